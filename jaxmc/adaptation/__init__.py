@@ -1,0 +1,1 @@
+"""Warm-up: step size, metric, trajectory length and temperature ladder."""

@@ -1,0 +1,1 @@
+"""The command line, configs, data files and the report."""

@@ -1,0 +1,1 @@
+"""The kernel protocol, the accept rule, supports, random numbers and errors."""

@@ -1,0 +1,1 @@
+"""`sample`: starts, chunks, cores and devices, storage, the `Run` and its export."""

@@ -1,0 +1,1 @@
+"""Reusable targets and problems."""
