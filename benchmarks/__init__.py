@@ -1,0 +1,1 @@
+"""Speed and robustness benchmarks. Run each from the checkout as `python -m benchmarks.NAME`."""
