@@ -1,0 +1,77 @@
+"""R-hat: do the chains agree with each other?"""
+
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmc.core.errors import JaxmcError
+from jaxmc.diagnostics.blocks import as_draws, check_method, per_scalar, split_chains, standardize
+from jaxmc.diagnostics.chains import Chains
+from jaxmc.diagnostics.ranks import sort_block, sort_distances
+
+
+def rhat(draws: ArrayLike, method: Literal["rank", "split", "classic"] = "rank") -> np.ndarray:
+    """The potential scale reduction of each scalar in (chain, draw, ...) draws: near 1 when the chains agree.
+
+    "classic" is Gelman and Rubin's, and needs two chains. "split" halves each chain first, so it also sees trends.
+    "rank" (Vehtari et al. 2021) is the larger split R-hat of the normal scores of x and of |x - median|, so it also
+    sees unequal spreads and survives heavy tails. Constant or non-finite draws give NaN.
+    """
+    check_method(method, ("rank", "split", "classic"))
+    array = as_draws(draws)
+    if method == "classic" and len(array) < 2:
+        raise JaxmcError("Classic R-hat needs at least 2 chains, got 1. Use method='rank' or method='split'.")
+
+    def statistic(block: np.ndarray) -> np.ndarray:
+        if method != "classic":
+            block = split_chains(block)
+        if method != "rank":
+            return Chains(standardize(block)[0]).rhat()
+        ordered = sort_block(block)
+        folded = sort_distances(block, ordered.quantile(0.5))
+        return np.fmax(Chains(ordered.normal_scores()).rhat(), Chains(folded.normal_scores()).rhat())
+
+    return per_scalar(statistic, array)
+
+
+def nested_rhat(draws: ArrayLike, groups: ArrayLike) -> np.ndarray:
+    """Nested R-hat (Margossian et al. 2024): have groups of chains forgotten the start that each group shared?
+
+    `groups` holds one integer label a chain. Chains may be very short, down to one draw.
+    """
+    array = as_draws(draws)
+    grouping = Grouping(groups, len(array))
+    if grouping.count < 2:
+        raise JaxmcError("Nested R-hat needs at least 2 groups, got 1. Label chains by the start they share.")
+
+    def statistic(block: np.ndarray) -> np.ndarray:
+        block = standardize(block)[0]
+        within = block.var(axis=1, ddof=1).mean(axis=1) if block.shape[1] > 1 else np.zeros(len(block))
+        return grouping.rhat(block.mean(axis=1), within)
+
+    return per_scalar(statistic, array, min_draws=1)
+
+
+class Grouping:
+    """Which group each chain belongs to."""
+
+    def __init__(self, groups: ArrayLike, chains: int) -> None:
+        labels = np.asarray(groups)
+        if labels.shape != (chains,) or labels.dtype.kind not in "iu":
+            raise JaxmcError(
+                f"Expected groups to hold one integer label for each of {chains} chains, got shape {labels.shape} "
+                f"and dtype {labels.dtype}. For consecutive groups of g chains, pass np.arange({chains}) // g."
+            )
+        self._order = np.argsort(labels, kind="stable")
+        _, self._starts, self.sizes = np.unique(labels[self._order], return_index=True, return_counts=True)
+        self.count = len(self.sizes)
+
+    def average(self, per_chain: np.ndarray) -> np.ndarray:
+        """(scalar, chain) to (scalar, group)."""
+        return np.add.reduceat(per_chain[:, self._order], self._starts, axis=1) / self.sizes
+
+    def rhat(self, chain_means: np.ndarray, within_chains: np.ndarray) -> np.ndarray:
+        means = self.average(chain_means)
+        scatter = np.maximum(self.average(chain_means**2) - means**2, 0) * self.sizes / np.maximum(self.sizes - 1, 1)
+        return np.sqrt(1 + means.var(axis=1, ddof=1) / (scatter.mean(axis=1) + within_chains))

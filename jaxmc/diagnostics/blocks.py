@@ -1,0 +1,104 @@
+"""Check draws, and walk over their scalars in cache-sized blocks.
+
+A block is float64 with axes (scalar, draw, chain). With the chain last, a lagged product summed over all chains is one
+contiguous dot product, however short the chains are.
+"""
+
+import math
+import os
+from collections.abc import Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmc.core.errors import JaxmcError
+
+MIN_DRAWS = 4  # each half of a chain needs two draws to have a variance
+_BLOCK_VALUES = 2**16
+_THREADS = min(2, os.cpu_count() or 1)
+
+
+def as_draws(draws: ArrayLike) -> np.ndarray:
+    """`draws` as a real (chain, draw, ...) array, without a copy."""
+    array = np.asarray(draws)
+    if not np.can_cast(array.dtype, np.float64, "same_kind"):
+        raise JaxmcError(f"Expected real, integer or boolean draws, got dtype {array.dtype}. Pass one array at a time.")
+    if array.ndim < 2 or 0 in array.shape[:2]:
+        raise JaxmcError(
+            f"Expected draws of shape (chain, draw, ...) with at least one of each, got shape {array.shape}. "
+            "For a single chain, pass draws[None]."
+        )
+    return array
+
+
+def as_named_draws(draws: ArrayLike, names: Collection[str]) -> np.ndarray:
+    """`draws` as a (chain, draw, scalar) array with one name a scalar."""
+    array = as_draws(draws)
+    if array.ndim != 3 or array.shape[2] != len(names):
+        raise JaxmcError(
+            f"Expected draws of shape (chain, draw, {len(names)}) to go with {len(names)} names, got shape "
+            f"{array.shape}. Flatten the trailing axes and give one name a scalar."
+        )
+    return array
+
+
+def check_method(method: str, choices: Collection[str]) -> None:
+    if method not in choices:
+        raise JaxmcError(f"Expected method to be one of {', '.join(map(repr, choices))}, got {method!r}.")
+
+
+def per_scalar(
+    statistic: Callable[[np.ndarray], ArrayLike],
+    draws: np.ndarray,
+    shape: tuple[int, ...] = (),
+    min_draws: int = MIN_DRAWS,
+) -> np.ndarray:
+    """Apply `statistic`, from a block to an array of shape (*shape, scalar), to every scalar.
+
+    Scalars with a non-finite draw get NaN, as do all scalars when chains have fewer than `min_draws` draws.
+    """
+    chains, length, *trailing = draws.shape
+    scalars = math.prod(trailing)
+    result = np.full((*shape, scalars), np.nan)
+    if scalars and length >= min_draws:
+        flat = draws.reshape(chains, length, scalars)
+        threads = _THREADS if draws.size > _BLOCK_VALUES else 1
+        rounds = math.ceil(draws.size / (_BLOCK_VALUES * threads))
+        width = math.ceil(scalars / (rounds * threads))
+
+        def fill(start: int) -> None:
+            columns = np.ascontiguousarray(flat[:, :, start : start + width])
+            with np.errstate(all="ignore"):  # constant scalars give 0 / 0, and NaN is their answer
+                block = np.array(columns.T, dtype=np.float64, order="C")
+                finite = np.isfinite(block).all(axis=(1, 2))
+                block[~finite] = 0.0
+                result[..., start : start + width] = np.where(finite, statistic(block), np.nan)
+
+        starts = range(0, scalars, width)
+        if threads == 1:
+            list(map(fill, starts))
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(fill, starts))
+    return result.reshape((*shape, *trailing))[()]
+
+
+def rows(block: np.ndarray) -> np.ndarray:
+    """Each scalar's draws from all chains in one row."""
+    return block.reshape(len(block), -1)
+
+
+def split_chains(block: np.ndarray) -> np.ndarray:
+    """First halves, then second halves, as chains of their own. An odd chain loses its middle draw."""
+    half = block.shape[1] // 2
+    return np.concatenate([block[:, :half], block[:, -half:]], axis=2)
+
+
+def standardize(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The block centred and scaled into [-1, 1], and each scalar's scale. A constant becomes exactly zero."""
+    centred = block - block[:, :1, :1]
+    centred -= rows(centred).mean(axis=1)[:, None, None]
+    scale = np.maximum(rows(centred).max(axis=1), -rows(centred).min(axis=1))
+    centred /= np.where(scale > 0, scale, 1.0)[:, None, None]
+    return centred, scale

@@ -1,0 +1,119 @@
+"""How much the draws are worth: autocorrelation, effective sample size and Monte Carlo error."""
+
+import math
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmc.core.errors import JaxmcError
+from jaxmc.diagnostics.blocks import as_draws, check_method, per_scalar, rows, split_chains, standardize
+from jaxmc.diagnostics.chains import Chains, mean_autocovariance
+from jaxmc.diagnostics.ranks import Sorted, sort_block
+
+ErrorMethod = Literal["spectral", "batch_means"]
+
+
+def ess(draws: ArrayLike, method: Literal["bulk", "tail", "mean"] = "bulk") -> np.ndarray:
+    """The effective sample size of each scalar in (chain, draw, ...) draws, over all chains (Vehtari et al. 2021).
+
+    "bulk" is that of the normal scores, "tail" the lesser of those of the 5% and 95% quantiles, and "mean" that of
+    the draws as they are. Constant or non-finite draws give NaN.
+    """
+    check_method(method, ("bulk", "tail", "mean"))
+
+    def statistic(block: np.ndarray) -> np.ndarray:
+        halves = split_chains(block)
+        if method == "tail":
+            return tail_ess(halves, sort_block(block))
+        return Chains(sort_block(halves).normal_scores() if method == "bulk" else _compact(halves)).ess()
+
+    return per_scalar(statistic, as_draws(draws))
+
+
+def autocovariance(draws: ArrayLike) -> np.ndarray:
+    """The autocovariance at lags 0 to draws - 1, with shape (lag, ...).
+
+    Each chain is centred on its own mean and its sums are divided by its length; the chains are then averaged.
+    """
+    array = as_draws(draws)
+
+    def statistic(block: np.ndarray) -> np.ndarray:
+        scaled, scale = standardize(block)
+        return mean_autocovariance(scaled - scaled.mean(axis=1, keepdims=True)).T * scale**2
+
+    return per_scalar(statistic, array, (array.shape[1],), min_draws=1)
+
+
+def autocorrelation_time(draws: ArrayLike) -> np.ndarray:
+    """The integrated autocorrelation time, 1 + 2 * (sum of autocorrelations): draws per effective draw of the mean."""
+    return per_scalar(lambda block: Chains(_compact(split_chains(block))).autocorrelation_time(), as_draws(draws))
+
+
+def mcse(draws: ArrayLike, method: ErrorMethod = "spectral") -> np.ndarray:
+    """The Monte Carlo standard error of each scalar's mean over all chains.
+
+    "spectral" is sd / sqrt(ESS), from the spectral density at frequency zero. "batch_means" is the standard error of
+    the means of consecutive batches, about 30 in all or one a chain. Constant or non-finite draws give NaN.
+    """
+    check_method(method, ("spectral", "batch_means"))
+    return per_scalar(lambda block: _error_and_freedom(block, method)[0], as_draws(draws))
+
+
+def confidence_interval(
+    draws: ArrayLike, level: float = 0.95, method: ErrorMethod = "spectral"
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lower and upper ends of a Student-t interval for each scalar's *mean*, from its `mcse`.
+
+    This measures Monte Carlo error and shrinks as the run grows. For a credible interval, take quantiles.
+    """
+    from scipy.special import stdtrit
+
+    check_method(method, ("spectral", "batch_means"))
+    if not 0 < level < 1:
+        raise JaxmcError(f"Expected a level between 0 and 1, got {level}. For a 95% interval, pass 0.95.")
+
+    def statistic(block: np.ndarray) -> list[np.ndarray]:
+        error, freedom = _error_and_freedom(block, method)
+        mean, radius = rows(block).mean(axis=1), error * stdtrit(freedom, (1 + level) / 2)
+        return [mean - radius, mean + radius]
+
+    lower, upper = per_scalar(statistic, as_draws(draws), (2,))
+    return lower, upper
+
+
+def tail_ess(halves: np.ndarray, ordered: Sorted) -> np.ndarray:
+    """A quantile that no draw exceeds, as with a discrete scalar's top value, is judged by the draws below it."""
+    sizes = []
+    for probability in (0.05, 0.95):
+        cut, top = ordered.quantile(probability), ordered.values[:, -1]
+        cut = np.where(cut < top, cut, np.nextafter(top, -np.inf))
+        sizes.append(Chains((halves <= cut[:, None, None]).astype(np.float32)).ess())
+    return np.fmin(*sizes)
+
+
+def sd_and_mean_ess(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    scaled, scale = standardize(block)
+    flat = rows(scaled)
+    sd = scale * np.sqrt(np.einsum("sv,sv->s", flat, flat) / (flat.shape[1] - 1))
+    return sd, Chains(split_chains(scaled.astype(np.float32))).ess()
+
+
+def _compact(block: np.ndarray) -> np.ndarray:
+    return standardize(block)[0].astype(np.float32)
+
+
+def _error_and_freedom(block: np.ndarray, method: ErrorMethod) -> tuple[np.ndarray, np.ndarray | int]:
+    """The standard error of the mean, and the degrees of freedom of that estimate."""
+    scalars, length, chains = block.shape
+    if method == "spectral":
+        sd, size = sd_and_mean_ess(block)
+        # A window of about three autocorrelation times to each side leaves one degree of freedom per six.
+        return sd / np.sqrt(size), np.maximum(size / 6, max(chains - 1, 1))
+    # Few long batches: short ones are correlated with their neighbours and understate the error.
+    per_chain = min(math.ceil(30 / chains), math.isqrt(length))
+    batch = length // per_chain
+    scaled, scale = standardize(block)
+    means = rows(scaled[:, -per_chain * batch :].reshape(scalars, per_chain, batch, chains).mean(axis=2))
+    error = scale * np.sqrt(means.var(axis=1, ddof=1) * batch / (length * chains))
+    return np.where(scale > 0, error, np.nan), means.shape[1] - 1

@@ -1,0 +1,44 @@
+"""One table row a scalar."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmc.diagnostics.blocks import MIN_DRAWS, as_named_draws, per_scalar, rows, split_chains
+from jaxmc.diagnostics.chains import Chains
+from jaxmc.diagnostics.precision import sd_and_mean_ess, tail_ess
+from jaxmc.diagnostics.ranks import sort_block, sort_distances
+
+if TYPE_CHECKING:
+    import pandas
+
+_COLUMNS = ("mean", "sd", "q5", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "r_hat")
+
+
+def summarize(draws: ArrayLike, names: Sequence[str]) -> "pandas.DataFrame":
+    """Mean, sd, quantiles, MCSE of the mean, bulk and tail ESS and rank R-hat of (chain, draw, scalar) draws.
+
+    The last four are NaN for a constant scalar or with under four draws a chain. A non-finite draw makes a row NaN.
+    """
+    import pandas
+
+    table = per_scalar(_summarize_block, as_named_draws(draws, names), (len(_COLUMNS),), min_draws=1)
+    return pandas.DataFrame(table.T, index=list(names), columns=list(_COLUMNS))
+
+
+def _summarize_block(block: np.ndarray) -> list[np.ndarray]:
+    ordered = sort_block(block if block.shape[1] % 2 else split_chains(block))
+    mean = rows(block).mean(axis=1)
+    quantiles = [ordered.quantile(probability) for probability in (0.05, 0.5, 0.95)]
+    if block.shape[1] < MIN_DRAWS:
+        missing = np.full(len(block), np.nan)
+        return [mean, rows(block).std(axis=1, ddof=1) if block[0].size > 1 else missing, *quantiles, *[missing] * 4]
+    halves = split_chains(block)
+    ordered_halves = sort_block(halves) if block.shape[1] % 2 else ordered
+    location = Chains(ordered_halves.normal_scores())
+    spread = Chains(sort_distances(halves, ordered_halves.quantile(0.5)).normal_scores())
+    sd, mean_ess = sd_and_mean_ess(block)
+    r_hat = np.fmax(location.rhat(), spread.rhat())
+    return [mean, sd, *quantiles, sd / np.sqrt(mean_ess), location.ess(), tail_ess(halves, ordered), r_hat]
