@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from jaxmc.core.errors import JaxmcError
 from jaxmc.diagnostics.blocks import as_draws, check_method, per_scalar, split_chains, standardize
 from jaxmc.diagnostics.chains import Chains
-from jaxmc.diagnostics.ranks import sort_block, sort_distances
+from jaxmc.diagnostics.ranks import sort_block
 
 
 def rhat(draws: ArrayLike, method: Literal["rank", "split", "classic"] = "rank") -> np.ndarray:
@@ -29,7 +29,7 @@ def rhat(draws: ArrayLike, method: Literal["rank", "split", "classic"] = "rank")
         if method != "rank":
             return Chains(standardize(block)[0]).rhat()
         ordered = sort_block(block)
-        folded = sort_distances(block, ordered.quantile(0.5))
+        folded = ordered.distances_from(ordered.quantile(0.5))
         return np.fmax(Chains(ordered.normal_scores()).rhat(), Chains(folded.normal_scores()).rhat())
 
     return per_scalar(statistic, array)

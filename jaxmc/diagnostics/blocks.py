@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 from jaxmc.core.errors import JaxmcError
 
 MIN_DRAWS = 4  # each half of a chain needs two draws to have a variance
-_BLOCK_VALUES = 2**16
+_BLOCK_VALUES = 2**17
+_ALLOCATOR_HINT_BYTES = 24 * 2**20
 _THREADS = min(2, os.cpu_count() or 1)
 
 
@@ -68,13 +69,14 @@ def per_scalar(
         width = math.ceil(scalars / (rounds * threads))
 
         def fill(start: int) -> None:
-            columns = np.ascontiguousarray(flat[:, :, start : start + width])
             with np.errstate(all="ignore"):  # constant scalars give 0 / 0, and NaN is their answer
-                block = np.array(columns.T, dtype=np.float64, order="C")
+                block = np.array(flat[:, :, start : start + width].T, dtype=np.float64, order="C")
                 finite = np.isfinite(block).all(axis=(1, 2))
                 block[~finite] = 0.0
                 result[..., start : start + width] = np.where(finite, statistic(block), np.nan)
 
+        # Freeing one large untouched array makes glibc keep freed memory, rather than fault it in for every block.
+        np.empty(_ALLOCATOR_HINT_BYTES, np.uint8)
         starts = range(0, scalars, width)
         if threads == 1:
             list(map(fill, starts))

@@ -9,10 +9,11 @@ from jaxmc.diagnostics.blocks import per_scalar, rows, split_chains
 from jaxmc.diagnostics.chains import Chains
 from jaxmc.diagnostics.limits import Limits, variance_of_mean
 from jaxmc.diagnostics.precision import tail_ess
-from jaxmc.diagnostics.ranks import Sorted, sort_block, sort_distances
+from jaxmc.diagnostics.ranks import Sorted, sort_block
 
 _NEGLIGIBLE_SHIFT = 0.1  # in sd, between the halves of the run
 _NEGLIGIBLE_OFFSET = 0.5  # in sd, between one chain and the rest
+_LONGEST_EXCURSION = 40  # draws for which a healthy chain might stay just beyond all the others
 
 
 class Evidence(NamedTuple):
@@ -53,12 +54,12 @@ def gather_evidence(draws: np.ndarray, grouping: Grouping | None) -> Evidence:
 def _examine(block: np.ndarray, limits: Limits, grouping: Grouping | None) -> Evidence:
     halves = split_chains(block)
     ordered = sort_block(halves)
-    folded = sort_distances(halves, ordered.quantile(0.5))
+    folded = ordered.distances_from(ordered.quantile(0.5))
     scores, folded_scores = ordered.normal_scores(), folded.normal_scores()
     chains = Chains(scores)
     location = _compare(scores, chains, limits, grouping)
     spread = _compare(folded_scores, Chains(folded_scores), limits, grouping)
-    squares = Chains(sort_distances(halves, rows(block).mean(axis=1)).normal_scores())
+    squares = Chains(ordered.distances_from(rows(block).mean(axis=1)).normal_scores())
     tails = tail_ess(halves, ordered)
 
     cut_off = _cut_off_chains(block, ordered)
@@ -68,7 +69,8 @@ def _examine(block: np.ndarray, limits: Limits, grouping: Grouping | None) -> Ev
     wanders = separated = np.zeros(len(block), bool)
     disagree = (rhat_excess > 1) | (stray_excess > 1)
     if disagree.any():
-        settled = (location.within_time < limits.half / 8) | (rhat_excess <= 1)
+        # A random walk shows an autocorrelation time of about a fifth of its length.
+        settled = (location.within_time < min(limits.half / 8, 5 + limits.half / 20)) | (rhat_excess <= 1)
         separated = disagree & settled & (cut_off.any(axis=1) | _sits_apart(chains, limits))
         wanders = (rhat_excess > 1) & ~separated & _wanders(scores)
     return Evidence(
@@ -134,7 +136,7 @@ def _median(values: np.ndarray) -> np.ndarray:
 
 
 def _cut_off_chains(block: np.ndarray, ordered: Sorted) -> np.ndarray:
-    """(scalar, chain): chains on the smaller side of a wide gap that no chain has crossed.
+    """(scalar, chain): chains on the smaller side of a gap that no chain has crossed.
 
     Ranks hide how far away a mode is, so among thousands of short chains only this finds one in another mode.
     """
@@ -142,7 +144,9 @@ def _cut_off_chains(block: np.ndarray, ordered: Sorted) -> np.ndarray:
     cut_off = np.zeros(lows.shape, bool)
     ordered_lows = np.sort(lows, axis=1)
     gaps = ordered_lows[:, 1:] - np.sort(highs, axis=1)[:, :-1]
-    wide = gaps > (ordered.quantile(0.75) - ordered.quantile(0.25))[:, None]
+    wide = gaps > 0
+    if block.shape[1] < _LONGEST_EXCURSION:
+        wide = gaps > (ordered.quantile(0.75) - ordered.quantile(0.25))[:, None]
     for scalar in np.flatnonzero(wide.any(axis=1)):
         above = lows[scalar] >= ordered_lows[scalar, 1 + gaps[scalar].argmax()]
         fewer = above if above.mean() <= 0.5 else ~above

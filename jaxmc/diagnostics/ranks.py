@@ -20,51 +20,57 @@ class Sorted(NamedTuple):
         low, high = self.values[:, int(below)], self.values[:, min(int(below) + 1, last)]
         return (low + high) / 2 if fraction == 0.5 else low + fraction * (high - low)
 
+    def distances_from(self, centre: np.ndarray) -> "Sorted":
+        """The sorted |x - centre|. The values on each side of the centre are in order already, so this only merges."""
+        distances, source = self.values - centre[:, None], self.source.copy()
+        for row, below in enumerate(map(np.searchsorted, self.values, centre)):
+            distances[row, :below] = -distances[row, :below][::-1]
+            source[row, :below] = self.source[row, :below][::-1]
+        order = _flat_argsort(distances)
+        return Sorted(distances.take(order), source.take(order), self.shape)
+
     def normal_scores(self) -> np.ndarray:
         """The block with each draw replaced by the normal quantile of its rank. Ties share their average rank."""
-        size = self.values.shape[1]
+        size, flat = self.values.shape[1], self.values.ravel()
         table = _score_table(size)
-        is_new = np.ones(self.values.shape, bool)
-        np.not_equal(self.values[:, 1:], self.values[:, :-1], out=is_new[:, 1:])
-        scores = np.empty(self.values.size, np.float32)
-        if is_new.all():
+        is_edge = np.empty(flat.size + 1, bool)
+        np.not_equal(flat[1:], flat[:-1], out=is_edge[1:-1])
+        is_edge[::size] = True
+        scores = np.empty(flat.size, np.float32)
+        if is_edge.all():
             scores[self.source] = table[::2]
         else:
-            starts = np.flatnonzero(is_new)
-            counts = np.diff(starts, append=is_new.size)
-            within_row = starts - starts // size * size
-            scores[self.source.ravel()] = np.repeat(table.take(2 * within_row + counts - 1), counts)
+            edges = np.flatnonzero(is_edge)
+            run_scores = np.empty(len(edges), np.float32)  # from 1, as the running count of edges is
+            # A run of ties from i up to j has its score at i + j - 1 in the table, repeated here for each row.
+            run_scores[1:] = np.tile(np.append(np.float32(0), table), len(self.values)).take(edges[:-1] + edges[1:])
+            scores[self.source.ravel()] = run_scores.take(is_edge[:-1].astype(np.intp).cumsum())
         return scores.reshape(self.shape)
 
 
 def sort_block(block: np.ndarray) -> Sorted:
-    """Sort each scalar of a float64 block.
+    """Sort each scalar of a float64 block, exactly.
 
-    Sorting integers is several times faster than argsort, so each value becomes an integer of the same order whose
-    lowest bits are replaced by its index.
+    NumPy sorts 16-bit integers by radix, ten times faster than it argsorts floats. Two such passes order the values to
+    float32 precision, and a merge sort, which is quick on nearly sorted input, settles the rest.
     """
     values = rows(block)
-    bits = values.view(np.int64)
-    index_mask = (1 << (values.size - 1).bit_length()) - 1
-    keys = bits >> 63
-    keys &= np.iinfo(np.int64).max
-    keys ^= bits
-    keys &= ~index_mask
-    keys |= np.arange(values.size).reshape(values.shape)
-    keys.sort(axis=1)
-    keys &= index_mask
-    ordered = values.take(keys)
-    # Values that differ only in the replaced bits may be out of order.
-    for row in np.flatnonzero((ordered[:, 1:] < ordered[:, :-1]).any(axis=1)):
-        repair = np.argsort(ordered[row], kind="stable")
-        ordered[row], keys[row] = ordered[row, repair], keys[row, repair]
-    return Sorted(ordered, keys, block.shape)
+    bits = (values - values[:, :1]).astype(np.float32).view(np.int32)
+    keys = bits ^ ((bits >> 31) & 0x7FFFFFFF)  # integers in the same order as the floats
+    source = _flat_argsort(keys.astype(np.uint16))
+    source = source.take(_flat_argsort((keys >> 16).astype(np.int16).take(source)))
+    ordered = values.take(source)
+    if (ordered[:, 1:] < ordered[:, :-1]).any():
+        repair = _flat_argsort(ordered)
+        ordered, source = ordered.take(repair), source.take(repair)
+    return Sorted(ordered, source, block.shape)
 
 
-def sort_distances(block: np.ndarray, centre: np.ndarray) -> Sorted:
-    """Sort each scalar's distances from its `centre`."""
-    distances = block - centre[:, None, None]
-    return sort_block(np.abs(distances, out=distances))
+def _flat_argsort(keys: np.ndarray) -> np.ndarray:
+    """A stable argsort of each row, as indices into the flattened array."""
+    order = keys.argsort(axis=1, kind="stable")
+    order += np.arange(0, keys.size, keys.shape[1])[:, None]
+    return order
 
 
 @lru_cache(maxsize=2)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jaxmc.diagnostics.blocks import MIN_DRAWS, as_named_draws, per_scalar, rows, split_chains
 from jaxmc.diagnostics.chains import Chains
 from jaxmc.diagnostics.precision import sd_and_mean_ess, tail_ess
-from jaxmc.diagnostics.ranks import sort_block, sort_distances
+from jaxmc.diagnostics.ranks import sort_block
 
 if TYPE_CHECKING:
     import pandas
@@ -38,7 +38,7 @@ def _summarize_block(block: np.ndarray) -> list[np.ndarray]:
     halves = split_chains(block)
     ordered_halves = sort_block(halves) if block.shape[1] % 2 else ordered
     location = Chains(ordered_halves.normal_scores())
-    spread = Chains(sort_distances(halves, ordered_halves.quantile(0.5)).normal_scores())
+    spread = Chains(ordered_halves.distances_from(ordered_halves.quantile(0.5)).normal_scores())
     sd, mean_ess = sd_and_mean_ess(block)
     r_hat = np.fmax(location.rhat(), spread.rhat())
     return [mean, sd, *quantiles, sd / np.sqrt(mean_ess), location.ess(), tail_ess(halves, ordered), r_hat]
