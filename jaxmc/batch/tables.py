@@ -1,0 +1,208 @@
+"""Data files as people save them, read into named arrays."""
+
+import difflib
+import functools
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from jaxmc.batch.table_formats import flatten, json_variables, workbook_grid
+from jaxmc.batch.table_layout import Grid, text_grid, trim
+from jaxmc.batch.table_values import Cell, Locate, decimal_marks, parse_column, parse_text
+from jaxmc.batch.text import ENCODING_FIX, FilePath, decode, is_undecoded, printable, quote, read_bytes
+from jaxmc.core.errors import JaxmcError
+
+
+class UnknownColumnError(JaxmcError, KeyError):
+    """A table has no column of the name asked for."""
+
+    __str__ = Exception.__str__  # KeyError's own would put the message in quotes
+
+
+class _Column(NamedTuple):
+    name: str
+    load: Callable[[], np.ndarray]
+
+
+class Table(Mapping[str, np.ndarray]):
+    """The columns of a data file, as read-only NumPy arrays. Made by `read_table`.
+
+    Lookup ignores case and stray spaces; where that leaves a choice, the exact spelling decides. A column is checked
+    when it is first looked up, so a fault in one that is never used does no harm.
+    """
+
+    def __init__(self, source: str, columns: Sequence[_Column]) -> None:
+        self._source, self._columns = source, columns
+        self._used: dict[str, np.ndarray | None] = {}
+        self._by_key: dict[str, list[_Column]] = {}
+        for column in columns:
+            self._by_key.setdefault(_key(column.name), []).append(column)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        matches = self._matches(name)
+        if not matches:
+            raise UnknownColumnError(self._unknown(name))
+        if len(matches) > 1:
+            names = [printable(column.name) for column in matches]
+            raise JaxmcError(f"{self._source} has {len(names)} columns that {name!r} could mean, {names}. Rename one.")
+        values = self._used[name] = matches[0].load()
+        return values
+
+    def __contains__(self, name: object) -> bool:
+        found = bool(self._matches(name))
+        if found:
+            self._used.setdefault(str(name), None)
+        return found
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(dict.fromkeys(printable(column.name) for column in self._columns))
+
+    def __len__(self) -> int:
+        return len({column.name for column in self._columns})
+
+    def __repr__(self) -> str:
+        return f"Table({self._source!r}, columns={list(self)})"
+
+    def used_by(self, function: Callable[["Table"], object]) -> dict[str, np.ndarray | None]:
+        """Call `function(table)` and return just the columns it looked up, under its own spellings.
+
+        The result is a plain dict that can stand in for the table as an argument of a compiled function, so a text
+        column is an error. A name that was only tested with `in` maps to None.
+        """
+        recorder = Table(self._source, self._columns)
+        try:
+            function(recorder)
+        except JaxmcError:
+            raise
+        except Exception:
+            recorder._refuse_text()  # the likely cause, and clearer than what arithmetic on strings raises
+            raise
+        recorder._refuse_text()
+        return recorder._used
+
+    def _refuse_text(self) -> None:
+        for name, values in self._used.items():
+            if values is not None and values.dtype.kind in "UO":
+                raise JaxmcError(
+                    f"{self._source}: column {name!r} holds text, such as {quote(values.flat[0])}, and a density needs "
+                    "numbers. Remove any units from the values, or replace labels with whole-number codes."
+                )
+
+    def _matches(self, name: object) -> list[_Column]:
+        if not isinstance(name, str):
+            return []
+        alike = self._by_key.get(_key(name), [])
+        return [column for column in alike if printable(column.name) == trim(name)] or alike
+
+    def _unknown(self, name: object) -> str:
+        nearest = difflib.get_close_matches(_key(str(name)), self._by_key, n=1, cutoff=0.5)
+        hint = f" Did you mean {quote(self._by_key[nearest[0]][0].name)}?" if nearest else ""
+        names = ", ".join(quote(column.name) for column in self._columns[:30]) + ", ..." * (len(self._columns) > 30)
+        undecoded = any(is_undecoded(column.name) for column in self._columns)
+        fix = f" Some names are not UTF-8. {ENCODING_FIX}" if undecoded else ""
+        return f"{self._source} has no column {name!r}.{hint} Its columns are {names}.{fix}"
+
+
+def read_table(
+    path: FilePath,
+    *,
+    decimal: Literal[".", ","] | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    header_row: int | None = None,
+    sheet: str | None = None,
+    text: Iterable[str] = (),
+) -> Table:
+    """Read CSV, TSV, whitespace-separated text, xlsx or Stan-style JSON into a mapping of names to arrays.
+
+    Columns are int64, float64, bool or text. A missing or unreadable value is an error, with its row, when its column
+    is looked up. The options are needed only where the file is ambiguous, and the error then says which to pass.
+    The limits are 100 MB a file (200 MB for an unpacked workbook) and 20 million cells.
+
+    Args:
+        path: The file. Its content decides the format.
+        decimal: The decimal mark. The other of "." and "," may then separate thousands.
+        delimiter: The character between values; " " means any run of spaces and tabs.
+        encoding: The code page of a text file that is not Unicode, such as "cp1252".
+        header_row: The line or row that holds the column names, counted from 1.
+        sheet: The name of the sheet to read in a workbook.
+        text: Columns to keep exactly as text, such as codes with leading zeros.
+    """
+    _check_options(decimal, delimiter, header_row, sheet)
+    as_text = [text] if isinstance(text, str) else list(text)
+    text_keys = {_key(str(name)) for name in as_text}
+    content, source = read_bytes(path), str(path)
+
+    def parse(name: str, cells: list[Cell], locate: Locate, marks: Callable[[], set[str]]) -> np.ndarray:
+        values = parse_text(cells, locate) if _key(name) in text_keys else parse_column(cells, locate, decimal, marks)
+        values.flags.writeable = False
+        return values
+
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise JaxmcError(f"{source} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV.")
+    if content.startswith(b"PK\x03\x04"):
+        columns = _grid_columns(workbook_grid(content, source, sheet, header_row), parse)
+    else:
+        decoded = decode(content, path, encoding=encoding, keep_undecoded=True)
+        if Path(path).suffix.lower() == ".json" or decoded.lstrip().startswith("{"):
+            columns = _json_columns(decoded, source, parse)
+        else:
+            columns = _grid_columns(text_grid(decoded, source, delimiter, header_row), parse)
+    table = Table(source, columns)
+    for name in as_text:
+        if name not in table:
+            raise UnknownColumnError(table._unknown(name))
+    return table
+
+
+def _check_options(decimal: Any, delimiter: Any, header_row: Any, sheet: Any) -> None:
+    if decimal not in (None, ".", ","):
+        raise JaxmcError(f"decimal must be '.' or ','; got {decimal!r}.")
+    if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise JaxmcError(f"delimiter must be one character, such as ';' or '\\t'; got {delimiter!r}.")
+    if header_row is not None and (type(header_row) is not int or header_row < 1):
+        raise JaxmcError(f"header_row must be a row number, counted from 1; got {header_row!r}.")
+    if not isinstance(sheet, str | None):
+        raise JaxmcError(f"sheet must be the name of a sheet; got {sheet!r}.")
+
+
+def _grid_columns(grid: Grid, parse: Callable[..., np.ndarray]) -> list[_Column]:
+    @functools.cache
+    def marks() -> set[str]:
+        # Spreadsheets that write decimal commas separate with semicolons or tabs, so those and workbooks leave
+        # 1.234 open.
+        proved = decimal_marks({cell for row in grid.rows for cell in row.cells})
+        return proved or (set() if grid.delimiter in (";", "\t", None) else {"."})
+
+    def load(column: int, name: str) -> np.ndarray:
+        def locate(index: int) -> str:
+            return f"{grid.where} {grid.rows[index].number} (data row {index + 1}), column {quote(name)}"
+
+        return parse(name, [row.at(column) for row in grid.rows], locate, marks)
+
+    return [_column(name, functools.partial(load, column, name)) for column, name in enumerate(grid.names) if name]
+
+
+def _json_columns(text: str, source: str, parse: Callable[..., np.ndarray]) -> list[_Column]:
+    def load(name: str, value: Any) -> np.ndarray:
+        place = f"{source}, variable {quote(name)}"
+        cells, shape = flatten(value, place)
+
+        def locate(index: int) -> str:
+            position = ", ".join(str(i + 1) for i in np.unravel_index(index, shape))
+            return f"{place}, entry [{position}] (counted from 1)" if shape else place
+
+        return parse(name, cells, locate, lambda: {"."}).reshape(shape)
+
+    return [_column(name, functools.partial(load, name, value)) for name, value in json_variables(text, source)]
+
+
+def _column(name: str, load: Callable[[], np.ndarray]) -> _Column:
+    return _Column(trim(name), functools.cache(load))
+
+
+def _key(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", printable(trim(name))).casefold().split())

@@ -1,0 +1,44 @@
+import gzip
+
+import pytest
+
+from jaxmc import JaxmcError
+from jaxmc.batch.text import is_undecoded, printable, read_text
+
+TEXT = 'a = 1\nname = "Zürich"\n'
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\r\r\n"])
+@pytest.mark.parametrize(
+    ("mark", "encoding"),
+    [(mark, name) for mark in ("", "\ufeff") for name in ("utf-8", "utf-16-le", "utf-16-be")]
+    + [("\ufeff", "utf-32-le")],
+)
+def test_unicode_in_any_form(tmp_path, mark, encoding, end):
+    (tmp_path / "f").write_bytes((mark + TEXT.replace("\n", end)).encode(encoding))
+    assert read_text(tmp_path / "f") == TEXT
+
+
+def test_a_code_page_is_never_guessed(tmp_path):
+    path = tmp_path / "f"
+    path.write_bytes(TEXT.encode("cp1252"))
+    with pytest.raises(JaxmcError, match="line 2: byte 0xfc.*UTF-8"):
+        read_text(path)
+    assert read_text(path, encoding="cp1252") == TEXT
+    kept = read_text(path, keep_undecoded=True)
+    assert is_undecoded(kept)
+    assert printable(kept) == TEXT.replace("ü", "\\xfc")
+
+
+def test_refusals(tmp_path):
+    (tmp_path / "f").write_text("0123456789")
+    (tmp_path / "packed").write_bytes(gzip.compress(str(list(range(999))).encode(), mtime=0))
+    for name, options, message in [
+        ("absent", {}, "no such file"),
+        (".", {}, "folder"),
+        ("f", {"max_bytes": 9}, "10 bytes; the limit is 9"),
+        ("f", {"encoding": "ansi?"}, "Unknown encoding"),
+        ("packed", {"keep_undecoded": True}, "not a text file"),
+    ]:
+        with pytest.raises(JaxmcError, match=message):
+            read_text(tmp_path / name, **options)
