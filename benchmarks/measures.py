@@ -16,7 +16,7 @@ from benchmarks import peers, targets
 
 GOAL_ESS = 10_000
 STEADY_SECONDS = 2.0
-PEER_SECONDS = 1.0
+PEER_SECONDS = 0.5
 PEER_ESS = 2_000  # the least of many estimates from fewer is biased low
 ESS_PER_CHAIN = 160  # split R-hat is near 1 + 1/this however well the chains mix
 SCORED_VALUES = 3_000_000

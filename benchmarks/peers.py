@@ -22,6 +22,10 @@ CHAINS = max(2, core_count())
 WARMUP = 1000
 CHUNK = 250
 
+# Before jax 0.12, XLA dispatches the operations of a NUTS loop one by one unless told to compile the loop whole.
+_WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
+ENVIRONMENT = {"XLA_FLAGS": _WHOLE_LOOPS} if jax.__version_info__ < (0, 12) else {}
+
 
 def _split(target, flat, exp):
     """The natural-scale position for unconstrained values on the last axis, and the log-Jacobian."""

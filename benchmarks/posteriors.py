@@ -10,7 +10,7 @@ import sys
 from typing import NamedTuple
 
 from benchmarks import harness, targets
-from benchmarks.peers import PEERS
+from benchmarks.peers import ENVIRONMENT, PEERS
 
 SAMPLERS = ("jaxmc", *PEERS)
 TITLES = {"cold": "Cold: seconds to 10,000 ESS", "steady": "Steady: ESS per second"}
@@ -18,7 +18,8 @@ METHOD = """\
 ESS is ArviZ's least bulk ESS over every x and (x − mean)², in float64. A run counts only with R-hat ≤ 1.01 and, where
 there is a reference, means within 0.1 sd and sds within 10%. jaxmc's cold time is one whole call. A peer's is scaled:
 compilation and warm-up, plus 10,000 over its steady rate, with one compilation counted. A run of more than three
-million values is scored on 16 or more evenly spaced chains, and their ESS scaled up. A ratio above 1 favours jaxmc.\
+million values is scored on 16 or more evenly spaced chains, and their ESS scaled up. A ratio above 1 favours jaxmc.
+Before jax 0.12, the JAX peers alone get an XLA flag that compiles small loops whole.\
 """
 
 
@@ -37,7 +38,7 @@ def _measure(name, sampler, options):
         if sampler == "jaxmc":
             function, extra = "measure_jaxmc", {"chains": options.chains, "timeout": 60 + 20 * options.cap}
         else:
-            function, extra = "measure_peer", {"sampler": sampler, "timeout": 60 + 5 * options.cap}
+            function, extra = "measure_peer", {"sampler": sampler, "env": ENVIRONMENT, "timeout": 60 + 5 * options.cap}
         record = harness.in_fresh_process(f"benchmarks.measures:{function}", **common, **extra)
     except harness.ProcessFailed as failure:
         note, _, details = str(failure).partition("\n")

@@ -22,7 +22,7 @@ def _kilpisjarvi(data):
     pm.Normal("y", alpha + beta * data["x"], pm.HalfFlat("sigma"), observed=data["y"])
 
 
-def _autoregression(data):
+def _arK(data):
     alpha, beta = pm.Normal("alpha", 0, 10), pm.Normal("beta", 0, 10, shape=5)
     pm.Normal("y", alpha + pt.dot(data["lags"], beta), pm.HalfCauchy("sigma", 2.5), observed=data["y"])
 
@@ -44,14 +44,14 @@ def _swissmetro(data):
     pm.Potential("likelihood", pt.sum(data["chosen"] * utility) - pt.sum(log_total))
 
 
-def _radon(data):
+def _radon_mn(data):
     z, mu, b = pm.Normal("z", shape=85), pm.Normal("mu", 0, 10), pm.Normal("b", 0, 10, shape=2)
     county = mu + pm.HalfNormal("s") * z
     mean = county[data["county"]] + b[0] * data["log_uppm"] + b[1] * data["floor"]
     pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=data["y"])
 
 
-def _item_response(data):
+def _irt_2pl(data):
     items, people = data["y"].shape
     s, mu = pm.HalfCauchy("s", 2, shape=3), pm.Normal("mu", 0, 5)
     theta = pm.Normal("theta", 0, s[0], shape=people)
@@ -59,22 +59,10 @@ def _item_response(data):
     pm.Bernoulli("y", logit_p=a[:, None] * (theta - b[:, None]), observed=data["y"].astype(int))
 
 
-_MODELS = {
-    "eight_schools": _eight_schools,
-    "kilpisjarvi": _kilpisjarvi,
-    "arK": _autoregression,
-    "gaussian100": _gaussian100,
-    "diamonds": _diamonds,
-    "swissmetro": _swissmetro,
-    "radon_mn": _radon,
-    "irt_2pl": _item_response,
-}
-
-
 def build(target):
     """The PyMC model of `target`, whose free variables are the leaves of `target.init`."""
     with pm.Model() as model:
-        _MODELS[target.name](target.data)
+        globals()[f"_{target.name}"](target.data)
     return model
 
 
