@@ -1,0 +1,101 @@
+"""A log-density together with what a user's proposal or conditional may need to know about it."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import Position
+
+LogDensity = Callable[[Position], Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Density:
+    """What `sample` and the combinators hand to a kernel. To most kernels it is just a function."""
+
+    function: LogDensity
+    whole: Callable[[Position], Position] = lambda position: position
+    """From the kernel's own position (a block, or an unconstrained vector) to the model's, on the natural scale."""
+    data: Any = None
+    beta: Any = None
+    """The inverse temperature, if this is a tempered form of the model's density."""
+
+    def __call__(self, position: Position) -> Array:
+        return as_scalar("The log-density", self.function(position))
+
+    def through(self, embed: Callable[[Any], Position]) -> "Density":
+        """The same density as a function of something else, such as one block: `self(embed(part))`."""
+        return dataclasses.replace(
+            self, function=lambda part: self(embed(part)), whole=lambda part: self.whole(embed(part))
+        )
+
+    def with_function(self, function: LogDensity) -> "Density":
+        """Another density of the same position, in the same model."""
+        return dataclasses.replace(self, function=function)
+
+    def supply(self, function: Callable[..., Any], position: Position, **extras: Any) -> Callable[..., Any]:
+        """`function`, with any further parameters named `data`, `beta`, `whole` or one of the `extras` filled in."""
+
+        def supplied(*arguments: Any) -> Any:
+            offered = {"beta": 1.0 if self.beta is None else self.beta, **extras}
+            if self.data is not None:
+                offered["data"] = self.data
+            if takes(function, "whole", len(arguments)):
+                offered["whole"] = self.whole(position)
+            wanted = {name: value for name, value in offered.items() if takes(function, name, len(arguments))}
+            return function(*arguments, **wanted)
+
+        return supplied
+
+
+def as_density(logdensity: LogDensity) -> Density:
+    """Wrap a plain function; a `Density` is returned as it is."""
+    return logdensity if isinstance(logdensity, Density) else Density(logdensity)
+
+
+def model_density(logdensity: Callable[..., Any], data: Any) -> Density:
+    """A user's `logdensity(position)`, or `logdensity(position, data)` if there is data."""
+    return Density(logdensity if data is None else lambda position: logdensity(position, data), data=data)
+
+
+def with_data(function: Callable[..., Any], data: Any, arguments: int = 1) -> Callable[..., Any]:
+    """`function` of its first `arguments`, given `data` too if it needs one more argument or has one named so."""
+    parameters = list(_parameters(function).values())[arguments:]
+    if data is not None and parameters:
+        following = parameters[0]
+        if following.kind <= following.POSITIONAL_OR_KEYWORD and following.default is following.empty:
+            return lambda *first: function(*first, data)
+        if any(parameter.name == "data" for parameter in parameters):
+            return functools.partial(function, data=data)
+    return function
+
+
+def takes(function: Callable[..., Any], name: str, after: int = 0) -> bool:
+    """Whether `function` has, `after` its first few, a parameter of this name with no default but None."""
+    parameter = dict(list(_parameters(function).items())[after:]).get(name)
+    return parameter is not None and (parameter.default is parameter.empty or parameter.default is None)
+
+
+def as_scalar(what: str, value: Any) -> Array:
+    """`value` as a floating-point scalar."""
+    if not isinstance(value, int | float) and not hasattr(value, "shape"):
+        raise JaxmcError(f"{what} must return one number, got {type(value).__name__}. Check its return statement.")
+    if jnp.shape(value) != ():
+        raise JaxmcError(f"{what} must return a scalar, got shape {jnp.shape(value)}. Add its terms up with jnp.sum.")
+    dtype = jnp.result_type(value)
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise JaxmcError(f"{what} must return a real number, got {dtype}. Take its real part.")
+    return lax.convert_element_type(value, dtype if jnp.issubdtype(dtype, jnp.floating) else jnp.result_type(float))
+
+
+def _parameters(function: Callable[..., Any]) -> Any:
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return {}

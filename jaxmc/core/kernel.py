@@ -1,0 +1,228 @@
+"""The kernel protocol."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core import random
+from jaxmc.core.density import LogDensity, as_density
+from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.struct import Struct, static
+from jaxmc.core.support import real
+from jaxmc.core.trees import Position
+
+Info = dict[str, Any]
+
+EVENTS = ("diverging", "nonfinite", "capped", "invalid")
+"""Entries of `info` that `sample` adds up over thinned-away steps, and reports in `run.problems`."""
+RATES = ("rate", "accepted")
+"""An entry of `info` whose name ends like this is averaged over thinned-away steps. NaN means "did not run"."""
+
+
+class State(NamedTuple):
+    """The least that a kernel carries from step to step."""
+
+    position: Position
+    logdensity: Array
+
+
+class Kernel(Struct):
+    """A Markov transition that leaves any density it is given invariant.
+
+    A subclass lists its settings as fields and writes `step`; the other methods have defaults. It is an immutable
+    pytree, so retuning does not recompile. If it has a field `step_size` left at None and a `target_acceptance`,
+    warm-up tunes the one until the mean of `info["acceptance_rate"]` is the other.
+    """
+
+    def init(self, logdensity: LogDensity, position: Position) -> Any:
+        """The state at `position`. It has `.position` and `.logdensity`, and caches whatever `step` can reuse."""
+        return State(jax.tree.map(jnp.asarray, position), as_density(logdensity)(position))
+
+    def step(self, key: Array, logdensity: LogDensity, state: Any) -> tuple[Any, Info]:
+        """One transition of one chain: the next state, and a dict of statistics."""
+        raise JaxmcError(f"{type(self).__name__} must define step(self, key, logdensity, state).")
+
+    def refresh(self, logdensity: LogDensity, state: Any, position: Position = None) -> Any:
+        """`state` with its caches made anew, after the density has changed or the chain was moved to `position`."""
+        return self.init(logdensity, state.position if position is None else position)
+
+    def cast(self, logdensity: LogDensity, position: Position) -> Position:
+        """The start in the dtypes this kernel works in. A continuous kernel turns integers into floats."""
+        return position
+
+    def prepare(self, position: Position, support: Any) -> "Kernel":
+        """This kernel made ready for positions like `position`, whose leaves have the `Support`s in `support`."""
+        supports = tuple(jax.tree.leaves(support))
+        if all(each == real for each in supports):
+            return self
+        return Restricted(kernels=(self,), names=("",), supports=supports)
+
+    def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
+        """A random start around `position`. `spread` falls from 1 towards 0 while the density there is not finite."""
+        return position
+
+    def check_start(self, logdensity: LogDensity, position: Position) -> None:
+        """Raise a `JaxmcError` for a mistake that only concrete values show. Called once, before warm-up."""
+
+    def lockstep(self, key: Array) -> Self:
+        """This kernel with a key for one step that all chains share.
+
+        Choices that do not depend on the state, such as a number of leapfrog steps, can then be the same for every
+        chain, so that none waits for another under `vmap`. Call it outside `vmap`, with a new key for every step.
+        """
+        return self
+
+    def record(self, position: Position) -> Any:
+        """What `sample` keeps of a position when it is given no `track`."""
+        return position
+
+    def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
+        """Findings of this kernel's own, from its statistics, which are (chain, draw, ...) arrays."""
+        return []
+
+    @property
+    def default_warmup(self) -> int:
+        """Warm-up steps when the user names no number."""
+        return 1000
+
+    @property
+    def chains_last(self) -> bool:
+        """Whether to vectorise across chains. False suits a large state that each chain indexes in its own way."""
+        return True
+
+    @property
+    def padded(self) -> bool:
+        """Whether `record` writes NaN where a value does not exist. Summaries and diagnostics skip such scalars."""
+        return False
+
+
+class Combinator(Kernel):
+    """A kernel made of others. Its state's `inner` is the tuple of theirs, so that tuning can reach them.
+
+    It reports their statistics under `prefixed(name, info)`.
+    """
+
+    kernels: tuple[Kernel, ...]
+    names: tuple[str, ...] = static()
+
+    def cast(self, logdensity: LogDensity, position: Position) -> Position:
+        for kernel in self.kernels:
+            position = kernel.cast(logdensity, position)
+        return position
+
+    def prepare(self, position: Position, support: Any) -> Kernel:
+        return self.replace(kernels=tuple(kernel.prepare(position, support) for kernel in self.kernels))
+
+    def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
+        for own_key, kernel in zip(self._keys(key), self.kernels, strict=True):
+            position = kernel.disperse(own_key, logdensity, position, spread / len(self.kernels))
+        return position
+
+    def check_start(self, logdensity: LogDensity, position: Position) -> None:
+        for kernel in self.kernels:
+            kernel.check_start(logdensity, position)
+
+    def lockstep(self, key: Array) -> Self:
+        pairs = zip(self._keys(key), self.kernels, strict=True)
+        return self.replace(kernels=tuple(kernel.lockstep(own_key) for own_key, kernel in pairs))
+
+    def record(self, position: Position) -> Any:
+        return next((kernel for kernel in self.kernels if kernel.padded), self.kernels[0]).record(position)
+
+    def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
+        pairs = zip(self.names, self.kernels, strict=True)
+        return [problem for name, kernel in pairs for problem in kernel.problems(unprefixed(name, stats))]
+
+    @property
+    def default_warmup(self) -> int:
+        return max(kernel.default_warmup for kernel in self.kernels)
+
+    @property
+    def chains_last(self) -> bool:
+        return all(kernel.chains_last for kernel in self.kernels)
+
+    @property
+    def padded(self) -> bool:
+        return any(kernel.padded for kernel in self.kernels)
+
+    def _keys(self, key: Array) -> Any:
+        return [key] if len(self.kernels) == 1 else random.split(key, len(self.kernels))
+
+
+class WrapperState(Struct):
+    """The state of a combinator that holds one kernel and adds nothing to its state."""
+
+    inner: tuple[Any]
+
+    @property
+    def position(self) -> Position:
+        return self.inner[0].position
+
+    @property
+    def logdensity(self) -> Array:
+        return self.inner[0].logdensity
+
+
+class Restricted(Combinator):
+    """A kernel that works on the natural scale, given a density that is zero outside the supports."""
+
+    supports: tuple[Any, ...] = static()
+
+    def init(self, logdensity: LogDensity, position: Position) -> Any:
+        return WrapperState(inner=(self.kernels[0].init(self.restrict(logdensity), position),))
+
+    def step(self, key: Array, logdensity: LogDensity, state: Any) -> tuple[Any, Info]:
+        inner, info = self.kernels[0].step(key, self.restrict(logdensity), state.inner[0])
+        return WrapperState(inner=(inner,)), info
+
+    def refresh(self, logdensity: LogDensity, state: Any, position: Position = None) -> Any:
+        return WrapperState(inner=(self.kernels[0].refresh(self.restrict(logdensity), state.inner[0], position),))
+
+    def prepare(self, position: Position, support: Any) -> Kernel:
+        return self.kernels[0].prepare(position, support)
+
+    def restrict(self, logdensity: LogDensity) -> LogDensity:
+        density = as_density(logdensity)
+
+        def inside_only(position: Position) -> Array:
+            pairs = zip(self.supports, jax.tree.leaves(position), strict=True)
+            inside = jnp.array([support.contains(jnp.asarray(leaf)) for support, leaf in pairs]).all()
+            return jnp.where(inside, density(position), -jnp.inf)
+
+        return density.with_function(inside_only)
+
+
+def prefixed(name: str, info: Mapping[str, Any]) -> Info:
+    """An inner kernel's statistics as its combinator reports them: "x.acceptance_rate". No name, no prefix."""
+    return {f"{name}.{entry}" if name else entry: value for entry, value in info.items()}
+
+
+def unprefixed(name: str, info: Mapping[str, Any]) -> Info:
+    """The inverse of `prefixed`, dropping other kernels' entries."""
+    prefix = f"{name}." if name else ""
+    return {entry.removeprefix(prefix): value for entry, value in info.items() if entry.startswith(prefix)}
+
+
+def require_kernel(name: str, value: Any) -> Kernel:
+    """`value`, which must be a kernel."""
+    if not isinstance(value, Kernel):
+        uncalled = f" Call it: {value.__name__}()." if hasattr(value, "__name__") else ""
+        raise JaxmcError(
+            f"{name} must be a kernel, such as jaxmc.hmc() or a subclass of jaxmc.Kernel, got {value!r}.{uncalled}"
+        )
+    return value
+
+
+def tuned(kernel: Kernel, field: str) -> Any:
+    """The value of a tunable field, which `step` cannot do without."""
+    value = getattr(kernel, field)
+    if value is None:
+        raise JaxmcError(
+            f"{type(kernel).__name__}.{field} is None, which means 'tune it in warm-up', and only jaxmc.sample tunes. "
+            f"To call step yourself, pass {field}=..., or use a finished run's `run.kernel`."
+        )
+    return value

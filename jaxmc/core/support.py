@@ -1,0 +1,271 @@
+"""Constrained sets, each with a smooth map onto it from unconstrained space.
+
+A density on a set of lower dimension is taken with respect to its free entries, as in Stan: all but the last of a
+simplex, the lower triangle of a covariance factor, and the strict lower triangle of a correlation factor.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core.checks import strict_keywords, suggest
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import Position, path_name
+
+Shape = tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Support:
+    """The whole real line, and the base of every other support."""
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        """The point in the set, and the log of the map's Jacobian determinant."""
+        return free, 0.0
+
+    def unconstrain(self, value: Array) -> Array:
+        """The inverse of `constrain`."""
+        return value
+
+    def contains(self, value: Array) -> Any:
+        """Whether the whole array lies in the set."""
+        return True
+
+    def free_shape(self, shape: Shape) -> Shape:
+        """The unconstrained shape for a leaf of this shape. Raises ValueError if the set has no such leaf."""
+        return shape
+
+    def __repr__(self) -> str:
+        return next((name for name, support in _NAMED.items() if support == self), "real")
+
+
+class _Positive(Support):
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        return jnp.exp(free), free.sum()
+
+    def unconstrain(self, value: Array) -> Array:
+        return jnp.log(value)
+
+    def contains(self, value: Array) -> Any:
+        return (value > 0).all()
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Interval(Support):
+    lows: tuple[float, ...]
+    highs: tuple[float, ...]
+    shape: Shape
+
+    def _ends(self, like: Array) -> tuple[Any, Any]:
+        return np.reshape(self.lows, self.shape).astype(like.dtype), np.reshape(self.highs, self.shape).astype(
+            like.dtype
+        )
+
+    def _frame(self, like: Array) -> tuple[Any, Any, Any]:
+        """(origin, extent, bounded): a value is origin + extent × (sigmoid if bounded, else exp)."""
+        low, high = self._ends(like)
+        bounded = np.isfinite(low) & np.isfinite(high)
+        extent = np.where(bounded, high - low, np.where(np.isfinite(low), 1, -1)).astype(like.dtype)
+        return np.where(np.isfinite(low), low, high), extent, bounded
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        origin, extent, bounded = self._frame(free)
+        log_rest = jnp.where(bounded, jax.nn.log_sigmoid(-free), 0.0)
+        log_part = jnp.where(bounded, jax.nn.log_sigmoid(free), free)
+        return origin + extent * jnp.exp(log_part), jnp.sum(np.log(np.abs(extent)) + log_part + log_rest)
+
+    def unconstrain(self, value: Array) -> Array:
+        origin, extent, bounded = self._frame(value)
+        part = (value - origin) / extent
+        return jnp.log(part) - jnp.log1p(-jnp.where(bounded, part, 0.0))
+
+    def contains(self, value: Array) -> Any:
+        low, high = np.reshape(self.lows, self.shape), np.reshape(self.highs, self.shape)
+        return ((value > low) & (value < high)).all()
+
+    def free_shape(self, shape: Shape) -> Shape:
+        if np.broadcast_shapes(self.shape, shape) != shape:
+            raise ValueError(f"its bounds have shape {self.shape}")
+        return shape
+
+    def __repr__(self) -> str:
+        return f"interval({np.reshape(self.lows, self.shape).tolist()}, {np.reshape(self.highs, self.shape).tolist()})"
+
+
+class _Simplex(Support):
+    """The softmax of a vector that sums to zero, reached by a reflection so that no component is special."""
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        size, total = free.shape[-1] + 1, free.sum(-1, keepdims=True)
+        centred = jnp.concatenate([free - total / (size + size**0.5), -total / size**0.5], -1)
+        logs = jax.nn.log_softmax(centred)
+        return jnp.exp(logs), jnp.sum(logs + 0.5 * math.log(size) / size)
+
+    def unconstrain(self, value: Array) -> Array:
+        centred = jnp.log(value) - jnp.log(value).mean(-1, keepdims=True)
+        return centred[..., :-1] - centred[..., -1:] / (value.shape[-1] ** 0.5 + 1)
+
+    def contains(self, value: Array) -> Any:
+        return (value > 0).all() & _is_one(value.sum(-1))
+
+    def free_shape(self, shape: Shape) -> Shape:
+        if not shape or shape[-1] < 2:
+            raise ValueError("it needs a last axis of length 2 or more")
+        return (*shape[:-1], shape[-1] - 1)
+
+
+class _Ordered(Support):
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        return jnp.concatenate([free[..., :1], jnp.exp(free[..., 1:])], -1).cumsum(-1), free[..., 1:].sum()
+
+    def unconstrain(self, value: Array) -> Array:
+        return jnp.concatenate([value[..., :1], jnp.log(jnp.diff(value))], -1)
+
+    def contains(self, value: Array) -> Any:
+        return (value[..., 1:] > value[..., :-1]).all()
+
+    def free_shape(self, shape: Shape) -> Shape:
+        if not shape:
+            raise ValueError("it needs a vector")
+        return shape
+
+
+class _CovarianceCholesky(Support):
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        lower = _fill_lower(free, 0)
+        logs = jnp.diagonal(lower, axis1=-2, axis2=-1)
+        return jnp.where(np.eye(lower.shape[-1], dtype=bool), jnp.exp(logs)[..., None], lower), logs.sum()
+
+    def unconstrain(self, value: Array) -> Array:
+        rows, columns = np.tril_indices(value.shape[-1])
+        entries = value[..., rows, columns]
+        return jnp.where(rows == columns, jnp.log(jnp.where(rows == columns, entries, 1.0)), entries)
+
+    def contains(self, value: Array) -> Any:
+        return _is_cholesky(value)
+
+    def free_shape(self, shape: Shape) -> Shape:
+        return _triangle_shape(shape, 0)
+
+
+class _CorrelationCholesky(Support):
+    """Each entry takes the share tanh(free) of what is left of its row's unit length."""
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        lower = _fill_lower(free, -1)
+        size = lower.shape[-1]
+        log_sech = math.log(2) - jnp.logaddexp(lower, -lower)
+        log_left = log_sech.cumsum(-1) - log_sech
+        value = (jnp.tanh(lower) + np.eye(size, dtype=free.dtype)) * jnp.exp(log_left)
+        return value, jnp.sum(jnp.tril(2 * log_sech + log_left, -1))
+
+    def unconstrain(self, value: Array) -> Array:
+        rows, columns = np.tril_indices(value.shape[-1], -1)
+        rest_of_row = jnp.sqrt(jax.lax.cumsum(value**2, value.ndim - 1, reverse=True))
+        return jnp.arcsinh(value[..., rows, columns] / rest_of_row[..., rows, columns + 1])
+
+    def contains(self, value: Array) -> Any:
+        return _is_cholesky(value) & _is_one((value**2).sum(-1))
+
+    def free_shape(self, shape: Shape) -> Shape:
+        return _triangle_shape(shape, -1)
+
+
+def _is_one(total: Any) -> Any:
+    return (abs(total - 1) < 1e-4).all()
+
+
+def _is_cholesky(value: Any) -> Any:
+    diagonal, (rows, columns) = np.arange(value.shape[-1]), np.triu_indices(value.shape[-1], 1)
+    return (value[..., diagonal, diagonal] > 0).all() & (value[..., rows, columns] == 0).all()
+
+
+def _triangle_shape(shape: Shape, offset: int) -> Shape:
+    if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] + offset < 1:
+        raise ValueError(f"it needs a square matrix of side {1 - offset} or more")
+    side = shape[-1] + offset
+    return (*shape[:-2], side * (side + 1) // 2)
+
+
+def _fill_lower(entries: Array, offset: int) -> Array:
+    side = (math.isqrt(8 * entries.shape[-1] + 1) - 1) // 2 - offset
+    index = np.zeros((side, side), int)
+    index[np.tril_indices(side, offset)] = np.arange(entries.shape[-1])
+    return jnp.tril(entries[..., index], offset)
+
+
+real = Support()
+positive = _Positive()
+"""Every element is above 0."""
+simplex = _Simplex()
+"""Positive elements that sum to 1 along the last axis."""
+ordered = _Ordered()
+"""Strictly increasing along the last axis."""
+covariance_cholesky = _CovarianceCholesky()
+"""A lower-triangular L with a positive diagonal: L Lᵀ is a covariance matrix."""
+correlation_cholesky = _CorrelationCholesky()
+"""A lower-triangular L with a positive diagonal and rows of length 1: L Lᵀ is a correlation matrix."""
+
+_NAMED = {
+    "positive": positive,
+    "simplex": simplex,
+    "ordered": ordered,
+    "covariance_cholesky": covariance_cholesky,
+    "correlation_cholesky": correlation_cholesky,
+}
+
+
+@strict_keywords
+def interval(low: Any, high: Any) -> Support:
+    """Every element is strictly between `low` and `high`. They may be arrays, and one of the two may be infinite."""
+    try:
+        lows, highs = np.broadcast_arrays(np.asarray(low, float), np.asarray(high, float))
+    except (TypeError, ValueError) as error:
+        raise JaxmcError(f"interval needs numbers, or arrays of one shape, got {low!r} and {high!r}.") from error
+    if not (lows < highs).all() or not (np.isfinite(lows) | np.isfinite(highs)).all():
+        raise JaxmcError(f"interval needs low < high, at least one of them finite, got low={low} and high={high}.")
+    return _Interval(tuple(lows.ravel().tolist()), tuple(highs.ravel().tolist()), lows.shape)
+
+
+def resolve(support: Any, position: Position, path: tuple[Any, ...] = ()) -> Any:
+    """A `Support` for every leaf of `position`, from a `support` that mirrors it in whole or in part."""
+    if support is None or isinstance(support, Support):
+        return jax.tree.map_with_path(lambda rest, leaf: _fitted(support or real, leaf, path + rest), position)
+    keyed, structure = jax.tree.flatten_with_path(position, is_leaf=lambda node: node is not position)
+    where = f"{path_name(path)!r}" if path else "the position"
+    given = _entries(support)
+    if given is None or jax.tree_util.treedef_is_leaf(structure):
+        raise JaxmcError(
+            f"The support for {where} must be one such as jaxmc.positive or jaxmc.interval(0, 1), or mirror the "
+            f"position's structure, got {support!r}."
+        )
+    children = {jax.tree_util.keystr(key, simple=True): (key, child) for key, child in keyed}
+    for name in given:
+        if name not in children:
+            raise JaxmcError(f"support has the key {name!r}, which is not in {where}. {suggest(name, children)}")
+    return structure.unflatten(resolve(given.get(name), child, path + key) for name, (key, child) in children.items())
+
+
+def _entries(node: Any) -> dict[str, Any] | None:
+    if isinstance(node, Mapping):
+        return {str(name): value for name, value in node.items()}
+    keyed, structure = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
+    if jax.tree_util.treedef_is_leaf(structure):
+        return None
+    return {jax.tree_util.keystr(key, simple=True): child for key, child in keyed}
+
+
+def _fitted(support: Support, leaf: Any, path: tuple[Any, ...]) -> Support:
+    try:
+        support.free_shape(jnp.shape(leaf))
+    except ValueError as error:
+        raise JaxmcError(
+            f"The support {support} does not fit leaf {path_name(path)!r} of shape {jnp.shape(leaf)}: {error}."
+        ) from None
+    return support

@@ -1,0 +1,107 @@
+"""Positions are pytrees: naming their leaves, flattening them, and choosing between two."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.core.errors import JaxmcError
+
+Position = Any
+
+
+def leaf_names(tree: Any) -> list[str]:
+    """A name for each leaf: "mu", or "group.mu" when nested. A bare array is "x", and a tuple's items "x.0", ..."""
+    return [path_name(path) for path, _ in jax.tree.leaves_with_path(tree)]
+
+
+def path_name(path: Sequence[Any]) -> str:
+    """The name of the leaf or subtree at a key path."""
+    name = jax.tree_util.keystr(tuple(path), simple=True, separator=".")
+    return name if name and not name[0].isdigit() else f"x.{name}".rstrip(".")
+
+
+def scalar_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """A name for each element of a leaf, as ArviZ writes them: "theta[0]", "L[1, 0]"."""
+    return [f"{name}[{', '.join(map(str, index))}]" for index in np.ndindex(shape)] if shape else [name]
+
+
+def is_float(leaf: Any) -> bool:
+    """Whether a leaf holds floating-point numbers."""
+    return bool(jnp.issubdtype(jnp.result_type(leaf), jnp.floating))
+
+
+def as_floats(position: Position) -> Position:
+    """`position` with its integer leaves cast to floats, for a kernel that moves continuously."""
+
+    def cast(name: str, leaf: Any) -> Any:
+        if jnp.issubdtype(jnp.result_type(leaf), bool):
+            raise JaxmcError(
+                f"A continuous kernel needs real numbers, but leaf {name!r} is boolean. Start it at a float, or "
+                "give it a discrete kernel with jaxmc.blocks."
+            )
+        leaf = leaf if hasattr(leaf, "astype") else np.asarray(leaf)
+        return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype if is_float(leaf) else float))
+
+    leaves, structure = jax.tree.flatten(position)
+    return structure.unflatten(map(cast, leaf_names(position), leaves))
+
+
+def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """The leaves as one vector, and the function that takes such a vector back to the tree."""
+    leaves, structure = jax.tree.flatten(tree)
+    shapes, dtypes = [jnp.shape(leaf) for leaf in leaves], [jnp.result_type(leaf) for leaf in leaves]
+
+    def unravel(vector: Array) -> Any:
+        pieces = zip(unpack(vector, shapes), dtypes, strict=True)
+        return structure.unflatten(lax.convert_element_type(piece, dtype) for piece, dtype in pieces)
+
+    return pack(leaves, jnp.result_type(*dtypes)), unravel
+
+
+def pack(arrays: Sequence[Any], dtype: Any) -> Array:
+    """Arrays end to end in one vector."""
+    flat = [lax.reshape(lax.convert_element_type(array, dtype), (math.prod(jnp.shape(array)),)) for array in arrays]
+    return lax.concatenate(flat, 0)
+
+
+def unpack(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """The inverse of `pack`."""
+    pieces = lax.split(vector, [math.prod(shape) for shape in shapes]) if len(shapes) > 1 else [vector]
+    return [lax.reshape(piece, shape) for piece, shape in zip(pieces, shapes, strict=True)]
+
+
+def spans(shapes: Sequence[tuple[int, ...]]) -> list[slice]:
+    """Where arrays of these shapes lie in the vector that `pack` makes."""
+    edges = itertools.accumulate((math.prod(shape) for shape in shapes), initial=0)
+    return [slice(*pair) for pair in itertools.pairwise(edges)]
+
+
+def select(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """One of two pytrees of the same structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def conform(what: str, new: Any, old: Any) -> Any:
+    """`new`, which a user's function returned in place of `old`, in `old`'s dtypes. Floats never become integers."""
+    if jax.tree.structure(new) != jax.tree.structure(old):
+        raise JaxmcError(
+            f"{what} must return the structure it updates, {jax.tree.structure(old)}, got {jax.tree.structure(new)}."
+        )
+
+    def cast(name: str, value: Any, model: Any) -> Array:
+        if jnp.shape(value) != jnp.shape(model):
+            raise JaxmcError(f"{what} must return shape {jnp.shape(model)} for leaf {name!r}, got {jnp.shape(value)}.")
+        if is_float(value) and not is_float(model):
+            raise JaxmcError(
+                f"{what} must return dtype {jnp.result_type(model)} for leaf {name!r}, got {jnp.result_type(value)}. "
+                "If the leaf is continuous, start it at a float (0.0, not 0); if not, return integers."
+            )
+        return lax.convert_element_type(value, jnp.result_type(model))
+
+    return jax.tree.structure(old).unflatten(map(cast, leaf_names(old), jax.tree.leaves(new), jax.tree.leaves(old)))
