@@ -1,0 +1,142 @@
+"""What kernels on real vectors share: flattening the position, the metric, and moving on the unconstrained scale."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core import random
+from jaxmc.core.density import Density, LogDensity, as_density
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Combinator, Info, Kernel, State
+from jaxmc.core.metric import Metric
+from jaxmc.core.struct import Struct, static
+from jaxmc.core.transform import Transform
+from jaxmc.core.trees import Position, as_floats, ravel
+
+
+class GradientState(NamedTuple):
+    """A state with the gradient cached, as a flat vector."""
+
+    position: Position
+    logdensity: Array
+    gradient: Array
+
+
+class VectorKernel(Kernel):
+    """A kernel that sees the position as one real vector: a subclass writes `move`, and `evaluate` if it caches more.
+
+    Under `sample` that vector is unconstrained, and warm-up learns a `metric` left at None, from the state's
+    `gradient` too if `has_score`.
+    """
+
+    step_size: Any = None
+    metric: Metric | None = None
+    metric_kind: str = static(default="auto")
+
+    def evaluate(self, density: Density, x: Array) -> Any:
+        """The state, a NamedTuple, at the vector `x`."""
+        return State(x, density(x))
+
+    def move(self, key: Array, density: Density, state: Any) -> tuple[Any, Info]:
+        """`step`, for a state whose position is a vector."""
+        raise NotImplementedError
+
+    @property
+    def has_score(self) -> bool:
+        """Whether `state.gradient` is the gradient of the log-density."""
+        return False
+
+    def init(self, logdensity: LogDensity, position: Position) -> Any:
+        x, unravel = ravel(as_floats(position))
+        self._check_metric(x.size)
+        return self.evaluate(as_density(logdensity).through(unravel), x)._replace(position=unravel(x))
+
+    def step(self, key: Array, logdensity: LogDensity, state: Any) -> tuple[Any, Info]:
+        x, unravel = ravel(state.position)
+        state, info = self.matching(x).move(key, as_density(logdensity).through(unravel), state._replace(position=x))
+        return state._replace(position=unravel(state.position)), info
+
+    def matching(self, x: Array) -> Any:
+        """This kernel with a metric in place, and with its real settings in the precision of `x`."""
+        kernel = self if self.metric is not None else self.replace(metric=Metric())
+        return jax.tree.map(
+            lambda leaf: jnp.asarray(leaf, x.dtype) if jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating) else leaf,
+            kernel,
+        )
+
+    def cast(self, logdensity: LogDensity, position: Position) -> Position:
+        return as_floats(position)
+
+    def prepare(self, position: Position, support: Any) -> Kernel:
+        return Unconstrained(kernels=(self,), names=("",), transform=Transform.of(as_floats(position), support))
+
+    def _check_metric(self, size: int) -> None:
+        leaves = jax.tree.leaves(self.metric)
+        if leaves and jnp.shape(leaves[0])[-1] != size:
+            raise JaxmcError(
+                f"The metric must have one row for each of the {size} unconstrained scalars of the position, in the "
+                f"order of jax.tree.leaves, got {jnp.shape(leaves[0])[-1]}."
+            )
+
+
+class UnconstrainedState(Struct):
+    """One chain's state on the unconstrained scale. For a batch of them, read `position` under `vmap`."""
+
+    inner: tuple[Any]
+    transform: Transform = static()
+
+    @property
+    def position(self) -> Position:
+        return self.transform.constrain(self.inner[0].position)[0]
+
+    @property
+    def log_jacobian(self) -> Any:
+        return self.transform.constrain(self.inner[0].position)[1]
+
+    @property
+    def logdensity(self) -> Array:
+        return (self.inner[0].logdensity - self.log_jacobian).astype(self.inner[0].logdensity.dtype)
+
+
+class Unconstrained(Combinator):
+    """A kernel that moves one unconstrained vector, presented as a kernel on the natural scale."""
+
+    transform: Transform = static()
+
+    def init(self, logdensity: LogDensity, position: Position) -> Any:
+        return self.holding(self.kernels[0].init(self.free(logdensity), self.transform.unconstrain(position)))
+
+    def step(self, key: Array, logdensity: LogDensity, state: Any) -> tuple[Any, Info]:
+        inner, info = self.kernels[0].step(key, self.free(logdensity), state.inner[0])
+        return self.holding(inner), info
+
+    def refresh(self, logdensity: LogDensity, state: Any, position: Position = None) -> Any:
+        vector = None if position is None else self.transform.unconstrain(position)
+        return self.holding(self.kernels[0].refresh(self.free(logdensity), state.inner[0], vector))
+
+    def prepare(self, position: Position, support: Any) -> Kernel:
+        return self.kernels[0].prepare(position, support)
+
+    def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
+        centre = self.transform.unconstrain(position)
+        offset = spread * (4 * random.uniform(key, centre.shape, jnp.float32) - 2)
+        return self.transform.constrain(centre + offset.astype(centre.dtype))[0]
+
+    def holding(self, inner: Any) -> UnconstrainedState:
+        return UnconstrainedState(inner=(inner,), transform=self.transform)
+
+    def free(self, logdensity: LogDensity) -> Density:
+        """The density of the unconstrained vector, Jacobian included."""
+        natural = as_density(logdensity)
+
+        def with_jacobian(vector: Array) -> Array:
+            position, log_jacobian = self.transform.constrain(vector)
+            return natural(position) + log_jacobian
+
+        def whole(vector: Array) -> Position:
+            return natural.whole(self.transform.constrain(vector)[0])
+
+        return dataclasses.replace(natural, function=with_jacobian, whole=whole)

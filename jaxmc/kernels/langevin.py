@@ -1,0 +1,95 @@
+"""Gradient-shift proposals, y = x + α ∇(x) + h ξ with ξ ~ N(0, I). MALA is the case α = h² / 2.
+
+The reverse move needs the noise ξ′ = (x − y − α ∇(y)) / h = −ξ − α (∇(x) + ∇(y)) / h, so
+
+    log r = log f(y) − log f(x) + (|ξ|² − |ξ′|²) / 2.
+
+With a metric L, all of this holds in the whitened coordinates L⁻¹x.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core import checks, random
+from jaxmc.core.accept import accept, metropolis
+from jaxmc.core.density import Density, as_scalar, with_data
+from jaxmc.core.kernel import Info, Kernel, tuned
+from jaxmc.core.metric import Metric, metric_fields
+from jaxmc.core.struct import static
+from jaxmc.kernels.continuous import GradientState
+from jaxmc.kernels.gaussian_proposal import GaussianProposal
+
+
+class GradientShift(GaussianProposal):
+    metric: Metric
+    shift: Any
+    gradient_of: Callable[..., Any] | None = static()
+    target_acceptance: float = static()
+
+    def move(self, key: Array, density: Density, state: GradientState) -> tuple[GradientState, Info]:
+        x, h = state.position, tuned(self, "step_size")
+        noise, log_u = random.normal_and_log_uniform(key, x.size, x.dtype)
+        drift = self.drift(state)
+        proposed = self.evaluate(density, x + self.metric.colour(drift + h * noise))
+        reverse_noise = -noise - (drift + self.drift(proposed)) / h
+        log_ratio = proposed.logdensity - state.logdensity + 0.5 * jnp.sum(noise**2 - reverse_noise**2)
+        state, info = accept(log_u, metropolis(log_ratio), proposed, state)
+        return state, info | {"step_size": h}
+
+    def drift(self, state: GradientState) -> Array:
+        shift = self.step_size**2 / 2 if self.shift is None else self.shift
+        return shift * self.metric.pull(state.gradient)
+
+    def evaluate(self, density: Density, x: Array) -> GradientState:
+        if self.gradient_of is None:
+            return GradientState(x, *jax.value_and_grad(density)(x))
+        guide = with_data(self.gradient_of, density.data)
+        return GradientState(x, density(x), jax.grad(lambda x: as_scalar("gradient_of", guide(density.whole(x))))(x))
+
+    @property
+    def has_score(self) -> bool:
+        return self.gradient_of is None
+
+
+@checks.strict_keywords
+def mala(step_size: float | None = None, *, metric: Any = None, target_acceptance: float = 0.574) -> Kernel:
+    """The Metropolis-adjusted Langevin algorithm: propose x + h²∇/2 + hξ. One gradient a step.
+
+    Args:
+        step_size: h, the noise's standard deviation. None tunes it to `target_acceptance`.
+        metric: as for `random_walk`.
+    """
+    return gradient_shift(step_size=step_size, metric=metric, target_acceptance=target_acceptance)
+
+
+@checks.strict_keywords
+def gradient_shift(
+    shift: float | None = None,
+    step_size: float | None = None,
+    *,
+    gradient_of: Callable[..., Any] | None = None,
+    metric: Any = None,
+    target_acceptance: float = 0.574,
+) -> Kernel:
+    """Metropolis–Hastings with the proposal x + α∇ + hξ, whose shift and noise are set separately.
+
+    Args:
+        shift: α. None keeps it at h² / 2, as in MALA.
+        step_size: h, the noise's standard deviation. None tunes it to `target_acceptance`, but not below √(2α).
+        gradient_of: `gradient_of(position)` or `gradient_of(position, data)`, a function such as the log-likelihood
+            whose gradient is followed in place of the log-density's. The draws are exact whatever it is.
+        metric: as for `random_walk`; giving `shift` also makes the default the identity.
+    """
+    return GradientShift(
+        shift=checks.positive_number("shift", shift, zero=True),
+        step_size=checks.positive_number("step_size", step_size),
+        gradient_of=None
+        if gradient_of is None
+        else checks.function("gradient_of", gradient_of, "gradient_of(position)"),
+        target_acceptance=checks.positive_number("target_acceptance", target_acceptance, below=1),
+        **metric_fields(metric, scale_given=step_size is not None or shift is not None),
+    )

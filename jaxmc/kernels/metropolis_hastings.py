@@ -1,0 +1,112 @@
+"""Metropolis–Hastings with any proposal: draw y ~ q(· | x), and accept by r = f(y) q(x | y) / f(x) q(y | x)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core import checks, random
+from jaxmc.core.accept import accept, barker, metropolis
+from jaxmc.core.density import LogDensity, as_density, as_scalar, takes
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Info, Kernel, State, tuned
+from jaxmc.core.struct import static
+from jaxmc.core.trees import Position, conform, is_float, select
+
+_RULES = {"metropolis": metropolis, "barker": barker}
+
+
+class MetropolisHastings(Kernel):
+    step_size: Any
+    proposal: Callable[..., Any] = static()
+    proposal_density: Callable[..., Any] | None = static()
+    rule: Any = static()
+    target_acceptance: float | None = static()
+
+    def step(self, key: Array, logdensity: LogDensity, state: State) -> tuple[State, Info]:
+        proposal_key, accept_key = random.split(key)
+        y = self.propose(proposal_key, logdensity, state)
+        proposed = State(y, as_density(logdensity)(y))
+        log_ratio = proposed.logdensity - state.logdensity
+        if self.proposal_density is not None:
+            log_ratio += self.log_proposal(logdensity, state, proposed) - self.log_proposal(logdensity, proposed, state)
+        if callable(self.rule):
+            log_probability, extra = self._hastings_rule(state.position, y, log_ratio)
+        else:
+            log_probability, extra = _RULES[self.rule](log_ratio), {}
+        state, info = accept(random.log_uniform(accept_key), log_probability, proposed, state)
+        return state, info | extra
+
+    def propose(self, key: Array, logdensity: LogDensity, state: State) -> Position:
+        """A draw from q(· | state)."""
+        draw = self._supplied(self.proposal, logdensity, state.position)(key, state.position)
+        return conform("The proposal", draw, state.position)
+
+    def log_proposal(self, logdensity: LogDensity, to: State, origin: State) -> Array:
+        """log q(to | origin)."""
+        assert self.proposal_density is not None
+        log_q = self._supplied(self.proposal_density, logdensity, origin.position)
+        return as_scalar("log_proposal", log_q(to.position, origin.position))
+
+    def init(self, logdensity: LogDensity, position: Position) -> State:
+        return super().init(logdensity, self.cast(logdensity, position))
+
+    def cast(self, logdensity: LogDensity, position: Position) -> Position:
+        if all(map(is_float, jax.tree.leaves(position))):
+            return position
+        trial = self.replace(step_size=1.0)
+        draw = jax.eval_shape(lambda x: trial._supplied(self.proposal, logdensity, x)(jax.random.key(0), x), position)
+        if jax.tree.structure(draw) != jax.tree.structure(position):
+            return position
+        return jax.tree.map(lambda new, old: jnp.asarray(old, new.dtype) if is_float(new) else old, draw, position)
+
+    def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
+        # Only the proposal knows the state space, which may be a lattice or a sphere even if it is stored in floats.
+        moved = self.propose(key, logdensity, State(position, spread))
+        return select(spread > 0.01, moved, position)
+
+    def _supplied(self, function: Callable[..., Any], logdensity: LogDensity, x: Position) -> Callable[..., Any]:
+        extras = {} if self.target_acceptance is None else {"step_size": tuned(self, "step_size")}
+        return as_density(logdensity).supply(function, x, **extras)
+
+    def _hastings_rule(self, x: Position, y: Position, log_ratio: Array) -> tuple[Array, Info]:
+        t = jnp.exp(-jnp.abs(log_ratio))
+        s, mirrored = self.rule(x, y, t), self.rule(y, x, t)
+        invalid = (s < 0) | (s > (1 + t) * (1 + 1e-5)) | (jnp.abs(s - mirrored) > 1e-5)
+        return jnp.minimum(jnp.log(s) + barker(log_ratio), 0.0), {"invalid": invalid}
+
+
+@checks.strict_keywords
+def metropolis_hastings(
+    propose: Callable[..., Any],
+    log_proposal: Callable[..., Any] | None = None,
+    *,
+    rule: str | Callable[..., Any] = "metropolis",
+    step_size: float | None = None,
+    target_acceptance: float = 0.3,
+) -> Kernel:
+    """Metropolis–Hastings with your own proposal, on the natural scale, for continuous or discrete positions.
+
+    Args:
+        propose: `propose(key, x)` draws a position. It and `log_proposal` may also have parameters named `step_size`,
+            `data`, `beta` (the inverse temperature) and `whole` (every block's value), which are filled in.
+        log_proposal: `log_proposal(y, x)` is log q(y | x). Leave it out only if the proposal is symmetric.
+        rule: "metropolis" accepts with probability min(1, r) and "barker" with r / (1 + r). A function `s(x, y, t)`
+            gives Hastings' rule s / (1 + 1/r), where t = min(r, 1/r); s must be symmetric and between 0 and 1 + t.
+        step_size: passed to a proposal that has such a parameter; None tunes it to `target_acceptance`.
+    """
+    checks.function("propose", propose, "propose(key, x)")
+    if log_proposal is not None:
+        checks.function("log_proposal", log_proposal, "log_proposal(y, x)")
+    scaled = takes(propose, "step_size", after=2)
+    if step_size is not None and not scaled:
+        raise JaxmcError("step_size was given, but the proposal does not use it. Write propose(key, x, step_size).")
+    return MetropolisHastings(
+        step_size=checks.positive_number("step_size", step_size),
+        proposal=propose,
+        proposal_density=log_proposal,
+        rule=rule if callable(rule) else checks.one_of("rule", rule, _RULES),
+        target_acceptance=checks.positive_number("target_acceptance", target_acceptance, below=1) if scaled else None,
+    )

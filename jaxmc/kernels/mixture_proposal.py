@@ -1,0 +1,100 @@
+"""Metropolis–Hastings with the proposal q = Σ wᵢ qᵢ. The ratio uses the whole of q, forward and back."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core import checks, random
+from jaxmc.core.accept import accept, metropolis
+from jaxmc.core.density import LogDensity
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Combinator, Info, Kernel, Restricted, require_kernel
+from jaxmc.core.trees import Position
+from jaxmc.kernels.continuous import Unconstrained
+from jaxmc.kernels.gaussian_proposal import GaussianProposal
+from jaxmc.kernels.metropolis_hastings import MetropolisHastings
+
+
+class MixtureProposalState(NamedTuple):
+    position: Position
+    logdensity: Array
+    inner: tuple[Any, ...]
+
+
+class MixtureProposal(Combinator):
+    weights: Any
+
+    def init(self, logdensity: LogDensity, position: Position) -> MixtureProposalState:
+        position = jax.tree.map(jnp.asarray, self.cast(logdensity, position))
+        inner = tuple(kernel.init(logdensity, position) for kernel in self.kernels)
+        # A point outside the support has no unconstrained form, so the part that proposed it must say it is outside.
+        values = jnp.stack([state.logdensity for state in inner])
+        return MixtureProposalState(position, jnp.where((values == -jnp.inf).any(), -jnp.inf, values[0]), inner)
+
+    def step(self, key: Array, logdensity: LogDensity, state: MixtureProposalState) -> tuple[Any, Info]:
+        choice_key, proposal_key, accept_key = random.split(key, 3)
+        choice = random.categorical(choice_key, jnp.log(self.weights))
+        draws = [
+            _propose(kernel, proposal_key, logdensity, own)
+            for kernel, own in zip(self.kernels, state.inner, strict=True)
+        ]
+        proposed = self.init(logdensity, jax.tree.map(lambda *each: jax.lax.select_n(choice, *each), *draws))
+        forward, back = self._log_mixture(logdensity, proposed, state), self._log_mixture(logdensity, state, proposed)
+        log_ratio = proposed.logdensity - state.logdensity + back - forward
+        state, info = accept(random.log_uniform(accept_key), metropolis(log_ratio), proposed, state)
+        for index, name in enumerate(self.names):
+            info[f"{name}.acceptance_rate"] = jnp.where(choice == index, info["acceptance_rate"], jnp.nan)
+        return state, info
+
+    def _log_mixture(self, logdensity: LogDensity, to: MixtureProposalState, origin: MixtureProposalState) -> Array:
+        parts = zip(self.kernels, to.inner, origin.inner, strict=True)
+        terms = jnp.stack([_log_proposal(kernel, logdensity, y, x) for kernel, y, x in parts])
+        return jax.nn.logsumexp(terms + jnp.log(self.weights))
+
+
+def _propose(kernel: Any, key: Array, logdensity: LogDensity, state: Any) -> Position:
+    if isinstance(kernel, Unconstrained):
+        return kernel.transform.constrain(_propose(kernel.kernels[0], key, kernel.free(logdensity), state.inner[0]))[0]
+    if isinstance(kernel, Restricted):
+        return _propose(kernel.kernels[0], key, logdensity, state.inner[0])
+    return kernel.propose(key, logdensity, state)
+
+
+def _log_proposal(kernel: Any, logdensity: LogDensity, to: Any, origin: Any) -> Array:
+    """On the natural scale, so that parts which work on different scales can be added."""
+    if isinstance(kernel, Unconstrained):
+        return _log_proposal(kernel.kernels[0], kernel.free(logdensity), *to.inner, *origin.inner) - to.log_jacobian
+    if isinstance(kernel, Restricted):
+        return _log_proposal(kernel.kernels[0], logdensity, *to.inner, *origin.inner)
+    return kernel.log_proposal(logdensity, to, origin)
+
+
+@checks.strict_keywords
+def mixture_proposal(kernels: Sequence[Kernel], weights: Sequence[float] | None = None) -> Kernel:
+    """One Metropolis–Hastings step whose proposal is a mixture of these kernels' proposals.
+
+    Unlike `mixture`, which lets each kernel accept on its own terms, this accepts by the whole mixture's density.
+
+    Args:
+        kernels: Gaussian `random_walk`, `mala`, `gradient_shift`, `independence`, or `metropolis_hastings` with a
+            `log_proposal`. A `log_proposal` must be normalised here. Each is tuned on the proposals it made.
+        weights: how often each proposes; equal by default.
+    """
+    if not isinstance(kernels, Sequence) or not kernels:
+        raise JaxmcError(f"mixture_proposal needs a list of one or more kernels, got {kernels!r}.")
+    for index, kernel in enumerate(kernels):
+        require_kernel(f"kernels[{index}]", kernel)
+        gaussian = isinstance(kernel, GaussianProposal) and getattr(kernel, "increment", None) is None
+        if not gaussian and not (isinstance(kernel, MetropolisHastings) and kernel.proposal_density is not None):
+            raise JaxmcError(
+                f"A mixture proposal needs the density of each part, and kernels[{index}] ({type(kernel).__name__}) "
+                "has none. Use metropolis_hastings with a log_proposal, or mix whole kernels with jaxmc.mixture."
+            )
+    return MixtureProposal(
+        kernels=tuple(kernels),
+        names=tuple(map(str, range(len(kernels)))),
+        weights=checks.probabilities("weights", weights, len(kernels)),
+    )

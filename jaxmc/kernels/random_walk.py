@@ -1,0 +1,85 @@
+"""Random-walk Metropolis: propose y = x + h L ξ for a symmetric ξ, and accept with probability min(1, f(y) / f(x))."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmc.core import checks, random
+from jaxmc.core.accept import accept, metropolis
+from jaxmc.core.density import Density, LogDensity
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Info, Kernel, State, tuned
+from jaxmc.core.metric import Metric, metric_fields
+from jaxmc.core.struct import static
+from jaxmc.core.trees import Position, conform, ravel
+from jaxmc.kernels.gaussian_proposal import GaussianProposal
+
+
+class RandomWalk(GaussianProposal):
+    metric: Metric
+    increment: Callable[..., Any] | None = static()
+    target_acceptance: float | None = static()
+
+    def move(self, key: Array, density: Density, state: State) -> tuple[State, Info]:
+        x, h = state.position, tuned(self, "step_size")
+        if self.increment is None:
+            noise, log_u = random.normal_and_log_uniform(key, x.size, x.dtype)
+        else:
+            noise_key, accept_key = random.split(key)
+            noise = conform("The increment", self.increment(noise_key, x.shape), x)
+            log_u = random.log_uniform(accept_key)
+        proposed = self.evaluate(density, x + h * self.metric.colour(noise))
+        state, info = accept(log_u, metropolis(proposed.logdensity - state.logdensity), proposed, state)
+        return state, info | {"step_size": h}
+
+    def best_acceptance(self, size: int) -> float:
+        """0.44 in one dimension, falling to 0.234 (Gelman, Roberts and Gilks, 1996)."""
+        return 0.234 + 0.206 / size
+
+    def check_start(self, logdensity: LogDensity, position: Position) -> None:
+        if self.increment is None:
+            return
+        increment, shape = self.increment, ravel(position)[0].shape
+        keys = jax.random.split(jax.random.key(0), max(2, 20_000 // shape[0]))
+        steps = np.asarray(jax.vmap(lambda key: increment(key, shape))(keys), float).ravel()
+        steps = np.sort(steps)
+        # The Kolmogorov distance between ξ and −ξ; chance takes it past 7 / √n less than once in 10¹⁰ times.
+        gap = np.abs(np.searchsorted(steps, steps, "right") - (steps.size - np.searchsorted(steps, -steps))).max()
+        if gap > 7 * np.sqrt(steps.size):
+            raise JaxmcError(
+                f"A random walk's increment must be symmetric about 0, but its quartiles are "
+                f"{np.quantile(steps, [0.25, 0.5, 0.75]).round(3).tolist()}. Centre it, or use "
+                "jaxmc.metropolis_hastings with log_proposal."
+            )
+
+    @property
+    def default_warmup(self) -> int:
+        return 3000
+
+
+@checks.strict_keywords
+def random_walk(
+    step_size: float | None = None,
+    *,
+    increment: Callable[..., Any] | None = None,
+    metric: Any = None,
+    target_acceptance: float | None = None,
+) -> Kernel:
+    """Random-walk Metropolis. It needs no gradient.
+
+    Args:
+        step_size: the noise's standard deviation, or the factor on a given `increment`. None tunes it.
+        increment: `increment(key, shape)` draws symmetric noise, as `jax.random.laplace` does. Gaussian by default.
+        metric: the proposal's shape: a vector of variances, a covariance matrix, "identity", or the kind to learn:
+            "auto", "diagonal", "dense" or "low_rank". None means "auto", or "identity" if `step_size` is given.
+        target_acceptance: what tuning aims at; by default 0.44 in one dimension, falling to 0.234.
+    """
+    return RandomWalk(
+        step_size=checks.positive_number("step_size", step_size),
+        increment=None if increment is None else checks.function("increment", increment, "increment(key, shape)"),
+        target_acceptance=checks.positive_number("target_acceptance", target_acceptance, below=1),
+        **metric_fields(metric, scale_given=step_size is not None),
+    )
