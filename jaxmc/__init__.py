@@ -1,5 +1,29 @@
 """Self-tuning Markov chain Monte Carlo in JAX."""
 
-from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning
-
-__all__ = ["JaxmcError", "Problem", "SamplingWarning"]
+from jaxmc import diagnostics as diagnostics
+from jaxmc import finite as finite
+from jaxmc.batch.tables import read_table as read_table
+from jaxmc.batch.tsplib import read_tsplib as read_tsplib
+from jaxmc.core.errors import JaxmcError as JaxmcError
+from jaxmc.core.errors import Problem as Problem
+from jaxmc.core.errors import SamplingWarning as SamplingWarning
+from jaxmc.core.kernel import Kernel as Kernel
+from jaxmc.core.kernel import State as State
+from jaxmc.core.support import correlation_cholesky as correlation_cholesky
+from jaxmc.core.support import covariance_cholesky as covariance_cholesky
+from jaxmc.core.support import interval as interval
+from jaxmc.core.support import ordered as ordered
+from jaxmc.core.support import positive as positive
+from jaxmc.core.support import simplex as simplex
+from jaxmc.driver.run import Run as Run
+from jaxmc.driver.sample import sample as sample
+from jaxmc.driver.starts import per_chain as per_chain
+from jaxmc.kernels.hmc import hmc as hmc
+from jaxmc.kernels.independence import independence as independence
+from jaxmc.kernels.langevin import gradient_shift as gradient_shift
+from jaxmc.kernels.langevin import mala as mala
+from jaxmc.kernels.metropolis_hastings import metropolis_hastings as metropolis_hastings
+from jaxmc.kernels.mixture_proposal import mixture_proposal as mixture_proposal
+from jaxmc.kernels.random_walk import random_walk as random_walk
+from jaxmc.methods.check import check_kernel as check_kernel
+from jaxmc.methods.mode import find_mode as find_mode

@@ -1,0 +1,122 @@
+"""A metric from recent draws and their gradients, in float64.
+
+With gradients, the covariance Σ solves Σ Cov(∇) Σ = Cov(x), which minimises the Fisher divergence from a normal
+(Seyboldt, Carlson and Carpenter's choice in nutpie). For a Gaussian target it is exact from any d + 1 points, whether
+or not the chains have converged. Without gradients, Σ is the draws' covariance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmc.core.metric import Dense, Diagonal, LowRank, Metric
+
+LARGEST_DENSE = 128
+RANK = 16
+_SCALES = (1e-15, 1e15)
+
+
+class Points(NamedTuple):
+    """Rows of draws, and of gradients if there are any."""
+
+    x: np.ndarray
+    gradient: np.ndarray | None
+
+
+def resolve_kind(kind: str, size: int) -> str:
+    """What "auto" means for a vector of this length."""
+    if size == 1:
+        return "diagonal"
+    return kind if kind != "auto" else "dense" if size <= LARGEST_DENSE else "low_rank"
+
+
+def from_scales(kind: str, scale: np.ndarray) -> Metric:
+    """A diagonal metric in the form of the given kind."""
+    if kind == "low_rank":
+        rank = min(RANK, scale.size)
+        return LowRank(scale=scale, directions=np.zeros((rank, scale.size)), stretch=np.ones(rank))
+    return Dense(factor=np.diag(scale)) if kind == "dense" else Diagonal(scale=scale)
+
+
+def scales_from_gradients(gradient: np.ndarray) -> np.ndarray:
+    """A first guess: 1 / √|∇|, the right scale for a normal that the chains are a distance of 1 away from."""
+    typical = np.median(np.abs(gradient), axis=0)
+    return np.clip(np.where(typical > 0, typical, 1.0) ** -0.5, 1e-10, 1e10)
+
+
+def estimate_scales(points: Points, previous: np.ndarray) -> np.ndarray:
+    """√(sd x / sd ∇) for each coordinate, or sd x; the `previous` scale where the points do not vary."""
+    spread = points.x.std(axis=0)
+    if points.gradient is not None:
+        force = points.gradient.std(axis=0)
+        # Where the density is flat or linear, as for a uniform or an exponential, the gradient says nothing.
+        informative = force * spread > 1e-3
+        spread = np.where(informative, np.sqrt(spread / np.where(informative, force, 1.0)), spread)
+    return np.clip(np.where(spread > 0, spread, previous), *_SCALES)
+
+
+def estimate(kind: str, points: Points, scale: np.ndarray, independent: float) -> Metric:
+    """The metric of the given kind, given the diagonal `scale` and about how many of the points are `independent`."""
+    if kind == "diagonal":
+        return Diagonal(scale=scale)
+    x = (points.x - points.x.mean(axis=0)) / scale
+    gradient = None if points.gradient is None else (points.gradient - points.gradient.mean(axis=0)) * scale
+    size, basis = scale.size, None
+    if kind == "low_rank" and size > 12 * RANK:
+        basis = _leading_subspace(x, gradient)
+        x, gradient = x @ basis, None if gradient is None else gradient @ basis
+    if gradient is None:
+        variances, directions = _from_draws(x, independent, size)
+    else:
+        variances, directions = _from_draws_and_gradients(x, gradient, independent, size)
+    if kind == "dense":
+        root = np.linalg.qr((directions * np.sqrt(variances)).T, mode="r").T
+        return Dense(factor=scale[:, None] * root * np.sign(np.diagonal(root)))
+    kept = np.argsort(-np.abs(np.log(variances)))[:RANK]
+    directions = directions[:, kept] if basis is None else basis @ directions[:, kept]
+    missing = min(RANK, size) - kept.size
+    return LowRank(
+        scale=scale,
+        directions=np.pad(directions.T, ((0, missing), (0, 0))),
+        stretch=np.pad(np.sqrt(variances[kept]), (0, missing), constant_values=1),
+    )
+
+
+def _from_draws(x: np.ndarray, independent: float, size: int) -> tuple[np.ndarray, np.ndarray]:
+    variances, directions = np.linalg.eigh(x.T @ x / len(x))
+    if independent <= 2 * size:
+        variances = np.maximum(variances, 1.0)  # so few points make every direction they missed look narrow
+    return _denoise(np.maximum(variances, 1e-12), 2 * np.log1p(np.sqrt(size / independent))), directions
+
+
+def _from_draws_and_gradients(
+    x: np.ndarray, gradient: np.ndarray, independent: float, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    ridge = (1e-9 if independent > 2 * size else 1e-3) * np.eye(x.shape[1])
+    spread, force = x.T @ x / len(x), gradient.T @ gradient / len(x)
+    root = np.linalg.cholesky(force + ridge + 1e-13 * np.trace(force) * np.eye(len(force)))
+    values, vectors = np.linalg.eigh(root.T @ (spread + ridge) @ root)
+    values = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
+    half = np.linalg.solve(root.T, vectors * np.sqrt(values))
+    variances, directions = np.linalg.eigh(half @ half.T)
+    # For a Gaussian the whitened draws are minus the whitened gradients, and the estimate has no noise at all.
+    misfit = np.clip(1 + np.sum(x * gradient) / len(x) / values.sum(), 0, 1)
+    noise = 2.0 * np.sqrt(misfit * size / independent)
+    return _denoise(np.maximum(variances, 1e-14 * variances[-1]), noise), directions
+
+
+def _denoise(variances: np.ndarray, noise: float) -> np.ndarray:
+    """Set log-variances within `noise` of 0 to 0, and leave those far beyond it nearly as they are."""
+    logs = np.log(variances)
+    return np.exp(np.sign(logs) * np.sqrt(np.maximum(logs**2 - noise**2, 0)))
+
+
+def _leading_subspace(x: np.ndarray, gradient: np.ndarray | None) -> np.ndarray:
+    """Orthonormal columns that span the widest directions of the draws and the steepest of the gradients."""
+    spans = []
+    for rows in (x,) if gradient is None else (x, gradient):
+        span = rows[:: max(1, len(rows) // (2 * RANK))][: 2 * RANK].T
+        for _ in range(2):
+            span = rows.T @ np.linalg.qr(rows @ span)[0]
+        spans.append(span)
+    return np.linalg.qr(np.concatenate(spans, axis=1))[0]

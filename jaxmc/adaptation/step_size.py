@@ -1,0 +1,44 @@
+"""Step size, by stochastic approximation on the acceptance rate of all chains together."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+_LIMIT = 40.0  # on the log step size, so that a flat or an impassable density leaves it finite in float32
+
+
+class StepSize(NamedTuple):
+    log_value: float
+    log_average: float
+    last_error: float = 0.0
+    reversals: float = 0.0
+    averaged: int = 0
+
+
+def start(value: float) -> StepSize:
+    """The search, begun at `value`."""
+    return StepSize(math.log(value), math.log(value))
+
+
+def update(search: StepSize, rate: float, target: float, *, average: bool) -> StepSize:
+    """Move towards the `target` acceptance rate. The gain falls only as the error changes sign (Kesten, 1958)."""
+    error = rate - target
+    reversals = search.reversals + (error * search.last_error < 0)
+    change = 1.5 * error / (1 + reversals) ** 0.5
+    if search.reversals < 3 and not 0.02 < rate < 0.98:
+        change = math.copysign(max(abs(change), math.log(2)), error)
+    log_value = min(max(search.log_value + change, -_LIMIT), _LIMIT)
+    averaged = search.averaged + 1 if average else 0
+    log_average = search.log_average + (log_value - search.log_average) / max(averaged, 1)
+    return StepSize(log_value, log_average, error, reversals, averaged)
+
+
+def loosen(search: StepSize) -> StepSize:
+    """Raise the gain again, because the metric has changed."""
+    return search._replace(reversals=search.reversals / 2)
+
+
+def pooled_rate(rates: np.ndarray, *, harmonic: bool) -> float:
+    """One acceptance rate for all chains. The harmonic mean gives weight to a chain that is nearly stuck."""
+    return float(1 / np.mean(1 / np.maximum(rates, 0.1)) if harmonic and rates.max() > 0.1 else rates.mean())

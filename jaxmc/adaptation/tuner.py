@@ -1,0 +1,80 @@
+"""The tuning protocol.
+
+Warm-up runs in rounds of a few steps. After each, a tuner sees every chain's state and mean statistics and returns
+the kernel with new values in its leaves. Tuners run in NumPy between compiled chunks, so they add nothing to the
+program, and pool over all chains wherever those ran. All that they remember is in their `memory`, a pytree of arrays.
+"""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from jaxmc.core.kernel import Combinator, Kernel, unprefixed
+from jaxmc.kernels.continuous import Unconstrained
+
+MOST_ROUNDS = 150
+
+
+class Round(NamedTuple):
+    """What a tuner sees of one round. Arrays have the chains first."""
+
+    number: int
+    total: int
+    state: Any
+    stats: Mapping[str, np.ndarray]
+    """Means over the round's steps; NaN for a chain on which the kernel did not run."""
+
+    @property
+    def progress(self) -> float:
+        """The share of the rounds that are done, this one included."""
+        return (self.number + 1) / self.total
+
+
+class Tuner(Protocol):
+    def init(self, kernel: Any) -> tuple[Any, Any]:
+        """The kernel with a first value, in its final shape, for everything left at None; and the memory."""
+
+    def update(self, kernel: Any, memory: Any, seen: Round) -> tuple[Any, Any]:
+        """The kernel and memory after one more round. The kernel after the last round is the one that samples."""
+
+
+def round_lengths(num_warmup: int) -> list[int]:
+    """Steps in each round: single ones at first, while the settings are far off, and then more."""
+    rounds = min(num_warmup, MOST_ROUNDS)
+    ends = np.arange(rounds + 1) + np.round((num_warmup - rounds) * np.linspace(0, 1, rounds + 1) ** 2)
+    return np.diff(ends).astype(int).tolist()
+
+
+@functools.singledispatch
+def tuner_for(kernel: Kernel, size: int | None) -> Tuner | None:
+    """The tuner of a prepared kernel, or None if nothing is left to tune. It moves a vector of length `size`."""
+    return None
+
+
+class InnerTuners:
+    """Tunes each kernel in a combinator by its own state and statistics."""
+
+    def __init__(self, tuners: list[Tuner | None]) -> None:
+        self.tuners = tuners
+
+    def init(self, kernel: Combinator) -> tuple[Combinator, Any]:
+        pairs = zip(self.tuners, kernel.kernels, strict=True)
+        kernels, memory = zip(*(tuner.init(inner) if tuner else (inner, None) for tuner, inner in pairs), strict=True)
+        return kernel.replace(kernels=kernels), memory
+
+    def update(self, kernel: Combinator, memory: Any, seen: Round) -> tuple[Combinator, Any]:
+        kernels, memory = list(kernel.kernels), list(memory)
+        for index, (tuner, name) in enumerate(zip(self.tuners, kernel.names, strict=True)):
+            if tuner:
+                own = seen._replace(state=seen.state.inner[index], stats=unprefixed(name, seen.stats))
+                kernels[index], memory[index] = tuner.update(kernels[index], memory[index], own)
+        return kernel.replace(kernels=tuple(kernels)), tuple(memory)
+
+
+@tuner_for.register
+def _(kernel: Combinator, size: int | None) -> Tuner | None:
+    size = kernel.transform.size if isinstance(kernel, Unconstrained) else size
+    tuners = [tuner_for(inner, size) for inner in kernel.kernels]
+    return InnerTuners(tuners) if any(tuners) else None

@@ -1,0 +1,91 @@
+"""A run as an `xarray.DataTree`, built here because `arviz.from_dict` differs between ArviZ's versions."""
+
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.core.checks import suggest
+from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.trees import leaf_names
+
+_SAMPLE_DIMS = ("chain", "draw")
+
+
+def data_tree(
+    groups: Mapping[str, Any],
+    dims: Mapping[str, Sequence[str]],
+    coords: Mapping[str, Sequence[Any]],
+    problems: Sequence[Problem],
+) -> Any:
+    """One dataset for each group that is not None, with a coordinate on every dimension."""
+    import xarray
+
+    variables = {group: _variables(group, tree) for group, tree in groups.items() if tree is not None}
+    dims = {name: [axes] if isinstance(axes, str) else list(axes) for name, axes in dims.items()}
+    _require_known("dims", dims, {name for group in variables.values() for name in group})
+    attributes = {"inference_library": "jaxmc", "problems": "\n".join(map(str, problems))}
+    datasets = {}
+    for group, arrays in variables.items():
+        leading = () if group == "observed_data" else _SAMPLE_DIMS
+        named = {} if group == "sample_stats" else dims
+        described = {name: (_axes(name, array, leading, named), array) for name, array in arrays.items()}
+        datasets[group] = xarray.Dataset(described, _coordinates(described, coords), attributes)
+    _require_known("coords", coords, {dim for dataset in datasets.values() for dim in dataset.dims})
+    return xarray.DataTree.from_dict(datasets)
+
+
+def as_arviz(tree: Any) -> Any:
+    """`tree` in the type that the installed ArviZ works with."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")  # its notice of version 1
+        import arviz
+
+    return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+
+
+def _variables(group: str, tree: Any) -> dict[str, np.ndarray]:
+    names = leaf_names(tree)
+    if group not in ("posterior", "sample_stats") and jax.tree_util.treedef_is_leaf(jax.tree.structure(tree)):
+        names = ["y"]
+    for name, count in Counter(names).items():
+        if name in _SAMPLE_DIMS or "/" in name or count > 1:
+            raise JaxmcError(
+                f"ArviZ cannot hold a variable named {name!r} in {group}: names must be distinct, have no '/', and "
+                "not be 'chain' or 'draw'. Rename the leaf, in the position or with `track`."
+            )
+    return dict(zip(names, map(np.asarray, jax.tree.leaves(tree)), strict=True))
+
+
+def _axes(name: str, array: np.ndarray, leading: tuple[str, ...], dims: Mapping[str, list[str]]) -> list[str]:
+    count = array.ndim - len(leading)
+    own = dims.get(name, [f"{name}_dim_{axis}" for axis in range(count)])
+    if len(own) != count or len({*own, *_SAMPLE_DIMS}) != count + 2:
+        raise JaxmcError(f"dims[{name!r}] must be {count} distinct name(s) other than chain and draw, got {own}.")
+    return [*leading, *own]
+
+
+def _coordinates(variables: Mapping[str, tuple[list[str], np.ndarray]], coords: Mapping[str, Any]) -> dict[str, Any]:
+    found: dict[str, np.ndarray] = {}
+    for name, (axes, array) in variables.items():
+        for axis, length in zip(axes, array.shape, strict=True):
+            if axis in variables:
+                raise JaxmcError(f"{axis!r} names both a variable and a dimension of {name!r}. Rename one with dims.")
+            labels = found.setdefault(axis, np.asarray(coords.get(axis, np.arange(length))))
+            if labels.shape != (length,):
+                raise JaxmcError(
+                    f"Dimension {axis!r} has {labels.size} labels, but its length in {name!r} is {length}. Check "
+                    "dims and coords."
+                )
+    return found
+
+
+def _require_known(what: str, given: Mapping[str, Any], known: set[Any]) -> None:
+    for name in given:
+        if name not in known:
+            raise JaxmcError(
+                f"{what} has the key {name!r}, which the run does not have. {suggest(name, sorted(known))}"
+            )

@@ -1,0 +1,116 @@
+"""How a draw and its statistics are laid out: one row for each dtype, so that a step writes once, not once a leaf."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import EVENTS, RATES
+from jaxmc.core.trees import pack, spans
+
+Rows = dict[str, Any]
+"""For each dtype's name, an array that is (chain, draw, column) on the host."""
+
+
+class RowLayout:
+    """The statistics come first, as floats; then the draw's leaves, each in the row of its own dtype."""
+
+    def __init__(self, draw: Any, stats: dict[str, Any]) -> None:
+        self.leaves, self.structure = jax.tree.flatten(draw)
+        self.stat_shapes = dict(sorted(stats.items()))
+        self.stat_spans = dict(zip(self.stat_shapes, spans([s.shape for s in self.stat_shapes.values()]), strict=True))
+        self.stat_count = sum(math.prod(stat.shape) for stat in stats.values())
+        self.stat_dtype = jax.dtypes.canonicalize_dtype(float).name
+        self.widths = {self.stat_dtype: self.stat_count}
+        self.leaf_spans = []
+        for leaf in self.leaves:
+            start = self.widths.get(leaf.dtype.name, 0)
+            self.widths[leaf.dtype.name] = start + math.prod(leaf.shape)
+            self.leaf_spans.append(slice(start, self.widths[leaf.dtype.name]))
+
+    @property
+    def row_bytes(self) -> int:
+        return sum(np.dtype(dtype).itemsize * width for dtype, width in self.widths.items())
+
+    def columns(self, kind: tuple[str, ...]) -> np.ndarray:
+        """Which columns of the statistics have a name that ends in one of `kind`."""
+        sizes = [math.prod(stat.shape) for stat in self.stat_shapes.values()]
+        return np.repeat([name.endswith(kind) for name in self.stat_shapes], sizes)
+
+    def pack(self, draw: Any, stats: Array) -> dict[str, Array]:
+        """One chain's row, from its draw and the vector of its statistics."""
+        parts: dict[str, list[Any]] = {dtype: [] for dtype in self.widths}
+        parts[self.stat_dtype].append(stats)
+        for leaf, model in zip(jax.tree.leaves(draw), self.leaves, strict=True):
+            parts[model.dtype.name].append(leaf)
+        return {dtype: pack(arrays, dtype) for dtype, arrays in parts.items()}
+
+    def allocate(self, chains: int, draws: int, axis: int) -> Rows:
+        """Empty rows, ordered in memory as chunks with their chains on `axis` deliver them."""
+        if axis == 0:
+            return {dtype: np.empty((chains, draws, width), dtype) for dtype, width in self.widths.items()}
+        return {
+            dtype: np.empty((draws, width, chains), dtype).transpose(2, 0, 1) for dtype, width in self.widths.items()
+        }
+
+    def draws(self, rows: Rows) -> Any:
+        """The recorded pytree, as views of `rows`."""
+        pairs = zip(self.leaves, self.leaf_spans, strict=True)
+        return self.structure.unflatten(_view(rows[leaf.dtype.name], span, leaf.shape) for leaf, span in pairs)
+
+    def raw_stats(self, rows: Rows) -> dict[str, np.ndarray]:
+        """The statistics as floats."""
+        block = rows[self.stat_dtype]
+        return {name: _view(block, span, self.stat_shapes[name].shape) for name, span in self.stat_spans.items()}
+
+    def stats(self, rows: Rows, thin: int) -> dict[str, np.ndarray]:
+        """The statistics in their own dtypes. Under thinning, events are counts and rates are means."""
+
+        def typed(name: str, values: np.ndarray) -> np.ndarray:
+            if name.endswith(EVENTS):
+                return values.astype(np.int32)
+            dtype = self.stat_shapes[name].dtype
+            return values if dtype.kind == "f" or (thin > 1 and name.endswith(RATES)) else values.astype(dtype)
+
+        return {name: typed(name, values) for name, values in self.raw_stats(rows).items()}
+
+
+def _view(block: np.ndarray, span: slice, shape: tuple[int, ...]) -> np.ndarray:
+    return block[..., span].reshape(*block.shape[:2], *shape)
+
+
+def window(rows: Rows, start: int, stop: int) -> Rows:
+    """A view of some draws of every chain."""
+    return {dtype: block[:, start:stop] for dtype, block in rows.items()}
+
+
+def draws_that_fit(layout: RowLayout, chains: int, wanted: int) -> int:
+    """`wanted`, or fewer if that many draws a chain would not leave room to work on them."""
+    bytes_per_draw = chains * layout.row_bytes
+    return wanted if wanted * bytes_per_draw < 2**27 else min(wanted, int(0.7 * free_memory() // bytes_per_draw))
+
+
+def require_memory(layout: RowLayout, chains: int, draws: int) -> None:
+    """Refuse a result that cannot fit."""
+    if draws_that_fit(layout, chains, draws) < draws:
+        raise JaxmcError(
+            f"{chains:,} chains × {draws:,} draws × {layout.row_bytes:,} bytes need "
+            f"{chains * draws * layout.row_bytes / 1e9:,.1f} GB of memory, and {free_memory() / 1e9:.1f} GB is free. "
+            "Keep fewer draws and raise `thin`, or record only what you need with `track`."
+        )
+
+
+def free_memory() -> int:
+    """Bytes that this process can still take, within its container's limit if it has one."""
+    import psutil
+
+    free = psutil.virtual_memory().available
+    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        if os.access(name, os.R_OK) and (limit := Path(name).read_text().strip()).isdigit():
+            free = min(free, int(limit) - psutil.Process().memory_info().rss)
+    return free

@@ -1,0 +1,94 @@
+"""`sample`: a log-density in, checked draws out."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxmc.core import checks
+from jaxmc.core.errors import JaxmcError, SamplingWarning
+from jaxmc.core.kernel import Kernel, require_kernel
+from jaxmc.driver.job import Job, Request
+from jaxmc.driver.length import Length
+from jaxmc.driver.run import Run
+from jaxmc.driver.setup import Setup
+from jaxmc.driver.starts import PerChain
+from jaxmc.kernels.hmc import hmc
+
+_CPU_CHAINS, _ACCELERATOR_CHAINS = 16, 1024
+
+
+@checks.strict_keywords
+def sample(
+    logdensity: Callable[..., Any],
+    init: Any,
+    *,
+    kernel: Kernel | None = None,
+    data: Any = None,
+    support: Any = None,
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    num_draws: int | None = None,
+    until_ess: float | None = None,
+    max_draws: int | None = None,
+    thin: int = 1,
+    track: Callable[..., Any] | None = None,
+    seed: Any = 0,
+    progress: bool | None = None,
+) -> Run:
+    """Draw from a density with many chains, and check the draws.
+
+    Each entry of the result's `problems` is also raised once as a `SamplingWarning`.
+
+    Args:
+        logdensity: `logdensity(position)`, or `logdensity(position, data)` if `data` is given, up to a constant.
+        init: one position, any pytree, around which the chains are dispersed; or `per_chain(positions)`.
+        kernel: the transition. By default `hmc()`, which tunes itself.
+        data: a pytree of arrays. New data of the same shape compile nothing.
+        support: constraints, mirroring the position in whole or in part: `{"tau": jaxmc.positive}`.
+        num_chains: by default 16 on a CPU and 1,024 on an accelerator.
+        num_warmup: steps that tune the kernel and are not kept. By default, the kernel's own number.
+        num_draws: kept draws a chain. By default 1,000 (fewer beyond 64 chains), and up to four times as many if
+            R-hat needs them. With `until_ess`, the least number.
+        until_ess: go on until R-hat is at most 1.01, and every scalar and its square have this many effective draws.
+        max_draws: the cap on draws a chain when the run decides its own length; 100,000 under `until_ess`.
+        thin: steps for each kept draw.
+        track: `track(position)` or `track(position, data)` gives what is recorded in place of the position.
+        seed: an int or a JAX key. The same seed gives the same draws.
+        progress: None shows a bar on a terminal or in a notebook. True also writes occasional lines to a log.
+    """
+    kernel = hmc() if kernel is None else require_kernel("kernel", kernel)
+    own_starts = isinstance(init, PerChain)
+    num_chains = _chain_count(checks.whole_number("num_chains", num_chains), len(init) if own_starts else None)
+    length = Length.plan(
+        num_chains,
+        checks.whole_number("num_draws", num_draws),
+        checks.positive_number("until_ess", until_ess),
+        checks.whole_number("max_draws", max_draws),
+    )
+    num_warmup = checks.whole_number("num_warmup", num_warmup, least=0)
+    if track is not None:
+        checks.function("track", track, "track(position)")
+
+    setup = Setup.of(logdensity, init, kernel, data, support)
+    request = Request(
+        setup=setup,
+        track=track,
+        num_chains=num_chains,
+        num_warmup=setup.kernel.default_warmup if num_warmup is None else num_warmup,
+        length=length,
+        thin=checks.whole_number("thin", 1 if thin is None else thin),
+        seed=checks.seed_words(seed),
+        progress=progress,
+    )
+    run = Job(request).run()
+    for problem in run.problems:
+        warnings.warn(problem.message, SamplingWarning, stacklevel=3)
+    return run
+
+
+def _chain_count(asked: int | None, starts: int | None) -> int:
+    if asked is not None and starts is not None and asked != starts:
+        raise JaxmcError(f"num_chains is {asked}, but per_chain holds {starts} starts. Leave num_chains out.")
+    return asked or starts or (_CPU_CHAINS if jax.default_backend() == "cpu" else _ACCELERATOR_CHAINS)

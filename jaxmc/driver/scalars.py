@@ -1,0 +1,45 @@
+"""Draws as a table of named scalars, which is how diagnostics see them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.core.trees import leaf_names, scalar_names
+
+
+def as_scalars(draws: Any, *, padded: bool = False) -> tuple[np.ndarray, list[str]]:
+    """A (chain, draw, scalar) array and its names. With `padded`, scalars that are ever NaN are left out."""
+    leaves = jax.tree.leaves(draws)
+    names = [
+        each
+        for name, leaf in zip(leaf_names(draws), leaves, strict=True)
+        for each in scalar_names(name, leaf.shape[2:])
+    ]
+    blocks = [leaf.reshape(*leaf.shape[:2], int(np.prod(leaf.shape[2:]))) for leaf in leaves]
+    table = blocks[0] if len(blocks) == 1 else _side_by_side(blocks)
+    if padded:
+        present = ~np.isnan(table).any(axis=(0, 1))
+        return table[..., present], [name for name, keep in zip(names, present, strict=True) if keep]
+    return table, names
+
+
+def _side_by_side(blocks: list[np.ndarray]) -> np.ndarray:
+    """A view, where the blocks are neighbouring columns of one array as a run's leaves usually are; else a copy."""
+    owner, width = blocks[0].base, sum(block.shape[2] for block in blocks)
+    if isinstance(owner, np.ndarray) and owner.ndim == 3:
+        for whole in (owner, owner.transpose(2, 0, 1)):
+            table, start = whole[:, : blocks[0].shape[1], -width:], 0
+            for block in blocks:
+                columns = table[..., start : (start := start + block.shape[2])]
+                if not _same_view(columns, block):
+                    break
+            else:
+                return table
+    return np.concatenate(blocks, axis=2)
+
+
+def _same_view(a: np.ndarray, b: np.ndarray) -> bool:
+    if (a.ctypes.data, a.shape, a.dtype) != (b.ctypes.data, b.shape, b.dtype):
+        return False
+    return all(size == 1 or mine == theirs for size, mine, theirs in zip(a.shape, a.strides, b.strides, strict=True))

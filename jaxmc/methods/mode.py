@@ -1,0 +1,92 @@
+"""The mode of a density, by L-BFGS."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaxmc.core import checks
+from jaxmc.core.compilation import compile_in_background
+from jaxmc.core.errors import SamplingWarning
+from jaxmc.core.support import resolve
+from jaxmc.core.transform import Transform
+from jaxmc.core.trees import Position, as_floats, select
+from jaxmc.driver.model import Model, host_position, tracing
+from jaxmc.driver.starts import check_values, explain_bad_start
+
+
+class Mode(NamedTuple):
+    """A local maximum of the density on its natural scale."""
+
+    position: Position
+    logdensity: float
+    converged: bool
+    steps: int
+
+
+@checks.strict_keywords
+def find_mode(
+    logdensity: Callable[..., Any], init: Position, *, data: Any = None, support: Any = None, max_steps: int = 1000
+) -> Mode:
+    """Climb from `init` to a local maximum with optax's L-BFGS. A `SamplingWarning` says if it found none.
+
+    The arguments are those of `sample`. No Jacobian is added, so the result is the mode of `logdensity` itself.
+    """
+    position = as_floats(host_position(init))
+    model, support = Model.of(logdensity, data, position), resolve(support, position)
+    check_values(jax.tree.map(lambda leaf: leaf[None], position), support, shared=True)
+    transform, max_steps = Transform.of(position, support), checks.whole_number("max_steps", max_steps)
+
+    def climb(arrays: Any, position: Position) -> Any:
+        def loss(vector: Array) -> Array:
+            value = -model.density(arrays)(transform.constrain(vector)[0])
+            return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+        start = transform.unconstrain(position)
+        vector, steps = _minimise(loss, start, max_steps)
+        return transform.constrain(vector)[0], -loss(vector), steps, _remaining_gain(loss, vector)
+
+    with tracing("Evaluating the model at its start"):
+        program = compile_in_background(climb, model.arrays, position)
+    found, value, steps, gain = jax.tree.map(np.asarray, program.result()(model.arrays, position))
+    if steps == 0 and (not np.isfinite(value) or np.isnan(gain)):
+        explain_bad_start(model, position, 0, shared=True)
+    converged = bool(steps < max_steps and np.isfinite(value) and gain < 1e-6 + 100 * np.spacing(abs(value)))
+    if not converged:
+        warnings.warn(
+            f"find_mode stopped after {steps} steps at a point that is not a maximum (log-density {value:.6g}). The "
+            "density may be unbounded, or largest on a boundary. Try another start, or raise max_steps.",
+            SamplingWarning,
+            stacklevel=3,
+        )
+    return Mode(found, float(value), converged, int(steps))
+
+
+def _minimise(loss: Callable[[Array], Array], start: Array, max_steps: int) -> tuple[Array, Array]:
+    """Step until the loss stops falling; the count is of steps that lowered it."""
+    solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(loss)
+
+    def step(carry: Any) -> Any:
+        vector, state, steps, _ = carry
+        value, gradient = value_and_grad(vector, state=state)
+        update, state = solver.update(gradient, state, vector, value=value, grad=gradient, value_fn=loss)
+        lowered = optax.tree.get(state, "value") < value
+        return select(lowered, vector + update, vector), state, steps + lowered, lowered
+
+    carry = (start, solver.init(start), jnp.zeros((), int), jnp.array(True))
+    vector, _, steps, _ = lax.while_loop(lambda carry: carry[3] & (carry[2] < max_steps), step, carry)
+    return vector, steps
+
+
+def _remaining_gain(loss: Callable[[Array], Array], vector: Array) -> Array:
+    """What a Newton step along the gradient would gain: a test of convergence that does not depend on the scale."""
+    gradient = jax.grad(loss)(vector)
+    curvature = gradient @ jax.grad(lambda at: jax.grad(loss)(at) @ gradient)(vector)
+    slope = gradient @ gradient
+    gain = jnp.where(slope == 0, 0.0, jnp.where(curvature > 0, slope**2 / (2 * curvature), jnp.inf))
+    return jnp.where(jnp.isfinite(slope), gain, jnp.nan)
