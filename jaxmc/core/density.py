@@ -25,14 +25,20 @@ class Density:
     data: Any = None
     beta: Any = None
     """The inverse temperature, if this is a tempered form of the model's density."""
+    reference: LogDensity | None = None
+    """The density at `beta` = 0, if that is not flat."""
 
     def __call__(self, position: Position) -> Array:
         return as_scalar("The log-density", self.function(position))
 
     def through(self, embed: Callable[[Any], Position]) -> "Density":
         """The same density as a function of something else, such as one block: `self(embed(part))`."""
+        reference = self.reference
         return dataclasses.replace(
-            self, function=lambda part: self(embed(part)), whole=lambda part: self.whole(embed(part))
+            self,
+            function=lambda part: self(embed(part)),
+            whole=lambda part: self.whole(embed(part)),
+            reference=reference and (lambda part: reference(embed(part))),
         )
 
     def with_function(self, function: LogDensity) -> "Density":

@@ -1,6 +1,5 @@
 """What kernels on real vectors share: flattening the position, the metric, and moving on the unconstrained scale."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -136,7 +135,4 @@ class Unconstrained(Combinator):
             position, log_jacobian = self.transform.constrain(vector)
             return natural(position) + log_jacobian
 
-        def whole(vector: Array) -> Position:
-            return natural.whole(self.transform.constrain(vector)[0])
-
-        return dataclasses.replace(natural, function=with_jacobian, whole=whole)
+        return natural.through(lambda vector: self.transform.constrain(vector)[0]).with_function(with_jacobian)

@@ -1,0 +1,1 @@
+"""Runnable examples, each checked against a known answer: `python -m examples.NAME`."""
