@@ -27,3 +27,4 @@ from jaxmc.kernels.mixture_proposal import mixture_proposal as mixture_proposal
 from jaxmc.kernels.random_walk import random_walk as random_walk
 from jaxmc.methods.check import check_kernel as check_kernel
 from jaxmc.methods.mode import find_mode as find_mode
+from jaxmc.kernels.nuts import nuts as nuts
