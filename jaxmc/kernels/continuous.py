@@ -113,7 +113,11 @@ class Unconstrained(Combinator):
         return self.holding(inner), info
 
     def refresh(self, logdensity: LogDensity, state: Any, position: Position = None) -> Any:
-        vector = None if position is None else self.transform.unconstrain(position)
+        vector = None
+        if position is not None:
+            # A value that has rounded to its bound has no way back, so a chain that was not moved keeps its vector.
+            unmoved = (ravel(position)[0] == ravel(state.position)[0]).all()
+            vector = jnp.where(unmoved, state.inner[0].position, self.transform.unconstrain(position))
         return self.holding(self.kernels[0].refresh(self.free(logdensity), state.inner[0], vector))
 
     def prepare(self, position: Position, support: Any) -> Kernel:
