@@ -74,6 +74,8 @@ class Chains:
             return tiling.join(states, count)
 
         def explain(chain: int) -> NoReturn:
+            with tracing("Checking the kernel at the start"):
+                kernel.check_start(setup.model.density(), setup.position(chain))
             starts.explain_bad_start(setup.model, setup.position(chain), chain, shared=not setup.own_starts)
 
         self.place(starts.initial_states(begin, count, shared=not setup.own_starts, explain=explain))
