@@ -28,3 +28,16 @@ from jaxmc.kernels.random_walk import random_walk as random_walk
 from jaxmc.methods.check import check_kernel as check_kernel
 from jaxmc.methods.mode import find_mode as find_mode
 from jaxmc.kernels.nuts import nuts as nuts
+from jaxmc.kernels.neighbourhood import bit_flip as bit_flip
+from jaxmc.kernels.neighbourhood import neighbourhood as neighbourhood
+from jaxmc.kernels.neighbourhood import transposition as transposition
+from jaxmc.kernels.neighbourhood import two_opt as two_opt
+from jaxmc.kernels.neighbourhood import uniform_on as uniform_on
+from jaxmc import models as models
+from jaxmc.models.numpyro_model import from_numpyro as from_numpyro
+from jaxmc.models.pymc_model import from_pymc as from_pymc
+from jaxmc.kernels.composite import blocks as blocks
+from jaxmc.kernels.composite import cycle as cycle
+from jaxmc.kernels.composite import mixture as mixture
+from jaxmc.kernels.discrete_gibbs import discrete_gibbs as discrete_gibbs
+from jaxmc.kernels.gibbs import gibbs as gibbs
