@@ -41,3 +41,6 @@ from jaxmc.kernels.composite import cycle as cycle
 from jaxmc.kernels.composite import mixture as mixture
 from jaxmc.kernels.discrete_gibbs import discrete_gibbs as discrete_gibbs
 from jaxmc.kernels.gibbs import gibbs as gibbs
+from jaxmc.kernels.spins.single import single_spin as single_spin
+from jaxmc.kernels.spins.sweep import spin_sweep as spin_sweep
+from jaxmc.kernels.spins.swendsen_wang import swendsen_wang as swendsen_wang

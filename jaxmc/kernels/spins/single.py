@@ -1,0 +1,45 @@
+"""Single-site updates at sites chosen at random. Unlike a sweep, this is reversible."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc.core import checks, random
+from jaxmc.core.kernel import Kernel
+from jaxmc.core.struct import static
+from jaxmc.kernels.spins.kernel import SpinKernel
+from jaxmc.kernels.spins.system import SpinSystem, require_system
+from jaxmc.kernels.spins.values import RULES
+
+
+class SingleSpin(SpinKernel):
+    rule: str = static()
+    num_steps: int = static()
+
+    def move(self, key: Array, spins: Array, coldness: Array) -> Array:
+        system, values = self.system, self.system._values
+        field = jnp.reshape(system._field, (len(system._field), -1))
+        site_key, value_key = random.split(key)
+
+        def update(flat: Array, chosen: Any) -> tuple[Array, None]:
+            site, words = chosen
+            others, couplings = system._geometry.neighbours(site)
+            local = jnp.sum(couplings * values.features(flat[others]), 1) + jnp.take(field, site, 1, mode="clip")
+            return flat.at[site].set(values.redraw(words, flat[site], coldness * local, self.rule)), None
+
+        chosen = random.integers(site_key, spins.size, (self.num_steps,)), random.bits(value_key, (self.num_steps,))
+        return lax.scan(update, spins.ravel(), chosen)[0].reshape(spins.shape)
+
+
+@checks.strict_keywords
+def single_spin(model: SpinSystem, *, rule: str = "metropolis", num_steps: int | None = None) -> Kernel:
+    """Update one spin at a time, at a site chosen uniformly, at a cost that depends only on the largest degree.
+
+    Args:
+        model: from `jaxmc.models.ising` or `jaxmc.models.potts`. It must also be the log-density.
+        rule: "metropolis" or "heat_bath", as in `spin_sweep`.
+        num_steps: single-site updates in one step of the kernel. By default, as many as there are sites.
+    """
+    num_steps = checks.whole_number("num_steps", num_steps) or require_system(model)._size
+    return SingleSpin(system=require_system(model), rule=checks.one_of("rule", rule, RULES), num_steps=num_steps)

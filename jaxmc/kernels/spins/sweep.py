@@ -1,0 +1,37 @@
+"""A sweep of the whole lattice: sites of one colour share no bond, so they are all redrawn at once."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core import checks, random
+from jaxmc.core.kernel import Kernel
+from jaxmc.core.struct import static
+from jaxmc.kernels.spins.kernel import SpinKernel
+from jaxmc.kernels.spins.packed import PackedSweep, can_pack
+from jaxmc.kernels.spins.system import SpinSystem, require_system
+from jaxmc.kernels.spins.values import RULES
+
+
+class Sweep(SpinKernel):
+    rule: str = static()
+
+    def move(self, key: Array, spins: Array, coldness: Array) -> Array:
+        values = self.system._values
+
+        def redraw(group: Array, own: Array, local: Array) -> Array:
+            return values.redraw(random.bits(random.fold_in(key, group), own.shape), own, coldness * local, self.rule)
+
+        return self.system._geometry.sweep(spins, jnp.asarray(self.system._field), values.features, redraw)
+
+
+@checks.strict_keywords
+def spin_sweep(model: SpinSystem, *, rule: str = "metropolis") -> Kernel:
+    """Update every spin once a step, one colour of the graph after another. The fastest kernel for each spin.
+
+    Args:
+        model: from `jaxmc.models.ising` or `jaxmc.models.potts`. It must also be the log-density.
+        rule: "heat_bath" draws each spin from its conditional. "metropolis" proposes another value and accepts with
+            probability min(1, r), or r / (1 + r) if |log r| < 0.1, without which a sweep need not be ergodic.
+    """
+    kind = PackedSweep if can_pack(require_system(model)) else Sweep
+    return kind(system=model, rule=checks.one_of("rule", rule, RULES))

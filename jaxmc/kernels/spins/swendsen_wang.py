@@ -1,0 +1,85 @@
+"""Swendsen–Wang: freeze each satisfied bond with probability 1 − exp(−gap / T), then redraw every cluster whole.
+
+The gap is what breaking the bond would cost: 2|J| for Ising spins, and J for Potts colours.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.core import checks, random
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Kernel
+from jaxmc.kernels.spins.geometry import Graph, Grid
+from jaxmc.kernels.spins.kernel import SpinKernel
+from jaxmc.kernels.spins.system import SpinSystem, require_system
+from jaxmc.kernels.spins.values import Signs, threshold
+
+
+class SwendsenWang(SpinKernel):
+    def move(self, key: Array, spins: Array, coldness: Array) -> Array:
+        system, values = self.system, self.system._values
+        signs, bonds = isinstance(values, Signs), system._geometry.bonds(spins)
+        value_key, *bond_keys = random.split(key, 1 + len(bonds))
+        frozen = []
+        for own_key, (first, second, coupling) in zip(bond_keys, bonds, strict=True):
+            breaks = threshold(jnp.exp(-coldness * jnp.abs(coupling) * (2 if signs else 1)))
+            satisfied = ((first == second) == (coupling > 0)) & (coupling != 0)
+            frozen.append(satisfied & (random.bits(own_key, first.shape)[0] >= breaks))
+        roots = cluster_roots(system._geometry, frozen)
+
+        # An Ising cluster may hold both signs, so what is drawn for it is a factor. A Potts cluster gets a colour.
+        flat = spins.ravel()
+        local = jnp.zeros((len(system._field), spins.size))
+        if system._has_field:
+            pull = system._field * (spins if signs else jnp.ones_like(spins))
+            local = local.at[:, roots].add(coldness * pull.reshape(local.shape))
+        drawn = values.redraw(random.bits(value_key, flat.shape), flat, local, "heat_bath")[roots]
+        return (flat * drawn if signs else drawn).reshape(spins.shape)
+
+    @property
+    def default_warmup(self) -> int:
+        return 200
+
+
+def cluster_roots(geometry: Grid | Graph, frozen: list[Array]) -> Array:
+    """For each site, the lowest flat index in its cluster. `frozen` is shaped like `geometry.bonds`.
+
+    Each round hooks every root to the lowest root that it has a bond to, and then shortens all paths to one link.
+    """
+
+    def ends(roots: Array) -> tuple[Array, Array]:
+        pairs = list(zip(geometry.bonds(roots.reshape(geometry.shape)), frozen, strict=True))
+        first = jnp.concatenate([own.ravel() for (own, _, _), _ in pairs])
+        second = jnp.concatenate([jnp.where(joined, other, own).ravel() for (own, other, _), joined in pairs])
+        return jnp.maximum(first, second), jnp.minimum(first, second)
+
+    def jump(parents: Array) -> Array:
+        return parents.at[parents].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def merge(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        roots, high, low = carry
+        parents = roots.at[high].min(low, mode="promise_in_bounds", wrap_negative_indices=False)
+        _, roots = lax.while_loop(
+            lambda pair: (pair[0] != pair[1]).any(), lambda pair: (pair[1], jump(pair[1])), (parents, jump(parents))
+        )
+        return roots, *ends(roots)
+
+    sites = lax.iota(np.int32, int(np.prod(geometry.shape)))
+    return lax.while_loop(lambda carry: (carry[1] != carry[2]).any(), merge, (sites, *ends(sites)))[0]
+
+
+@checks.strict_keywords
+def swendsen_wang(model: SpinSystem) -> Kernel:
+    """Redraw whole clusters of spins, which mixes fast near a critical point and moves between ordered phases.
+
+    Args:
+        model: from `jaxmc.models.ising`, with couplings of either sign, or from `jaxmc.models.potts`, with none
+            negative. It may have a field. It must also be the log-density.
+    """
+    if not (require_system(model)._ferromagnetic or isinstance(model._values, Signs)):
+        raise JaxmcError(
+            "Swendsen–Wang needs a Potts model's couplings to be at least 0, but this one has negative "
+            "(antiferromagnetic) couplings. Use jaxmc.spin_sweep."
+        )
+    return SwendsenWang(system=model)
