@@ -1,0 +1,60 @@
+"""The Gibbs step: draw from the exact conditional distribution, and always accept."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core import checks
+from jaxmc.core.density import LogDensity, as_density, takes, with_data
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Info, Kernel, State
+from jaxmc.core.struct import static
+from jaxmc.core.trees import conform, is_float, select
+
+
+class Gibbs(Kernel):
+    conditional: Callable[..., Any] = static()
+
+    def step(self, key: Array, logdensity: LogDensity, state: State) -> tuple[State, Info]:
+        density, conditional = as_density(logdensity), self.conditional
+        if not takes(conditional, "beta", after=2):
+            if density.beta is not None:
+                raise JaxmcError(
+                    "gibbs was given a tempered density, but its conditional draws from the untempered one. Write "
+                    "conditional(key, position, beta), or use a kernel that reads the density, such as discrete_gibbs."
+                )
+            conditional = with_data(conditional, density.data, 2)
+        draw = density.supply(conditional, state.position)(key, density.whole(state.position))
+        position = conform("The conditional", draw, state.position)
+        drawn = State(position, density(position))
+
+        nonfinite, invalid = ~(drawn.logdensity < jnp.inf), drawn.logdensity == -jnp.inf
+        for raw, leaf in zip(jax.tree.leaves(draw), jax.tree.leaves(position), strict=True):
+            if is_float(leaf):
+                nonfinite |= ~jnp.isfinite(leaf).all()
+            else:
+                invalid |= jnp.any(raw != leaf)  # it did not fit the leaf's dtype
+        kept = ~(nonfinite | invalid)
+        info = {"acceptance_rate": kept.astype(float), "nonfinite": nonfinite, "invalid": invalid & ~nonfinite}
+        return select(kept, drawn, state), info
+
+    @property
+    def default_warmup(self) -> int:
+        return 500
+
+
+@checks.strict_keywords
+def gibbs(conditional: Callable[..., Any]) -> Kernel:
+    """Draw a block from its exact conditional distribution. `check_kernel` tests that it is the right one.
+
+    A draw that is not finite or has zero density is not taken, and is reported as "nonfinite" or "invalid".
+
+    Args:
+        conditional: `conditional(key, position)` gets the whole position and returns the new value of its own block.
+            It may also have a parameter `data`. Under tempering it must have a parameter `beta`, and draw from the
+            conditional of the tempered density.
+    """
+    return Gibbs(conditional=checks.function("conditional", conditional, "conditional(key, position)"))

@@ -1,0 +1,101 @@
+"""The part of a position that one kernel of a composition moves."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from jaxmc.core.checks import suggest
+from jaxmc.core.density import Density, LogDensity, as_density
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import Position, leaf_names
+
+_Path = tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """One subtree by its name, a dict of several for a tuple of names, or the whole position for None."""
+
+    key: Any = None
+
+    @property
+    def names(self) -> tuple[Any, ...]:
+        return self.key if isinstance(self.key, tuple) else (self.key,)
+
+    @property
+    def label(self) -> str:
+        return "+".join(map(str, self.names))
+
+    def of(self, tree: Any) -> Any:
+        """This part of a position, or of any tree that mirrors one."""
+        if self.key is None:
+            return tree
+        found = {name: node for name, (_, node) in zip(self.names, self._find(tree), strict=True)}
+        return found if isinstance(self.key, tuple) else found[self.key]
+
+    def put(self, tree: Any, value: Any) -> Any:
+        """`tree` with `value` in place of this part."""
+        if self.key is None:
+            return value
+        for name, (path, _) in zip(self.names, self._find(tree), strict=True):
+            tree = _replaced(tree, path, value[name] if isinstance(self.key, tuple) else value)
+        return tree
+
+    def conditional(self, logdensity: LogDensity, position: Position) -> Density:
+        """The density of this part, with the rest held at `position`."""
+        density = as_density(logdensity)
+        return density if self.key is None else density.through(lambda value: self.put(position, value))
+
+    def leaf_numbers(self, position: Position) -> list[int]:
+        """For each leaf of this part, its place among the leaves of `position`."""
+        structure = jax.tree.structure(position)
+        return jax.tree.leaves(self.of(structure.unflatten(range(structure.num_leaves))))
+
+    @contextlib.contextmanager
+    def named_in_errors(self, position: Position) -> Iterator[None]:
+        """Say which block an error came from: its kernel does not know."""
+        try:
+            yield
+        except JaxmcError as error:
+            if self.key is None:
+                raise
+            message = str(error)
+            if leaf_names(self.of(position)) == ["x"] and not isinstance(self.key, tuple):
+                message = message.replace("leaf 'x'", f"leaf {self.key!r}")
+            raise JaxmcError(f"In block {self.key!r}: {message}") from error
+
+    def _find(self, tree: Any) -> list[tuple[_Path, Any]]:
+        nodes = {name: (path, node) for name, path, node in _subtrees(tree)}
+        for name in self.names:
+            if str(name) not in nodes:
+                fix = suggest(name, nodes) if nodes else "The position is one array: make it a dict of named parts."
+                raise JaxmcError(f"blocks has the name {name!r}, which is not in the position. {fix}")
+        found = [nodes[str(name)] for name in self.names]
+        paths = sorted(path for path, _ in found)
+        if any(later[: len(path)] == path for path, later in zip(paths, paths[1:], strict=False)):
+            raise JaxmcError(f"The block {self.key!r} holds a leaf twice. Name each part of it once.")
+        return found
+
+
+def _children(tree: Any) -> tuple[list[tuple[Any, Any]], Any]:
+    keyed, structure = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
+    return [(key, child) for key, child in keyed if key], structure
+
+
+def _subtrees(tree: Any, prefix: str = "", path: _Path = ()) -> Iterator[tuple[str, _Path, Any]]:
+    for index, (key, child) in enumerate(_children(tree)[0]):
+        name = prefix + jax.tree_util.keystr(key, simple=True)
+        yield name, (*path, index), child
+        yield from _subtrees(child, f"{name}.", (*path, index))
+
+
+def _replaced(tree: Any, path: _Path, value: Any) -> Any:
+    if not path:
+        return value
+    keyed, structure = _children(tree)
+    children = [child for _, child in keyed]
+    children[path[0]] = _replaced(children[path[0]], path[1:], value)
+    return structure.unflatten(children)
