@@ -1,0 +1,90 @@
+"""The multinomial logit: P(j) ∝ exp(Σₖ βₖ xₖⱼ) over the alternatives j that are available."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core import checks
+from jaxmc.core.errors import JaxmcError
+
+
+@checks.strict_keywords
+def multinomial_logit(
+    attributes: Mapping[str, Any], choice: Any, *, available: Any = None, prior_sd: float = 10.0
+) -> dict[str, Any]:
+    """The posterior of a logit's coefficients under independent normal priors, as keywords for `sample`.
+
+    `jaxmc.sample(**multinomial_logit(...))` draws one scalar for each key of `attributes`.
+
+    Args:
+        attributes: for each coefficient, what it multiplies, of shape (case, alternative) or (alternative,). The
+            constant of the first of three alternatives is `[1, 0, 0]`.
+        choice: the chosen alternative in each case, counted from 0.
+        available: whether each alternative could be chosen, (case, alternative). By default all could. The attributes
+            of one that could not are ignored, and may be NaN.
+    """
+    prior_sd = checks.positive_number("prior_sd", prior_sd)
+    if not isinstance(attributes, Mapping) or not attributes:
+        raise JaxmcError(f"attributes must be a dict with an array for each coefficient, got {attributes!r}.")
+    choice = _numbers("choice", choice)
+    arrays = {name: _numbers(f"attributes[{name!r}]", values) for name, values in attributes.items()}
+    count = max((array.shape[-1] for array in arrays.values() if array.ndim), default=0)
+    if choice.ndim != 1 or not choice.size or count < 2:
+        raise JaxmcError(
+            f"A logit needs one choice for each case and two or more alternatives, got choices of shape {choice.shape} "
+            f"and {count} alternative(s)."
+        )
+    shape = (len(choice), count)
+    _refuse(~np.isin(choice, range(count)), f"choice must be a whole number from 0 to {count - 1}")
+    offered = _table("available", np.ones(count) if available is None else _numbers("available", available), shape)
+    _refuse(~np.isin(offered, (0, 1)).all(axis=1), "available must be true or false")
+    offered, chosen = offered == 1, (np.arange(len(choice)), choice.astype(int))
+    _refuse(~offered[chosen], "The chosen alternative must be available")
+
+    # Only differences in utility matter. Taking them from the chosen alternative leaves no large terms to cancel.
+    differences = {}
+    for name, array in arrays.items():
+        values = np.where(offered, _table(f"attributes[{name!r}]", array, shape), 0.0)
+        _refuse(~np.isfinite(values).all(axis=1), f"attributes[{name!r}] must be finite")
+        differences[name] = np.ascontiguousarray(np.where(offered, values - values[chosen][:, None], 0.0).T)
+    data = {"differences": differences, "available": np.ascontiguousarray(offered.T), "prior_sd": prior_sd}
+    return {"logdensity": _logdensity, "init": dict.fromkeys(arrays, 0.0), "data": data}
+
+
+def logit_probabilities(position: Mapping[str, Any], data: Mapping[str, Any]) -> Array:
+    """Each alternative's probability, (case, alternative), given coefficients and a `multinomial_logit`'s "data"."""
+    return jax.nn.softmax(_utilities(position, data), axis=0).T
+
+
+def _logdensity(position: Mapping[str, Any], data: Mapping[str, Any]) -> Array:
+    utilities = _utilities(position, data)
+    top = jax.lax.stop_gradient(utilities.max(axis=0))
+    log_likelihood = -jnp.sum(top + jnp.log(jnp.exp(utilities - top).sum(axis=0)))
+    return log_likelihood - 0.5 * sum(value**2 for value in position.values()) / data["prior_sd"] ** 2
+
+
+def _utilities(position: Mapping[str, Any], data: Mapping[str, Any]) -> Array:
+    utilities = sum(position[name] * values for name, values in data["differences"].items())
+    return jnp.where(data["available"], utilities, -jnp.inf)
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    try:
+        return np.asarray(values, float)
+    except (TypeError, ValueError) as error:
+        raise JaxmcError(f"{name} must be an array of numbers: {error}.") from None
+
+
+def _table(name: str, array: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    if array.shape not in (shape, shape[1:]):
+        raise JaxmcError(f"{name} must have shape {shape} (case, alternative) or {shape[1:]}, got {array.shape}.")
+    return np.broadcast_to(array, shape)
+
+
+def _refuse(bad: np.ndarray, rule: str) -> None:
+    if bad.any():
+        raise JaxmcError(f"{rule}, but is not in {bad.sum():,} case(s), first in case {bad.argmax()} (counted from 0).")
