@@ -44,3 +44,6 @@ from jaxmc.kernels.gibbs import gibbs as gibbs
 from jaxmc.kernels.spins.single import single_spin as single_spin
 from jaxmc.kernels.spins.sweep import spin_sweep as spin_sweep
 from jaxmc.kernels.spins.swendsen_wang import swendsen_wang as swendsen_wang
+from jaxmc.kernels.parallel_tempering import parallel_tempering as parallel_tempering
+from jaxmc.kernels.simulated_tempering import simulated_tempering as simulated_tempering
+from jaxmc.methods.evidence import log_evidence as log_evidence

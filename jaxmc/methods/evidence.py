@@ -1,0 +1,36 @@
+"""The log evidence of a parallel-tempering run, by stepping stones: Zᵢ / Zᵢ₊₁ = Eᵢ₊₁[exp((βᵢ − βᵢ₊₁) ℓ)]."""
+
+import numpy as np
+
+from jaxmc import diagnostics
+from jaxmc.core import checks
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.weights import log_mean_exp
+from jaxmc.driver.run import Estimate, Run
+from jaxmc.kernels.parallel_tempering import ParallelTempering
+
+
+@checks.strict_keywords
+def log_evidence(run: Run, *, level: float = 0.95) -> Estimate:
+    """log ∫ exp(logdensity), with its standard error, from `parallel_tempering` with a normalised `reference`.
+
+    Trust it only if `run.problems` is empty.
+    """
+    checks.positive_number("level", level, below=1)
+    kernel = getattr(run, "kernel", None)
+    if type(kernel) is not ParallelTempering or kernel.reference is None or kernel.hottest != 0:
+        raise JaxmcError(
+            "log_evidence needs a run of parallel_tempering whose ladder ends at a normalised reference, at β = 0. "
+            "Sample with kernel=jaxmc.parallel_tempering(inner, reference=log_prior)."
+        )
+    log_weights = -np.diff(np.asarray(kernel.betas, float)) * run.stats["log_likelihoods"][..., 1:]
+    stones = log_mean_exp(log_weights.reshape(-1, log_weights.shape[-1]), 0)
+    if not np.isfinite(stones).all():
+        raise JaxmcError(
+            "All weights are zero: the likelihood was zero at every draw from the reference. Take more draws, or "
+            "give a reference nearer to the target."
+        )
+    # To first order the estimate's error is that of this series' mean, which keeps the correlations between rungs.
+    series = (np.exp(log_weights - stones) - 1).sum(axis=-1) + stones.sum()
+    low, high = diagnostics.confidence_interval(series, level)
+    return Estimate(float(stones.sum()), float(diagnostics.mcse(series)), float(low), float(high))
