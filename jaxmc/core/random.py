@@ -56,12 +56,22 @@ def log_uniform(key: Array, shape: Shape = ()) -> Array:
 
 def integers(key: Array, count: Any, shape: Shape = ()) -> Array:
     """Uniform int32 on 0, ..., count − 1. No probability is off by more than a factor 1 ± count / 2³²."""
-    word, count = bits(key, shape)[0], jnp.asarray(count).astype(np.uint32)
+    return below(bits(key, shape)[0], count)
+
+
+def below(word: Array, count: Any) -> Array:
+    """`integers`, from a word of `bits`."""
+    count = jnp.asarray(count).astype(np.uint32)
     # The high half of the 64-bit product, in 32-bit arithmetic; unlike a remainder, it vectorises.
     word_high, word_low, count_high, count_low = word >> 16, word & 0xFFFF, count >> 16, count & 0xFFFF
     middle = word_high * count_low + ((word_low * count_low) >> 16)
     carry = (word_low * count_high + (middle & 0xFFFF)) >> 16
     return (word_high * count_high + (middle >> 16) + carry).astype(np.int32)
+
+
+def log_of_word(word: Array) -> Array:
+    """`log_uniform`, from a word of `bits`."""
+    return _log_uniform(word)
 
 
 def categorical(key: Array, log_weights: Array) -> Array:
