@@ -47,3 +47,4 @@ from jaxmc.kernels.spins.swendsen_wang import swendsen_wang as swendsen_wang
 from jaxmc.kernels.parallel_tempering import parallel_tempering as parallel_tempering
 from jaxmc.kernels.simulated_tempering import simulated_tempering as simulated_tempering
 from jaxmc.methods.evidence import log_evidence as log_evidence
+from jaxmc.driver.storage.load import load as load

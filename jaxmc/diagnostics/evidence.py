@@ -46,8 +46,9 @@ class _Comparison(NamedTuple):
     within_time: np.ndarray
 
 
-def gather_evidence(draws: np.ndarray, grouping: Grouping | None) -> Evidence:
-    limits = Limits(*draws.shape)
+def gather_evidence(draws: np.ndarray, grouping: Grouping | None, scalars: int) -> Evidence:
+    """Of these draws, which hold some or all of a run's `scalars`."""
+    limits = Limits(draws.shape[0], draws.shape[1], scalars)
     return Evidence(*per_scalar(lambda block: _examine(block, limits, grouping), draws, (len(Evidence._fields),)))
 
 

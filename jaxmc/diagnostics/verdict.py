@@ -1,7 +1,7 @@
 """Decide whether draws can be trusted, and say in plain words why not."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,18 +33,34 @@ def judge(draws: ArrayLike, names: Sequence[str], groups: ArrayLike | None = Non
     the number of scalars, so `max_rhat` can exceed 1.01 in a healthy run of short chains.
     """
     array = as_named_draws(draws, names)
-    chains, length, scalars = array.shape
-    grouping = None if groups is None else Grouping(groups, chains)
-    if grouping is not None and not 1 < grouping.count < chains:
-        grouping = None
-    evidence = gather_evidence(array, grouping)
+    return _conclude(gather_evidence(array, _grouping(groups, len(array)), len(names)), names, array, array)
 
-    problems = list(_nonfinite(array, evidence, names))
+
+def judge_blocks(blocks: Iterable[np.ndarray], names: Sequence[str], groups: ArrayLike | None = None) -> Verdict:
+    """`judge` of (chain, draw, scalar) blocks set side by side, holding only one at a time."""
+    parts, finite, moved = [], [], np.False_
+    for block in blocks:
+        parts.append(gather_evidence(block, _grouping(groups, len(block)), len(names)))
+        finite.append(np.isfinite(block).all(axis=(0, 1), keepdims=True))
+        moved = moved | (block != np.roll(block, 1, axis=1)).any(axis=2, keepdims=True)
+    evidence = Evidence(*map(np.concatenate, zip(*parts, strict=True)))
+    return _conclude(evidence, names, np.where(np.concatenate(finite, axis=2), 0, np.nan), moved.cumsum(axis=1))
+
+
+def _grouping(groups: ArrayLike | None, chains: int) -> Grouping | None:
+    grouping = None if groups is None else Grouping(groups, chains)
+    return grouping if grouping is not None and 1 < grouping.count < chains else None
+
+
+def _conclude(evidence: Evidence, names: Sequence[str], values: np.ndarray, path: np.ndarray) -> Verdict:
+    """`values` is finite for the same scalars as the draws are, and `path` changes whenever they do."""
+    (chains, length, _), scalars = path.shape, len(names)
+    problems = list(_nonfinite(values, evidence, names))
     if length < _FEWEST_DRAWS:
         message = f"Chains of {length} draws are too short to check. Set num_draws to {_FEWEST_DRAWS} or more."
         problems.append(Problem("too_few_draws", message))
     elif scalars:
-        problems += _frozen(array)
+        problems += _frozen(path)
         problems += _multimodal(evidence, names)
         problems += _drift(evidence, names)
         problems += _disagreement(evidence, names)

@@ -33,11 +33,14 @@ class Chains:
         seed: np.ndarray,
         *,
         thinned: bool,
+        tiling: Tiling | None = None,
+        devices: int = 1,
     ) -> None:
         self.setup, self.seed = setup, seed
         model, position, kernel = setup.model, setup.position(0), jax.tree.map(host_array, kernel)
         start = start_function(model, kernel, position, disperse=not setup.own_starts, hint=setup.hint)
-        self.tiling = tiling = Tiling.choose(most, start.largest_array(), kernel.chains_last)
+        self.tiling = tiling = tiling or Tiling.choose(-(-most // devices), start.largest_array(), kernel.chains_last)
+        self.calls, self.arrays = tiling, model.arrays  # the chains and the data of one call to the chunk
         numbers, spreads = tiling.tile(abstract((np.uint32(0), np.float32(0))))
         self._start = compile_in_background(
             lambda shared, own: start(shared, own, tiling.axis),
@@ -98,7 +101,7 @@ class Chains:
 
     def advance(self, kernel: Kernel, first_step: int, into: Rows, thin: int = 1) -> None:
         """Fill `into`, at `thin` steps a draw. If this is interrupted, the states stay as they were."""
-        chunk, width = self._chunk.result(), self.tiling.width
+        chunk, width = self._chunk.result(), self.calls.width
         kernel, draws = jax.tree.map(host_array, kernel), into[self.layout.stat_dtype].shape[1]
         order = (1, 0, 2) if self.tiling.axis == 0 else (2, 0, 1)
 
@@ -107,7 +110,7 @@ class Chains:
             for start in range(0, draws, self.capacity):
                 rows = min(self.capacity, draws - start)
                 counts = np.array([*self.seed, first_step + start * thin, rows, thin], np.uint32)
-                state, buffers = chunk(kernel, self.setup.model.arrays, counts, self._numbers[tile], state)
+                state, buffers = chunk(kernel, self.arrays, counts, self._numbers[tile], state)
                 for dtype, buffer in buffers.items():
                     target = into[dtype][tile * width : (tile + 1) * width, start : start + rows]
                     target[...] = np.asarray(buffer)[:rows].transpose(order)[: len(target)]

@@ -4,22 +4,28 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmc import diagnostics
-from jaxmc.core.errors import JaxmcError
-from jaxmc.driver import findings
+from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.kernel import Kernel
+from jaxmc.driver.assessment import Assessment
 from jaxmc.driver.chains import Chains
 from jaxmc.driver.chunk import FIRST_STEP
+from jaxmc.driver.devices import Placement, SpreadChains
 from jaxmc.driver.length import Length
+from jaxmc.driver.moments import Moments
 from jaxmc.driver.progress import Progress
-from jaxmc.driver.rows import draws_that_fit, require_memory, window
+from jaxmc.driver.records import InMemory, Kept, Schema, Streamed
+from jaxmc.driver.rows import draws_that_fit, require_memory
 from jaxmc.driver.run import Run
-from jaxmc.driver.scalars import as_scalars
 from jaxmc.driver.setup import Setup
+from jaxmc.driver.stops import Stops
 from jaxmc.driver.warmup import Warmup
+
+if TYPE_CHECKING:
+    from jaxmc.driver.storage.keeper import Keeper
 
 _SEGMENT_SECONDS = 0.25  # between looks at the progress bar and at Ctrl-C
 
@@ -36,52 +42,107 @@ class Request:
     thin: int
     seed: np.ndarray
     progress: bool | None
+    placement: Placement
+    directory: Any
+    keep_draws: bool
+    kernel: Kernel
+    """As it was given, like `support`."""
+    support: Any
+
+
+def run_job(request: Request) -> Run:
+    if request.directory is None:
+        return Job(request).run()
+    from jaxmc.driver.storage.keeper import Keeper
+
+    with contextlib.closing(Keeper(request)) as keeper:
+        keeper.open()
+        return Job(request, keeper).run()
 
 
 class Job:
-    def __init__(self, request: Request) -> None:
-        self.request = request
+    """With the chains' states, `warm`, `warmed`, `groups`, `wanted` and `record` are what a checkpoint restores."""
+
+    def __init__(self, request: Request, keeper: "Keeper | None" = None) -> None:
+        self.request, self.keeper, self.hosts = request, keeper, request.placement.hosts
         self.timings = dict.fromkeys(("compile", "warmup", "sampling", "diagnostics"), 0.0)
         with self._timed("compile"):
             self.warmup = Warmup(request.setup, request.num_warmup, request.num_chains)
             self.warm = self.warmup.init()
-            self.chains = Chains(
+            self.chains = (Chains if request.placement.size == 1 else SpreadChains)(
                 request.setup,
                 self.warm.kernel,
                 request.track,
                 request.num_chains,
                 request.seed,
                 thinned=request.thin > 1,
+                tiling=keeper.tiling if keeper else None,
+                devices=request.placement.size,
             )
+            if isinstance(self.chains, SpreadChains):
+                self.chains.spread(request.placement)
+        if not any(leaf.size for leaf in self.chains.layout.leaves):
+            raise JaxmcError("track must return at least one number. To keep no draws, pass keep_draws=False.")
         self.warmup.use_pilots(self.chains.tiling.width)
         self.warmup_steps = sum(self.warmup.lengths)
-        require_memory(self.chains.layout, request.num_chains, request.length.first)
         self.length = request.length._replace(cap=self._affordable(request.length))
-        self.drawn = 0
+        self.warmed, self.groups, self.wanted = False, self.warmup.groups, self.length.first
+        self.record: InMemory | Streamed
+        self.stops, self.stopping, self.segment = Stops(terminate=keeper is not None), 0, -(-16 // request.thin)
+        self.kept: Kept | None = None
+        if keeper is None:
+            self.record = self._unstored_record()
 
     def run(self) -> Run:
-        total = self.warmup_steps + self.length.first * self.request.thin
-        self.progress = Progress(self.request.progress, total)
+        self.progress = Progress(self.request.progress if self.hosts.rank == 0 else False, self._steps(self.wanted))
         with contextlib.closing(self.progress), contextlib.closing(self.chains.cores):
             with self._timed("compile"):
-                self.chains.compile()
-                self.chains.start(self.warm.kernel, self.warmup.pilots)
-                self.chains.wait()
+                problems = self._start()
+            if problems is None:
+                with self.stops:
+                    problems = self._go_on()
+            if problems is None:
+                problems = self._interrupted()
+        return self._result(problems)
+
+    def _start(self) -> list[Problem] | None:
+        """Place the chains where the run stands. If it is finished already, its problems."""
+        self.chains.compile()
+        self.hosts.each(lambda: self.chains.start(self.warm.kernel, self.warmup.pilots))
+        self.chains.wait()
+        if self.hosts.size > 1:
+            from jaxmc.driver.storage.identity import require_same_on_all_hosts
+
+            require_same_on_all_hosts(self.request, self.chains, self.warm.kernel)
+        return self.keeper.attach(self) if self.keeper else None
+
+    def _go_on(self) -> list[Problem] | None:
+        """The problems of the finished run, or None if a signal stops it first."""
+        while not self.warmed and not self.warmup.done(self.warm):
             with self._timed("warmup"):
-                while not self.warmup.done(self.warm):
-                    self.warm = self.warmup.step(self.warm, self.chains)
-                    self.progress.update("warm-up", self.warm.step - FIRST_STEP)
-            self.rows, wanted = self.chains.allocate(0), self.length.first
-            while True:
-                with self._timed("sampling"):
-                    self._draw(wanted)
-                with self._timed("diagnostics"):
-                    verdict = self._judge()
-                    if (wanted := self.length.wanted(self.drawn, verdict)) == self.drawn:
-                        return self._result(verdict)
+                self.warm = self.warmup.step(self.warm, self.chains)
+                self.progress.update("warm-up", self.warm.step - FIRST_STEP)
+                if self._pause():
+                    return None
+        self.warmed, self.warmup_steps = True, self.warm.step - FIRST_STEP
+        while True:
+            with self._timed("sampling"):
+                self._draw()
+                if self.record.drawn < self.wanted:
+                    return None
+                self._save()
+            with self._timed("diagnostics"):
+                self.stops.all_saved = True
+                self.wanted, found = self.hosts.lead(self._judge)
+                self.stops.all_saved = False
+            if self.wanted == self.record.drawn:
+                self._save(problems := [Problem(*problem) for problem in found])
+                return problems
+            if self.stopping:
+                return None
 
     def _affordable(self, length: Length) -> int:
-        """The cap on the draws, lowered to what memory and the step counter allow."""
+        """The cap on the draws, lowered to what the step counter allows."""
         countable = (2**32 - 1 - FIRST_STEP - self.warmup_steps) // self.request.thin
         if length.first > countable:
             raise JaxmcError(
@@ -90,58 +151,108 @@ class Job:
             )
         return min(length.cap, countable)
 
-    def _draw(self, wanted: int) -> None:
-        """Go on until each chain has `wanted` draws, in segments whose length has no effect on the draws."""
-        kept, self.rows = self.rows, self.chains.allocate(wanted)
-        for dtype, block in kept.items():
-            self.rows[dtype][:, : self.drawn] = block
-        del kept
-        thin, segment = self.request.thin, max(self.drawn // 8, -(-16 // self.request.thin))
-        while self.drawn < wanted:
-            began, stop = time.perf_counter(), min(self.drawn + segment, wanted)
-            first_step = self.warm.step + self.drawn * thin
-            self.chains.advance(self.warm.kernel, first_step, window(self.rows, self.drawn, stop), thin)
-            self.drawn = stop
-            self.progress.update("sampling", self.warmup_steps + stop * thin, self.warmup_steps + wanted * thin)
-            segment = max(1, int(segment * min(16, _SEGMENT_SECONDS / (time.perf_counter() - began))))
+    def _unstored_record(self) -> InMemory | Streamed:
+        request, layout = self.request, self.chains.layout
+        if request.keep_draws:
+            require_memory(layout, request.num_chains, request.length.first)
+            return InMemory(layout, self.chains.allocate, request.thin)
+        schema = Schema.of(layout, request.num_chains, request.thin, self.length.cap, padded=self.warm.kernel.padded)
+        return Streamed(layout, self.chains.tiling.axis, Moments(schema), lambda write: write())
 
-    def _judge(self) -> diagnostics.Verdict:
-        self.table, self.names = as_scalars(self.chains.layout.draws(self.rows), padded=self.warm.kernel.padded)
-        verdict = diagnostics.judge(self.table, self.names, self.warmup.groups)
-        if self.length.wanted(self.drawn, verdict) > self.drawn:
-            wanted = self.length.wanted(self.drawn, verdict)
-            fitting = draws_that_fit(self.chains.layout, self.chains.count, wanted)
-            self.length = self.length if fitting == wanted else self.length._replace(cap=max(fitting, self.drawn))
-        return verdict
+    def _draw(self) -> None:
+        """Go on until each chain has the draws wanted, in segments whose length has no effect on the draws."""
+        thin, record, self.kept = self.request.thin, self.record, None
+        while record.drawn < self.wanted:
+            began, rows = time.perf_counter(), record.room(min(self.segment, self.wanted - record.drawn), self.wanted)
+            try:
+                self.chains.advance(self.warm.kernel, self.warm.step + record.drawn * thin, rows, thin)
+            except KeyboardInterrupt:  # the second one
+                if self.keeper or self.hosts.size > 1:
+                    raise
+                return
+            count = rows[self.chains.layout.stat_dtype].shape[1]
+            self.segment = max(1, int(min(16 * self.segment, count * _SEGMENT_SECONDS / (time.perf_counter() - began))))
+            record.add(count)
+            self.progress.update("sampling", self._steps(record.drawn), self._steps(self.wanted))
+            if self._pause():
+                return
 
-    def _result(self, verdict: diagnostics.Verdict) -> Run:
-        layout, kernel, thin = self.chains.layout, self.warm.kernel, self.request.thin
-        stats = layout.stats(self.rows, thin)
+    def _steps(self, draws: int) -> int:
+        return self.warmup_steps + draws * self.request.thin
+
+    def _pause(self) -> bool:
+        """Between chunks: save if it is time, and say whether to stop. All hosts come to the same answer."""
+        own = np.array([self.stops.received, bool(self.keeper and self.keeper.due), -self.segment])
+        self.stopping, due, shortest = self.hosts.gather(own).max(axis=0).tolist()
+        self.segment = -shortest
+        if self.stopping:
+            self.stops.received = self.stopping
+        if due or self.stopping:
+            self._save()
+        return bool(self.stopping)
+
+    def _save(self, problems: list[Problem] | None = None) -> None:
+        self.record.flush()
+        if self.keeper:
+            self.keeper.save(self, problems)
+
+    def _judge(self, *, last: bool = False) -> tuple[int, list[tuple[str, str]]]:
+        """The number of draws to have next, and the problems if that is the number at hand."""
+        layout, kernel, drawn = self.chains.layout, self.warm.kernel, self.record.drawn
+        assessment = Assessment(self.groups, kernel.padded, layout.stat_shapes["lp"].dtype, self.length.ess)
+        self.kept = kept = self.record.kept()
+        verdict = assessment.verdict(kept)
+        wanted = drawn if last else self.length.wanted(drawn, verdict)
+        if (
+            isinstance(self.record, InMemory)
+            and (fitting := draws_that_fit(layout, self.chains.count, wanted)) < wanted
+        ):
+            wanted = max(fitting, drawn)
+            self.length = self.length._replace(cap=wanted)
+        if wanted > drawn:
+            return wanted, []
         problems = [
-            *findings.precision_problems(stats["lp"], layout.stat_shapes["lp"].dtype, self.table, self.names),
-            *findings.event_problems(stats, thin),
-            *kernel.problems(stats),
+            *assessment.problems(kept),
+            *kernel.problems(kept.stats),
             *verdict.problems,
-            *self.length.problems(self.drawn, verdict),
+            *self.length.problems(drawn, verdict),
         ]
-        if (diverging := findings.event_counts(stats, "diverging")) is not None:
-            stats["diverging"] = diverging > 0
+        return drawn, [(problem.kind, problem.message) for problem in problems]
+
+    def _interrupted(self) -> list[Problem]:
+        if not self.record.drawn:
+            raise KeyboardInterrupt
+        self.record.flush()
+        advice = "Run the same call again to go on." if self.keeper else "With a `directory`, a run can be resumed."
+        message = f"The run was interrupted at {self.record.drawn:,} of {self.wanted:,} draws a chain. {advice}"
+        with self._timed("diagnostics"):
+            _, found = self.hosts.lead(lambda: self._judge(last=True))
+        return [Problem("interrupted", message), *(Problem(*problem) for problem in found)]
+
+    def notes(self) -> list[str]:
         notes = []
         if self.warm.restarted.size:
             notes.append(
                 f"Chains {self.warm.restarted.tolist()} fell far behind early in warm-up, and went on from other "
                 "chains' positions. To follow them instead, give the starts with jaxmc.per_chain."
             )
+        return notes + (self.keeper.notes if self.keeper else [])
+
+    def _result(self, problems: list[Problem]) -> Run:
+        if self.keeper:
+            self.keeper.share()
+        kept = self.kept or self.record.kept()
         return Run(
-            draws=layout.draws(self.rows),
-            stats=stats,
+            draws=kept.draws,
+            stats=kept.stats,
             problems=problems,
-            notes=notes,
-            kernel=kernel,
-            groups=self.warmup.groups,
+            notes=self.notes(),
+            kernel=self.warm.kernel,
+            groups=self.groups,
             timings=self.timings,
             data=self.request.setup.model.data,
-            padded=kernel.padded,
+            padded=self.warm.kernel.padded,
+            moments=kept.moments,
         )
 
     @contextlib.contextmanager

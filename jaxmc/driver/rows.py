@@ -101,7 +101,7 @@ def require_memory(layout: RowLayout, chains: int, draws: int) -> None:
         raise JaxmcError(
             f"{chains:,} chains × {draws:,} draws × {layout.row_bytes:,} bytes need "
             f"{chains * draws * layout.row_bytes / 1e9:,.1f} GB of memory, and {free_memory() / 1e9:.1f} GB is free. "
-            "Keep fewer draws and raise `thin`, or record only what you need with `track`."
+            "Keep fewer draws and raise `thin`, record only what you need with `track`, or give a `directory`."
         )
 
 

@@ -1,6 +1,7 @@
 """The result of `sample`."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,10 +13,11 @@ from jaxmc.core import checks, random
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
-from jaxmc.driver import export
+from jaxmc.driver import export, moments
 from jaxmc.driver.model import plain_data, tracing
 from jaxmc.driver.rows import free_memory
-from jaxmc.driver.scalars import as_scalars
+from jaxmc.driver.scalars import as_scalars, names_of_scalars
+from jaxmc.driver.storage.lazy import column_blocks
 
 if TYPE_CHECKING:
     import pandas
@@ -37,7 +39,10 @@ class Run:
     """Draws, and the verdict on them."""
 
     draws: Any
-    """NumPy arrays of shape (chain, draw, ...), in the pytree of the start, or of what `track` returns."""
+    """NumPy arrays of shape (chain, draw, ...), in the pytree of the start, or of what `track` returns.
+
+    The large arrays of a run with a `directory` stay on the disk: an index reads a part, and `np.asarray` the whole.
+    """
     stats: dict[str, np.ndarray]
     """(chain, draw) arrays under ArviZ's names. A kernel inside another has its name in front: "x.step_size"."""
     problems: list[Problem]
@@ -54,10 +59,23 @@ class Run:
     """The data that the density was given."""
     padded: bool = False
     """Whether NaN in `draws` marks values that do not exist. Such scalars are left out of the summary."""
+    moments: Any = None
+    """Under `keep_draws=False`, where `draws` is None: a `diagnostics.RunningMoments` for each leaf."""
 
     def summary(self) -> "pandas.DataFrame":
         """A row for each scalar: mean, sd, q5, q50, q95, mcse, ess_bulk, ess_tail and r_hat."""
-        return diagnostics.summarize(*as_scalars(self.draws, padded=self.padded))
+        import pandas
+
+        if self.moments is not None:
+            return moments.summarize(*moments.as_columns(self.moments, padded=self.padded))
+        leaves = jax.tree.leaves(self._kept_draws())
+        if all(isinstance(leaf, np.ndarray) for leaf in leaves):
+            return diagnostics.summarize(*as_scalars(self.draws, padded=self.padded))
+        names, parts = iter(names_of_scalars(self.draws)), []
+        for block in column_blocks(leaves):
+            part = diagnostics.summarize(block, list(itertools.islice(names, block.shape[2])))
+            parts.append(part[~np.isnan(block).any(axis=(0, 1))] if self.padded else part)
+        return pandas.concat(parts)
 
     @checks.strict_keywords
     def expectation(self, function: Callable[..., Any], *, level: float = 0.95) -> Estimate:
@@ -100,16 +118,24 @@ class Run:
             posterior_predictive: the result of `predict`.
             observed_data: the observations, as an array or a dict of them.
         """
-        groups = {"posterior": self.draws, "sample_stats": self.stats, "posterior_predictive": posterior_predictive}
+        groups = {"posterior": self._kept_draws(), "sample_stats": self.stats}
+        groups["posterior_predictive"] = posterior_predictive
         if log_likelihood is not None:
             pointwise = with_data(log_likelihood, self.data)
             groups["log_likelihood"] = self._each_draw("log_likelihood", lambda key, draw: pointwise(draw))
         groups["observed_data"] = plain_data(observed_data)
         return export.as_arviz(export.data_tree(groups, dims or {}, coords or {}, self.problems))
 
+    def _kept_draws(self) -> Any:
+        if self.moments is not None:
+            raise JaxmcError("This run kept no draws (keep_draws=False). Use its `moments` or `summary()`.")
+        if not self.stats["lp"].shape[1]:
+            raise JaxmcError("This run has no draws yet. Run the same call again to go on with it.")
+        return self.draws
+
     def _each_draw(self, what: str, function: Callable[[Any, Any], Any], seed: Any = 0) -> Any:
         """`function(key, draw)` for every draw, in batches of one shape."""
-        chains, length = self.stats["lp"].shape
+        draws, (chains, length) = self._kept_draws(), self.stats["lp"].shape
         total, words = chains * length, checks.seed_words(seed)
 
         def one(number: Any, draw: Any) -> Any:
@@ -119,7 +145,7 @@ class Run:
             )
 
         with tracing(what):
-            shapes = jax.eval_shape(one, 0, jax.tree.map(lambda leaf: leaf[0, 0], self.draws))
+            shapes = jax.eval_shape(one, 0, jax.tree.map(lambda leaf: leaf[0, 0], draws))
         size = max(1, sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes)))
         if total * size > 0.7 * free_memory():
             raise JaxmcError(
@@ -128,16 +154,22 @@ class Run:
             )
         batch, mapped = min(total, 256, max(1, _BATCH_BYTES // size)), jax.jit(jax.vmap(one))
         results = jax.tree.map(lambda leaf: np.empty((chains, length, *leaf.shape), leaf.dtype), shapes)
-        for start in range(0, total, batch):
-            numbers = np.minimum(np.arange(start, start + batch), total - 1)
-            where = np.divmod(numbers, length)
-            values = mapped(numbers, jax.tree.map(lambda leaf, where=where: leaf[where], self.draws))
-            for result, value in zip(jax.tree.leaves(results), jax.tree.leaves(values), strict=True):
-                result[where] = value
+        leaves, structure = jax.tree.flatten(draws)
+        span = max(1, _BATCH_BYTES * length // max(1, sum(leaf.nbytes for leaf in leaves)))
+        for first in range(0, length, span):  # stored draws are read a span at a time
+            blocks = [leaf[:, first : first + span] for leaf in leaves]
+            count = chains * min(span, length - first)
+            for start in range(0, count, batch):
+                chain, draw = np.divmod(np.minimum(np.arange(start, start + batch), count - 1), count // chains)
+                values = mapped(chain * length + first + draw, structure.unflatten(b[chain, draw] for b in blocks))
+                for result, value in zip(jax.tree.leaves(results), jax.tree.leaves(values), strict=True):
+                    result[chain, first + draw] = value
         return results
 
     def __repr__(self) -> str:
         chains, length = self.stats["lp"].shape
+        if self.moments is not None:
+            length = int(moments.as_columns(self.moments, padded=False)[0].num_draws)
         verdict = f"{len(self.problems)} problem(s)" if self.problems else "no problems found"
         lines = [f"Run of {chains:,} chains × {length:,} draws: {verdict}"]
         return "\n".join(lines + [f"  {line}" for line in (*self.problems, *self.notes)])

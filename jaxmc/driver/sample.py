@@ -1,15 +1,15 @@
 """`sample`: a log-density in, checked draws out."""
 
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError, SamplingWarning
 from jaxmc.core.kernel import Kernel, require_kernel
-from jaxmc.driver.job import Job, Request
+from jaxmc.driver.devices import Placement
+from jaxmc.driver.job import Request, run_job
 from jaxmc.driver.length import Length
 from jaxmc.driver.run import Run
 from jaxmc.driver.setup import Setup
@@ -35,11 +35,15 @@ def sample(
     thin: int = 1,
     track: Callable[..., Any] | None = None,
     seed: Any = 0,
+    directory: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    keep_draws: bool = True,
+    devices: Any = None,
 ) -> Run:
     """Draw from a density with many chains, and check the draws.
 
-    Each entry of the result's `problems` is also raised once as a `SamplingWarning`.
+    Each entry of the result's `problems` is also raised once as a `SamplingWarning`. Ctrl-C after warm-up returns the
+    draws so far, with the problem "interrupted".
 
     Args:
         logdensity: `logdensity(position)`, or `logdensity(position, data)` if `data` is given, up to a constant.
@@ -56,11 +60,19 @@ def sample(
         thin: steps for each kept draw.
         track: `track(position)` or `track(position, data)` gives what is recorded in place of the position.
         seed: an int or a JAX key. The same seed gives the same draws.
+        directory: a new or empty folder for draws and checkpoints. The same call again goes on where the run
+            stopped, with the draws of an unbroken run, or returns it if it is finished. More draws extend it.
         progress: None shows a bar on a terminal or in a notebook. True also writes occasional lines to a log.
+        keep_draws: False keeps only each chain's running means and variances, in `run.moments`.
+        devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
+            error. By default, all of JAX's default platform, on all hosts of a `jax.distributed` job.
     """
     kernel = hmc() if kernel is None else require_kernel("kernel", kernel)
     own_starts = isinstance(init, PerChain)
-    num_chains = _chain_count(checks.whole_number("num_chains", num_chains), len(init) if own_starts else None)
+    placement = Placement.of(devices)
+    num_chains = _chain_count(
+        checks.whole_number("num_chains", num_chains), len(init) if own_starts else None, placement
+    )
     length = Length.plan(
         num_chains,
         checks.whole_number("num_draws", num_draws),
@@ -70,25 +82,35 @@ def sample(
     num_warmup = checks.whole_number("num_warmup", num_warmup, least=0)
     if track is not None:
         checks.function("track", track, "track(position)")
+    if not isinstance(keep_draws, bool):
+        raise JaxmcError(f"keep_draws must be True or False, got {keep_draws!r}.")
+    if until_ess is not None and not keep_draws:
+        raise JaxmcError("until_ess needs draws to count, but keep_draws is False. Give num_draws instead.")
 
-    setup = Setup.of(logdensity, init, kernel, data, support)
-    request = Request(
-        setup=setup,
-        track=track,
-        num_chains=num_chains,
-        num_warmup=setup.kernel.default_warmup if num_warmup is None else num_warmup,
-        length=length,
-        thin=checks.whole_number("thin", 1 if thin is None else thin),
-        seed=checks.seed_words(seed),
-        progress=progress,
-    )
-    run = Job(request).run()
+    with placement.as_default():
+        setup = Setup.of(logdensity, init, kernel, data, support)
+        request = Request(
+            setup=setup,
+            track=track,
+            num_chains=num_chains,
+            num_warmup=setup.kernel.default_warmup if num_warmup is None else num_warmup,
+            length=length,
+            thin=checks.whole_number("thin", 1 if thin is None else thin),
+            seed=checks.seed_words(seed),
+            progress=progress,
+            placement=placement,
+            directory=directory,
+            keep_draws=keep_draws,
+            kernel=kernel,
+            support=support,
+        )
+        run = run_job(request)
     for problem in run.problems:
         warnings.warn(problem.message, SamplingWarning, stacklevel=3)
     return run
 
 
-def _chain_count(asked: int | None, starts: int | None) -> int:
+def _chain_count(asked: int | None, starts: int | None, placement: Placement) -> int:
     if asked is not None and starts is not None and asked != starts:
         raise JaxmcError(f"num_chains is {asked}, but per_chain holds {starts} starts. Leave num_chains out.")
-    return asked or starts or (_CPU_CHAINS if jax.default_backend() == "cpu" else _ACCELERATOR_CHAINS)
+    return asked or starts or (_CPU_CHAINS if placement.local[0].platform == "cpu" else _ACCELERATOR_CHAINS)

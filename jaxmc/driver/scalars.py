@@ -11,17 +11,18 @@ from jaxmc.core.trees import leaf_names, scalar_names
 def as_scalars(draws: Any, *, padded: bool = False) -> tuple[np.ndarray, list[str]]:
     """A (chain, draw, scalar) array and its names. With `padded`, scalars that are ever NaN are left out."""
     leaves = jax.tree.leaves(draws)
-    names = [
-        each
-        for name, leaf in zip(leaf_names(draws), leaves, strict=True)
-        for each in scalar_names(name, leaf.shape[2:])
-    ]
+    names = names_of_scalars(draws)
     blocks = [leaf.reshape(*leaf.shape[:2], int(np.prod(leaf.shape[2:]))) for leaf in leaves]
     table = blocks[0] if len(blocks) == 1 else _side_by_side(blocks)
     if padded:
         present = ~np.isnan(table).any(axis=(0, 1))
         return table[..., present], [name for name, keep in zip(names, present, strict=True) if keep]
     return table, names
+
+
+def names_of_scalars(draws: Any) -> list[str]:
+    pairs = zip(leaf_names(draws), jax.tree.leaves(draws), strict=True)
+    return [each for name, leaf in pairs for each in scalar_names(name, leaf.shape[2:])]
 
 
 def _side_by_side(blocks: list[np.ndarray]) -> np.ndarray:

@@ -1,0 +1,175 @@
+"""Where a run's draws go: into memory, or block by block into a store or into running moments."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc.core.kernel import EVENTS
+from jaxmc.core.trees import leaf_names
+from jaxmc.driver import findings
+from jaxmc.driver.rows import RowLayout, Rows, window
+
+_BLOCK_BYTES = 2**23
+
+
+class Kept(NamedTuple):
+    """What there is to judge and to return."""
+
+    draws: Any
+    stats: dict[str, Any]
+    events: Mapping[str, np.ndarray]
+    """Counts as (chain, period, ...), for periods of `steps` steps."""
+    steps: int
+    peaks: np.ndarray | None = None
+    """Of stored draws: each scalar's largest magnitude, which shows a NaN that a look at some draws would miss."""
+    moments: Any = None
+    watched: tuple[np.ndarray, list[str]] | None = None
+    """With `moments`: evenly spaced draws of a few scalars, and their names."""
+
+
+class InMemory:
+    def __init__(self, layout: RowLayout, allocate: Callable[[int], Rows], thin: int) -> None:
+        self.layout, self.allocate, self.thin = layout, allocate, thin
+        self.rows: Rows = {}
+        self.drawn = self.length = 0
+
+    def room(self, count: int, wanted: int) -> Rows:
+        """Rows for the next draws, `count` or fewer, on the way to `wanted`."""
+        if wanted > self.length:
+            rows = self.allocate(wanted)
+            for dtype, block in self.rows.items():
+                rows[dtype][:, : self.drawn] = block[:, : self.drawn]
+            self.rows, self.length = rows, wanted
+        return window(self.rows, self.drawn, self.drawn + count)
+
+    def add(self, count: int) -> None:
+        """Say that those rows are filled."""
+        self.drawn += count
+
+    def flush(self) -> None:
+        pass
+
+    def kept(self) -> Kept:
+        rows = window(self.rows, 0, self.drawn)
+        stats = self.layout.stats(rows, self.thin)
+        return Kept(self.layout.draws(rows), public_stats(stats), stats, self.thin)
+
+
+class Streamed:
+    """Holds one block of draws, and hands each on to a `sink`. `perform(write)` says when, and whether, to write."""
+
+    def __init__(self, layout: RowLayout, axis: int, sink: Any, perform: Callable[..., Any]) -> None:
+        self.layout, self.sink, self.perform, self.block = layout, sink, perform, sink.schema.block
+        self.rows = layout.allocate(sink.schema.chains, self.block, axis)
+        self.drawn = self.flushed = sink.state["drawn"]
+
+    def room(self, count: int, wanted: int) -> Rows:
+        start = self.drawn % self.block
+        return window(self.rows, start, start + count)
+
+    def add(self, count: int) -> None:
+        self.drawn += count
+        if self.drawn % self.block == 0:
+            self.flush()
+
+    def flush(self) -> None:
+        if self.drawn > self.flushed:
+            start = self.flushed % self.block
+            rows = window(self.rows, start, start + self.drawn - self.flushed)
+            leaves, stats = jax.tree.leaves(self.layout.draws(rows)), self.layout.stats(rows, self.sink.schema.thin)
+            self.perform(lambda: self.sink.write(leaves, stats))
+            self.flushed = self.drawn
+
+    def kept(self) -> Kept:
+        return self.sink.kept()
+
+
+def public_stats(stats: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """With "diverging" as ArviZ wants it: one flag a draw, whichever kernel diverged."""
+    diverging = findings.event_counts(stats, "diverging")
+    return stats if diverging is None else stats | {"diverging": diverging > 0}
+
+
+def add_events(totals: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each chain's count of each event, as (chain, 1, ...), after these further draws."""
+    return {
+        name: totals.get(name, 0) + counts.sum(axis=1, keepdims=True, dtype=np.int64)
+        for name, counts in stats.items()
+        if name.endswith(EVENTS)
+    }
+
+
+class Column(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    dtype: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Schema:
+    """What a run records, in plain values, so that it can be read without the model's code."""
+
+    chains: int
+    thin: int
+    block: int
+    padded: bool
+    lp_dtype: str
+    leaves: list[Column]
+    stats: list[Column]
+    outline: Any
+    """The draw's pytree: a leaf's number, None, or [kind, keys, children]."""
+    structure: Any = None
+    """The same with the user's own classes, when their code is at hand."""
+
+    @classmethod
+    def of(cls, layout: RowLayout, chains: int, thin: int, draws: int, *, padded: bool) -> "Schema":
+        rows = {dtype: np.zeros((1, 1, width), dtype) for dtype, width in layout.widths.items()}
+        draw, stats = layout.draws(rows), public_stats(layout.stats(rows, thin))
+        leaves = zip(leaf_names(draw), jax.tree.leaves(draw), strict=True)
+        return cls(
+            chains=chains,
+            thin=thin,
+            block=max(min(_BLOCK_BYTES // (chains * layout.row_bytes), max(draws, 1024)), 1),
+            padded=padded,
+            lp_dtype=layout.stat_shapes["lp"].dtype.name,
+            leaves=[Column(name, leaf.shape[2:], leaf.dtype.name) for name, leaf in leaves],
+            stats=[Column(name, stat.shape[2:], stat.dtype.name) for name, stat in stats.items()],
+            outline=_outline(layout.structure.unflatten(range(len(layout.leaves)))),
+            structure=layout.structure,
+        )
+
+    def plain(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "structure"}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any], structure: Any = None) -> "Schema":
+        columns = {
+            group: [Column(name, tuple(shape), dtype) for name, shape, dtype in plain[group]]
+            for group in ("leaves", "stats")
+        }
+        return cls(**(plain | columns), structure=structure)
+
+    def tree(self, leaves: list[Any]) -> Any:
+        return _filled(self.outline, leaves) if self.structure is None else self.structure.unflatten(leaves)
+
+
+def _outline(node: Any) -> Any:
+    if node is None or type(node) is int:
+        return node
+    children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    keys = [getattr(path[0], "key", None) for path, _ in children]
+    if not all(type(key) is int for key in keys):
+        keys = [jax.tree_util.keystr(path, simple=True) for path, _ in children]
+    kind = type(node).__name__ if type(node) in (list, tuple) else "dict"
+    return [kind, keys, [_outline(child) for _, child in children]]
+
+
+def _filled(outline: Any, leaves: list[Any]) -> Any:
+    if not isinstance(outline, list):
+        return None if outline is None else leaves[outline]
+    kind, keys, children = outline
+    values = [_filled(child, leaves) for child in children]
+    return dict(zip(keys, values, strict=True)) if kind == "dict" else tuple(values) if kind == "tuple" else values

@@ -1,0 +1,130 @@
+"""A run's directory: whose it is, who may write to it, and its checkpoints."""
+
+import contextlib
+import json
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxmc.core.errors import JaxmcError
+from jaxmc.driver.storage import archive
+from jaxmc.driver.storage.files import PARTIAL, sync_names, write_atomically
+
+FORMAT, VERSION = "jaxmc run", 1
+_MARKER, _LOCK = "jaxmc.json", "jaxmc.lock"
+
+Checkpoint = dict[str, Any]
+
+
+class Directory:
+    def __init__(self, path: Any) -> None:
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "://" in str(path):
+            raise JaxmcError(f"directory must be the path of a folder on a mounted file system, got {path!r}.")
+        self.path = Path(path).expanduser().absolute()
+        self.draws, self.checkpoints = self.path / "draws.zarr", self.path / "checkpoints"
+        self.damaged: list[str] = []
+        self._newest_sound: Path | None = None
+        self._lock: Any = None
+
+    def holds_a_run(self) -> bool:
+        try:
+            marker = json.loads((self.path / _MARKER).read_bytes())
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+            return False
+        if not isinstance(marker, dict) or marker.get("format") != FORMAT:
+            return False
+        if marker.get("version") != VERSION:
+            raise JaxmcError(
+                f"{self.path} holds a run in version {marker.get('version')} of the format, and this jaxmc reads "
+                f"version {VERSION}. Upgrade jaxmc."
+            )
+        return True
+
+    def claim(self) -> None:
+        """Become the one writer, until `release` or the end of the process."""
+        import filelock
+
+        self._refuse_other_files()
+        lock = filelock.FileLock(self.path / _LOCK, blocking=False)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except filelock.Timeout:
+            raise JaxmcError(
+                f"{self.path} is in use: another process is running in it. Wait for that one or stop it, or choose "
+                "another directory. jaxmc.load can read the run meanwhile."
+            ) from None
+        except (PermissionError, NotADirectoryError, FileExistsError) as error:
+            raise JaxmcError(f"{self.path} cannot be written ({error.strerror}). Choose another directory.") from error
+        self._lock = lock
+        with self.writing():
+            if not self.holds_a_run():
+                write_atomically(self.path / _MARKER, json.dumps({"format": FORMAT, "version": VERSION}).encode())
+            self.checkpoints.mkdir(exist_ok=True)
+            sync_names(self.path)
+
+    def release(self) -> None:
+        if self._lock is not None:
+            self._lock.release()
+
+    def read(self) -> Checkpoint | None:
+        """The newest checkpoint that is sound. None if the run has nothing yet that could be lost."""
+        while True:
+            self.damaged = []
+            with contextlib.suppress(FileNotFoundError):  # a running job has replaced the files just listed
+                for file in reversed(self._files()):
+                    try:
+                        checkpoint = archive.unpack(file.read_bytes())
+                    except archive.Damaged:
+                        self.damaged.append(file.name)
+                    else:
+                        self._newest_sound = file
+                        return checkpoint
+                break
+        if any(self.draws.glob("*/*/c.*")):
+            raise JaxmcError(
+                f"{self.path} holds draws, but its checkpoints are {'all damaged' if self.damaged else 'missing'}, so "
+                f"the run cannot go on. xarray.open_datatree can still read {self.draws.name}. For a new run, choose "
+                "another directory."
+            )
+        return None
+
+    def write(self, checkpoint: Checkpoint) -> None:
+        """Add a checkpoint, and keep the last sound one to fall back on."""
+        older = self._files()
+        file = self.checkpoints / f"{int(older[-1].stem) + 1 if older else 0:08}.npz"
+        write_atomically(file, archive.pack(checkpoint))
+        sync_names(self.checkpoints)
+        for old in older:
+            if old != self._newest_sound:
+                old.unlink()
+        self._newest_sound = file
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """Say what a failed write, such as one to a full disk, means for the run."""
+        try:
+            yield
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Writing to {self.path} failed: {error.strerror or error}. The run is safe up to its last "
+                "checkpoint. Make room on the disk, or move the directory, and run the same call again to go on.",
+            ) from error
+
+    def _files(self) -> list[Path]:
+        files = (file for file in self.checkpoints.glob("*.npz") if re.fullmatch(r"\d{8,}", file.stem))
+        return sorted(files, key=lambda file: int(file.stem))
+
+    def _refuse_other_files(self) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise JaxmcError(f"directory must be a folder, but {self.path} is a file. Choose another path.")
+        names = sorted(entry.name for entry in self.path.iterdir()) if self.path.is_dir() else []
+        others = [name for name in names if name not in (_LOCK, _MARKER + PARTIAL) and not name.startswith(".")]
+        if others and not self.holds_a_run():
+            raise JaxmcError(
+                f"{self.path} holds files that are not a jaxmc run's ({', '.join(others[:3])}"
+                f"{', ...' if len(others) > 3 else ''}), and they are left alone. Choose a new or empty directory."
+            )

@@ -1,0 +1,258 @@
+"""What tells one run from another, in a form that outlasts the versions of Python, JAX and jaxmc.
+
+*Facts* are the arguments, as text and digests. *Probes* are what the user's functions return at stored inputs.
+*Programs* are digests of what those functions trace to; they catch a change that no probe reaches, and are compared
+only under the versions that made them.
+"""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxmc.core.compilation import RUN_ONCE_OPTIONS, compile_in_background
+from jaxmc.core.density import with_data
+from jaxmc.core.kernel import Kernel
+from jaxmc.core.support import resolve
+from jaxmc.core.trees import is_float, leaf_names
+from jaxmc.driver.chains import Chains
+from jaxmc.driver.chunk import FIRST_STEP, step_key
+from jaxmc.driver.model import host_array
+from jaxmc.driver.setup import Setup
+
+if TYPE_CHECKING:
+    from jaxmc.driver.job import Request
+
+_SPREADS = np.float32([0, 1, 1, 1, 0.25, 0.05, 0.002])
+_PROBED_STEPS, _PROBED_CHAINS, _PROBED_COLUMNS = 3, 8, 256
+_FUNCTION = "a function"
+
+
+def facts(request: "Request") -> dict[str, dict[str, str]]:
+    setup, position = request.setup, request.setup.position(0)
+    supports = jax.tree.leaves(resolve(request.support, position))
+    sizes = {name: repr(getattr(request, name)) for name in ("num_chains", "num_warmup", "thin", "keep_draws")}
+    return {
+        "precision": {"the precision": jax.dtypes.canonicalize_dtype(float).name},
+        "size": sizes | {"track": "None" if request.track is None else _FUNCTION},
+        "seed": {"the seed": _digest(request.seed)},
+        "data": _leaves("data", setup.model.data),
+        "start": _leaves("the start", setup.positions if setup.own_starts else position)
+        | {"the start's kind": "per_chain" if setup.own_starts else "one position"},
+        "support": {
+            f"the support of {name}": repr(support)
+            for name, support in zip(leaf_names(position), supports, strict=True)
+        },
+        "kernel": dict(_fields("kernel", request.kernel)),
+    }
+
+
+def changed_facts(old: Mapping[str, Mapping[str, str]], new: Mapping[str, Mapping[str, str]]) -> list[str]:
+    changes = []
+    for topic, now in new.items():
+        before = old.get(topic, now)
+        # A later release may give a kernel more settings, or fewer.
+        names = [name for name in now if name in before] if topic in ("kernel", "size") else {**before, **now}
+        for name in names:
+            was, value = before.get(name, "absent"), now.get(name, "absent")
+            if was != value:
+                same_form = "#" in was and was.partition("#")[0] == value.partition("#")[0]
+                was, value = (text.partition("#")[0].strip() for text in (was, value))
+                changes.append(f"{name} differs" if same_form else f"{name} was {was}, and is now {value}")
+                if name in ("the precision", "kernel"):  # all that follows would differ too
+                    return changes
+    return changes
+
+
+def behaviour(request: "Request", chains: Chains, kernel: Kernel, old: dict[str, Any] | None) -> dict[str, Any]:
+    """The probes and programs of a run whose chains stand at their starts, at the positions of `old` if given."""
+    states, rows = chains.states(), chains.allocate(_PROBED_STEPS)
+    chains.advance(kernel, FIRST_STEP, rows)
+    chains.place(states)
+    steps = [chains.layout.raw_stats(rows)["lp"], *jax.tree.leaves(chains.layout.draws(rows))]
+    return _function_probes(request, kernel, old["positions"] if old else None) | {
+        "kernel": {
+            "values": _table([[leaf[chain] for leaf in steps] for chain in range(min(chains.count, _PROBED_CHAINS))]),
+            "program": _ingredients(chains.chunk.step.program),
+            "users": any(text == _FUNCTION or text.startswith("your ") for _, text in _fields("", request.kernel)),
+        },
+    }
+
+
+def changed_behaviour(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """The first of model, track and kernel that has changed: each is part of the next one's probe."""
+    if changes := _changed_functions(old, new):
+        return changes
+    # Rounding can turn one chain's decision, and a release may change how its own kernels use their random numbers.
+    comparable = new["kernel"]["users"] or old["versions"]["jaxmc"] == new["versions"]["jaxmc"]
+    if _reprogrammed(old, new, "kernel") or (comparable and _agreeing(old, new, "kernel", slack=100).mean() < 0.75):
+        return ["the kernel takes other steps: its code differs, or that of a function given to it"]
+    return []
+
+
+def _function_probes(request: "Request", kernel: Kernel, positions: list[Any] | None) -> dict[str, Any]:
+    model, start = request.setup.model, request.setup.position(0)
+    positions, structure = positions or _scattered(request.setup, kernel), jax.tree.structure(start)
+
+    def probed(given: Callable[[Any], Any]) -> dict[str, Any]:
+        def function(arrays: Any, position: Any) -> Any:
+            return jax.tree.map(jnp.asarray, given(arrays)(position))
+
+        program = compile_in_background(function, model.arrays, start, options=RUN_ONCE_OPTIONS).result()
+        results = [program(model.arrays, structure.unflatten(leaves)) for leaves in positions]
+        return {
+            "names": leaf_names(results[0]),
+            "values": _table([jax.tree.leaves(result) for result in results]),
+            "program": _ingredients(jax.make_jaxpr(function)(model.arrays, start)),
+        }
+
+    track, floats = request.track, [leaf for leaf in (*positions[0], *model.arrays) if is_float(leaf)]
+    single = not jax.config.jax_enable_x64 or any(leaf.dtype.itemsize < 8 for leaf in floats)
+    return {
+        "versions": {"jax": jax.__version__, "jaxmc": _own_version()},
+        "positions": positions,
+        "tolerance": 1e-4 if single else 1e-9,
+        "model": probed(model.density),
+        "track": None if track is None else probed(lambda arrays: with_data(track, model.assemble(arrays))),
+    }
+
+
+def _scattered(setup: Setup, kernel: Kernel) -> list[Any]:
+    """The leaves of a few positions near the start and far from it."""
+
+    def disperse(kernel: Kernel, arrays: Any, number: Any, spread: Any, position: Any) -> Any:
+        key = step_key(jnp.ones(2, jnp.uint32), number, number)
+        moved = kernel.disperse(key, setup.model.density(arrays), position, spread)
+        return jax.tree.map(lambda new, like: jnp.asarray(new, like.dtype), moved, position)
+
+    shared, count = (jax.tree.map(host_array, kernel), setup.model.arrays), len(jax.tree.leaves(setup.positions)[0])
+    inputs = [(*shared, np.uint32(n), spread, setup.position(n % count)) for n, spread in enumerate(_SPREADS)]
+    program = compile_in_background(disperse, *inputs[0], options=RUN_ONCE_OPTIONS).result()
+    return [[np.asarray(leaf) for leaf in jax.tree.leaves(program(*each))] for each in inputs]
+
+
+def _changed_functions(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    if not (same := _agreeing(old, new, "model")).all():
+        was, now = (side["model"]["values"][same.argmin(), 0] for side in (old, new))
+        return [f"the model's log-density at a stored position was {was:.10g}, and is now {now:.10g}"]
+    if _reprogrammed(old, new, "model"):
+        return ["the model's log-density is computed with other operations or constants"]
+    if new["track"] and (
+        old["track"]["names"] != new["track"]["names"]
+        or not _agreeing(old, new, "track").all()
+        or _reprogrammed(old, new, "track")
+    ):
+        return ["track gives other values"]
+    return []
+
+
+def _agreeing(old: Mapping[str, Any], new: Mapping[str, Any], name: str, slack: float = 1) -> np.ndarray:
+    was, now, tolerance = old[name]["values"], new[name]["values"], slack * new["tolerance"]
+    if was.shape[1] != now.shape[1]:
+        return np.zeros(1, bool)
+    return np.isclose(was[: len(now)], now[: len(was)], rtol=tolerance, atol=tolerance, equal_nan=True).all(axis=1)
+
+
+def _reprogrammed(old: Mapping[str, Any], new: Mapping[str, Any], name: str) -> bool:
+    return old["versions"] == new["versions"] and old[name]["program"] != new[name]["program"]
+
+
+def require_same_on_all_hosts(request: "Request", chains: Chains, kernel: Kernel) -> None:
+    """Processes that were given different models or data would pool their draws into a wrong answer."""
+    hosts = request.placement.hosts
+
+    def refuse(changes: list[str]) -> None:
+        if changes:
+            raise JaxmcError(
+                f"Every process must make the same call, but against process 0, {'; '.join(changes[:6])}. For "
+                "separate runs, pass devices=jax.local_devices()."
+            )
+
+    own = facts(request) | {"call": {"the length": repr(request.length), "directory": repr(bool(request.directory))}}
+    first = hosts.lead(lambda: own)
+    hosts.each(lambda: refuse(changed_facts(first, own)))
+    probes = _function_probes(request, kernel, None)
+    first = hosts.lead(lambda: probes)
+    probes = _function_probes(request, kernel, first["positions"])
+    hosts.each(lambda: refuse(_changed_functions(first, probes)))
+
+
+@functools.cache
+def _own_version() -> str:
+    try:
+        return metadata.version("jaxmc")
+    except metadata.PackageNotFoundError:
+        return "unknown"
+
+
+def _table(rows: list[list[Any]]) -> np.ndarray:
+    """A row for each list of arrays, with a bounded number of values from each array."""
+    return np.array(
+        [np.concatenate([np.ravel(x)[:: x.size // _PROBED_COLUMNS + 1] for x in row]).real for row in rows], float
+    )
+
+
+def _digest(array: Any) -> str:
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    array = np.asarray(array)
+    content = repr(array.tolist()).encode() if array.dtype.kind in "OUT" else np.ascontiguousarray(array).tobytes()
+    return f"{array.dtype.name}{list(array.shape)} #{hashlib.sha256(content).hexdigest()}"
+
+
+def _leaves(what: str, tree: Any) -> dict[str, str]:
+    described: dict[str, str] = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        described |= _fields(what + jax.tree_util.keystr(path), leaf)
+    return described
+
+
+def _fields(name: str, value: Any) -> Iterator[tuple[str, str]]:
+    """A text for each part of a value. Functions are only noted: the probes tell them apart."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        own = type(value).__module__.startswith("jaxmc.")
+        yield name, ("" if own else "your ") + type(value).__name__.lstrip("_")
+        for field in dataclasses.fields(value):
+            yield from _fields(f"{name}.{field.name}", getattr(value, field.name))
+    elif isinstance(value, tuple | list | Mapping):
+        yield name, f"{len(value)} item(s)"
+        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _fields(f"{name}[{key!r}]", item)
+    elif isinstance(value, np.ndarray | np.generic | jax.Array):
+        plain = value.ndim == 0 and isinstance(value.dtype, np.dtype) and value.dtype.kind != "O"
+        yield name, repr(value.item()) if plain else _digest(value)
+    elif value is None or isinstance(value, int | float | str):
+        yield name, repr(value)
+    else:
+        yield name, _FUNCTION if callable(value) else f"a {type(value).__name__}"
+
+
+def _ingredients(program: Any) -> str:
+    """A digest of a program's operations and constants, in no order, since the order of a Python set varies."""
+
+    def parts(item: Any) -> Iterator[str]:
+        if hasattr(jaxpr := getattr(item, "jaxpr", item), "eqns"):
+            yield from (
+                _digest(each if hasattr(each, "dtype") else np.asarray(each)) for each in getattr(item, "consts", ())
+            )
+            for equation in jaxpr.eqns:
+                numbers = [item for item in sorted(equation.params.items()) if _is_numbers(item[1])]
+                yield f"{equation.primitive.name}{numbers if equation.primitive.name != 'jit' else ''}"
+                yield from (_digest(np.asarray(each.val)) for each in equation.invars if isinstance(each, Literal))
+                yield from parts(tuple(equation.params.values()))
+        elif isinstance(item, tuple | list):
+            for element in item:
+                yield from parts(element)
+
+    return hashlib.sha256("\n".join(sorted(parts(program))).encode()).hexdigest()
+
+
+def _is_numbers(value: Any) -> bool:
+    return type(value) in (int, float) or (type(value) is tuple and all(map(_is_numbers, value)))

@@ -1,0 +1,65 @@
+"""`load`: a stored run, without the model's code."""
+
+import os
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning
+from jaxmc.driver.assessment import Assessment
+from jaxmc.driver.moments import Moments
+from jaxmc.driver.records import Schema
+from jaxmc.driver.run import Run
+
+if TYPE_CHECKING:
+    from jaxmc.driver.storage.directory import Directory
+
+
+def load(directory: str | os.PathLike[str]) -> Run:
+    """Open the run that `sample(..., directory=directory)` stored, finished or not. Nothing is written.
+
+    An unfinished or running job gives its draws up to the last checkpoint, and has the problem "unfinished". The
+    result has no `kernel` and no `data`, and a class of your own in the position comes back as a dict. Each entry of
+    `problems` is also raised once as a `SamplingWarning`.
+    """
+    from jaxmc.driver.storage.directory import Directory
+
+    place = Directory(directory)
+    if not place.holds_a_run():
+        raise JaxmcError(f"{place.path} holds no jaxmc run. Pass the `directory` that was given to sample, or --out.")
+    if (checkpoint := place.read()) is None:
+        raise JaxmcError(f"The run in {place.path} has no checkpoint yet. Wait for it, or start it again.")
+    schema = Schema.from_plain(checkpoint["schema"])
+    sink = open_sink(place, schema, checkpoint["keep_draws"], checkpoint["record"])
+    sink.verify()
+    kept, drawn = sink.kept(), checkpoint["record"]["drawn"]
+    if checkpoint["problems"] is not None:
+        problems = [Problem(*problem) for problem in checkpoint["problems"]]
+    else:
+        stage = f"{drawn:,} of {checkpoint['wanted']:,} draws a chain" if checkpoint["warmed"] else "still in warm-up"
+        message = f"The run is not finished: {stage}. Unless it is still running, run the same call again to go on."
+        problems = [Problem("unfinished", message)]
+        if drawn:
+            assessment = Assessment(checkpoint["groups"], schema.padded, np.dtype(schema.lp_dtype))
+            problems += assessment.problems(kept) + assessment.verdict(kept).problems
+    for problem in problems:
+        warnings.warn(problem.message, SamplingWarning, stacklevel=2)
+    return Run(
+        draws=kept.draws,
+        stats=kept.stats,
+        problems=problems,
+        notes=checkpoint["notes"] + [f"Checkpoint {name} is damaged, and was passed over." for name in place.damaged],
+        groups=checkpoint["groups"],
+        timings=checkpoint["timings"],
+        padded=schema.padded,
+        moments=kept.moments,
+    )
+
+
+def open_sink(directory: "Directory", schema: Schema, keep_draws: bool, state: dict[str, Any] | None = None) -> Any:
+    if not keep_draws:
+        return Moments(schema, state)
+    from jaxmc.driver.storage.draws import StoredDraws
+
+    return StoredDraws(directory.draws, schema, state)
