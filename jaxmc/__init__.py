@@ -48,3 +48,15 @@ from jaxmc.kernels.parallel_tempering import parallel_tempering as parallel_temp
 from jaxmc.kernels.simulated_tempering import simulated_tempering as simulated_tempering
 from jaxmc.methods.evidence import log_evidence as log_evidence
 from jaxmc.driver.storage.load import load as load
+from jaxmc.kernels.discrete_hit_and_run import discrete_hit_and_run as discrete_hit_and_run
+from jaxmc.kernels.elliptical_slice import elliptical_slice as elliptical_slice
+from jaxmc.kernels.ensemble import differential_evolution as differential_evolution
+from jaxmc.kernels.ensemble import stretch as stretch
+from jaxmc.kernels.factor_slice import factor_slice as factor_slice
+from jaxmc.kernels.hit_and_run import hit_and_run as hit_and_run
+from jaxmc.kernels.slice_sampler import slice_sampler as slice_sampler
+from jaxmc.methods.monte_carlo import importance_sampling as importance_sampling
+from jaxmc.methods.monte_carlo import monte_carlo as monte_carlo
+from jaxmc.methods.particle_filter import particle_filter as particle_filter
+from jaxmc.methods.smc import smc as smc
+from jaxmc.methods.splitting import splitting as splitting

@@ -1,0 +1,88 @@
+"""Tuning from particles: a kernel's settings for each new density, and how many steps make copies forget each other."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc.adaptation.tuner import Round, Tuner
+
+MOST_STEPS = 1024
+_FIRST_ROUNDS = (0, 40)
+_LATER_ROUNDS = (4, 14)
+"""Each density is close to the last, so the tuner keeps its memory and repeats only the later rounds of a warm-up."""
+_FORGOTTEN = 0.85  # one minus the correlation with the start
+_MOST_COLUMNS = 256
+
+
+class Cloud(NamedTuple):
+    """Particles, on the first axis. The score is the number that their weights depend on."""
+
+    positions: Any
+    scores: np.ndarray
+
+
+Move = Callable[[Any, Cloud, int], tuple[Cloud, Any, dict[str, np.ndarray]]]
+"""(kernel, cloud, steps) → the moved cloud, the kernel's states and its last statistics."""
+
+
+def retune(tuner: Tuner, kernel: Any, memory: Any, move: Move, cloud: Cloud, *, first: bool) -> tuple[Any, Any, Cloud]:
+    """Run the kernel's own tuner on the cloud, one step a round."""
+    start, total = _FIRST_ROUNDS if first else _LATER_ROUNDS
+    for number in range(start, total):
+        cloud, states, stats = move(kernel, cloud, 1)
+        stats = {name: values.astype(float) for name, values in stats.items()}
+        kernel, memory = tuner.update(kernel, memory, Round(number, total, states, stats))
+    return kernel, memory, cloud
+
+
+def steps_to_forget(kernel: Any, move: Move, cloud: Cloud) -> tuple[int, bool, Cloud]:
+    """The steps after which scores and positions have forgotten their starts, and whether that happened.
+
+    Particles hardly forget which of several modes they are in, so it is enough that doubling the steps gains little,
+    and positions get at most twice the steps that the scores needed.
+    """
+    start = columns(cloud)
+    ranks, moved, gains = _ranks(start), np.zeros(len(start), bool), {}
+    taken, patience = 0, MOST_STEPS
+    for steps in sorted({2**power * factor // 2 for power in range(MOST_STEPS.bit_length()) for factor in (2, 3)}):
+        if steps > MOST_STEPS:
+            break
+        cloud, taken = move(kernel, cloud, steps - taken)[0], steps
+        now = columns(cloud)
+        moved |= (now != start).any(axis=1)
+        gains[steps] = gain = _forgetting(ranks, _ranks(now))
+        levelled = steps >= 6 and moved.mean() > 0.9 and gain < 1.2 * gains[steps // 2]
+        score_forgotten, position_forgotten = (gain > _FORGOTTEN) | levelled
+        patience = min(patience, 2 * steps) if score_forgotten else patience
+        if score_forgotten and (position_forgotten or steps >= patience):
+            return steps, True, cloud
+    return taken, False, cloud
+
+
+def drift(before: Cloud, after: Cloud) -> float:
+    """The largest change in any scalar's location or spread, in standard errors. Moves that are invariant make none."""
+    ranks = _ranks(np.concatenate([columns(before), columns(after)]))
+    old, new = np.split(np.concatenate([ranks, np.abs(ranks)], axis=1), 2)
+    return float((np.abs((new - old).sum(axis=0)) / np.sqrt(((new - old) ** 2).sum(axis=0) + 1e-12)).max())
+
+
+def columns(cloud: Cloud) -> np.ndarray:
+    """(particle, column): the score, then the position's scalars, or an even selection of many."""
+    table = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(cloud.positions)], axis=1)
+    return np.column_stack([cloud.scores, table[:, :: -(-table.shape[1] // _MOST_COLUMNS)]])
+
+
+def _ranks(table: np.ndarray) -> np.ndarray:
+    """Centred ranks within each column; ties share theirs."""
+    pairs = zip(np.sort(table.T), table.T, strict=True)
+    ranks = [ordered.searchsorted(column) + ordered.searchsorted(column, "right") for ordered, column in pairs]
+    return np.transpose(ranks) / len(table) - 1
+
+
+def _forgetting(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """One minus the rank correlation, for the score and for the position. What does not vary has nothing to forget."""
+    jumps, spreads = ((new - old) ** 2).sum(axis=0), (new**2 + old**2).sum(axis=0)
+    sums = np.array([[each[0], each[1:].sum()] for each in (jumps, spreads)])
+    return np.divide(*sums, out=np.ones(2), where=sums[1] > 0)

@@ -1,0 +1,186 @@
+"""Expectations from independent draws: plain Monte Carlo, and importance sampling."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmc.core import checks
+from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.trees import leaf_names, pack, scalar_names, spans
+from jaxmc.core.weights import effective_size, log_mean_exp, pareto_shape
+from jaxmc.driver.tiles import Cores
+from jaxmc.methods.replicates import announced
+from jaxmc.methods.tiled import call_for_arrays, call_for_number, hold_data, simulate_many
+
+_HEAVY_TAIL = 0.5
+_FEWEST_TERMS = 20
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Integral:
+    """An expectation from independent draws."""
+
+    mean: Any
+    """In the pytree that the function returns."""
+    mcse: Any
+    """Its standard error."""
+    ess: float
+    """The number of equal weights that the weights are worth."""
+    pareto_k: float
+    """The shape of the heaviest tail among the terms that were averaged. Above 0.5 they seem to have no variance."""
+    log_evidence: float | None
+    """With self-normalised weights, the log of the target's normalising constant over the proposal's."""
+    log_evidence_mcse: float | None
+    problems: list[Problem]
+
+
+@checks.strict_keywords
+def monte_carlo(
+    function: Callable[..., Any], draw: Callable[..., Any], *, data: Any = None, num_draws: int = 100_000, seed: Any = 0
+) -> Integral:
+    """The mean of `function(x)`, which may be any pytree, over independent x = `draw(key)`.
+
+    Either function may take `data` as a further argument.
+    """
+    values, log_weights, layout = _simulated(function, draw, lambda x, data: 0.0, data, num_draws, seed)
+    result = _integral(values, log_weights, layout, self_normalized=False)
+    announced(result.problems)
+    return result
+
+
+@checks.strict_keywords
+def importance_sampling(
+    function: Callable[..., Any],
+    logdensity: Callable[..., Any],
+    draw: Callable[..., Any],
+    log_proposal: Callable[..., Any],
+    *,
+    self_normalized: bool = True,
+    data: Any = None,
+    num_draws: int = 100_000,
+    seed: Any = 0,
+) -> Integral:
+    """The mean of `function(x)` under `logdensity`, from weighted draws of another distribution.
+
+    Each function may take `data` as a further argument.
+
+    Args:
+        draw: `draw(key)` is one draw from the proposal.
+        log_proposal: `log_proposal(x)` is the proposal's log-density.
+        self_normalized: divide by the sum of the weights, so that neither density needs its constant. False needs both
+            normalised; it is unbiased, and the one to use for a rare event.
+    """
+    checks.function("logdensity", logdensity, "logdensity(x)")
+    checks.function("log_proposal", log_proposal, "log_proposal(x)")
+
+    def log_weight(x: Any, data: Any) -> Array:
+        target = call_for_number("logdensity", logdensity, data, x)
+        return target - call_for_number("log_proposal", log_proposal, data, x)
+
+    values, log_weights, layout = _simulated(function, draw, log_weight, data, num_draws, seed)
+    if undefined := np.count_nonzero(~(log_weights < np.inf)):
+        raise JaxmcError(
+            f"The weight is NaN or infinite at {undefined:,} of {log_weights.size:,} draws. logdensity must be finite "
+            "or -inf, and log_proposal finite, wherever `draw` can land."
+        )
+    if log_weights.max() == -np.inf:
+        raise JaxmcError(
+            f"All weights are zero: logdensity is -inf at each of the {log_weights.size:,} draws. Use a proposal that "
+            "covers the target."
+        )
+    result = _integral(values, log_weights, layout, self_normalized=self_normalized)
+    announced(result.problems)
+    return result
+
+
+def _simulated(
+    function: Callable[..., Any], draw: Callable[..., Any], log_weight: Any, data: Any, num_draws: int, seed: Any
+) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The function's values as (scalar, draw), the log weights, and the shapes of what the function returns."""
+    checks.function("function", function, "function(x)")
+    checks.function("draw", draw, "draw(key)")
+    count, shapes = checks.whole_number("num_draws", num_draws or 0, least=2), []
+
+    def simulate(key: Array, data: Any) -> Any:
+        x = call_for_arrays("draw", draw, data, key)
+        value = call_for_arrays("function", function, data, x)
+        shapes.append(jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, float), value))
+        return pack([log_weight(x, data), *jax.tree.leaves(value)], jax.numpy.result_type(float))
+
+    with contextlib.closing(Cores()) as cores:
+        rows = simulate_many(cores, simulate, hold_data(simulate, data), count, checks.seed_words(seed))
+    table = np.ascontiguousarray(rows.T, float)
+    return table[1:], table[0], shapes[-1]
+
+
+def _integral(values: np.ndarray, log_weights: np.ndarray, layout: Any, *, self_normalized: bool) -> Integral:
+    leaves, structure = jax.tree.flatten(layout)
+    names = [
+        each for name, leaf in zip(leaf_names(layout), leaves, strict=True) for each in scalar_names(name, leaf.shape)
+    ]
+    values[:, log_weights == -np.inf] = 0
+    if (bad := np.count_nonzero(~np.isfinite(values), axis=1)).any():
+        raise JaxmcError(
+            f"function must be finite, but {names[bad.argmax()]} is NaN or infinite at {bad.max():,} of "
+            f"{log_weights.size:,} draws. Look for an overflow or a log or sqrt of a negative number."
+        )
+    log_evidence, root = float(log_mean_exp(log_weights, 0)), np.sqrt(log_weights.size)
+    weights = np.exp(log_weights - log_evidence)
+    terms = values * weights
+    mean = terms.mean(axis=1)
+    if self_normalized:
+        mcse = (terms - mean[:, None] * weights).std(axis=1, ddof=1) / root
+    else:
+        mean, mcse = mean * np.exp(log_evidence), terms.std(axis=1, ddof=1) / root * np.exp(log_evidence)
+
+    # An ordinary estimate is sound whenever function × weight is, however wild the weights are where the function is 0.
+    sizes = {f"the terms of {name}": np.abs(row) for name, row in zip(names, terms, strict=True)}
+    sizes = {"the weights": weights, **sizes} if self_normalized else sizes
+    shapes = {what: pareto_shape(row) for what, row in sizes.items()}
+    problems, relative_error = list(_problems(sizes, shapes)), float(weights.std(ddof=1) / root)
+    # A mean weight below 1 proves nothing: the proposal need only cover where the function is not zero.
+    if not self_normalized and log_evidence > 1e-3 and -np.expm1(-log_evidence) > 6 * relative_error:
+        message = (
+            f"The log of the mean weight is {log_evidence:.3g}, and cannot be above 0 if both densities are "
+            "normalised. Add their constants, or use self_normalized=True."
+        )
+        problems.append(Problem("not_normalized", message))
+
+    def unpacked(vector: np.ndarray) -> Any:
+        pairs = zip(spans([leaf.shape for leaf in leaves]), leaves, strict=True)
+        return structure.unflatten(vector[span].reshape(leaf.shape)[()] for span, leaf in pairs)
+
+    return Integral(
+        mean=unpacked(mean),
+        mcse=unpacked(mcse),
+        ess=float(effective_size(log_weights)),
+        pareto_k=max(shapes.values()),
+        log_evidence=log_evidence if self_normalized else None,
+        log_evidence_mcse=relative_error if self_normalized else None,
+        problems=problems,
+    )
+
+
+def _problems(sizes: dict[str, np.ndarray], shapes: dict[str, float]) -> Iterator[Problem]:
+    heaviest = max(shapes, key=shapes.__getitem__)
+    if shapes[heaviest] > _HEAVY_TAIL:
+        yield Problem(
+            "heavy_tail",
+            f"The tail of {heaviest} has a Pareto shape of {shapes[heaviest]:.2f}. Above {_HEAVY_TAIL} there is no "
+            "variance, so neither the estimate nor its error can be trusted. Draw from a proposal with heavier tails.",
+        )
+        return
+    with np.errstate(divide="ignore"):
+        counts = {what: float(effective_size(np.log(row))) if row.any() else 0.0 for what, row in sizes.items()}
+    fewest = min(counts, key=counts.__getitem__)
+    if counts[fewest] < _FEWEST_TERMS:
+        yield Problem(
+            "few_draws",
+            f"Only about {counts[fewest]:.0f} draws contribute to {fewest}, too few for a standard error. Raise "
+            "num_draws; for a rare event, use importance_sampling with a proposal that reaches it, or splitting.",
+        )

@@ -1,0 +1,95 @@
+"""One particle's function, compiled once and run on any number of particles, in tiles, on every core."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core.batching import ChainFunction, abstract
+from jaxmc.core.compilation import RUN_ONCE_OPTIONS, compile_in_background
+from jaxmc.core.density import as_scalar, with_data
+from jaxmc.core.errors import JaxmcError
+from jaxmc.driver.chunk import step_key
+from jaxmc.driver.model import Model, tracing
+from jaxmc.driver.tiles import Cores, Tiling
+
+WORD, SEED = np.uint32(0), np.zeros(2, np.uint32)
+_TILE_ELEMENTS = 2**15  # in the largest array of a tile
+_QUICK_WORK = 2**22  # elements; less than this runs faster than an optimising compiler
+
+
+class Tiled:
+    """`function(shared, own, axis)`, where each leaf of `own` and of the result has its particles on `axis`."""
+
+    def __init__(
+        self, function: Callable[[Any, Any, int], Any], shared: Any, own: Any, tiling: Tiling, *, quick: bool = False
+    ) -> None:
+        self.tiling = tiling
+        self._program = compile_in_background(
+            lambda shared, own: function(shared, own, tiling.axis),
+            shared,
+            tiling.tile(abstract(own)),
+            options=RUN_ONCE_OPTIONS if quick else tiling.compiler_options,
+        )
+
+    def __call__(self, cores: Cores, shared: Any, own: Any, keep: Callable[[Any], Any] = lambda result: result) -> Any:
+        """What `keep` takes of the results, in NumPy. It and `own` have their particles first."""
+        program, tiles = self._program.result(), self.tiling.split(own)
+
+        def run(tile: int) -> Any:
+            return jax.tree.map(np.asarray, keep(program(shared, tiles[tile])))
+
+        return self.tiling.join(cores.map(run, len(tiles)), len(jax.tree.leaves(own)[0]))
+
+
+def particle_tiling(count: int, largest_array: int, widest: int, *, chains_last: bool = True) -> Tiling:
+    """As for chains, but wider where the cache allows: a particle takes few steps, so each call must do more."""
+    tiling = Tiling.choose(count, largest_array, chains_last)
+    fitting = 2 ** max((_TILE_ELEMENTS // largest_array).bit_length() - 1, 0)
+    return tiling._replace(width=max(tiling.width, min(fitting, widest, count)))
+
+
+def hold_data(simulate: Callable[[Array, Any], Any], data: Any) -> Model:
+    """`data` as compiled code takes it. `simulate(key, data)` calls every function that may need one of its ints."""
+
+    def probe(seed: Array, data: Any = None) -> float:
+        simulate(step_key(seed, WORD, WORD), data)
+        return 0.0
+
+    return Model.of(probe, data, SEED)
+
+
+def simulate_many(
+    cores: Cores, simulate: Callable[[Array, Any], Any], model: Model, count: int, seed: np.ndarray
+) -> Any:
+    """`simulate(key, data)` for `count` independent keys."""
+
+    def one(shared: Any, number: Array) -> Any:
+        arrays, seed = shared
+        return simulate(step_key(seed, number, WORD), model.assemble(arrays))
+
+    function = ChainFunction(one, (model.arrays, SEED), WORD)
+    largest = function.largest_array()
+    tiling = particle_tiling(count, largest, 8192)
+    tiled = Tiled(function, (model.arrays, SEED), WORD, tiling, quick=count * largest < _QUICK_WORK)
+    return tiled(cores, (model.arrays, seed), np.arange(count, dtype=np.uint32))
+
+
+def call_for_arrays(name: str, function: Callable[..., Any], data: Any, *arguments: Any) -> Any:
+    """A user's function that returns a pytree, given `data` if it takes that."""
+    with tracing(name):
+        result = jax.tree.map(jnp.asarray, with_data(function, data, len(arguments))(*arguments))
+    if not jax.tree.leaves(result):
+        raise JaxmcError(
+            f"{name} must return a number or a pytree of arrays, got {result!r}. Check its return statement."
+        )
+    return result
+
+
+def call_for_number(name: str, function: Callable[..., Any], data: Any, *arguments: Any) -> Array:
+    """A user's function that returns one number, given `data` if it takes that."""
+    with tracing(name):
+        return as_scalar(name, with_data(function, data, len(arguments))(*arguments))
