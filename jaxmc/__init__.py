@@ -60,3 +60,10 @@ from jaxmc.methods.monte_carlo import monte_carlo as monte_carlo
 from jaxmc.methods.particle_filter import particle_filter as particle_filter
 from jaxmc.methods.smc import smc as smc
 from jaxmc.methods.splitting import splitting as splitting
+from jaxmc.kernels.generalised_markov import generalised_markov as generalised_markov
+from jaxmc.kernels.jump import jump as jump
+from jaxmc.kernels.reversible_jump import reversible_jump as reversible_jump
+from jaxmc.methods.model_choice import by_model as by_model
+from jaxmc.kernels.matrix import markov_chain as markov_chain
+from jaxmc.kernels.matrix import matrix_proposal as matrix_proposal
+from jaxmc.methods.perfect import coupling_from_the_past as coupling_from_the_past

@@ -23,6 +23,7 @@ from jaxmc.core.metric import Metric, metric_fields
 from jaxmc.core.struct import static
 from jaxmc.core.trees import select
 from jaxmc.kernels.continuous import GradientState, VectorKernel
+from jaxmc.kernels.taking_turns import in_turn
 
 _DIVERGENCE = 1000.0
 _DEEPEST = 30
@@ -78,6 +79,9 @@ class NUTS(VectorKernel):
     target_acceptance: float = static()
 
     def move(self, key: Array, density: Density, state: GradientState) -> tuple[GradientState, Info]:
+        return in_turn(state.position.size, lambda: self._transition(key, density, state))
+
+    def _transition(self, key: Array, density: Density, state: GradientState) -> tuple[GradientState, Info]:
         step_size = tuned(self, "step_size")
         momentum = random.normal(key, state.position.shape, state.position.dtype)
         energy = 0.5 * jnp.sum(momentum**2) - state.logdensity
@@ -235,7 +239,7 @@ def nuts(
     max_tree_depth = checks.whole_number("max_tree_depth", max_tree_depth)
     if max_tree_depth is None or max_tree_depth > _DEEPEST:
         raise JaxmcError(
-            f"max_tree_depth must be from 1 to {_DEEPEST}, got {max_tree_depth}. It counts doublings: 10 is 1,023 steps."
+            f"max_tree_depth must be from 1 to {_DEEPEST}, got {max_tree_depth}. A depth of 10 is 1,023 steps."
         )
     return NUTS(
         step_size=checks.positive_number("step_size", step_size),
