@@ -1,16 +1,17 @@
 """Tuning from particles: a kernel's settings for each new density, and how many steps make copies forget each other."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmc.adaptation.tuner import Round, Tuner
+from jaxmc.adaptation.tuner import Round, tuner_for
+from jaxmc.core.kernel import Combinator, Kernel
 
 MOST_STEPS = 1024
-_FIRST_ROUNDS = (0, 40)
-_LATER_ROUNDS = (4, 14)
+_FIRST_ROUNDS, _FRESH_ROUNDS = (0, 40), (0, 20)
+_LATER_ROUNDS = (4, 12)
 """Each density is close to the last, so the tuner keeps its memory and repeats only the later rounds of a warm-up."""
 _FORGOTTEN = 0.85  # one minus the correlation with the start
 _MOST_COLUMNS = 256
@@ -27,14 +28,37 @@ Move = Callable[[Any, Cloud, int], tuple[Cloud, Any, dict[str, np.ndarray]]]
 """(kernel, cloud, steps) → the moved cloud, the kernel's states and its last statistics."""
 
 
-def retune(tuner: Tuner, kernel: Any, memory: Any, move: Move, cloud: Cloud, *, first: bool) -> tuple[Any, Any, Cloud]:
-    """Run the kernel's own tuner on the cloud, one step a round."""
-    start, total = _FIRST_ROUNDS if first else _LATER_ROUNDS
-    for number in range(start, total):
-        cloud, states, stats = move(kernel, cloud, 1)
-        stats = {name: values.astype(float) for name, values in stats.items()}
-        kernel, memory = tuner.update(kernel, memory, Round(number, total, states, stats))
-    return kernel, memory, cloud
+class ParticleTuner:
+    """Runs a prepared kernel's own tuner on a cloud, one step a round. `kernel` has the latest settings."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.tuner, self.untuned = tuner_for(kernel, None), kernel
+        self.kernel, self.memory = self.tuner.init(kernel) if self.tuner else (kernel, None)
+        # The search for a length compares jumps with earlier ones, so a narrowing density would shrink it to nothing.
+        self.afresh = any(
+            getattr(part, "trajectory_length", 0) is None and getattr(part, "num_steps", 0) is None
+            for part in parts(kernel)
+        )
+
+    def tune(self, move: Move, cloud: Cloud, *, first: bool) -> Cloud:
+        """Fit the settings to the density that `move` uses, and return the cloud as that leaves it."""
+        if not self.tuner:
+            return cloud
+        start, total = _FIRST_ROUNDS if first else _FRESH_ROUNDS if self.afresh else _LATER_ROUNDS
+        if self.afresh:
+            self.kernel, self.memory = self.tuner.init(self.untuned)
+        for number in range(start, total):
+            cloud, states, stats = move(self.kernel, cloud, 1)
+            seen = Round(number, total, states, {name: values.astype(float) for name, values in stats.items()})
+            self.kernel, self.memory = self.tuner.update(self.kernel, self.memory, seen)
+        return cloud
+
+
+def parts(kernel: Kernel) -> Iterator[Kernel]:
+    """A kernel, and every kernel inside it."""
+    yield kernel
+    for inner in kernel.kernels if isinstance(kernel, Combinator) else ():
+        yield from parts(inner)
 
 
 def steps_to_forget(kernel: Any, move: Move, cloud: Cloud) -> tuple[int, bool, Cloud]:

@@ -16,7 +16,6 @@ from jax import Array, lax
 
 from jaxmc.adaptation import particles
 from jaxmc.adaptation.particles import Cloud
-from jaxmc.adaptation.tuner import tuner_for
 from jaxmc.core import checks
 from jaxmc.core.batching import ChainFunction, abstract
 from jaxmc.core.density import Density
@@ -30,6 +29,7 @@ from jaxmc.driver.chunk import step_key
 from jaxmc.driver.model import Model, host_array, tracing
 from jaxmc.driver.starts import check_values
 from jaxmc.driver.tiles import Cores
+from jaxmc.kernels.ensemble import Ensemble
 from jaxmc.methods.replicates import replicate_problems
 from jaxmc.methods.tiled import SEED, WORD, Tiled, call_for_arrays, hold_data, particle_tiling, simulate_many
 
@@ -66,7 +66,11 @@ class Population:
         seed: Any,
     ) -> None:
         checks.function("draw", path.draw, "draw(key)")
-        require_kernel("kernel", kernel)
+        if any(isinstance(part, Ensemble) for part in particles.parts(require_kernel("kernel", kernel))):
+            raise JaxmcError(
+                "A particle is one position, but an ensemble kernel needs many that already follow the density. For a "
+                "kernel without gradients, use jaxmc.random_walk() or jaxmc.slice_sampler()."
+            )
         self.cores, self.path, self.shape = cores, path, shape
         self.fixed_steps, self.seed = checks.whole_number("num_steps", num_steps), checks.seed_words(seed)
         self.generator, self.step = np.random.default_rng(self.seed), 1
@@ -82,10 +86,8 @@ class Population:
                 f"{path.first_name} must be the log-density of what `draw` returns, but it is not finite at "
                 f"{impossible:,} of {logdensities.size:,} draws. Check that the two describe the same distribution."
             )
-        self.kernel = self._prepared(kernel, support)
-        self.tuner = tuner_for(self.kernel, None)
-        self.kernel, self.memory = self.tuner.init(self.kernel) if self.tuner else (self.kernel, None)
-        self.program = _move_program(path, self.model, self.kernel, self.cloud)
+        self.tuner = particles.ParticleTuner(self._prepared(kernel, support))
+        self.program = _move_program(path, self.model, self.tuner.kernel, self.cloud)
 
         self.log_estimates = np.zeros(shape[0])
         self.levels: list[float] = []
@@ -111,7 +113,7 @@ class Population:
         self.log_estimates += log_mean_exp(log_weights, 1)
         self.cloud = _taken(self.cloud, self._ancestors(log_weights))
         steps, mixed, _ = self._tune(level, self._pilots(), first=False)
-        self.cloud, events = self._run(level, self.kernel, self.cloud, steps, keep=_cloud_and_events)
+        self.cloud, events = self._run(level, self.tuner.kernel, self.cloud, steps, keep=_cloud_and_events)
         # What goes wrong on the way shows in the replicates' spread, unless the move itself is wrong.
         self.events = {
             name: counts + self.events.get(name, 0) * name.endswith("invalid") for name, counts in events.items()
@@ -183,13 +185,10 @@ class Population:
 
     def _tune(self, level: float, pilots: Cloud, *, first: bool) -> tuple[int, bool, Cloud]:
         move = functools.partial(self._run, level)
-        if self.tuner:
-            self.kernel, self.memory, pilots = particles.retune(
-                self.tuner, self.kernel, self.memory, move, pilots, first=first
-            )
+        pilots = self.tuner.tune(move, pilots, first=first)
         if self.fixed_steps is None:
-            return particles.steps_to_forget(self.kernel, move, pilots)
-        return self.fixed_steps, True, move(self.kernel, pilots, self.fixed_steps)[0] if first else pilots
+            return particles.steps_to_forget(self.tuner.kernel, move, pilots)
+        return self.fixed_steps, True, move(self.tuner.kernel, pilots, self.fixed_steps)[0] if first else pilots
 
     def _run(self, level: float, kernel: Kernel, cloud: Cloud, steps: int, **options: Any) -> Any:
         counts = np.array([self.step, self.step + steps], np.uint32)

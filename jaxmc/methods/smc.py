@@ -22,6 +22,7 @@ from jaxmc.methods.replicates import announced, pooled, population_shape
 from jaxmc.methods.tiled import call_for_number
 
 _MOST_STAGES = 2000
+_QUARTER_TURN = 1.5  # of a whitened normal. Where that is too short, the number of steps makes up for it.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ def smc(
         logdensity: the target: for a posterior, the log-prior plus the log-likelihood.
         draw: `draw(key)` is one position drawn from the reference.
         reference: `reference(position)` is its log-density, normalised.
-        kernel: moves the particles; `hmc()` by default. What it leaves at None is tuned at every stage.
+        kernel: moves the particles; HMC by default. What it leaves at None is tuned at every stage.
         num_particles: in each replicate.
         num_replicates: independent populations, whose spread gives the error.
         num_steps: of the kernel at each stage. None takes as many as copies of a particle need to forget each other.
@@ -81,7 +82,7 @@ def smc(
         return target(data, position) - base(data, position)
 
     path, shape = Path(draw, 0.0, density, log_likelihood, "reference"), population_shape(num_replicates, num_particles)
-    kernel = hmc() if kernel is None else kernel
+    kernel = hmc(trajectory_length=_QUARTER_TURN, metric="auto") if kernel is None else kernel
     with contextlib.closing(Cores()) as cores:
         population = Population(cores, path, kernel, shape, data=data, support=support, num_steps=num_steps, seed=seed)
         beta = 0.0
