@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,27 +13,18 @@ from jax import Array
 from jaxmc.core import checks, random
 from jaxmc.core.density import LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Combinator, Info, Kernel, Restricted, prefixed, require_kernel
+from jaxmc.core.kernel import Info, Kernel, Restricted, require_kernel
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, is_float, leaf_names
 from jaxmc.kernels import turns
 from jaxmc.kernels.continuous import Unconstrained, VectorKernel
 from jaxmc.kernels.parts import Part
+from jaxmc.kernels.turns import TurnState
 
-_NONE = -1
 _LONGEST_WARMUP = 5  # times a kernel's own, for one that is seldom chosen
 
 
-class CompositeState(NamedTuple):
-    position: Position
-    logdensity: Array
-    inner: tuple[Any, ...]
-    """Each kernel's state as it was after its last turn."""
-    latest: Array
-    """The one kernel whose state is still up to date, if any."""
-
-
-class Composite(Combinator):
+class Composite(turns.TakesTurns):
     weights: Any
     """None for every kernel in order."""
     shared_key: Any = None
@@ -41,41 +32,18 @@ class Composite(Combinator):
     outermost: bool = static(default=True)
     """An inner composition may leave leaves to its siblings."""
 
-    refreshes_lazily = True
-
-    def step(self, key: Array, logdensity: LogDensity, state: CompositeState) -> tuple[CompositeState, Info]:
+    def step(self, key: Array, logdensity: LogDensity, state: TurnState) -> tuple[TurnState, Info]:
         keys, infos = random.split(key, len(self.kernels) + 1), []
         if self.weights is not None:
             chosen = random.categorical(keys[-1] if self.shared_key is None else self.shared_key, jnp.log(self.weights))
-        for index in range(len(self.kernels)):
-            turn = functools.partial(self._turn, index, keys[index], logdensity)
+        may_repeat = self.weights is not None or len(self.kernels) == 1
+        for index, (kernel, part) in enumerate(zip(self.kernels, self.parts, strict=True)):
+            turn = functools.partial(turns.take, kernel, part, index, keys[index], logdensity, may_repeat=may_repeat)
             state, info = turn(state) if self.weights is None else turns.step_if(chosen == index, turn, state)
             infos.append(info)
-        named = {k: v for name, info in zip(self.names, infos, strict=True) for k, v in prefixed(name, info).items()}
-        return state, named | turns.overall_rate(infos)
+        return state, turns.report(self.names, infos)
 
-    def _turn(self, index: int, key: Array, logdensity: LogDensity, state: CompositeState) -> tuple[Any, Info]:
-        kernel, part, inner = self.kernels[index], self.parts[index], state.inner[index]
-        density = part.conditional(logdensity, state.position)
-
-        def refresh(inner: Any) -> tuple[Any, Info]:
-            return turns.refreshed(kernel, density, inner, part.of(state.position), state.logdensity), {}
-
-        may_repeat = self.weights is not None or len(self.kernels) == 1
-        with part.named_in_errors(state.position):
-            if may_repeat and not turns.caches_only_logdensity(kernel, inner):
-                inner, _ = turns.step_if(state.latest != index, refresh, inner)
-            else:
-                inner, _ = refresh(inner)
-            inner, info = kernel.step(key, density, inner)
-        return CompositeState(
-            part.put(state.position, inner.position),
-            jnp.asarray(inner.logdensity, state.logdensity.dtype),
-            (*state.inner[:index], inner, *state.inner[index + 1 :]),
-            jnp.int32(index),
-        ), info
-
-    def init(self, logdensity: LogDensity, position: Position) -> CompositeState:
+    def init(self, logdensity: LogDensity, position: Position) -> TurnState:
         position, inner = turns.strongly_typed(self.cast(logdensity, position)), []
         value = as_density(logdensity)(position)
         for kernel, part, own in self._each(position):
@@ -83,11 +51,7 @@ class Composite(Combinator):
                 inner.append(kernel.init(part.conditional(logdensity, position), own))
             # A kernel may rule out a start that the density alone allows.
             value = jnp.where(inner[-1].logdensity == -jnp.inf, -jnp.inf, value)
-        return CompositeState(position, value, tuple(inner), jnp.int32(_NONE))
-
-    def refresh(self, logdensity: LogDensity, state: CompositeState, position: Position = None) -> CompositeState:
-        position = state.position if position is None else turns.strongly_typed(position)
-        return CompositeState(position, as_density(logdensity)(position), state.inner, jnp.int32(_NONE))
+        return TurnState(position, value, tuple(inner), turns.NOBODY)
 
     def cast(self, logdensity: LogDensity, position: Position) -> Position:
         position, movers = self._movers(logdensity, position)

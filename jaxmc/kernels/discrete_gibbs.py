@@ -52,7 +52,7 @@ class DiscreteGibbs(Kernel):
             log_p = jnp.where(broken, -jnp.inf, log_p)
             if self.metropolised:
                 current = (values == leaf.ravel()[place]) & (place != plain)
-                chosen, moves, rate = _metropolised_choice(own_key, log_p, current)
+                chosen, moves, rate = metropolised_choice(own_key, log_p, current, toss_ties=True)
             else:
                 chosen, moves, rate = random.categorical(own_key, log_p), log_p.max() > -jnp.inf, jnp.ones(())
             new_value = jnp.where(moves, log_p[chosen], old_value).astype(old_value.dtype)
@@ -113,15 +113,15 @@ class DiscreteGibbs(Kernel):
         return (leaf[..., None] == jnp.asarray(self.values, leaf.dtype)).any(axis=-1)
 
 
-def _metropolised_choice(key: Array, log_p: Array, current: Array) -> tuple[Array, Array, Array]:
+def metropolised_choice(key: Array, log_p: Array, current: Array, *, toss_ties: bool) -> tuple[Array, Array, Array]:
     """The value proposed, whether it is accepted, and with what probability. With no `current` value it is Gibbs."""
     proposal_key, accept_key = random.split(key)
     without_x = jnp.where(current, -jnp.inf, log_p)
     chosen = random.categorical(proposal_key, without_x)
     without_y = jnp.where(jnp.arange(log_p.size) == chosen, -jnp.inf, log_p)
     log_ratio = jax.nn.logsumexp(without_x) - jax.nn.logsumexp(without_y)
-    # Between just two equally likely values the rule would alternate for ever, so there it tosses a coin.
-    tied = ((log_p > -jnp.inf).sum() == 2) & (jnp.abs(log_ratio) < 1e-4)
+    # Between just two equally likely values the rule would alternate for ever, unless it tosses a coin.
+    tied = toss_ties & ((log_p > -jnp.inf).sum() == 2) & (jnp.abs(log_ratio) < 1e-4)
     log_probability = jnp.where(current.any(), metropolis(log_ratio) + jnp.where(tied, np.log(0.5), 0.0), 0.0)
     accepted, info = decide(random.log_uniform(accept_key), log_probability, without_x[chosen])
     return chosen, accepted, info["acceptance_rate"]

@@ -38,7 +38,7 @@ class Gibbs(Kernel):
             else:
                 invalid |= jnp.any(raw != leaf)  # it did not fit the leaf's dtype
         kept = ~(nonfinite | invalid)
-        info = {"acceptance_rate": kept.astype(float), "nonfinite": nonfinite, "invalid": invalid & ~nonfinite}
+        info = {"acceptance_rate": kept.astype(float), "nonfinite": nonfinite, "invalid": ~kept}
         return select(kept, drawn, state), info
 
     @property
@@ -50,7 +50,7 @@ class Gibbs(Kernel):
 def gibbs(conditional: Callable[..., Any]) -> Kernel:
     """Draw a block from its exact conditional distribution. `check_kernel` tests that it is the right one.
 
-    A draw that is not finite or has zero density is not taken, and is reported as "nonfinite" or "invalid".
+    A draw that is not finite or has zero density is not taken, and is reported in `run.problems`.
 
     Args:
         conditional: `conditional(key, position)` gets the whole position and returns the new value of its own block.

@@ -1,17 +1,61 @@
 """Giving a kernel its turn: bringing its state up to date, and stepping it only if it was chosen."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
-from jaxmc.core.density import Density
-from jaxmc.core.kernel import EVENTS, RATES, Info, Kernel, Restricted, State
+from jaxmc.core.density import Density, LogDensity, as_density
+from jaxmc.core.kernel import EVENTS, RATES, Combinator, Info, Kernel, Restricted, State, prefixed
 from jaxmc.core.trees import Position, conform, is_float
 from jaxmc.kernels.continuous import Unconstrained
+from jaxmc.kernels.parts import Part
+
+NOBODY: Any = np.int32(-1)
+
+
+class TurnState(NamedTuple):
+    position: Position
+    logdensity: Array
+    inner: tuple[Any, ...]
+    """Each kernel's state as it was after its last turn."""
+    latest: Array
+    """The one kernel whose state is still up to date, or `NOBODY`."""
+
+
+class TakesTurns(Combinator):
+    """A combinator with a `TurnState`. It refreshes a kernel only when that kernel's turn comes."""
+
+    def refresh(self, logdensity: LogDensity, state: TurnState, position: Position = None) -> TurnState:
+        position = state.position if position is None else strongly_typed(position)
+        return TurnState(position, as_density(logdensity)(position), state.inner, NOBODY)
+
+
+def take(
+    kernel: Kernel, part: Part, index: int, key: Array, logdensity: LogDensity, state: TurnState, *, may_repeat: bool
+) -> tuple[TurnState, Info]:
+    """One step of kernel number `index` on its part. `may_repeat` says that the last turn may have been its own."""
+    density, inner = part.conditional(logdensity, state.position), state.inner[index]
+
+    def refresh(inner: Any) -> tuple[Any, Info]:
+        return refreshed(kernel, density, inner, part.of(state.position), state.logdensity), {}
+
+    with part.named_in_errors(state.position):
+        if may_repeat and not caches_only_logdensity(kernel, inner):
+            inner, _ = step_if(state.latest != index, refresh, inner)
+        else:
+            inner, _ = refresh(inner)
+        inner, info = kernel.step(key, density, inner)
+    return TurnState(
+        part.put(state.position, inner.position),
+        jnp.asarray(inner.logdensity, state.logdensity.dtype),
+        (*state.inner[:index], inner, *state.inner[index + 1 :]),
+        jnp.int32(index),
+    ), info
 
 
 def refreshed(kernel: Kernel, density: Density, state: Any, position: Position, logdensity: Array) -> Any:
@@ -25,7 +69,7 @@ def caches_only_logdensity(kernel: Kernel, state: Any) -> bool:
     """Whether all that `kernel.refresh` asks of the density is its value at the position."""
     if isinstance(kernel, Restricted | Unconstrained):
         return caches_only_logdensity(kernel.kernels[0], state.inner[0])
-    return type(state) is State or getattr(kernel, "refreshes_lazily", False)
+    return type(state) is State or isinstance(kernel, TakesTurns)
 
 
 def step_if(condition: Array, step: Callable[[Any], tuple[Any, Info]], state: Any) -> tuple[Any, Info]:
@@ -50,10 +94,11 @@ def step_if(condition: Array, step: Callable[[Any], tuple[Any, Info]], state: An
     return lax.while_loop(lambda loop: loop[0], once, (condition, (state, idle)))[1]
 
 
-def overall_rate(infos: Sequence[Info]) -> Info:
-    """The mean acceptance rate of the kernels that ran, if any reports one."""
+def report(names: Sequence[str], infos: Sequence[Info]) -> Info:
+    """Each kernel's statistics under its name, and the mean acceptance rate of those that ran."""
+    named = {k: v for name, info in zip(names, infos, strict=True) for k, v in prefixed(name, info).items()}
     rates = [jnp.mean(jnp.asarray(info["acceptance_rate"], float)) for info in infos if "acceptance_rate" in info]
-    return {"acceptance_rate": jnp.nanmean(jnp.stack(rates))} if rates else {}
+    return named | ({"acceptance_rate": jnp.nanmean(jnp.stack(rates))} if rates else {})
 
 
 def strongly_typed(position: Position) -> Position:

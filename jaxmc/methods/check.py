@@ -1,24 +1,35 @@
 """Test that a kernel leaves its target invariant."""
 
 import contextlib
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmc.core import checks
+from jaxmc.core import checks, random
+from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, require_kernel
+from jaxmc.core.trees import leaf_names
 from jaxmc.diagnostics.invariance import largest_shift
 from jaxmc.driver.chains import Chains
+from jaxmc.driver.findings import event_counts
+from jaxmc.driver.model import plain_data, tracing
 from jaxmc.driver.scalars import as_scalars
 from jaxmc.driver.setup import Setup
 from jaxmc.driver.starts import per_chain
 from jaxmc.driver.warmup import Warmup
+from jaxmc.kernels.composite import Composite
+from jaxmc.methods.joint import OWN, SIMULATED, Joint
 
 _FEWEST_DRAWS = 100
+_DEFAULT_DRAWS = 20_000
 _TUNING_CHAINS = 32
+_MOST_GROUPS = 64
+
+_Table = tuple[np.ndarray, list[str]]
 
 
 class KernelCheck(NamedTuple):
@@ -40,48 +51,77 @@ def check_kernel(
     logdensity: Callable[..., Any],
     draws: Any,
     *,
+    simulate: Callable[..., Any] | None = None,
     data: Any = None,
     support: Any = None,
+    num_chains: int | None = None,
     num_steps: int = 10,
     false_alarm_rate: float = 1e-3,
     seed: Any = 0,
 ) -> KernelCheck:
     """Start a chain at each of many exact draws, take some steps, and test that their distribution has not moved.
 
-    A kernel also fails if it hardly moves, or if its cached log-density is not that of its position. Values left at
-    None are tuned first.
+    A kernel also fails if it hardly moves, reports an invalid move, or caches a log-density that is not that of its
+    position. Values left at None are tuned first. `blocks` may leave leaves out, to test one block alone.
 
     Args:
-        draws: independent exact draws from the density, with a leading axis on every leaf. 20,000 show most faults.
+        draws: independent exact draws from the density, with a leading axis on every leaf; or a function
+            `draws(key)` or `draws(key, data)` that makes one. With `simulate`, they are draws from the prior.
+        simulate: `simulate(key, position)` or `simulate(key, position, data)` draws the data that
+            `logdensity(position, data)` takes. Each chain then simulates its own before every step, and no posterior
+            draws are needed. If `data` is given, both are dicts, and the simulated entries replace those of `data`.
+        num_chains: how many draws a function makes: by default 20,000, which show most faults.
         false_alarm_rate: the most often that a correct kernel fails.
     """
-    starts = per_chain(draws)
-    if len(starts) < _FEWEST_DRAWS:
-        raise JaxmcError(f"check_kernel needs at least {_FEWEST_DRAWS} exact draws, got {len(starts)}.")
-    checks.positive_number("false_alarm_rate", false_alarm_rate, below=1)
-    setup = Setup.of(logdensity, starts, require_kernel("kernel", kernel), data, support)
-    after, cached = _stepped(setup, len(starts), checks.whole_number("num_steps", num_steps), checks.seed_words(seed))
+    kernel, words = require_kernel("kernel", kernel), checks.seed_words(seed)
+    kernel = kernel.replace(outermost=False) if isinstance(kernel, Composite) else kernel
+    false_alarm_rate = checks.positive_number("false_alarm_rate", false_alarm_rate, below=1)
+    steps, fixed = checks.whole_number("num_steps", num_steps), plain_data(data)
+    draw_key, data_key = random.split(random.key_from_words(*words[::-1]))
+    positions, count = _starts(draws, checks.whole_number("num_chains", num_chains), fixed, draw_key)
+    if simulate is not None:
+        joint = Joint(
+            kernels=(kernel,),
+            names=("",),
+            model=checks.function("logdensity", logdensity, "logdensity(position, data)"),
+            simulate=checks.function("simulate", simulate, "simulate(key, position)"),
+        )
+        with tracing("simulate"):
+            simulate_each = jax.jit(jax.vmap(lambda key, own: joint.simulated(key, own, fixed)))
+            positions = {OWN: positions, SIMULATED: simulate_each(random.split(data_key, count), positions)}
+        kernel, logdensity, support = joint, joint.logdensity, {OWN: support}
+    setup = Setup.of(logdensity, per_chain(positions), kernel, data, support)
+    after, cached, invalid = _stepped(setup, count, steps, words)
 
     evaluate = jax.jit(jax.vmap(setup.model.density()))
-    old, new = ((positions, np.asarray(evaluate(positions))) for positions in (setup.positions, after))
-    stale = ~np.isclose(cached, new[1], rtol=1e-3, atol=1e-3)
-    return verdict(_table(*old), _table(*new), false_alarm_rate, stale=int(stale.sum()))
+    old, new = (_table(kernel, each, np.asarray(evaluate(each))) for each in (setup.positions, after))
+    stale = ~np.isclose(cached, new[0][:, -1], rtol=1e-3, atol=1e-3)
+    own = None if simulate is None else sum(leaf[0].size for leaf in jax.tree.leaves(after[OWN]))
+    return verdict(old, new, false_alarm_rate, stale=int(stale.sum()), invalid=invalid, own_columns=own)
 
 
 def verdict(
-    before: tuple[np.ndarray, list[str]],
-    after: tuple[np.ndarray, list[str]],
+    before: _Table,
+    after: _Table,
     false_alarm_rate: float,
     *,
     stale: int = 0,
+    invalid: int = 0,
+    own_columns: int | None = None,
 ) -> KernelCheck:
-    """Judge two (chain, scalar) tables, each with its names. `stale` counts chains whose cache was wrong."""
+    """Judge two (chain, scalar) tables, each with its names, of which the kernel moves the first `own_columns`.
+
+    `stale` counts the chains whose cache was wrong, and `invalid` those that reported an invalid move.
+    """
     (old, names), (new, _) = before, after
     # The trip to the unconstrained scale and back rounds, and must not count as a move.
-    new = np.where(np.isclose(new, old, rtol=1e-5, atol=1e-6 * np.abs(old).mean(axis=0)), old, new)
-    shift, moved = largest_shift(old, new, names), float((old != new).any(axis=1).mean())
+    typical = np.quantile(np.abs(old), 0.5, axis=0, method="lower")
+    new = np.where(np.isclose(new, old, rtol=1e-5, atol=1e-6 * typical), old, new)
+    shift, moved = largest_shift(old, new, names), float((old != new)[:, :own_columns].any(axis=1).mean())
     if shift.p_value < false_alarm_rate:
         fault = f"The distribution moved: {shift.description} (p = {shift.p_value:.2g})."
+    elif invalid:
+        fault = f"In {invalid} chains the kernel reported an invalid move. Check its functions against its docstring."
     elif stale:
         fault = f"In {stale} chains, state.logdensity is not the log-density of state.position. Refresh the cache."
     elif moved < 0.01:
@@ -91,8 +131,20 @@ def verdict(
     return KernelCheck(not fault, shift.p_value, moved, fault or f"No change was found (p = {shift.p_value:.2g}).")
 
 
-def _stepped(setup: Setup, count: int, steps: int, seed: np.ndarray) -> tuple[Any, np.ndarray]:
-    """The positions after `steps` steps of the program that `sample` runs, and their cached log-densities."""
+def _starts(draws: Any, count: int | None, data: Any, key: jax.Array) -> tuple[Any, int]:
+    if callable(draws):
+        with tracing("draws"):
+            draws = jax.jit(jax.vmap(with_data(draws, data)))(random.split(key, count or _DEFAULT_DRAWS))
+    starts = per_chain(draws)
+    if count not in (None, len(starts)):
+        raise JaxmcError(f"num_chains is {count}, but there are {len(starts)} draws. Leave num_chains out.")
+    if len(starts) < _FEWEST_DRAWS:
+        raise JaxmcError(f"check_kernel needs at least {_FEWEST_DRAWS} exact draws, got {len(starts)}.")
+    return starts.positions, len(starts)
+
+
+def _stepped(setup: Setup, count: int, steps: int, seed: np.ndarray) -> tuple[Any, np.ndarray, int]:
+    """After `steps` steps of the program that `sample` runs: positions, cached log-densities, and invalid chains."""
     warmup = Warmup(setup, min(setup.kernel.default_warmup, 300), _TUNING_CHAINS)
     warm = warmup.init()
     chains = Chains(setup, warm.kernel, lambda position: position, count, seed, thinned=True)
@@ -103,11 +155,29 @@ def _stepped(setup: Setup, count: int, steps: int, seed: np.ndarray) -> tuple[An
             while not warmup.done(warm):
                 warm = warmup.step(warm, chains)
         chains.start(warm.kernel, count)
-        rows = chains.allocate(1)
-        chains.advance(warm.kernel, warm.step, rows, steps)
-    return jax.tree.map(lambda leaf: leaf[:, 0], (chains.layout.draws(rows), chains.layout.raw_stats(rows)["lp"]))
+        rows, states = chains.allocate(1), chains.states()
+        # Chains share some choices, such as a mixture's. Groups at different step numbers try even the rare ones.
+        size = chains.tiling.width * -(-count // (chains.tiling.width * _MOST_GROUPS))
+        for number, first in enumerate(range(0, count, size)):
+            group = operator.itemgetter(slice(first, first + size))
+            chains.place(jax.tree.map(group, states))
+            chains.advance(warm.kernel, warm.step + number * steps, jax.tree.map(group, rows), steps)
+    stats = chains.layout.raw_stats(rows)
+    invalid = event_counts(stats, "invalid")
+    positions = jax.tree.map(lambda leaf: leaf[:, 0], chains.layout.draws(rows))
+    return positions, stats["lp"][:, 0], 0 if invalid is None else int(np.count_nonzero(invalid))
 
 
-def _table(positions: Any, logdensities: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def _table(kernel: Kernel, positions: Any, logdensities: np.ndarray) -> _Table:
+    """The position's scalars, then the centre and spread of any simulated data, then the log-density."""
+    columns = {}
+    if isinstance(kernel, Joint):
+        simulated = {"data": positions[SIMULATED]}
+        for name, leaf in zip(leaf_names(simulated), jax.tree.leaves(simulated), strict=True):
+            values = leaf.reshape(len(leaf), -1)
+            columns |= {f"mean of {name}": values.mean(axis=1), f"sd of {name}": values.std(axis=1)}
+        kernel, positions = kernel.kernels[0], positions[OWN]
+    if kernel.padded:
+        positions = jax.tree.map(np.nan_to_num, jax.jit(jax.vmap(kernel.record))(positions))
     table, names = as_scalars(jax.tree.map(lambda leaf: leaf[:, None], positions))
-    return np.column_stack([table[:, 0], logdensities]), [*names, "log-density"]
+    return np.column_stack([table[:, 0], *columns.values(), logdensities]), [*names, *columns, "log-density"]

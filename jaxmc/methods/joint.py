@@ -1,0 +1,71 @@
+"""A chain on parameters and data together (Geweke, 2004): simulate the data, then take a step given them.
+
+If the prior, the simulator, the density and the kernel all describe one model, it keeps their joint distribution.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core import random
+from jaxmc.core.density import Density, LogDensity, as_density, model_density, with_data
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Combinator, Info, Kernel
+from jaxmc.core.struct import static
+from jaxmc.core.trees import Position
+from jaxmc.kernels.turns import NOBODY, TurnState, strongly_typed
+
+OWN, SIMULATED = "position", "simulated"
+
+
+class Joint(Combinator):
+    """Its position is {OWN: the parameters, SIMULATED: the simulator's last result}."""
+
+    model: Callable[..., Any] = static()
+    simulate: Callable[..., Any] = static()
+
+    def step(self, key: Array, logdensity: LogDensity, state: TurnState) -> tuple[TurnState, Info]:
+        (data_key, step_key), data = random.split(key), as_density(logdensity).data
+        simulated = self.simulated(data_key, state.position[OWN], data)
+        density = self.given(simulated, data)
+        inner, info = self.kernels[0].step(step_key, density, self.kernels[0].refresh(density, state.inner[0]))
+        return _holding(inner, simulated), info
+
+    def init(self, logdensity: LogDensity, position: Position) -> TurnState:
+        return _holding(self.kernels[0].init(*self._posterior(logdensity, position)), position[SIMULATED])
+
+    def cast(self, logdensity: LogDensity, position: Position) -> Position:
+        return {**position, OWN: self.kernels[0].cast(*self._posterior(logdensity, position))}
+
+    def prepare(self, position: Position, support: Any) -> Kernel:
+        return super().prepare(position[OWN], support[OWN])
+
+    def check_start(self, logdensity: LogDensity, position: Position) -> None:
+        super().check_start(*self._posterior(logdensity, position))
+
+    def logdensity(self, position: Position, data: Any = None) -> Array:
+        return self.given(position[SIMULATED], data)(position[OWN])
+
+    def simulated(self, key: Array, own: Position, data: Any) -> Any:
+        result = with_data(self.simulate, data, 2)(key, own)
+        if not jax.tree.leaves(result):
+            raise JaxmcError(f"simulate must return the simulated data, got {result!r}. Check its return statement.")
+        if data is not None and not (isinstance(data, Mapping) and isinstance(result, Mapping)):
+            raise JaxmcError(
+                "With both data and simulate, each must be a dict: the simulated entries replace those of data. "
+                f"Got {type(data).__name__} and {type(result).__name__}."
+            )
+        return strongly_typed(jax.tree.map(jnp.asarray, result))
+
+    def given(self, simulated: Any, data: Any) -> Density:
+        return model_density(self.model, simulated if data is None else {**data, **simulated})
+
+    def _posterior(self, logdensity: LogDensity, position: Position) -> tuple[Density, Position]:
+        return self.given(position[SIMULATED], as_density(logdensity).data), position[OWN]
+
+
+def _holding(inner: Any, simulated: Any) -> TurnState:
+    return TurnState({OWN: inner.position, SIMULATED: simulated}, inner.logdensity, (inner,), NOBODY)

@@ -1,0 +1,73 @@
+"""Read a reversible-jump run model by model."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc import diagnostics
+from jaxmc.core import checks
+from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning
+from jaxmc.driver.run import Run
+from jaxmc.kernels.padding import INDEX, ModelPart, corner
+from jaxmc.kernels.reversible_jump import ReversibleJump
+
+_FEWEST_ENTRIES = 30
+_NEGLIGIBLE = 0.01
+
+
+class ModelChoice(NamedTuple):
+    """The result of `by_model`. Every field but `problems` has an entry for each model."""
+
+    probabilities: np.ndarray
+    mcse: np.ndarray
+    """For a model that was never or always visited, 1 / (the run's effective draws): the least that it can resolve."""
+    draws: list[dict[str, Any]]
+    """Each model's own parameters, without padding, as (draw, ...) arrays over all the chains."""
+    problems: list[Problem]
+    """The run's own, and any about the probabilities."""
+
+
+@checks.strict_keywords
+def by_model(run: Run) -> ModelChoice:
+    """The probability of each model of a `reversible_jump` run, its Monte Carlo error, and the model's own draws."""
+    kernels = jax.tree.leaves(getattr(run, "kernel", None), is_leaf=lambda node: isinstance(node, ReversibleJump))
+    kernel = next((each for each in kernels if isinstance(each, ReversibleJump)), None)
+    if kernel is None or not isinstance(run.draws, dict) or INDEX not in run.draws:
+        raise JaxmcError(
+            f"by_model needs the result of jaxmc.sample with a reversible_jump kernel, whose draws are a dict with the "
+            f"leaf {INDEX!r}. If there is a `track`, keep that leaf."
+        )
+    visits = np.asarray(run.draws[INDEX])[..., None] == np.arange(len(kernel.parts))
+    probabilities = visits.mean(axis=(0, 1))
+    errors, varied = diagnostics.mcse(visits), (probabilities > 0) & (probabilities < 1)
+    effective = (probabilities * (1 - probabilities))[varied] / errors[varied] ** 2
+    errors = np.where(varied, errors, 1 / (effective.min() if varied.any() else len(visits)))
+
+    entries = (visits[:, 1:] & ~visits[:, :-1]).sum(axis=(0, 1))
+    problems = _few_jumps(entries, probabilities)
+    for problem in problems:
+        warnings.warn(problem.message, SamplingWarning, stacklevel=3)
+    draws = [_own_draws(run.draws, part, visits[..., part.key]) for part in kernel.parts]
+    return ModelChoice(probabilities, errors, draws, [*run.problems, *problems])
+
+
+def _few_jumps(entries: np.ndarray, probabilities: np.ndarray) -> list[Problem]:
+    seldom = np.flatnonzero((entries < _FEWEST_ENTRIES) & (probabilities > _NEGLIGIBLE))
+    if not seldom.size or len(entries) == 1:
+        return []
+    model = seldom[0]
+    message = (
+        f"Model {model} holds {probabilities[model]:.1%} of the draws, but was entered only {entries[model]} times, so "
+        "the model probabilities and their errors are unreliable. Either the other models are very improbable, or the "
+        "jumps propose poor parameters: aim them nearer each model's posterior, or take more draws."
+    )
+    return [Problem("few_jumps", message)]
+
+
+def _own_draws(draws: dict[str, Any], part: ModelPart, inside: np.ndarray) -> dict[str, Any]:
+    shapes = dict(part.shapes)
+    kept = {name: value for name, value in draws.items() if name != INDEX and shapes.get(name, ()) is not None}
+    own = jax.tree.map(lambda leaf: np.asarray(leaf)[inside], kept)
+    return own | {name: own[name][:, *corner(shape)] for name, shape in shapes.items() if shape and name in own}

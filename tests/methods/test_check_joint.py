@@ -1,0 +1,81 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc import JaxmcError, check_kernel
+from jaxmc.core import random
+
+DATA = {"u": np.array([0.5, 1.0, -1.0])}
+
+
+def logdensity(p, data):
+    return -0.5 * p["b"] ** 2 - 0.5 * jnp.sum((data["y"] - p["b"] * data["u"]) ** 2) - p["other"]
+
+
+def prior(key):
+    first, second = random.split(key)
+    return {"b": random.normal(first), "other": -jnp.log(random.uniform(second))}
+
+
+def simulate(key, p, data):
+    return {"y": p["b"] * data["u"] + random.normal(key, (3,))}
+
+
+def conditional(prior_precision):
+    def draw(key, p, data):
+        precision = prior_precision + data["u"] @ data["u"]
+        return data["u"] @ data["y"] / precision + random.normal(key) / jnp.sqrt(precision)
+
+    return jaxmc.blocks({"b": jaxmc.gibbs(draw)})
+
+
+def check(kernel, **changes):
+    options = {"simulate": simulate, "data": DATA, "support": {"other": jaxmc.positive}} | changes
+    return check_kernel(kernel, logdensity, prior, **options)
+
+
+@pytest.mark.parametrize("kernel", [conditional(1.0), jaxmc.mala()], ids=["one block alone", "tuned"])
+def test_a_right_kernel_passes(kernel):
+    result = check(kernel)
+    assert result, result.message
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [conditional(0.8), jaxmc.gibbs(lambda key, p: prior(key))],
+    ids=["a slightly wrong prior", "ignoring the data keeps the prior"],
+)
+def test_a_wrong_kernel_is_caught(kernel):
+    assert check(kernel).p_value < 1e-6
+
+
+def test_new_data_do_not_count_as_a_move():
+    assert "chains moved" in check(jaxmc.gibbs(lambda key, p: p), num_chains=500).message
+
+
+def test_invalid_moves_fail_even_if_the_distribution_stays():
+    def sometimes_nan(key, x):
+        return jnp.where(random.uniform(random.fold_in(key, 0)) < 0.1, jnp.nan, random.normal(key))
+
+    result = check_kernel(jaxmc.gibbs(sometimes_nan), lambda x: -0.5 * x**2, random.normal, num_chains=500)
+    assert "invalid move" in result.message
+
+
+def test_a_mixtures_rare_kernel_is_tried():
+    kernel = jaxmc.mixture([jaxmc.gibbs(lambda key, x: -x), jaxmc.gibbs(lambda key, x: 0 * x)], [99, 1])
+    assert check_kernel(kernel, lambda x: -0.5 * x**2, random.normal).p_value < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"simulate": 3}, "simulate must be a function"),
+        ({"simulate": lambda key, p: None}, "must return the simulated data"),
+        ({"simulate": lambda key, p: p["b"]}, "each must be a dict"),
+        ({"num_chains": 10}, "at least 100"),
+    ],
+)
+def test_bad_input(changes, message):
+    with pytest.raises(JaxmcError, match=message):
+        check(jaxmc.mala(), **({"num_chains": 500} | changes))
