@@ -148,7 +148,7 @@ def read_table(
     else:
         decoded = decode(content, path, encoding=encoding, keep_undecoded=True)
         if Path(path).suffix.lower() == ".json" or decoded.lstrip().startswith("{"):
-            columns = _json_columns(decoded, source, parse)
+            columns = _named_columns(json_variables(decoded, source), source, parse)
         else:
             columns = _grid_columns(text_grid(decoded, source, delimiter, header_row), parse)
     table = Table(source, columns)
@@ -156,6 +156,15 @@ def read_table(
         if name not in table:
             raise UnknownColumnError(table._unknown(name))
     return table
+
+
+def inline_table(source: str, variables: Mapping[str, Any]) -> Table:
+    """Numbers and nested lists from a config, checked as those of a JSON file are."""
+
+    def parse(name: str, cells: list[Cell], locate: Locate, marks: Callable[[], set[str]]) -> np.ndarray:
+        return parse_column(cells, locate, ".", marks)
+
+    return Table(source, _named_columns(variables.items(), source, parse))
 
 
 def _check_options(decimal: Any, delimiter: Any, header_row: Any, sheet: Any) -> None:
@@ -186,7 +195,9 @@ def _grid_columns(grid: Grid, parse: Callable[..., np.ndarray]) -> list[_Column]
     return [_column(name, functools.partial(load, column, name)) for column, name in enumerate(grid.names) if name]
 
 
-def _json_columns(text: str, source: str, parse: Callable[..., np.ndarray]) -> list[_Column]:
+def _named_columns(
+    variables: Iterable[tuple[str, Any]], source: str, parse: Callable[..., np.ndarray]
+) -> list[_Column]:
     def load(name: str, value: Any) -> np.ndarray:
         place = f"{source}, variable {quote(name)}"
         cells, shape = flatten(value, place)
@@ -197,7 +208,7 @@ def _json_columns(text: str, source: str, parse: Callable[..., np.ndarray]) -> l
 
         return parse(name, cells, locate, lambda: {"."}).reshape(shape)
 
-    return [_column(name, functools.partial(load, name, value)) for name, value in json_variables(text, source)]
+    return [_column(name, functools.partial(load, name, value)) for name, value in variables]
 
 
 def _column(name: str, load: Callable[[], np.ndarray]) -> _Column:

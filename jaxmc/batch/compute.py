@@ -1,0 +1,58 @@
+"""The device, precision and processes that a run uses."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from jaxmc.batch.config import Compute
+from jaxmc.core.errors import JaxmcError
+
+_LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
+
+
+def join_processes(coordinator: str | None, num_processes: int | None, process_id: int | None) -> None:
+    """Become one of several processes. Each uses all the devices that it can see."""
+    if coordinator is None or num_processes is None or process_id is None:
+        raise JaxmcError("--coordinator, --num-processes and --process-id go together. Give all three, or none.")
+    host, _, port = coordinator.rpartition(":")
+    if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
+        raise JaxmcError(f"--coordinator must be HOST:PORT of process 0, such as node1:29500, got {coordinator!r}.")
+    if not 0 <= process_id < num_processes:
+        raise JaxmcError(f"--process-id must be from 0 to --num-processes - 1, got {process_id} of {num_processes}.")
+    jax.distributed.initialize(
+        coordinator,
+        num_processes,
+        process_id,
+        coordinator_bind_address=coordinator if host in _LOOPBACK else None,
+        cluster_detection_method="deactivate",
+    )
+
+
+@contextlib.contextmanager
+def computing(compute: Compute) -> Iterator[None]:
+    """JAX set up as the config asks. By default that is JAX's own choice of device, in float64 if it is a CPU."""
+    with _setting("jax_platforms", "cpu" if compute.device == "cpu" else jax.config.jax_platforms):
+        try:
+            found = jax.default_backend()
+        except (RuntimeError, AssertionError) as error:
+            raise JaxmcError(f"JAX cannot start its device: {error}. Check JAX_PLATFORMS and the drivers.") from None
+        if compute.device not in (None, found):
+            extra = " For an NVIDIA GPU, install jaxmc[cuda] and check the driver." * (compute.device == "gpu")
+            raise JaxmcError(
+                f"compute.device is {compute.device!r}, but JAX finds no such device, only a {found}.{extra} To run "
+                f"here, add --set compute.device={found}."
+            )
+        with _setting("jax_enable_x64", compute.precision == "float64" if compute.precision else found == "cpu"):
+            yield
+
+
+@contextlib.contextmanager
+def _setting(name: str, value: Any) -> Iterator[None]:
+    before = getattr(jax.config, name)
+    jax.config.update(name, value)
+    try:
+        yield
+    finally:
+        jax.config.update(name, before)

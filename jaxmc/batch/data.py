@@ -1,0 +1,61 @@
+"""The data that a config points to."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.batch.config import Data
+from jaxmc.batch.tables import Table, inline_table, read_table
+from jaxmc.batch.user_code import UserCode
+
+
+def load_table(data: Data, code: UserCode) -> Table | None:
+    """The data file, or else the values in the config, or else None."""
+    if data.file is not None:
+        return read_table(code.path(data.file), **data.model_dump(exclude={"file", "values", "columns"}))
+    if data.values is not None:
+        return inline_table("data.values", data.values)
+    return None
+
+
+def used_columns(
+    table: Table, functions: Iterable[Callable[..., Any]], position: Any, also: Iterable[str]
+) -> dict[str, Any]:
+    """The columns that each `function(position, data)` looks up, as an argument for compiled code."""
+
+    def look_up(recorder: Table) -> None:
+        columns = _DeviceColumns(recorder)
+        for name in also:
+            columns[name]
+        for function in functions:
+            jax.eval_shape(lambda position, function=function: function(position, columns), position)
+
+    return {name: _static_int(values) for name, values in table.used_by(look_up).items()}
+
+
+def _static_int(values: Any) -> Any:
+    """`sample` keeps a Python int static if the density needs its value, as for a shape."""
+    return values.item() if isinstance(values, np.ndarray) and not values.ndim and values.dtype.kind == "i" else values
+
+
+class _DeviceColumns(Mapping[str, Any]):
+    """A table as a density will meet it: JAX arrays, which a traced value can index."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+
+    def __getitem__(self, name: str) -> Any:
+        values = _static_int(self.table[name])
+        return values if isinstance(values, int) else jnp.asarray(values)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.table
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.table)
+
+    def __len__(self) -> int:
+        return len(self.table)

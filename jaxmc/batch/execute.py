@@ -1,0 +1,209 @@
+"""Run a config's points, write their results, and say how it went."""
+
+import hashlib
+import inspect
+import re
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxmc.batch import calls, outline, results
+from jaxmc.batch.compute import computing
+from jaxmc.batch.config import Config, Point
+from jaxmc.batch.plan import Plan, make_plan
+from jaxmc.batch.posterior import write_posterior
+from jaxmc.batch.results import Record
+from jaxmc.batch.text import read_bytes
+from jaxmc.batch.user_code import UserCode
+from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning
+from jaxmc.driver.storage.directory import Directory
+from jaxmc.methods.check import KernelCheck
+from jaxmc.methods.smc import SMCResult
+
+DONE, FAILED, BAD_INPUT, PROBLEMS, INTERRUPTED = 0, 1, 2, 3, 130
+
+_MOST_ROWS = 30
+_SAME_RUN = re.compile(r"\s*(run\.(num_draws|until_ess|max_draws|progress)|export\b.*|sweep\b.*)\s*")
+
+
+def execute(points: Sequence[Point], base: Path, out: Path) -> int:
+    """The exit status. Paths in the config are relative to `base`."""
+    code = UserCode(base)
+    try:
+        if points[0].settings:
+            return _sweep(points, code, out)
+        return PROBLEMS if _run(points[0].config, code, out)["problems"] else DONE
+    except KeyboardInterrupt:
+        print(f"Interrupted. The same command goes on from what is saved in {out}.", file=sys.stderr)
+        return INTERRUPTED
+    except Exception as error:
+        complain(error, code)
+        return status_of(error)
+
+
+def default_folder(config: Path, changes: Sequence[str], data: Path | None) -> Path:
+    """out/NAME, with a suffix for whatever on the command line makes it another run rather than a longer one."""
+    differences = sorted(change for change in changes if not _SAME_RUN.fullmatch(change.partition("=")[0]))
+    named = [config.stem] + ([data.stem] if data and data.stem != config.stem else [])
+    return Path("out", "-".join(named + [_digest(differences)] * bool(differences)))
+
+
+def status_of(error: BaseException) -> int:
+    return BAD_INPUT if isinstance(error, JaxmcError) else FAILED
+
+
+def complain(error: BaseException, code: UserCode | None = None) -> None:
+    """One message. Only a fault in jaxmc itself gets a traceback."""
+    if not isinstance(error, JaxmcError | OSError | MemoryError):
+        traceback.print_exception(error)
+    place = code.place(error) if code else ""
+    lines = f"Error: {str(error) or type(error).__name__}{f' (at {place})' if place else ''}".splitlines()
+    print("\n".join(map(outline.without_controls, lines)), file=sys.stderr)
+
+
+def _run(config: Config, code: UserCode, out: Path) -> Record:
+    with computing(config.compute):
+        plan = make_plan(config, code)
+        if jax.process_count() > 1 and plan.method != "sample":
+            raise JaxmcError(f"Only sample runs on several processes. Run {plan.method} without --coordinator.")
+        given = config.model_dump(exclude_unset=True)
+        header = results.plain({"method": plan.method, "config": given, "inputs": _inputs(config, code)})
+        results.refuse_others_files(out)
+        _refuse_another_result(out, header)
+        record = _sampled(plan, config, header, out) if plan.method == "sample" else _computed(plan, header, out)
+    if _is_writer():
+        print(f"{outline.as_text(record, _MOST_ROWS)}\n\nResults: {out}", flush=True)
+    return record
+
+
+def _sampled(plan: Plan, config: Config, header: Record, out: Path) -> Record:
+    run, _ = _quietly(plan.function, {"progress": True} | plan.arguments | {"directory": out})
+    if any(problem.kind == "interrupted" for problem in run.problems):
+        raise KeyboardInterrupt
+    if not _is_writer():
+        return results.plain({"problems": run.problems})
+    earlier, same = results.read_record(out) or {}, header | {"num_draws": results.run_size(run)[1]}
+    if all(earlier.get(key) == value for key, value in same.items()) and (out / results.POSTERIOR).exists():
+        return earlier
+    record = results.run_record(run)
+    if plan.afterwards is not None:
+        further, _ = results.split_fields(_quietly(plan.afterwards, {"run": run})[0])
+        record["problems"] = list(dict.fromkeys(run.problems + further.pop("problems")))
+        record[plan.afterwards.__name__] = further
+    if run.draws is not None:
+        record["notes"] = run.notes + write_posterior(out, run, config.export, plan.log_likelihood)
+    return results.write_record(out, record | header)
+
+
+def _computed(plan: Plan, header: Record, out: Path) -> Record:
+    shows_progress = "progress" in inspect.signature(calls.methods()[plan.method]).parameters
+    result, warned = _quietly(plan.function, ({"progress": True} if shows_progress else {}) | plan.arguments)
+    record, arrays = results.split_fields(result)
+    record["problems"] = record["problems"] or [Problem(plan.method, message) for message in warned]
+    if isinstance(result, SMCResult):
+        record["summary"] = results.particle_summary(result.draws)
+    if isinstance(result, KernelCheck) and not result:
+        record["problems"].append(Problem(plan.method, result.message))
+    record = results.write_record(out, record | header)
+    if arrays:
+        results.write_arrays(out, arrays)
+    return record
+
+
+def _quietly(function: calls.Function, arguments: dict[str, Any]) -> tuple[Any, list[str]]:
+    """The result, and the messages of its `SamplingWarning`s, which the verdict shows once and in its place."""
+    messages: list[str] = []
+    show = warnings.showwarning
+
+    def note(message: Any, category: type[Warning], *place: Any) -> None:
+        if issubclass(category, SamplingWarning):
+            messages.append(str(message))
+        else:
+            show(message, category, *place)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", SamplingWarning)
+        warnings.showwarning = note  # type: ignore[assignment]
+        return calls.invoke(function, arguments), messages
+
+
+def _is_writer() -> bool:
+    return jax.process_index() == 0
+
+
+def _inputs(config: Config, code: UserCode) -> list[str]:
+    """Digests of the files that a result came from."""
+    files = [*code.modules, *([] if config.data.file is None else [code.path(config.data.file)])]
+    return [hashlib.sha256(read_bytes(file)).hexdigest() for file in files]
+
+
+def _refuse_another_result(out: Path, header: Record) -> None:
+    """`sample` makes its own comparison, which knows what may change when a run is extended."""
+    earlier = results.read_record(out)
+    if earlier is None and Directory(out).holds_a_run():
+        earlier = {"method": "sample"}
+    if earlier is None or earlier.get("method") == header["method"] in ("sample", "sweep"):
+        return
+    before, now = earlier.get("config", {}), header.get("config", {})
+    changed = [key for key in sorted({*before, *now}) if before.get(key) != now.get(key)]
+    if earlier.get("method") != header["method"]:
+        changed = ["method"]
+    if changed or earlier.get("inputs") != header.get("inputs"):
+        raise JaxmcError(
+            f"{out} holds the result of another run: the {' and '.join(changed) or 'model or data file'} changed. "
+            "Choose another --out, or delete that folder."
+        )
+
+
+def _sweep(points: Sequence[Point], code: UserCode, out: Path) -> int:
+    """Every point is checked before any runs. After that, one that fails does not stop the others."""
+    results.refuse_others_files(out)
+    _refuse_another_result(out, {"method": "sweep"})
+    for point in points:
+        try:
+            with computing(point.config.compute):
+                make_plan(point.config, code)
+        except JaxmcError as error:
+            raise JaxmcError(f"With {_described(point)}: {error}") from error
+    waiting = [Problem("unfinished", "The sweep has not ended. Run the same command again to go on.")]
+    runs: list[Record] = []
+    problems: list[Problem] = []
+    for number, point in enumerate(points, 1):
+        if _is_writer():
+            results.write_record(out, {"method": "sweep", "problems": waiting + problems, "runs": runs})
+            print(outline.without_controls(f"Run {number} of {len(points)}: {_described(point)}"), flush=True)
+        name = _folder_name(point)
+        try:
+            record = _run(point.config, code, out / name)
+            status = PROBLEMS if record["problems"] else DONE
+        except Exception as error:
+            if jax.process_count() > 1:  # the processes may no longer be in step
+                raise
+            complain(error, code)
+            record, status = {"problems": [{"kind": "failed", "message": str(error)}]}, status_of(error)
+        problems += [Problem(each["kind"], f"In {name}: {each['message']}") for each in record["problems"]]
+        runs.append({"folder": name, "settings": point.settings, "status": status})
+    if _is_writer():
+        record = results.write_record(out, {"method": "sweep", "problems": problems, "runs": runs})
+        print(f"\n{outline.as_text(record)}\n\nResults: {out}")
+    return min((run["status"] for run in runs if run["status"]), default=DONE)
+
+
+def _described(point: Point) -> str:
+    return ", ".join(f"{key} = {value!r}" for key, value in point.settings.items())
+
+
+def _folder_name(point: Point) -> str:
+    """Made of the values alone, so that a run keeps its folder when the sweep's lists grow."""
+    exact = ",".join(f"{key.rpartition('.')[2]}={value}" for key, value in point.settings.items())
+    safe = re.sub(r"[^a-z0-9_.,=-]+", "_", exact.lower())[:80].rstrip(".")
+    return safe if safe == exact else f"{safe}-{_digest(point.settings)}"
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:8]

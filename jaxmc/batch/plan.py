@@ -1,0 +1,194 @@
+"""From a config to one call: a method and its arguments."""
+
+import difflib
+import functools
+import inspect
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc.batch import builtin, calls
+from jaxmc.batch.calls import Calls, Function
+from jaxmc.batch.config import Config, Export
+from jaxmc.batch.data import load_table, used_columns
+from jaxmc.batch.posterior import skeleton
+from jaxmc.batch.tables import Table
+from jaxmc.batch.user_code import UserCode, is_reference
+from jaxmc.core.checks import suggest
+from jaxmc.core.density import with_data
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Kernel
+from jaxmc.driver.model import Model, host_position, tracing
+from jaxmc.driver.run import Run
+from jaxmc.driver.sample import sample
+from jaxmc.driver.starts import PerChain
+from jaxmc.kernels.spins.sweep import spin_sweep
+from jaxmc.methods.anneal import anneal
+from jaxmc.models.lattices import SpinModel
+from jaxmc.models.optimisation import Optimisation
+
+_SET_ELSEWHERE = {"data": "[data] or --data", "directory": "--out", "kernel": "[kernel]"}
+
+
+class Plan(NamedTuple):
+    method: str
+    function: Function
+    arguments: dict[str, Any]
+    afterwards: Function | None = None
+    """A method such as `log_evidence`, which works on the result of `sample`."""
+    log_likelihood: Function | None = None
+
+
+def make_plan(config: Config, code: UserCode) -> Plan:
+    """Load the model and its data, and check every key. Nothing is compiled."""
+    name, afterwards = config.method or "sample", None
+    method = calls.choose(name, calls.methods(), "method")
+    if next(iter(inspect.signature(method).parameters.values())).annotation is Run:
+        name, method, afterwards = "sample", sample, method
+    for key in config.run.keys() & _SET_ELSEWHERE.keys():
+        raise JaxmcError(f"run.{key} cannot be set there. Use {_SET_ELSEWHERE[key]}.")
+    model = _model(config, Calls(code), method)
+    if isinstance(model, Optimisation):
+        if config.method not in (None, "anneal"):
+            raise JaxmcError(f'{config.model["name"]} is an optimisation, so its method is "anneal", got {name!r}.')
+        if "objective" in config.run:
+            raise JaxmcError("run.objective cannot be set: the model has its own.")
+        return Plan("anneal", model.anneal, _settings(config, Calls(code), anneal))
+
+    parameters = inspect.signature(method).parameters
+    first = next(iter(parameters))
+    arguments = model | _settings(config, Calls(code, model.get(first)), method)
+    for key in arguments:
+        if key not in parameters:
+            raise JaxmcError(
+                f"The model gives {key!r}, which the method {name} does not take. Is `method` right? "
+                + suggest(key, parameters)
+            )
+    calls.require_arguments(method, arguments, "run")
+    if name != "sample" and config.export != Export():
+        raise JaxmcError(f"[export] is for posterior.nc, which the method {name} does not write. Remove it.")
+    log_likelihood = config.export.log_likelihood
+    pointwise = None if log_likelihood is None else code.function(log_likelihood, "export.log_likelihood")
+    if isinstance(arguments.get("data"), Table):
+        arguments["data"] = _columns(arguments, first, pointwise, config.data.columns)
+    if config.export != Export():
+        _rehearse_export(arguments, config.export, pointwise)
+    return Plan(name, method, arguments, afterwards, pointwise)
+
+
+def _settings(config: Config, reader: Calls, method: Function) -> dict[str, Any]:
+    settings = reader.arguments(method, config.run, "run")
+    if config.kernel is not None:
+        if "kernel" not in inspect.signature(method).parameters:
+            raise JaxmcError(f"The method {method.__name__} takes no kernel. Remove [kernel] from the config.")
+        settings["kernel"] = reader.kernel(config.kernel, "kernel")
+    return settings
+
+
+def _model(config: Config, reader: Calls, method: Function) -> Any:
+    """A function in a file is the method's first argument if the config gives another that it needs, such as `init`."""
+    table = dict(config.model)
+    if "name" not in table:
+        near = difflib.get_close_matches("name", table, n=1)
+        raise JaxmcError(
+            f"The config has no 'model.name'{f' (it has {near[0]!r})' if near else ''}. Give \"file.py:function\" or "
+            f"one of: {', '.join(builtin.MODELS)}."
+        )
+    name = table.pop("name")
+    if not is_reference(name):
+        known = builtin.MODELS | {"file.py:function": dict}
+        return _built(calls.choose(name, known, "model.name"), name, table, config, reader)
+    function = reader.code.function(name, "model.name")
+    first, *needed = (key for key, each in inspect.signature(method).parameters.items() if each.default is each.empty)
+    if not set(needed) & {*table, *config.run}:
+        return _built(function, name, table, config, reader)
+
+    own = inspect.signature(function).parameters
+    beside = [key for key in table if key in (*needed, "support", "track")]
+    for key in table.keys() - {*beside, *list(own)[1:]} | table.keys() & {"data"}:
+        if key == "data" or not any(each.kind == each.VAR_KEYWORD for each in own.values()):
+            known_keys = [*needed, "support", "track", *(each for each in list(own)[1:] if each != "data")]
+            raise JaxmcError(f"Unknown key 'model.{key}'. {suggest(key, known_keys)}")
+    arguments = reader.arguments(method, {key: table.pop(key) for key in beside}, "model")
+    settings = reader.arguments(function, table, "model")
+    density = functools.partial(function, **settings) if settings else function
+    data = load_table(config.data, reader.code)
+    _match_data(name, takes=with_data(density, ()) is not density, has=data is not None, optional=_optional(function))
+    return {first: density, **arguments} | ({} if data is None else {"data": data})
+
+
+def _built(function: Function, name: str, table: dict[str, Any], config: Config, reader: Calls) -> Any:
+    """What a function of the model's settings and data returns."""
+    hint = " If it is a log-density, give its start as model.init." if is_reference(name) else ""
+    parameters = inspect.signature(function).parameters
+    for key in table.keys() & {"data", "data_file"}:
+        raise JaxmcError(f"model.{key} cannot be set there. Use {_SET_ELSEWHERE['data']}.")
+    try:
+        arguments = reader.arguments(function, table, "model")
+    except JaxmcError as error:
+        raise JaxmcError(f"{error}{hint}") from error
+    calls.require_arguments(function, {*arguments, "data", "data_file"}, "model", hint)
+    file, values = config.data.file, config.data.values
+    has = file is not None or (values is not None and "data" in parameters)
+    _match_data(name, takes=bool({"data", "data_file"} & parameters.keys()), has=has, optional=_optional(function))
+    if "data" in parameters and has:
+        arguments["data"] = load_table(config.data, reader.code)
+    if "data_file" in parameters and file is not None:
+        arguments["data_file"] = reader.code.path(file)
+    with reader.code.blamed(name):
+        built = calls.invoke(function, arguments)
+    if isinstance(built, Optimisation):
+        return built
+    if isinstance(built, SpinModel):
+        return {"logdensity": built, "init": built.start, "kernel": spin_sweep(built), "track": built.observables}
+    if not isinstance(built, Mapping):
+        raise JaxmcError(
+            f'{name} must return a dict such as {{"logdensity": ..., "init": ...}}, got {type(built).__name__}.{hint}'
+        )
+    return dict(built)
+
+
+def _optional(function: Function) -> bool:
+    parameters = inspect.signature(function).parameters
+    return any(each.default is not each.empty for name, each in parameters.items() if name in ("data", "data_file"))
+
+
+def _match_data(name: str, *, takes: bool, has: bool, optional: bool) -> None:
+    if takes and not has and not optional:
+        raise JaxmcError(f"The model {name} needs data. Pass --data FILE, or set data.file in the config.")
+    if has and not takes:
+        raise JaxmcError(f"Data were given, but the model {name} has no `data` parameter and would ignore them.")
+
+
+def _columns(arguments: Mapping[str, Any], first: str, pointwise: Function | None, also: list[str]) -> dict[str, Any]:
+    """A whole table cannot enter compiled code, so follow the density and `track` to see what they use."""
+    if "init" not in arguments:
+        return used_columns(arguments["data"], [], None, also or list(arguments["data"]))
+    recorded = functools.partial(_recorded, arguments, pointwise)
+    with tracing("Evaluating the model at its start"):
+        return used_columns(arguments["data"], [arguments[first], recorded], _start(arguments), also)
+
+
+def _rehearse_export(arguments: Mapping[str, Any], naming: Export, pointwise: Function | None) -> None:
+    """Find a mistake in [export] now rather than after the run."""
+    with tracing("Evaluating the model at its start"):
+        model = Model.of(arguments["logdensity"], arguments.get("data"), start := _start(arguments))
+        shapes = jax.eval_shape(lambda position: _recorded(arguments, pointwise, position, model.data), start)
+    groups = jax.tree.map(lambda leaf: np.broadcast_to(0, (1, 1, *leaf.shape)), shapes)
+    try:
+        skeleton(groups, naming, [])
+    except JaxmcError as error:
+        raise JaxmcError(f"export: {error}") from None
+
+
+def _start(arguments: Mapping[str, Any]) -> Any:
+    init = arguments["init"]
+    return jax.tree.map(lambda leaf: leaf[0], init.positions) if isinstance(init, PerChain) else host_position(init)
+
+
+def _recorded(arguments: Mapping[str, Any], pointwise: Function | None, position: Any, data: Any) -> dict[str, Any]:
+    track, kernel = arguments.get("track"), arguments.get("kernel") or Kernel()
+    draw = kernel.record(position) if track is None else with_data(track, data)(position)
+    return {"posterior": draw} | ({} if pointwise is None else {"log_likelihood": with_data(pointwise, data)(draw)})

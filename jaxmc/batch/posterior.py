@@ -1,0 +1,69 @@
+"""posterior.nc, written in pieces so that a run need not fit in memory."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.batch.config import Export
+from jaxmc.batch.results import POSTERIOR, replacing
+from jaxmc.core.density import with_data
+from jaxmc.core.errors import Problem
+from jaxmc.core.trees import leaf_names
+from jaxmc.driver import export
+from jaxmc.driver.run import Run
+
+_PIECE_VALUES = 2**21
+
+
+def write_posterior(folder: Path, run: Run, naming: Export, log_likelihood: Callable[..., Any] | None) -> list[str]:
+    """Returns a note for each variable that netCDF could not hold under its own name."""
+    import h5netcdf
+
+    groups = {"posterior": run.draws, "sample_stats": run.stats}
+    if log_likelihood is not None:
+        groups["log_likelihood"] = run.predict(lambda key, draw: with_data(log_likelihood, run.data)(draw))
+    tree = skeleton(groups, naming, run.problems)
+    with replacing(folder / POSTERIOR) as partial:
+        tree.map_over_datasets(lambda dataset: dataset.drop_vars(dataset.data_vars)).to_netcdf(
+            partial, engine="h5netcdf"
+        )
+        with h5netcdf.File(partial, "a") as file:
+            for group, values in groups.items():
+                for name, array in _variables(group, values).items():
+                    _copy(array, file[group], name, tree[group][name].dims)
+    renamed = zip(leaf_names(run.draws), _variables("posterior", run.draws), strict=True)
+    return [f"{POSTERIOR} holds {old!r} under the name {new!r}." for old, new in renamed if old != new]
+
+
+def skeleton(groups: Mapping[str, Any], naming: Export, problems: Sequence[Problem]) -> Any:
+    """The names, dimensions and coordinates as an `xarray.DataTree`, with no values."""
+    empty = {
+        group: {name: np.broadcast_to(0, array.shape) for name, array in _variables(group, values).items()}
+        for group, values in groups.items()
+    }
+    return export.data_tree(empty, naming.dims, naming.coords, problems)
+
+
+def _variables(group: str, values: Any) -> dict[str, Any]:
+    names = ["y"] if group == "log_likelihood" and hasattr(values, "shape") else leaf_names(values)
+    variables: dict[str, Any] = {}
+    for given, array in zip(names, jax.tree.leaves(values), strict=True):
+        name = given.replace("/", "_").replace("\0", "_")
+        while name in ("chain", "draw", ".", *variables) or (name != given and name in names):
+            name += "_"
+        variables[name] = array
+    return variables
+
+
+def _copy(array: Any, group: Any, name: str, dims: tuple[str, ...]) -> None:
+    variable = group.create_variable(name, dims, np.int8 if array.dtype == bool else array.dtype)
+    if array.dtype == bool:
+        variable.attrs["dtype"] = "bool"  # as xarray writes it
+    length = array.shape[1]
+    step = max(1, _PIECE_VALUES * length // max(array.size, 1))
+    for start in range(0, length if array.size else 0, step):
+        draws = slice(start, min(start + step, length))
+        variable[:, draws] = np.asarray(array[:, draws], variable.dtype)

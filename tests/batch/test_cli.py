@@ -1,0 +1,206 @@
+"""The commands, from a config to the files that they leave."""
+
+import html.parser
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+
+import jaxmc
+from jaxmc.batch import posterior
+from jaxmc.batch.report import write_report
+from jaxmc.batch.results import plain, run_record
+from jaxmc.driver.progress import Progress
+
+NORMAL = """
+    [model]
+    name = "model.py:logdensity"
+    init = { x = 0.0 }
+    [kernel]
+    name = "random_walk"
+    step_size = 2.4
+    [run]
+    num_warmup = 100
+    num_draws = 1000
+"""
+
+
+@pytest.fixture
+def normal(shell):
+    shell.write("model.py", "def logdensity(p, mean=0.0):\n    return -0.5 * sum((x - mean) ** 2 for x in p.values())")
+    return shell.write("normal.toml", NORMAL)
+
+
+def draws_in(folder):
+    return xarray.load_dataset(Path(folder, "posterior.nc"), group="posterior", engine="h5netcdf")
+
+
+class Page(html.parser.HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.texts, self.sources = [], [], []
+        self.feed(Path(path).read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, text):
+        if text.strip() and self.lasttag not in ("style", "title"):
+            self.texts.append(text.strip())
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_the_starter_runs_and_matches_least_squares(shell, monkeypatch):
+    import arviz
+
+    assert shell("init", "study").status == 0
+    assert shell("init", "study").status == 2
+    shell.write("study/more.py", "def each(p, data):\n    return -((data['Y'] - p['slope']) ** 2)")
+    monkeypatch.setattr(posterior, "_PIECE_VALUES", 7000)
+    export = ["export.log_likelihood=more.py:each", "export.dims.y=['case']"]
+    status, printed, errors = shell("run", "study/config.toml", *(f"--set={change}" for change in export))
+    assert (status, printed.splitlines()[0]) == (0, "No problems found.")
+    assert 1 <= errors.count("\n") <= 5 and "\r" not in errors and "(100%)" in errors
+
+    table, summary = jaxmc.read_table("study/data.csv"), shell.result("out/config")["summary"]
+    exact, covariance = np.polyfit(table["x"], table["y"], 1, cov=True)
+    for index, name in enumerate(["slope", "intercept"]):
+        assert summary[name]["mean"] == pytest.approx(exact[index], abs=4 * summary[name]["mcse"])
+        assert summary[name]["sd"] == pytest.approx((covariance[index, index] * 38 / 35) ** 0.5, rel=0.05)
+    opened, run = arviz.from_netcdf("out/config/posterior.nc"), jaxmc.load("out/config")
+    np.testing.assert_array_equal(opened.posterior["slope"], run.draws["slope"])
+    assert (opened.posterior["slope"].dtype, opened.sample_stats["diverging"].dtype) == (np.float64, bool)
+    assert opened.log_likelihood["y"].sizes == {"chain": 16, "draw": 1000, "case": 40}
+
+    assert shell("summary", "out/config").printed.strip() in printed
+    assert shell("report", "out/config").status == 0
+    page = Page("out/config/report.html")
+    assert page.texts[0] == "No problems found."
+    assert [source[:14] for source in page.sources] == ["data:image/png"] * 4
+    assert shell("report", "out/config", "--out", "study/data.csv").status == 2
+    assert "Did you mean 'slope'?" in shell("report", "out/config", "--plot", "slop").errors
+    assert shell("summary", "study").status == 2
+
+
+def test_ctrl_c_resume_and_extension_give_the_draws_of_one_run(shell, normal, monkeypatch):
+    assert shell.run(normal, "run.num_draws=2e3", out="whole").status == 0
+    with monkeypatch.context() as patch:
+        patch.setattr(Progress, "update", lambda _, phase, *steps: phase == "sampling" and signal.raise_signal(2))
+        previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+        assert shell.run(normal).status == 130
+        signal.signal(signal.SIGINT, previous)
+    assert not Path("out/result.json").exists()
+    assert "unfinished" in shell("summary", "out").printed
+    assert shell.run(normal).status == 0
+
+    def stamps():
+        return {path: path.stat().st_mtime_ns for path in Path("out").rglob("*")}
+
+    before = stamps()
+    assert shell.run(normal).status == 0
+    refused = shell.run(normal, "model.mean=1")
+    assert refused.status == 2 and "log-density" in refused.errors
+    assert shell("run", normal, "--out", "out", "--set", "method=anneal", "--set", "run={}").status == 2
+    assert stamps() == before
+    assert shell.run(normal, "run.num_draws=2000").status == 0
+    assert shell.result()["num_draws"] == 2000
+    xarray.testing.assert_equal(draws_in("out"), draws_in("whole"))
+
+
+@pytest.mark.parametrize("name", ["result.json", "posterior.nc", "thesis.tex"])
+def test_other_files_are_left_alone(shell, normal, name):
+    Path("out").mkdir()
+    shell.write(f"out/{name}", "{}")
+    assert shell.run(normal).status == shell.run(normal, out=f"out/{name}").status == 2
+    assert [(path.name, path.read_text()) for path in Path("out").iterdir()] == [(name, "{}")]
+
+
+def test_a_sweep_goes_on_past_a_failure(shell, normal):
+    status, _, errors = shell.run(normal, "sweep.model.mean=[-1, nan, 2]")
+    runs = shell.result()["runs"]
+    assert status == 2 and "log-density of nan" in errors
+    assert [(run["folder"], run["status"]) for run in runs] == [("mean=-1", 0), ("mean=nan", 2), ("mean=2", 0)]
+    for mean in (-1, 2):
+        row = shell.result(f"out/mean={mean}")["summary"]["x"]
+        assert row["mean"] == pytest.approx(mean, abs=4 * row["mcse"])
+    assert shell("report", "out").status == 0
+    assert "model.mean = 2" in Page("out/report.html").texts
+
+
+def test_a_sweep_over_data_files_uses_only_the_columns_it_needs(shell, normal):
+    shell.write("model.py", "def logdensity(p, data):\n    return -0.5 * (p['x'] - data['y'][: data['n']].sum()) ** 2")
+    shell.write("a.json", '{"N": 2, "y": [1, 2, 4], "unused": [null]}')
+    shell.write("b.json", '{"N": 1, "y": [1, 2, 4]}')
+    assert shell.run(normal, "sweep.data.file=['a.json', 'b.json']").status == 0
+    means = [shell.result(f"out/file={name}.json")["summary"]["x"]["mean"] for name in "ab"]
+    assert means == pytest.approx([3, 1], abs=0.08)
+
+
+def test_problems_are_status_3_and_hostile_names_stay_text(shell, normal):
+    names = ["</th><script>alert(1)</script>", "$\\frac{$ \x1b[2J {{ 1 }}", "chain", "温度"]
+    keys = ", ".join(f'"{"".join(f"{chr(92)}u{ord(letter):04x}" for letter in name)}" = 0' for name in names)
+    status, printed, _ = shell.run(normal, f"model.init={{{keys}}}", "run.num_draws=3")
+    result = shell.result()
+    assert status == 3 and result["problems"][0]["kind"] == "too_few_draws"
+    assert set(result["summary"]) == set(names) and result["summary"]["chain"]["r_hat"] is None
+    assert len(draws_in("out").data_vars) == 4 and "'chain_'" in printed and "\x1b" not in printed
+    assert shell("report", "out").status == 0
+    page = Page("out/report.html")
+    assert "script" not in page.tags and page.texts.count(names[0]) == 2
+    assert "problem" in page.texts[0]
+
+
+def test_a_run_that_keeps_no_draws_in_float32(shell, normal):
+    assert shell.run(normal, "run.keep_draws=false", "compute.precision=float32").status == 0
+    result = shell.result()
+    assert result["num_draws"] == 1000 and result["summary"]["x"]["sd"] == pytest.approx(1, abs=0.06)
+    assert shell("report", "out").status == 0
+
+
+def test_a_report_on_1000_scalars_puts_the_worst_first(tmp_path):
+    draws = {"x": np.random.default_rng(0).normal(size=(4, 100, 1000))}
+    draws["x"][0, :, 777] += 5
+    draws["x"][:, :, 1], draws["x"][0, 0, 2] = 1.0, np.inf
+    record = plain(run_record(jaxmc.Run(draws, {"lp": np.zeros((4, 100))}, [])))
+    write_report(tmp_path / "r.html", "many", record, draws, {}, ["x[1]"])
+    page = Page(tmp_path / "r.html")
+    names = [text for text in page.texts if text.startswith("x[")]
+    assert names[:2] == ["x[2]", "x[777]"] and names[-2:] == ["x[1]", "x[1]"] and len(names) == 1001
+    assert len(page.sources) == 2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["--process-id", "0"],
+        ["--coordinator", "127.0.0.1", "--num-processes", "2", "--process-id", "0"],
+        ["--coordinator", "127.0.0.1:1", "--num-processes", "2", "--process-id", "2"],
+        ["--nmu-processes", "2"],
+    ],
+)
+def test_bad_process_options(shell, normal, options):
+    assert shell("run", normal, *options).status == 2
+
+
+def test_two_processes_share_a_run_and_only_the_first_writes(shell, normal):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    command = [sys.executable, "-m", "jaxmc", "run", normal, "--coordinator", address, "--num-processes", "2"]
+    processes = [subprocess.Popen([*command, "--process-id", rank], stdout=subprocess.PIPE, text=True) for rank in "01"]
+    try:
+        printed = [process.communicate(timeout=180)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0, 0]
+    assert ["No problems found" in text for text in printed] == [True, False]
+    draws = draws_in("out/normal")["x"]
+    assert len(np.unique(draws[:, -1])) == 16
+    assert float(draws.std()) == pytest.approx(1, abs=0.06)
