@@ -19,6 +19,7 @@ from jax.extend.core import Literal
 
 from jaxmc.core.compilation import RUN_ONCE_OPTIONS, compile_in_background
 from jaxmc.core.density import with_data
+from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.support import resolve
 from jaxmc.core.trees import is_float, leaf_names
