@@ -130,7 +130,9 @@ class Calls:
         if isinstance(value, list):
             return [self._plain(each, join(where, index)) for index, each in enumerate(value)]
         if isinstance(value, dict) and isinstance(value.get("name"), str):
-            schedules = {f"optax.{name}": getattr(optax, name) for name in dir(optax) if name.endswith("_schedule")}
+            schedules = {
+                f"optax.{name}": getattr(optax, name) for name in dir(optax) if name.endswith(("_schedule", "_decay"))
+            }
             helpers = {name: each for name, each in exported().items() if name not in methods()}
             return self._call(value, helpers | schedules, where)
         if isinstance(value, dict):

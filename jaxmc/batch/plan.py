@@ -58,7 +58,7 @@ def make_plan(config: Config, code: UserCode) -> Plan:
         return Plan("anneal", model.anneal, _settings(config, Calls(code), anneal))
 
     parameters = inspect.signature(method).parameters
-    first = next(iter(parameters))
+    first = _required(method)[0]
     arguments = model | _settings(config, Calls(code, model.get(first)), method)
     for key in arguments:
         if key not in parameters:
@@ -76,6 +76,12 @@ def make_plan(config: Config, code: UserCode) -> Plan:
     if config.export != Export():
         _rehearse_export(arguments, config.export, pointwise)
     return Plan(name, method, arguments, afterwards, pointwise)
+
+
+def _required(method: Function) -> list[str]:
+    """What the method needs from the model."""
+    parameters = inspect.signature(method).parameters
+    return [key for key, each in parameters.items() if each.default is each.empty and key != "kernel"]
 
 
 def _settings(config: Config, reader: Calls, method: Function) -> dict[str, Any]:
@@ -99,9 +105,11 @@ def _model(config: Config, reader: Calls, method: Function) -> Any:
     name = table.pop("name")
     if not is_reference(name):
         known = builtin.MODELS | {"file.py:function": dict}
-        return _built(calls.choose(name, known, "model.name"), name, table, config, reader)
+        chosen = functools.wraps(function := calls.choose(name, known, "model.name"))(functools.partial(function))
+        chosen.__name__ = name  # for messages
+        return _built(chosen, name, table, config, reader)
     function = reader.code.function(name, "model.name")
-    first, *needed = (key for key, each in inspect.signature(method).parameters.items() if each.default is each.empty)
+    first, *needed = _required(method)
     if not set(needed) & {*table, *config.run}:
         return _built(function, name, table, config, reader)
 
