@@ -67,3 +67,4 @@ from jaxmc.methods.model_choice import by_model as by_model
 from jaxmc.kernels.matrix import markov_chain as markov_chain
 from jaxmc.kernels.matrix import matrix_proposal as matrix_proposal
 from jaxmc.methods.perfect import coupling_from_the_past as coupling_from_the_past
+from jaxmc.methods.anneal import anneal as anneal

@@ -171,6 +171,17 @@ def run_once(function: Any, *arguments: Any) -> Any:
     return jax.tree.map(np.asarray, program(*arguments))
 
 
+def four_words(key: Array) -> tuple[Array, ...]:
+    """Random words for one move, without the cost of splitting the key."""
+
+    def draw(_: Any) -> Any:
+        return False, random.bits(key, (2,))
+
+    # XLA would compute the words again for each use, but it cannot fuse across a loop, even one that runs once.
+    _, pairs = lax.while_loop(lambda carry: carry[0], draw, (True, (np.zeros(2, np.uint32),) * 2))
+    return tuple(lax.index_in_dim(pair, index, keepdims=False) for pair in pairs for index in (0, 1))
+
+
 def item(array: Any, *indices: Any) -> Array:
     """`array[indices]` for scalar indices that are in range, without the cost of wrapping negative ones."""
     starts = [jnp.asarray(index, np.int32) for index in indices] + [np.int32(0)] * (array.ndim - len(indices))

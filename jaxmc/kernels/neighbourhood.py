@@ -14,7 +14,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, conform, is_float, leaf_names, select
-from jaxmc.kernels.local_moves import LocalKernel, LocalState, Proposal, item, run_once, with_item
+from jaxmc.kernels.local_moves import LocalKernel, LocalState, Proposal, four_words, item, run_once, with_item
 from jaxmc.kernels.reversal import reverse
 
 _MUTUAL_MOVES = 32
@@ -36,14 +36,14 @@ class Neighbourhood(SuppliedChange):
     count: Callable[..., Any] | int = static()
 
     def propose(self, key: Array, density: Density, state: LocalState) -> Proposal:
-        choice_key, accept_key = random.split(key)
+        choice_word, accept_word = random.bits(key)
         here = self._count(density, state.position)
-        choice = random.integers(choice_key, jnp.maximum(here, 1))
+        choice = random.below(choice_word, jnp.maximum(here, 1))
         log_correction: Any = 0.0
         if callable(self.count):
             there = self._count(density, self._neighbour(density, state.position, choice))
             log_correction = jnp.where((here > 0) & (there > 0), jnp.log(here / there), -jnp.inf)
-        return Proposal((choice,), random.log_uniform(accept_key), log_correction)
+        return Proposal((choice,), random.log_of_word(accept_word), log_correction)
 
     def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
         x = state.position
@@ -97,10 +97,10 @@ class Neighbourhood(SuppliedChange):
 
 class BitFlip(SuppliedChange):
     def propose(self, key: Array, density: Density, state: LocalState) -> Proposal:
-        choice_key, accept_key = random.split(key)
+        choice_word, accept_word = random.bits(key)
         size = _only_array("bit_flip", state.position, least=0).size
-        choice = random.integers(choice_key, size + 1)
-        return Proposal((jnp.minimum(choice, size - 1),), random.log_uniform(accept_key), _unless(choice == size))
+        choice = random.below(choice_word, size + 1)
+        return Proposal((jnp.minimum(choice, size - 1),), random.log_of_word(accept_word), _unless(choice == size))
 
     def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
         def flip(bits: Array) -> Array:
@@ -138,10 +138,10 @@ class TwoOpt(SuppliedChange):
 
 def _pair(key: Array, size: int) -> Proposal:
     """Two indices in order. When they fall together the chain stays, so that it cannot alternate in parity."""
-    pair_key, accept_key = random.split(key)
-    one, other = random.integers(pair_key, size, (2,))
+    first_word, second_word, accept_word, _ = four_words(key)
+    one, other = random.below(first_word, size), random.below(second_word, size)
     move = (jnp.minimum(one, other), jnp.maximum(one, other))
-    return Proposal(move, random.log_uniform(accept_key), _unless(one == other))
+    return Proposal(move, random.log_of_word(accept_word), _unless(one == other))
 
 
 def _unless(stay: Array) -> Array:

@@ -1,0 +1,66 @@
+"""Have XLA compile a loop into one piece of machine code.
+
+On a CPU, XLA dispatches a loop's operations one by one, at some 50 ns each, unless the loop touches very little
+memory. A loop of scalar edits to a large array runs tens of times faster when it is marked to be compiled whole.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import Primitive, jaxprs_in_params
+from jax.extend.mlir import ir
+from jax.interpreters import mlir
+
+# What XLA can emit inline. Sorting, general scatters, linear algebra and callbacks need its runtime.
+_INLINE = frozenset(
+    """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim cbrt ceil clamp
+    closed_call clz concatenate cond convert_element_type copy cos cosh cumlogsumexp cummax cummin cumprod cumsum
+    custom_jvp_call custom_vjp_call digamma div dot_general dynamic_slice dynamic_update_slice empty eq erf erf_inv erfc
+    exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jaxmc_reverse jaxmc_threefry jit le le_to lgamma log
+    log1p logistic lt lt_to max min mul ne neg nextafter not optimization_barrier or pad population_count pow random_bits random_fold_in
+    random_seed random_split random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh threefry2x32 transpose unstack while xor""".split()  # noqa: SIM905
+)
+_LARGEST_FACTOR = 2**10  # elements; a larger matrix product is better left to XLA's libraries
+
+
+def whole_loop(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, compiled whole if it can be. For a CPU, with `SMALL_ARRAY_OPTIONS`."""
+    call = jax.jit(function)
+    leaves, structure = jax.tree.flatten(call(*arguments))
+    marked = leaves if any(obstacles(call.trace(*arguments).jaxpr.jaxpr)) else _mark_p.bind(*leaves)
+    return structure.unflatten(marked)
+
+
+def obstacles(jaxpr: Any) -> Iterator[str]:
+    """The names of the operations that keep a program from being compiled whole."""
+    for equation in jaxpr.eqns:
+        name, shapes = equation.primitive.name, [getattr(each.aval, "shape", ()) for each in equation.invars]
+        if name.startswith("scatter"):
+            inline = len(shapes[1]) == 1  # at one index it becomes an update of a slice
+        else:
+            inline = name in _INLINE and (name != "dot_general" or max(map(math.prod, shapes)) <= _LARGEST_FACTOR)
+        if not inline:
+            yield name
+        for inner in jaxprs_in_params(equation.params):
+            yield from obstacles(inner)
+
+
+def _mark_call(context: Any, *results: Any) -> Any:
+    """Mark the call that gave these results. `set_xla_metadata` would mark every call inside it as well."""
+    marks = {"xla_cpu_small_call": ir.StringAttr.get("true"), "inlineable": ir.StringAttr.get("false")}
+    for result in results:
+        operation = getattr(result.owner, "operation", None)
+        if operation is not None and operation.name == "func.call":
+            operation.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(marks)
+    return results
+
+
+_mark_p = Primitive("jaxmc_whole_loop")
+_mark_p.multiple_results = True
+_mark_p.def_impl(lambda *results: results)
+_mark_p.def_abstract_eval(lambda *results: results)
+mlir.register_lowering(_mark_p, _mark_call, cacheable=False)

@@ -1,0 +1,220 @@
+"""Simulated annealing: any kernel, run on exp(−objective / T) while the temperature T falls."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc.core import checks
+from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning
+from jaxmc.core.kernel import Combinator, Kernel, require_kernel
+from jaxmc.core.trees import Position, is_float, leaf_names
+from jaxmc.driver.model import host_position
+from jaxmc.driver.progress import Progress
+from jaxmc.driver.setup import Setup
+from jaxmc.driver.starts import PerChain
+from jaxmc.kernels.leaping_walk import LeapingWalk
+from jaxmc.kernels.local_moves import LocalKernel
+from jaxmc.kernels.random_walk import RandomWalk
+from jaxmc.methods.restarts import Report, Restarts, signed
+from jaxmc.methods.schedules import Schedule
+
+_CPU_CHAINS, _ACCELERATOR_CHAINS = 16, 1024
+_STEPS, _STEPS_FOR_EACH_SCALAR, _MOST_DEFAULT_STEPS = 20_000, 2_000, 500_000
+_MOST_STEPS = 3 * 10**9  # with the trials, this fits the 32-bit step counter
+
+
+class History(NamedTuple):
+    """One column for each stage, as it stood at the stage's end."""
+
+    step: np.ndarray
+    temperature: np.ndarray
+    value: np.ndarray
+    """Each chain's objective, as (chain, stage)."""
+    best_value: np.ndarray
+    """Each chain's best so far, as (chain, stage)."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Annealed:
+    """What `anneal` found.
+
+    Attributes:
+        best_value: a fresh evaluation of the objective at `best_state`.
+        best_state: the best state that any chain saw at any step, in NumPy.
+        chain_values: each chain's own best value.
+        chain_states: each chain's own best state, with the chains first.
+        history: the arrays `step`, `temperature`, `value` and `best_value`, for plotting.
+        problems: reasons to doubt the result.
+    """
+
+    best_value: float
+    best_state: Position
+    chain_values: np.ndarray = dataclasses.field(repr=False)
+    chain_states: Position = dataclasses.field(repr=False)
+    history: History = dataclasses.field(repr=False)
+    problems: list[Problem]
+
+
+@checks.strict_keywords
+def anneal(
+    objective: Callable[..., Any],
+    init: Any,
+    *,
+    kernel: Kernel | None = None,
+    maximize: bool = False,
+    data: Any = None,
+    support: Any = None,
+    schedule: str | float | Callable[[int], Any] = "geometric",
+    start_temperature: float | None = None,
+    end_temperature: float | None = None,
+    num_steps: int | None = None,
+    num_chains: int | None = None,
+    target: float | None = None,
+    seed: Any = 0,
+    progress: bool | None = None,
+) -> Annealed:
+    """Minimise or maximise by simulated annealing, with many restarts at once.
+
+    Each entry of the result's `problems` is also raised once as a `SamplingWarning`.
+
+    Args:
+        objective: `objective(state)`, or `objective(state, data)`. A forbidden state is +inf, or −inf if maximising.
+        init: one state, around which all chains but the first are dispersed; or `per_chain(states)`.
+        kernel: the moves; by default a random walk with long leaps. Step sizes and metrics left at None follow the
+            temperature. Its log-density is minus the objective, or the objective itself if maximising.
+        maximize: whether higher is better.
+        data: a pytree of arrays, as in `sample`.
+        support: constraints on real leaves, as in `sample`.
+        schedule: "geometric"; "logarithmic", which is T / log(e + step); a function from the step to the temperature,
+            such as any optax schedule; or a constant. At 0 no step is for the worse. The temperature changes 200 times.
+        start_temperature: of a named schedule. By default, the size of a typical move's change in the objective.
+        end_temperature: of a named schedule. The geometric default is where a short trial run freezes.
+        num_steps: of each chain. By default 20,000, or with a random walk or neighbourhood moves 2,000 for each scalar
+            if that is more, up to 500,000.
+        num_chains: the restarts; by default 16 on a CPU and 1,024 on an accelerator.
+        target: stop after the stage in which any chain reaches this value or a better one.
+        seed: an int or a JAX key.
+        progress: as in `sample`.
+    """
+    checks.function("objective", objective, "objective(state) or objective(state, data)")
+    if not isinstance(maximize, bool | np.bool_):
+        raise JaxmcError(f"maximize must be True or False, got {maximize!r}.")
+    if target is not None and (np.ndim(target) or np.asarray(target).dtype.kind not in "iuf" or np.isnan(target)):
+        raise JaxmcError(f"target must be one number, the objective's value at which to stop, got {target!r}.")
+    kernel = _default_kernel(init) if kernel is None else require_kernel("kernel", kernel)
+    count = _chain_count(checks.whole_number("num_chains", num_chains), init)
+    num_steps = checks.whole_number("num_steps", num_steps)
+    if num_steps and num_steps > _MOST_STEPS:
+        raise JaxmcError(f"num_steps must be at most {_MOST_STEPS:,}, got {num_steps:,}. Run more chains instead.")
+    setup = Setup.of(signed(objective, maximize), init, kernel, data, support)
+    plan = Schedule.of(schedule, start_temperature, end_temperature, num_steps or _default_steps(setup))
+
+    sign = 1 if maximize else -1
+    goal = np.inf if target is None else sign * float(target)
+    with contextlib.closing(Restarts(setup, count, checks.seed_words(seed), maximize)) as restarts:
+        result = _run(restarts, plan, sign, goal, progress)
+    for problem in result.problems:
+        warnings.warn(problem.message, SamplingWarning, stacklevel=3)
+    return result
+
+
+def _run(restarts: Restarts, plan: Schedule, sign: int, goal: float, progress: bool | None) -> Annealed:
+    temperatures, ends = plan.temperatures(restarts), np.cumsum(plan.lengths)
+    reports: list[Report] = []
+    with contextlib.closing(Progress(progress, int(ends[-1]))) as bar:
+        for temperature, steps, end in zip(temperatures, plan.lengths, ends, strict=True):
+            last = restarts.advance(float(temperature), int(steps))
+            reports.append(last._replace(best_position=None))
+            bar.update("annealing", int(end))
+            if last.best_score.max() >= goal:
+                break
+    scores = np.array([[report.score, report.best_score] for report in reports], float).transpose(1, 2, 0)
+    values, best_values = sign * scores + 0.0  # adding 0 turns −0 into 0
+    winner = int(np.argmax(last.best_score))
+    return Annealed(
+        best_value=float(best_values[winner, -1]),
+        best_state=jax.tree.map(lambda leaf: leaf[winner], last.best_position),
+        chain_values=best_values[:, -1],
+        chain_states=last.best_position,
+        history=History(ends[: len(reports)], temperatures[: len(reports)], values, best_values),
+        problems=[*_event_problems(reports), *_search_problems(*scores, sign, goal)],
+    )
+
+
+def _event_problems(reports: list[Report]) -> Iterator[Problem]:
+    def total(event: str) -> int:
+        return sum(int(each.sum()) for report in reports for name, each in report.events.items() if event in name)
+
+    if count := total("nonfinite"):
+        yield Problem(
+            "nonfinite",
+            f"{count:,} proposals were rejected because the objective or its gradient was NaN, or the objective was "
+            "infinitely good. If those states are forbidden, declare a `support` or make the objective infinitely bad.",
+        )
+    if count := total("invalid"):
+        yield Problem(
+            "invalid_move",
+            f"{count:,} steps broke the kernel's own conditions, as when a supplied change disagrees with the "
+            "objective. The best value is that of the best state, but the search was misled.",
+        )
+
+
+def _search_problems(scores: np.ndarray, best_scores: np.ndarray, sign: int, goal: float) -> Iterator[Problem]:
+    best = best_scores.max(axis=0)
+    if best[-1] >= goal:
+        return
+    if goal < np.inf:
+        yield Problem(
+            "target_not_reached",
+            f"The best value, {sign * best[-1]:.10g}, falls short of the target, {sign * goal:.10g}. Raise num_steps "
+            "or num_chains, or check that the target can be reached.",
+        )
+    if len(best) < 20:
+        return
+    if not np.ptp(scores, axis=1).any() and not np.ptp(best_scores, axis=1).any() and np.ptp(scores) == 0:
+        yield Problem(
+            "stuck",
+            f"Every chain had the value {sign * best[-1]:.10g} throughout. Either the objective is flat near the "
+            "start, or no move was accepted: check the kernel, or raise the temperature.",
+        )
+    elif best[-1] - best[-1 - len(best) // 20] > 0.02 * (best[-1] - np.median(scores[:, 0])) > 0:
+        yield Problem(
+            "still_improving",
+            "The best value was still improving fast at the end. Raise num_steps or lower the last temperature, and "
+            "check that the objective is bounded.",
+        )
+
+
+def _default_kernel(init: Any) -> Kernel:
+    own = isinstance(init, PerChain)
+    position = init.positions if own else host_position(init)
+    for name, leaf in zip(leaf_names(position), jax.tree.leaves(position), strict=True):
+        if leaf.ndim > own and not is_float(leaf):
+            raise JaxmcError(
+                f"Leaf {name!r} of the start is an array of {leaf.dtype}, but the default kernel moves real numbers. "
+                "Start at floats, or pass a kernel such as jaxmc.bit_flip(), jaxmc.transposition() or jaxmc.two_opt()."
+            )
+    return LeapingWalk()
+
+
+def _chain_count(asked: int | None, init: Any) -> int:
+    if not isinstance(init, PerChain):
+        return asked or (_CPU_CHAINS if jax.default_backend() == "cpu" else _ACCELERATOR_CHAINS)
+    if asked not in (None, len(init)):
+        raise JaxmcError(f"num_chains is {asked}, but per_chain holds {len(init)} starts. Leave num_chains out.")
+    return len(init)
+
+
+def _default_steps(setup: Setup) -> int:
+    def small_steps(kernel: Kernel) -> bool:
+        if isinstance(kernel, Combinator):
+            return all(map(small_steps, kernel.kernels))
+        return isinstance(kernel, LocalKernel | RandomWalk | LeapingWalk)
+
+    size = sum(leaf.size for leaf in jax.tree.leaves(setup.position(0))) if small_steps(setup.kernel) else 0
+    return min(max(_STEPS, _STEPS_FOR_EACH_SCALAR * size), _MOST_DEFAULT_STEPS)

@@ -1,0 +1,94 @@
+"""The temperature of each stage of annealing, and the short trials that find its ends from the problem."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxmc.core import checks
+from jaxmc.core.errors import JaxmcError
+from jaxmc.methods.restarts import Restarts
+
+_STAGES = 200
+_PROBE_STEPS = 32
+_MOST_HALVINGS = 34  # ten orders of magnitude, for a real position, which never freezes
+_FROZEN = 1e-4  # setbacks a step
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """`anneal`'s arguments, checked. `given` holds the temperatures of a schedule that needs no trials."""
+
+    name: str
+    hottest: float | None
+    coldest: float | None
+    lengths: np.ndarray
+    given: np.ndarray | None
+
+    @classmethod
+    def of(cls, schedule: Any, hottest: Any, coldest: Any, num_steps: int) -> "Schedule":
+        hottest = checks.positive_number("start_temperature", hottest)
+        coldest = checks.positive_number("end_temperature", coldest)
+        lengths = np.diff(np.linspace(0, num_steps, min(num_steps, _STAGES) + 1).round()).astype(int)
+        if isinstance(schedule, str):
+            if hottest and coldest and coldest > hottest:
+                raise JaxmcError(f"end_temperature must be at most start_temperature, {hottest:g}, got {coldest:g}.")
+            name = checks.one_of("schedule", schedule, ("geometric", "logarithmic"))
+            return cls(name, hottest, coldest, lengths, None)
+        if hottest or coldest:
+            raise JaxmcError(
+                "start_temperature and end_temperature go with the schedules 'geometric' and 'logarithmic'. Leave them "
+                "out when the schedule gives its own temperatures."
+            )
+        if not callable(schedule):
+            constant = checks.positive_number("A constant temperature schedule", _plain(schedule), zero=True)
+            return cls("", None, None, lengths, np.full(len(lengths), constant))
+        given = [
+            checks.positive_number(f"The schedule's temperature at step {step}", _plain(schedule(step)), zero=True)
+            for step in _sampled_steps(lengths).tolist()
+        ]
+        return cls("", None, None, lengths, np.array(given))
+
+    def temperatures(self, restarts: Restarts) -> np.ndarray:
+        """One for each stage. Any trials run on `restarts`, which are then put back at their starts."""
+        if self.given is not None:
+            return self.given
+        hottest = self.hottest or max(_typical_change(restarts), self.coldest or 0.0)
+        growth = np.log(np.e + _sampled_steps(self.lengths))
+        if self.name == "geometric":
+            coldest = self.coldest or _freezing_point(restarts, hottest, max(int(self.lengths[0]) // 2, 20))
+            return np.geomspace(hottest, coldest, len(self.lengths))
+        if self.coldest and len(growth) > 1:
+            growth = 1 + (growth - 1) / (growth[-1] - 1) * (hottest / self.coldest - 1)
+        return hottest / growth
+
+
+def _sampled_steps(lengths: np.ndarray) -> np.ndarray:
+    """A step within each stage, from the very first to the very last."""
+    return np.linspace(0, lengths.sum() - 1, len(lengths)).round().astype(int)
+
+
+def _plain(temperature: Any) -> Any:
+    return "None" if temperature is None else np.asarray(temperature).tolist()
+
+
+def _typical_change(restarts: Restarts) -> float:
+    """How much the objective changes in one step when every move is taken, or between starts of a tuned kernel."""
+    reports = (restarts.advance(restarts.largest_beta, 1, tune=False) for _ in range(_PROBE_STEPS))
+    scores = np.array([report.score for report in reports], float)
+    restarts.reset()
+    changes = [np.diff(scores, axis=0), *([np.diff(scores, axis=1)] if restarts.cooling.active else [])]
+    sizes = [np.abs(each[np.isfinite(each) & (each != 0)]) for each in changes]
+    return max((float(np.quantile(each, 0.75)) for each in sizes if each.size), default=1.0)
+
+
+def _freezing_point(restarts: Restarts, temperature: float, steps: int) -> float:
+    """Halve the temperature until, twice in a row, hardly any step is for the worse."""
+    quiet = 0
+    for _ in range(_MOST_HALVINGS):
+        temperature /= 2
+        quiet = quiet + 1 if restarts.advance(temperature, steps).setbacks.mean() < _FROZEN * steps else 0
+        if quiet == 2:
+            break
+    restarts.reset()
+    return temperature

@@ -1,0 +1,31 @@
+"""A function of one real number with many local maxima."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.kernel import Kernel
+from jaxmc.kernels.leaping_walk import LeapingWalk
+from jaxmc.models.optimisation import Optimisation
+
+
+class ManyPeaks(Optimisation):
+    maximize = True
+
+    def objective(self, state: Any) -> Array:
+        x = jnp.asarray(state)
+        return abs((jnp.sin(10 * x) ** 8 + jnp.cos(5 * x + 1) ** 5) / (x**2 - x + 1))
+
+    @property
+    def start(self) -> float:
+        return 0.0
+
+    @property
+    def kernel(self) -> Kernel:
+        return LeapingWalk()
+
+
+def many_peaks() -> ManyPeaks:
+    """Maximise |(sin⁸ 10x + cos⁵(5x + 1)) / (x² − x + 1)| from x = 0."""
+    return ManyPeaks()

@@ -1,0 +1,65 @@
+"""What the built-in optimisation problems share."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Kernel
+from jaxmc.core.struct import Struct
+from jaxmc.driver.starts import PerChain
+from jaxmc.methods.anneal import Annealed, anneal
+
+
+class Optimisation(Struct):
+    """An `objective`, a `start`, the `kernel` that suits them, and settings for `anneal` that suit all three."""
+
+    maximize = False
+
+    def objective(self, state: Any) -> Any:
+        raise NotImplementedError
+
+    @property
+    def start(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def kernel(self) -> Kernel:
+        raise NotImplementedError
+
+    def anneal(self, **options: Any) -> Annealed:
+        """`jaxmc.anneal` on this problem. Any of its keywords, `init` among them, replaces the problem's own."""
+        settings = {"init": self.start, "maximize": self.maximize, **self._settings()}
+        ends = {"start_temperature", "end_temperature"}
+        if "kernel" in options or options.get("schedule", "geometric") != "geometric" or ends & options.keys():
+            settings = {name: value for name, value in settings.items() if name not in ends}
+        if isinstance(options.get("init"), PerChain):
+            settings.pop("num_chains", None)
+        settings |= options
+        settings["kernel"] = settings.get("kernel") or self.kernel
+        return anneal(lambda state, problem: problem.objective(state), data=self, **settings)
+
+    def _settings(self) -> dict[str, Any]:
+        return {}
+
+
+def numbers(name: str, values: Any) -> np.ndarray:
+    """A new array of `values`, which must be real numbers."""
+    try:
+        array = np.array(values)
+    except ValueError as error:
+        raise JaxmcError(f"{name} must be an array of numbers, with rows of one length: {error}") from error
+    if array.dtype.kind not in "iuf":
+        raise JaxmcError(f"{name} must be real numbers, got an array of {array.dtype}.")
+    return array
+
+
+def summable(array: np.ndarray, terms: int) -> np.ndarray:
+    """`array` in a type that JAX can add `terms` of without overflow, and exactly if they are whole numbers."""
+    if array.dtype.kind != "f":
+        largest = terms * max(abs(int(array.min())), abs(int(array.max())))
+        for dtype in (np.int32, jax.dtypes.canonicalize_dtype(int)):
+            if largest <= np.iinfo(dtype).max:
+                return array.astype(dtype)
+    return array.astype(jax.dtypes.canonicalize_dtype(float))

@@ -1,0 +1,68 @@
+"""The travelling salesman problem."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Kernel
+from jaxmc.core.struct import static
+from jaxmc.kernels.tour_moves import TourMoves
+from jaxmc.models.optimisation import Optimisation, numbers, summable
+
+_MOST_CITIES = 10_000
+_MOVES_FOR_EACH_CITY, _FEWEST_MOVES, _MOST_MOVES = 600_000, 2 * 10**6, 6 * 10**8
+
+
+class TravellingSalesman(Optimisation):
+    distances: Any
+    symmetric: bool = static()
+
+    def objective(self, state: Any) -> Array:
+        """The length of the closed tour that visits the cities in this order."""
+        tour = jnp.asarray(state)
+        return jnp.asarray(self.distances)[tour, jnp.roll(tour, -1)].sum()
+
+    @property
+    def start(self) -> np.ndarray:
+        return np.arange(len(self.distances), dtype=np.int32)
+
+    @property
+    def kernel(self) -> Kernel:
+        return TourMoves.of(self.distances, self.symmetric)
+
+    def _settings(self) -> dict[str, Any]:
+        size = len(self.distances)
+        # A few long runs do better on a large problem, and many short ones on a small.
+        chains = 16 if size <= 60 else 8 if size <= 200 else 4 if size <= 500 else 2
+        moves = min(max(_MOVES_FOR_EACH_CITY * size, _FEWEST_MOVES), _MOST_MOVES)
+        return {"num_chains": chains, "num_steps": moves // chains}
+
+
+def travelling_salesman(distances: Any) -> TravellingSalesman:
+    """The shortest closed tour of 3 to 10,000 cities. A state lists the cities, numbered from 0, in the tour's order.
+
+    The kernel joins near neighbours, by 2-opt reversals if the distances are symmetric and by transpositions if not,
+    and in both cases by exchanging two adjacent stretches, of which Or-opt is a case.
+
+    Args:
+        distances: the square matrix of costs from city i to city j, or the result of `jaxmc.read_tsplib`.
+    """
+    distances = getattr(distances, "distances", distances)
+    if hasattr(distances, "shape") and max(distances.shape, default=0) > _MOST_CITIES:
+        raise JaxmcError(f"A tour can have at most {_MOST_CITIES:,} cities, got distances of shape {distances.shape}.")
+    matrix = numbers("distances", distances)
+    if matrix.ndim != 2 or not 3 <= len(matrix) == matrix.shape[1] <= _MOST_CITIES:
+        raise JaxmcError(
+            f"distances must be a square matrix for 3 to {_MOST_CITIES:,} cities, got shape {matrix.shape}. From "
+            "coordinates, use scipy.spatial.distance_matrix(points, points)."
+        )
+    np.fill_diagonal(matrix, 0)
+    if not np.isfinite(matrix).all():
+        i, j = np.argwhere(~np.isfinite(matrix))[0]
+        raise JaxmcError(
+            f"distances must be finite, got {matrix[i, j]} from city {i} to {j}. Give a missing road a large cost."
+        )
+    return TravellingSalesman(distances=summable(matrix, len(matrix) + 6), symmetric=np.array_equal(matrix, matrix.T))
