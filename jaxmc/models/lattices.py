@@ -11,7 +11,7 @@ from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError
 from jaxmc.kernels.spins.geometry import Graph, Grid
 from jaxmc.kernels.spins.system import SpinSystem
-from jaxmc.kernels.spins.values import Colours, Signs
+from jaxmc.kernels.spins.values import Colours, Signs, total
 from jaxmc.models.couplings import finite_numbers, geometry_of
 
 
@@ -47,14 +47,14 @@ class SpinModel(SpinSystem):
         signed = {"magnetization": self.magnetization(spins)} if self._has_field else {}
         return {"energy": self.energy(spins), "abs_magnetization": self.abs_magnetization(spins), **signed}
 
-    def _excess(self, matches: Array, total: int) -> Array:
+    def _excess(self, matches: Array, trials: int) -> Array:
         """0 for as many matches as chance gives, and 1 for all."""
         count = self._values.count
-        return (count * matches.astype(float) - total) / (total * (count - 1.0))
+        return (count * matches.astype(float) - trials) / (trials * (count - 1.0))
 
     def _orders(self, spins: Array) -> Array:
         if isinstance(self._values, Signs):
-            return jnp.sum(spins.astype(np.int32), dtype=np.int32) * jnp.array([1.0, -1.0]) / self._size
+            return total(spins) * jnp.array([1.0, -1.0]) / self._size
         counts = jnp.sum(self._values.features(spins.ravel()), axis=1, dtype=np.int32)
         return self._excess(counts, self._size)
 
@@ -71,7 +71,7 @@ class SpinModel(SpinSystem):
         if not pairs:
             limit = f"less than {max(geometry.shape)}" if isinstance(geometry, Grid) else "1 on a graph, with edges"
             raise JaxmcError(f"distance must be {limit}, got {distance}.")
-        matches = sum(jnp.sum(first == second, dtype=np.int32) for first, second in pairs)
+        matches = sum(total(first == second) for first, second in pairs)
         return self._excess(jnp.asarray(matches), sum(first.size for first, _ in pairs))
 
 

@@ -15,8 +15,9 @@ from jax import Array, lax
 from jaxmc.core.struct import Struct, static
 
 Features = Callable[[Array], Array]
-Redraw = Callable[[Array, Array, Array], Array]
-"""(the number of a group of uncoupled sites, their spins, their local fields) → their new spins."""
+Words = tuple[Array, Array]
+Redraw = Callable[[Words, Array, Array], Array]
+"""(two random words for each of some uncoupled sites, their spins, their local fields) → their new spins."""
 Bonds = list[tuple[Array, Array, Any]]
 """Groups of bonds: the values at one end, the values at the other, and the couplings."""
 
@@ -33,7 +34,7 @@ class Grid(Struct):
     def bonds(self, values: Array) -> Bonds:
         return [(values, jnp.roll(values, -1, axis), coupling) for axis, coupling in enumerate(self.couplings)]
 
-    def sweep(self, spins: Array, field: Array, features: Features, redraw: Redraw) -> Array:
+    def sweep(self, words: Words, spins: Array, field: Array, features: Features, redraw: Redraw) -> Array:
         """Redraw each colour in turn. An odd periodic side needs a third colour, or its two ends would share one."""
         stripes = [np.arange(side, dtype=np.int32) % 2 for side in self.shape]
         for stripe, periodic in zip(stripes, self.periodic, strict=True):
@@ -42,13 +43,17 @@ class Grid(Struct):
         count = max(2, 1 + max(int(stripe.max()) for stripe in stripes))
         colours = sum(jnp.asarray(stripe) for stripe in np.ix_(*stripes)) % count
 
+        def shifted(padded: Array, axis: int, step: int) -> Array:
+            return lax.dynamic_slice(padded, [1 + step * (each == axis) for each in range(padded.ndim)], self.shape)
+
         def update(colour: Array, spins: Array) -> Array:
-            local = field
+            local, padded = field, jnp.pad(spins, 1, mode="wrap")
             for axis, coupling in enumerate(self.couplings):
+                coupling = jnp.asarray(coupling, field.dtype)
                 behind = jnp.roll(coupling, 1, axis) if jnp.ndim(coupling) else coupling
-                local = local + coupling * features(jnp.roll(spins, -1, axis))
-                local = local + behind * features(jnp.roll(spins, 1, axis))
-            return jnp.where(colours == colour, redraw(colour, spins, local), spins)
+                local = local + coupling * features(shifted(padded, axis, 1))
+                local = local + behind * features(shifted(padded, axis, -1))
+            return jnp.where(colours == colour, redraw(words, spins, local), spins)
 
         return lax.fori_loop(0, count, update, spins)
 
@@ -120,13 +125,15 @@ class Graph(Struct):
     def bonds(self, values: Array) -> Bonds:
         return [(values[self.edges[0]], values[self.edges[1]], self.edge_couplings)]
 
-    def sweep(self, spins: Array, field: Array, features: Features, redraw: Redraw) -> Array:
+    def sweep(self, words: Words, spins: Array, field: Array, features: Features, redraw: Redraw) -> Array:
         """Redraw each group of uncoupled sites in turn."""
 
         def update(number: Array, spins: Array) -> Array:
             sites, slots, others, couplings = (jnp.asarray(each)[number] for each in (self.groups, *self.group_edges))
-            local = jnp.take(field, sites, axis=1, mode="clip").at[:, slots].add(couplings * features(spins[others]))
-            return spins.at[sites].set(redraw(number, jnp.take(spins, sites, mode="clip"), local), mode="drop")
+            pulls = (couplings * features(spins[others])).astype(field.dtype)
+            local = jnp.take(field, sites, axis=1, mode="clip").at[:, slots].add(pulls)
+            first, second, own = (jnp.take(each, sites, mode="clip") for each in (*words, spins))
+            return spins.at[sites].set(redraw((first, second), own, local), mode="drop")
 
         return lax.fori_loop(0, len(self.groups), update, spins)
 

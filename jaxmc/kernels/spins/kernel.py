@@ -14,7 +14,7 @@ from jaxmc.core.kernel import Info, Kernel
 from jaxmc.core.struct import Struct
 from jaxmc.core.trees import Position
 from jaxmc.kernels.spins.system import SpinSystem
-from jaxmc.kernels.spins.values import uniform_spins
+from jaxmc.kernels.spins.values import total, uniform_spins
 
 _LEAST_ORDER = 0.25  # a start with none coarsens into stripes, which outlast any warm-up on a large cold torus
 
@@ -43,7 +43,7 @@ class SpinKernel(Kernel):
         return self.system._total_energy(spins)
 
     def changed(self, old: Array, new: Array) -> Array:
-        return jnp.sum(old != new, dtype=np.int32)
+        return total(old != new)
 
     def state_at(self, position: Array, logdensity: Array) -> SpinState:
         return SpinState(spins=position, logdensity=logdensity, offset=logdensity)
@@ -101,7 +101,9 @@ class SpinKernel(Kernel):
         position = np.asarray(self.cast(density, position))
         if density.function is self.system and density.beta is None:
             return
-        indices = np.random.default_rng(0).integers(values.count, size=(6, *position.shape), dtype=np.int32)
+        # One stray bond escapes each random probe half of the time. `step` reports whatever escapes them all.
+        count = min(max(2**22 // position.size, 8), 40)
+        indices = np.random.default_rng(0).integers(values.count, size=(count, *position.shape), dtype=np.int32)
         indices[0], indices[1] = 0, values.count - 1
         probes = np.concatenate([position[None], values.of_index(indices).astype(position.dtype)])
         beta = 1.0 if density.beta is None else density.beta

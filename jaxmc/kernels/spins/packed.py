@@ -16,7 +16,7 @@ from jaxmc.core.threefry import threefry
 from jaxmc.kernels.spins.geometry import Grid
 from jaxmc.kernels.spins.kernel import SpinKernel, SpinState
 from jaxmc.kernels.spins.system import SpinSystem
-from jaxmc.kernels.spins.values import Signs
+from jaxmc.kernels.spins.values import Signs, total
 
 _BITS = 32
 _SHORTEST_ROW = 8  # in shorter rows, the unused bits of a word cost more than packing saves
@@ -58,8 +58,8 @@ class PackedSweep(SpinKernel):
 
     def move(self, key: Array, spins: Array, coldness: Array) -> Array:
         key_words, count = random.bits(key), 2 * len(self._shape)
-        local = coldness * (self._coupling * np.arange(-count, count + 1, 2) + self._field)
-        thresholds = jnp.stack([Signs().up_threshold(np.int8(spin), local, self.rule) for spin in (-1, 1)])
+        local = self._coupling * np.arange(-count, count + 1, 2) + self._field
+        thresholds = jnp.stack([Signs().up_threshold(np.int8(spin), local, coldness, self.rule) for spin in (-1, 1)])
 
         def update(colour: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             own, other = pair
@@ -127,7 +127,7 @@ def _exchanged(first: Array, second: Array, shape: tuple[int, ...]) -> tuple[Arr
 
 
 def _ones(*arrays: Array) -> Array:
-    return jnp.sum(sum(map(lax.population_count, arrays)), dtype=np.int32)
+    return total(jnp.asarray(sum(map(lax.population_count, arrays))))
 
 
 def _count(words: list[Array]) -> list[Array]:

@@ -1,6 +1,7 @@
 """A sweep of the whole lattice: sites of one colour share no bond, so they are all redrawn at once."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.core import checks, random
@@ -18,10 +19,11 @@ class Sweep(SpinKernel):
     def move(self, key: Array, spins: Array, coldness: Array) -> Array:
         values = self.system._values
 
-        def redraw(group: Array, own: Array, local: Array) -> Array:
-            return values.redraw(random.bits(random.fold_in(key, group), own.shape), own, coldness * local, self.rule)
+        def redraw(words: tuple[Array, Array], own: Array, local: Array) -> Array:
+            return values.redraw(words, own, local, coldness, self.rule)
 
-        return self.system._geometry.sweep(spins, jnp.asarray(self.system._field), values.features, redraw)
+        words, field = random.bits(key, spins.shape), jnp.asarray(self.system._field, np.float32)
+        return self.system._geometry.sweep(words, spins, field, values.features, redraw)
 
 
 @checks.strict_keywords

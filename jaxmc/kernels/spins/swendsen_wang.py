@@ -3,6 +3,9 @@
 The gap is what breaking the bond would cost: 2|J| for Ising spins, and J for Potts colours.
 """
 
+import math
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,7 +16,9 @@ from jaxmc.core.kernel import Kernel
 from jaxmc.kernels.spins.geometry import Graph, Grid
 from jaxmc.kernels.spins.kernel import SpinKernel
 from jaxmc.kernels.spins.system import SpinSystem, require_system
-from jaxmc.kernels.spins.values import Signs, threshold
+from jaxmc.kernels.spins.values import Signs, threshold, total
+
+_JUMPS = 3
 
 
 class SwendsenWang(SpinKernel):
@@ -33,8 +38,8 @@ class SwendsenWang(SpinKernel):
         local = jnp.zeros((len(system._field), spins.size))
         if system._has_field:
             pull = system._field * (spins if signs else jnp.ones_like(spins))
-            local = local.at[:, roots].add(coldness * pull.reshape(local.shape))
-        drawn = values.redraw(random.bits(value_key, flat.shape), flat, local, "heat_bath")[roots]
+            local = local.at[:, roots].add(pull.reshape(local.shape))
+        drawn = values.redraw(random.bits(value_key, flat.shape), flat, local, coldness, "heat_bath")[roots]
         return (flat * drawn if signs else drawn).reshape(spins.shape)
 
     @property
@@ -45,28 +50,36 @@ class SwendsenWang(SpinKernel):
 def cluster_roots(geometry: Grid | Graph, frozen: list[Array]) -> Array:
     """For each site, the lowest flat index in its cluster. `frozen` is shaped like `geometry.bonds`.
 
-    Each round hooks every root to the lowest root that it has a bond to, and then shortens all paths to one link.
+    A label is a site of the same cluster. Each round points every label at the lowest label that it has a bond to, and
+    then shortens the paths that this makes, until the two ends of every frozen bond agree.
     """
+    labels = lax.iota(np.int32, math.prod(geometry.shape))
+    needed: list[Any] = [...] * len(frozen)
+    if isinstance(geometry, Grid):
+        # With whole runs along the last axis labelled alike, only that axis's bonds across the edge are left.
+        side = geometry.shape[-1]
+        follows = jnp.roll(frozen[-1], 1, -1) & (np.arange(side) > 0)
+        labels, needed[-1] = _shortened(labels - follows.ravel(), (side - 1).bit_length()), np.s_[..., -1]
 
-    def ends(roots: Array) -> tuple[Array, Array]:
-        pairs = list(zip(geometry.bonds(roots.reshape(geometry.shape)), frozen, strict=True))
-        first = jnp.concatenate([own.ravel() for (own, _, _), _ in pairs])
-        second = jnp.concatenate([jnp.where(joined, other, own).ravel() for (own, other, _), joined in pairs])
-        return jnp.maximum(first, second), jnp.minimum(first, second)
-
-    def jump(parents: Array) -> Array:
-        return parents.at[parents].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    def with_ends(labels: Array) -> tuple[Array, Array, Array]:
+        bonds = list(zip(geometry.bonds(labels.reshape(geometry.shape)), frozen, needed, strict=True))
+        first = jnp.concatenate([a[part].ravel() for (a, _, _), _, part in bonds])
+        second = jnp.concatenate([jnp.where(joined, b, a)[part].ravel() for (a, b, _), joined, part in bonds])
+        return labels, jnp.maximum(first, second), jnp.minimum(first, second)
 
     def merge(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        roots, high, low = carry
-        parents = roots.at[high].min(low, mode="promise_in_bounds", wrap_negative_indices=False)
-        _, roots = lax.while_loop(
-            lambda pair: (pair[0] != pair[1]).any(), lambda pair: (pair[1], jump(pair[1])), (parents, jump(parents))
-        )
-        return roots, *ends(roots)
+        labels, high, low = carry
+        hooked = labels.at[high].min(low, mode="promise_in_bounds", wrap_negative_indices=False)
+        return with_ends(_shortened(hooked, _JUMPS))
 
-    sites = lax.iota(np.int32, int(np.prod(geometry.shape)))
-    return lax.while_loop(lambda carry: (carry[1] != carry[2]).any(), merge, (sites, *ends(sites)))[0]
+    return lax.while_loop(lambda carry: total(carry[1] != carry[2]) > 0, merge, with_ends(labels))[0]
+
+
+def _shortened(labels: Array, jumps: int) -> Array:
+    """Each label replaced by the one 2**jumps links along."""
+    return lax.fori_loop(
+        0, jumps, lambda _, own: own.at[own].get(mode="promise_in_bounds", wrap_negative_indices=False), labels
+    )
 
 
 @checks.strict_keywords

@@ -12,7 +12,7 @@ from jax import Array
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.struct import Struct, static
 from jaxmc.kernels.spins.geometry import Graph, Grid
-from jaxmc.kernels.spins.values import Colours, Signs
+from jaxmc.kernels.spins.values import Colours, Signs, total
 
 
 class SpinSystem(Struct):
@@ -61,12 +61,14 @@ class SpinSystem(Struct):
         return jnp.asarray(spins)
 
     def _total_energy(self, spins: Array) -> Array:
-        total = sum(_dot(self._values.pair(a, b), coupling) for a, b, coupling in self._geometry.bonds(spins))
-        return -(total + _dot(self._values.features(spins), self._field) if self._has_field else jnp.asarray(total))
+        energy = -sum(_dot(self._values.pair(a, b), coupling) for a, b, coupling in self._geometry.bonds(spins))
+        return jnp.asarray(energy - _dot(self._values.features(spins), self._field) if self._has_field else energy)
 
 
 def _dot(terms: Array, weights: Any) -> Array:
     """Σ terms × weights. Terms that share a weight are added as integers, which is exact and faster."""
+    if jnp.size(weights) == 1:
+        return total(terms) * jnp.reshape(weights, ())
     shape = (1,) * (terms.ndim - jnp.ndim(weights)) + jnp.shape(weights)
     shared = tuple(axis for axis, length in enumerate(shape) if length == 1)
     return jnp.sum(jnp.sum(terms.astype(np.int32), shared, np.int32, keepdims=True) * weights)

@@ -1,33 +1,48 @@
 """What a site holds, ±1 or one of q colours, and how it is redrawn given its neighbours.
 
-A site's log-weight for a value is `features(value) · local`, where `local` is the field plus the coupled sum of its
-neighbours' features, over the temperature.
+A site's log-weight for a value is `coldness × features(value) · local`, where `local` is the field plus the coupled
+sum of its neighbours' features. Every choice compares a random 32-bit word with an integer threshold, which lets the
+same rules run on packed bits.
 """
 
 import dataclasses
+import itertools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc.core import random
-from jaxmc.core.accept import barker, metropolis
 
 RULES = ("metropolis", "heat_bath")
 _NEAR_TIE = 0.1
+_MOST_UNROLLED = 16
 
 
-def log_acceptance(log_ratio: Array) -> Array:
-    """Metropolis' rule, but Barker's near a tie. Sweeps that always take a level move can cycle for ever."""
-    return jnp.where(jnp.abs(log_ratio) < _NEAR_TIE, barker(log_ratio), metropolis(log_ratio))
+def _acceptance(log_ratio: Array) -> Array:
+    """min(1, r), but r / (1 + r) near a tie. Sweeps that always take a level move can cycle for ever."""
+    t = jnp.exp(-jnp.abs(log_ratio))
+    return jnp.where(log_ratio > 0, 1, t) / jnp.where(jnp.abs(log_ratio) < _NEAR_TIE, 1 + t, 1)
+
+
+def _scaled(gain: Array, coldness: Array) -> Array:
+    """Annealing to zero overflows float32, and a tie must stay a tie rather than become 0 × inf."""
+    return jnp.minimum(coldness, np.finfo(np.float32).max).astype(np.float32) * gain.astype(np.float32)
 
 
 def threshold(probability: Array) -> Array:
     """A random 32-bit word is below this with the given probability, to within 2⁻³²."""
     scaled = probability * 2.0**32
     return jnp.where(scaled < 2.0**32, scaled.astype(np.uint32), np.uint32(2**32 - 1))
+
+
+def total(integers: Array) -> Array:
+    """The int32 sum. On a CPU, XLA adds rows of 32 in vectors, and longer ones a number at a time."""
+    integers = integers.astype(np.int32)
+    while integers.size > 32 and integers.size % 32 == 0:
+        integers = jnp.sum(integers.reshape(-1, 32), 1, np.int32)
+    return jnp.sum(integers, dtype=np.int32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,18 +64,20 @@ class Signs:
     def pair(self, first: Array, second: Array) -> Array:
         return first * second
 
-    def up_threshold(self, spins: Any, local: Array, rule: str) -> Array:
+    def up_threshold(self, spins: Any, local: Array, coldness: Array, rule: str) -> Array:
         """The new spin is +1 if a random word is below this. Under "heat_bath" it rises with `local`."""
         # Each works from the smaller probability, which float32 resolves, and complements the integer.
         if rule == "heat_bath":
-            against = threshold(jax.nn.sigmoid(-2 * jnp.abs(local)))
+            t = jnp.exp(_scaled(-2 * jnp.abs(local), coldness))
+            against = threshold(t / (1 + t))
             return jnp.where(local > 0, ~against, against)
-        flip = threshold(jnp.exp(log_acceptance(-2 * local * spins)))
+        flip = threshold(_acceptance(_scaled(-2 * local * spins, coldness)))
         return jnp.where(spins > 0, ~flip, flip)
 
-    def redraw(self, words: tuple[Array, Array], spins: Array, local: Array, rule: str) -> Array:
+    def redraw(self, words: tuple[Array, Array], spins: Array, local: Array, coldness: Array, rule: str) -> Array:
         """New spins, from two random words a site."""
-        return jnp.where(words[0] < self.up_threshold(spins, local[0], rule), 1, -1).astype(spins.dtype)
+        up = words[0] < self.up_threshold(spins, local[0], coldness, rule)
+        return jnp.where(up, spins.dtype.type(1), spins.dtype.type(-1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,15 +102,19 @@ class Colours:
     def pair(self, first: Array, second: Array) -> Array:
         return first == second
 
-    def redraw(self, words: tuple[Array, Array], spins: Array, local: Array, rule: str) -> Array:
+    def redraw(self, words: tuple[Array, Array], spins: Array, local: Array, coldness: Array, rule: str) -> Array:
         """New spins, from two random words a site. Metropolis proposes one of the other colours."""
         if rule == "heat_bath":
-            cumulative = jnp.cumsum(jnp.exp(local - local.max(axis=0)), axis=0)
-            return jnp.sum(words[0] > threshold(cumulative[:-1] / cumulative[-1]), axis=0).astype(spins.dtype)
+            weights = jnp.exp(_scaled(local - local.max(axis=0), coldness))
+            if self.count > _MOST_UNROLLED:
+                cumulative = jnp.cumsum(weights, axis=0)
+                return jnp.sum(words[0] > threshold(cumulative[:-1] / cumulative[-1]), axis=0).astype(spins.dtype)
+            *partial, whole = itertools.accumulate(weights)
+            return jnp.asarray(sum((words[0] > threshold(each / whole)).astype(spins.dtype) for each in partial))
         step = 1 + (words[1] % np.uint32(self.count - 1)).astype(np.int32)
         proposed = ((spins.astype(np.int32) + step) % self.count).astype(spins.dtype)
-        log_ratio = jnp.sum(local * self.features(proposed) - local * self.features(spins), axis=0)
-        return jnp.where(words[0] < threshold(jnp.exp(log_acceptance(log_ratio))), proposed, spins)
+        gain = jnp.sum(local * self.features(proposed) - local * self.features(spins), axis=0)
+        return jnp.where(words[0] < threshold(_acceptance(_scaled(gain, coldness))), proposed, spins)
 
 
 def uniform_spins(key: Array, values: Signs | Colours, shape: tuple[int, ...], dtype: Any) -> Array:

@@ -1,0 +1,179 @@
+"""Exact draws by coupling from the past (Propp and Wilson, 1996).
+
+Chains from every state, driven by the same random numbers, start further and further back. Once they all agree at time
+0, that state is an exact draw. Each past time keeps its random numbers, and no slow draw is ever dropped.
+"""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc import finite
+from jaxmc.core import checks, random
+from jaxmc.core.compilation import SMALL_ARRAY_OPTIONS, compile_in_background
+from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning
+from jaxmc.driver.model import host_array, tracing
+from jaxmc.driver.tiles import Cores
+from jaxmc.kernels.matrix import cumulative_rows
+from jaxmc.kernels.spins.kernel import SpinKernel
+from jaxmc.kernels.spins.sweep import spin_sweep
+from jaxmc.kernels.spins.system import SpinSystem
+from jaxmc.kernels.spins.values import Signs
+
+_BATCH_ELEMENTS = 2**14  # small enough that a chain which never coalesces is soon found out
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ExactDraws:
+    """The result of `coupling_from_the_past`."""
+
+    draws: Any
+    """Independent draws, (draw, ...): states, spins, or what `track` made of them."""
+    num_steps: np.ndarray
+    """For each draw, how far back its chains had to start."""
+    problems: list[Problem]
+
+
+@checks.strict_keywords
+def coupling_from_the_past(
+    model: Any,
+    num_draws: int = 1000,
+    *,
+    track: Callable[..., Any] | None = None,
+    max_steps: int = 2**16,
+    seed: Any = 0,
+) -> ExactDraws:
+    """Independent draws from exactly the stationary distribution, with no warm-up to judge.
+
+    Args:
+        model: a transition matrix with one closed class, which is aperiodic; or a `jaxmc.models.ising` model with no
+            negative coupling, on any graph and in any field.
+        track: `track(position)` gives what is kept in place of a draw.
+        max_steps: how far back to look, in steps of the matrix or sweeps of the spins. Going beyond it is an error.
+        seed: an int or a JAX key.
+    """
+    num_draws = checks.whole_number("num_draws", 1000 if num_draws is None else num_draws)
+    max_steps = checks.whole_number("max_steps", 2**16 if max_steps is None else max_steps)
+    if track is not None:
+        checks.function("track", track, "track(position)")
+    if isinstance(model, SpinSystem):
+        draws, steps = _monotone(model, num_draws, track or (lambda spins: spins), max_steps, checks.seed_words(seed))
+    else:
+        draws, steps = _every_state(finite.transition_matrix(model), num_draws, max_steps, checks.seed_words(seed))
+        if track is not None:
+            with tracing("track"):
+                draws = jax.tree.map(np.asarray, jax.jit(jax.vmap(track))(draws))
+    problems = []
+    if steps.max() > max_steps / 2:
+        message = (
+            f"A draw needed {steps.max():,} of the {max_steps:,} steps allowed, so other seeds would fail, and keeping "
+            "only the seeds that succeed favours quick draws. Raise max_steps."
+        )
+        problems.append(Problem("near_cap", message))
+        warnings.warn(message, SamplingWarning, stacklevel=3)
+    return ExactDraws(draws, steps, problems)
+
+
+def _every_state(matrix: np.ndarray, count: int, max_steps: int, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Keep where each state at time −t is at time 0. One more step back composes that map with a random one."""
+    closed, size = finite.closed_classes(matrix), len(matrix)
+    if len(closed) > 1:
+        raise JaxmcError(
+            f"This chain never coalesces: it has {len(closed)} closed classes, such as those of states {closed[0][0]} "
+            f"and {closed[1][0]}, and so no single stationary distribution. Pass the matrix of one class."
+        )
+    if (period := finite.period(matrix, closed[0][0])) > 1:
+        raise JaxmcError(
+            f"This chain never coalesces: it has period {period}. The lazy chain (matrix + identity) / 2 does, and "
+            "has the same stationary distribution."
+        )
+    # Rows of integer thresholds, laid end to end in rising order, let one search serve every state.
+    scale = 2 ** (62 - size.bit_length())
+    origins = scale * np.arange(size, dtype=np.int64)
+    thresholds = (np.round(cumulative_rows(matrix) * scale).astype(np.int64) + origins[:, None]).ravel()
+    draws, steps = np.empty(count, np.int32), np.empty(count, np.int64)
+    width = max(_BATCH_ELEMENTS // size, 1)
+    for start in range(0, count, width):
+        rng, waiting = np.random.default_rng([*seed, start]), np.arange(start, min(start + width, count))
+        ends, back = np.tile(np.arange(size), (len(waiting), 1)), 0
+        while waiting.size:
+            if (back := back + 1) > max_steps:
+                _give_up(max_steps, "")
+            # One number for all states joins an ordered chain fast, but may keep others apart for ever. A number for
+            # each state joins any aperiodic chain. A coin picks between the two.
+            numbers = rng.integers(scale, size=(len(waiting), rng.choice([1, size])))
+            ends = np.take_along_axis(ends, np.searchsorted(thresholds, origins + numbers, "right") % size, axis=1)
+            if (done := (ends == ends[:, :1]).all(axis=1)).any():
+                draws[waiting[done]], steps[waiting[done]] = ends[done, 0], back
+                waiting, ends = waiting[~done], ends[~done]
+    return draws, steps
+
+
+def _monotone(
+    model: SpinSystem, count: int, track: Callable[..., Any], max_steps: int, seed: np.ndarray
+) -> tuple[Any, np.ndarray]:
+    """A heat-bath sweep keeps configurations in order, so all lie between the chains from all-up and all-down."""
+    if not isinstance(model._values, Signs):
+        raise JaxmcError("Monotone coupling needs an Ising model, whose spins have an order; got a Potts model.")
+    if not model._ferromagnetic:
+        raise JaxmcError(
+            "Monotone coupling needs every coupling to be at least 0, but this model has negative (antiferromagnetic) "
+            "ones. Use jaxmc.sample with jaxmc.spin_sweep or jaxmc.swendsen_wang."
+        )
+    kernel = jax.tree.map(host_array, spin_sweep(model, rule="heat_bath"))
+    width = min(max(_BATCH_ELEMENTS // model.start.size, 1), count)
+
+    def from_the_past(kernel: SpinKernel, seed: Array, back: Array, number: Array) -> tuple[Array, Any]:
+        key, system = random.fold_in(random.key_from_words(*seed), number), kernel.system
+
+        def sweep(done: Array, pair: Any) -> Any:
+            now = random.fold_in(key, back - done)
+            return jax.vmap(lambda state: kernel.step(now, system, state)[0])(pair)
+
+        pair = jax.vmap(lambda spins: kernel.init(system, spins))(jnp.stack([system.start, -system.start]))
+        top, bottom = jax.vmap(lambda state: state.position)(lax.fori_loop(np.uint32(0), back, sweep, pair))
+        return (top == bottom).all(), jax.tree.map(jnp.asarray, track(top))
+
+    batch = jax.vmap(from_the_past, (None, None, None, 0))
+    with tracing("track"):
+        arguments = kernel, seed, np.uint32(1), np.zeros(width, np.uint32)
+        program = compile_in_background(batch, *arguments, options=SMALL_ARRAY_OPTIONS).result()
+    draws = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), program.out_info[1])
+    steps = np.zeros(count, np.int64)
+
+    def attempt(numbers: np.ndarray, back: int) -> None:
+        done, values = program(kernel, seed, np.uint32(back), np.resize(numbers, width).astype(np.uint32))
+        done = np.flatnonzero(np.asarray(done)[: len(numbers)])
+        for whole, part in zip(jax.tree.leaves(draws), jax.tree.leaves(values), strict=True):
+            whole[numbers[done]] = np.asarray(part)[done]
+        steps[numbers[done]] = back
+
+    def finish(waiting: np.ndarray, cores: Cores) -> None:
+        back = 1
+        while waiting.size:
+            batches = np.split(waiting, range(width, len(waiting), width))
+            cores.map(lambda index, batches=batches, back=back: attempt(batches[index], back), len(batches))  # type: ignore[misc]
+            waiting = waiting[steps[waiting] == 0]
+            if waiting.size and back == max_steps:
+                _give_up(max_steps, " Below the critical temperature the wait is astronomical: use swendsen_wang.")
+            back = min(2 * back, max_steps)
+
+    with contextlib.closing(Cores()) as cores:
+        # One batch goes first, so that a hopeless case fails at the cost of that batch alone.
+        for numbers in np.split(np.arange(count), [width]):
+            finish(numbers, cores)
+    return draws, steps
+
+
+def _give_up(max_steps: int, advice: str) -> NoReturn:
+    raise JaxmcError(
+        f"The chains of a draw had not coalesced from {max_steps:,} steps back, and dropping that draw would bias the "
+        f"rest. Raise max_steps and keep the seed.{advice}"
+    )
