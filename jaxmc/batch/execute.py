@@ -23,6 +23,7 @@ from jaxmc.batch.user_code import UserCode
 from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning
 from jaxmc.driver.storage.directory import Directory
 from jaxmc.methods.check import KernelCheck
+from jaxmc.methods.perfect import ExactDraws
 from jaxmc.methods.smc import SMCResult
 
 DONE, FAILED, BAD_INPUT, PROBLEMS, INTERRUPTED = 0, 1, 2, 3, 130
@@ -107,6 +108,8 @@ def _computed(plan: Plan, header: Record, out: Path) -> Record:
     record["problems"] = record["problems"] or [Problem(plan.method, message) for message in warned]
     if isinstance(result, SMCResult):
         record["summary"] = results.particle_summary(result.draws)
+    if isinstance(result, ExactDraws):
+        record["summary"] = results.particle_summary(jax.tree.map(lambda leaf: leaf[:, None], result.draws))
     if isinstance(result, KernelCheck) and not result:
         record["problems"].append(Problem(plan.method, result.message))
     record = results.write_record(out, record | header)

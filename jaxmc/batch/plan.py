@@ -149,6 +149,8 @@ def _built(function: Function, name: str, table: dict[str, Any], config: Config,
         built = calls.invoke(function, arguments)
     if isinstance(built, Optimisation):
         return built
+    if isinstance(built, SpinModel) and config.method == "coupling_from_the_past":
+        return {"model": built, "track": built.observables}
     if isinstance(built, SpinModel):
         return {"logdensity": built, "init": built.start, "kernel": spin_sweep(built), "track": built.observables}
     if not isinstance(built, Mapping):

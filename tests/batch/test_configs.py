@@ -171,7 +171,9 @@ def as_toml(tables):
 
 def test_every_exported_function_has_a_place_in_configs():
     """A new export fails here until it is a kernel, a method, a built-in model, or listed as none of them."""
-    neither = "from_numpyro from_pymc interval jump load logit_probabilities per_chain read_table read_tsplib"
+    neither = (
+        "from_numpyro from_pymc interval jump load logit_probabilities per_chain read_table read_tsplib uniform_on"
+    )
     assert calls.exported().keys() - {*calls.kernels(), *calls.methods(), *builtin.MODELS} == set(neither.split())
 
 
@@ -197,6 +199,10 @@ METHODS = {
     "check_kernel": (
         {"model": {"name": DENSITY, "draws": EXACT_DRAWS}, "kernel": {"name": "mala", "step_size": 1}},
         (["passed"], 1, 0),
+    ),
+    "coupling_from_the_past": (
+        {"model": {"name": "ising", "shape": 5, "temperature": 2, "periodic": False}},
+        (["summary", "energy", "mean"], -0.8 * np.tanh(0.5), 0.05),
     ),
     "find_mode": ({"model": {"name": DENSITY, "init": 0.5, "support": [0, 9]}}, (["position"], 1, 1e-6)),
     "log_evidence": (
