@@ -100,7 +100,7 @@ def _target(kernel: Kernel, size: int) -> Any:
 
 
 def _next_metric(metric: Any, moves: np.ndarray) -> Any:
-    """Shift the shape towards that of the moves, each scaled to one length so that a jump between basins counts once."""
+    """Shift the shape towards that of the moves, each scaled to one length so that no leap dominates."""
     size, dense = moves.shape[1], isinstance(metric, Dense)
     with np.errstate(all="ignore"):
         white = np.linalg.solve(metric.factor, moves.T).T if dense else moves / metric.scale

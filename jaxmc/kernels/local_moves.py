@@ -37,9 +37,13 @@ class LocalState(NamedTuple):
     """A bound on the rounding error that those steps have added."""
 
 
+class Noise(NamedTuple):
+    choices: Any
+    log_u: Array
+
+
 class Proposal(NamedTuple):
     move: Any
-    log_u: Array
     log_correction: Any = 0.0
     """log q(x | y) − log q(y | x); −inf if there is no move to make."""
 
@@ -49,7 +53,12 @@ class LocalKernel(Kernel):
 
     incremental: bool = static(default=False)
 
-    def propose(self, key: Array, density: Density, state: LocalState) -> Proposal:
+    def draw(self, key: Array) -> Noise:
+        """A move's randomness: three words. It needs no state, so that many moves' can be drawn at once."""
+        words = [lax.index_in_dim(pair, index, keepdims=False) for pair in random.bits(key, (2,)) for index in (0, 1)]
+        return Noise(tuple(words[:3]), random.log_of_word(words[3]))
+
+    def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
         raise NotImplementedError
 
     def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
@@ -69,8 +78,10 @@ class LocalKernel(Kernel):
         return LocalState(position, value, self.lookup(position), jnp.int32(0), jnp.zeros_like(value))
 
     def step(self, key: Array, logdensity: LogDensity, state: LocalState) -> tuple[LocalState, Info]:
-        density = as_density(logdensity)
-        move, log_u, log_correction = self.propose(key, density, state)
+        return self.step_with(self.draw(key), as_density(logdensity), state)
+
+    def step_with(self, noise: Noise, density: Density, state: LocalState) -> tuple[LocalState, Info]:
+        (move, log_correction), log_u = self.propose(noise.choices, density, state), noise.log_u
         possible = log_correction != -jnp.inf
         if not self._trusts_change(density):
             proposed = self._evaluated(density, state, move, possible)
@@ -97,7 +108,7 @@ class LocalKernel(Kernel):
         density = as_density(logdensity)
 
         def wander(number: Array, state: LocalState) -> LocalState:
-            move, _, log_correction = self.propose(random.fold_in(key, number), density, state)
+            move, log_correction = self.propose(self.draw(random.fold_in(key, number)).choices, density, state)
             moved = self._evaluated(density, state, move, log_correction != -jnp.inf)
             return select(jnp.isfinite(moved.logdensity) & (spread > 0.01), moved, state)
 
@@ -110,7 +121,7 @@ class LocalKernel(Kernel):
             return
 
         def compare(state: LocalState, key: Array) -> tuple[LocalState, Any]:
-            move, _, log_correction = self.propose(key, density, state)
+            move, log_correction = self.propose(self.draw(key).choices, density, state)
             possible = log_correction != -jnp.inf
             moved = self._evaluated(density, state, move, possible)
             supplied, precision = self._change(density, state, move)
@@ -169,17 +180,6 @@ def run_once(function: Any, *arguments: Any) -> Any:
     """The result, in NumPy, of a check that takes longer to compile than to run."""
     program = compile_in_background(function, *arguments, options=RUN_ONCE_OPTIONS).result()
     return jax.tree.map(np.asarray, program(*arguments))
-
-
-def four_words(key: Array) -> tuple[Array, ...]:
-    """Random words for one move, without the cost of splitting the key."""
-
-    def draw(_: Any) -> Any:
-        return False, random.bits(key, (2,))
-
-    # XLA would compute the words again for each use, but it cannot fuse across a loop, even one that runs once.
-    _, pairs = lax.while_loop(lambda carry: carry[0], draw, (True, (np.zeros(2, np.uint32),) * 2))
-    return tuple(lax.index_in_dim(pair, index, keepdims=False) for pair in pairs for index in (0, 1))
 
 
 def item(array: Any, *indices: Any) -> Array:

@@ -14,7 +14,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, conform, is_float, leaf_names, select
-from jaxmc.kernels.local_moves import LocalKernel, LocalState, Proposal, four_words, item, run_once, with_item
+from jaxmc.kernels.local_moves import LocalKernel, LocalState, Proposal, item, run_once, with_item
 from jaxmc.kernels.reversal import reverse
 
 _MUTUAL_MOVES = 32
@@ -35,15 +35,14 @@ class Neighbourhood(SuppliedChange):
     neighbour: Callable[..., Any] = static()
     count: Callable[..., Any] | int = static()
 
-    def propose(self, key: Array, density: Density, state: LocalState) -> Proposal:
-        choice_word, accept_word = random.bits(key)
+    def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
         here = self._count(density, state.position)
-        choice = random.below(choice_word, jnp.maximum(here, 1))
+        choice = random.below(choices[0], jnp.maximum(here, 1))
         log_correction: Any = 0.0
         if callable(self.count):
             there = self._count(density, self._neighbour(density, state.position, choice))
             log_correction = jnp.where((here > 0) & (there > 0), jnp.log(here / there), -jnp.inf)
-        return Proposal((choice,), random.log_of_word(accept_word), log_correction)
+        return Proposal((choice,), log_correction)
 
     def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
         x = state.position
@@ -96,11 +95,10 @@ class Neighbourhood(SuppliedChange):
 
 
 class BitFlip(SuppliedChange):
-    def propose(self, key: Array, density: Density, state: LocalState) -> Proposal:
-        choice_word, accept_word = random.bits(key)
+    def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
         size = _only_array("bit_flip", state.position, least=0).size
-        choice = random.below(choice_word, size + 1)
-        return Proposal((jnp.minimum(choice, size - 1),), random.log_of_word(accept_word), _unless(choice == size))
+        choice = random.below(choices[0], size + 1)
+        return Proposal((jnp.minimum(choice, size - 1),), _unless(choice == size))
 
     def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
         def flip(bits: Array) -> Array:
@@ -117,8 +115,8 @@ class BitFlip(SuppliedChange):
 
 
 class Transposition(SuppliedChange):
-    def propose(self, key: Array, density: Density, state: LocalState) -> Proposal:
-        return _pair(key, len(_only_array("transposition", state.position, least=2)))
+    def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
+        return _pair(choices, len(_only_array("transposition", state.position, least=2)))
 
     def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
         i, j = move[0], jnp.where(wanted, move[1], move[0])
@@ -127,8 +125,8 @@ class Transposition(SuppliedChange):
 
 
 class TwoOpt(SuppliedChange):
-    def propose(self, key: Array, density: Density, state: LocalState) -> Proposal:
-        return _pair(key, len(_only_array("two_opt", state.position, least=2)))
+    def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
+        return _pair(choices, len(_only_array("two_opt", state.position, least=2)))
 
     def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
         i, j = move
@@ -136,12 +134,11 @@ class TwoOpt(SuppliedChange):
         return state._replace(position=jax.tree.map(lambda x: reverse(i, length, x)[0], state.position))
 
 
-def _pair(key: Array, size: int) -> Proposal:
+def _pair(choices: Any, size: int) -> Proposal:
     """Two indices in order. When they fall together the chain stays, so that it cannot alternate in parity."""
-    first_word, second_word, accept_word, _ = four_words(key)
-    one, other = random.below(first_word, size), random.below(second_word, size)
+    one, other = random.below(choices[0], size), random.below(choices[1], size)
     move = (jnp.minimum(one, other), jnp.maximum(one, other))
-    return Proposal(move, random.log_of_word(accept_word), _unless(one == other))
+    return Proposal(move, _unless(one == other))
 
 
 def _unless(stay: Array) -> Array:

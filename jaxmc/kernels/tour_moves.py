@@ -5,6 +5,7 @@ q(a, c) ∝ 1 / ((r + R)(r + R + 1)). The reverse move gives a its old successor
 q(a, b) / q(a, c). Every move is carried out as up to three reversals, on the shorter side of the tour.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxmc.core.density import Density, LogDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position
-from jaxmc.kernels.local_moves import LocalKernel, LocalState, Proposal, four_words, item
+from jaxmc.kernels.local_moves import LocalKernel, LocalState, Noise, Proposal, item
 from jaxmc.kernels.reversal import reverse, wrap
 
 _REACH = 5.0  # R: half of the proposals join a city to one of its R nearest
@@ -61,21 +62,22 @@ class TourMoves(LocalKernel):
             )
         return jnp.zeros(len(position), np.int32).at[position].set(lax.iota(np.int32, len(position)))
 
-    def propose(self, key: Array, density: Density, state: LocalState) -> Proposal:
-        size = len(self.distances)
-        choice, first_word, second_word, accept_word = four_words(key)
-        choice = random.below(choice, 8 * size)
+    def draw(self, key: Array) -> Noise:
+        (word, *rank_words), log_u = super().draw(key)
+        return Noise((random.below(word, 8 * len(self.distances)), *map(self._rank, rank_words)), log_u)
+
+    def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
+        choice, rank, second_rank = choices
         kind, backwards = choice & 3, ((choice & 4) > 0) & self.symmetric
         walk = _Walk(state, choice >> 3, jnp.where(backwards, -1, 1).astype(np.int32))
         a, b = walk.city(0), walk.city(1)
-        c, rank = self._near(a, first_word)
-        odds = _odds(item(self.ranks, a, b), rank)
-        exchange = lambda: self._exchange(walk, a, b, c, second_word)  # noqa: E731
+        c, odds = item(self.nearest, a, rank).astype(np.int32), _odds(item(self.ranks, a, b), rank)
+        exchange = functools.partial(self._exchange, walk, a, b, c, second_rank)
         if self.symmetric:
             edit, further = lax.cond(kind < 2, lambda: self._two_opt(walk, a, b, c), exchange)
         else:
             edit, further = lax.cond(kind < 1, lambda: self._transposition(walk, a, b, c), exchange)
-        return Proposal(edit, random.log_of_word(accept_word), jnp.log(jnp.where(c == b, 0, odds * further)))
+        return Proposal(edit, jnp.log(jnp.where(c == b, 0, odds * further)))
 
     def difference(self, density: Density, state: LocalState, move: Edit) -> Array:
         return -move.added
@@ -100,13 +102,11 @@ class TourMoves(LocalKernel):
             raise JaxmcError(f"A tour must visit each city, numbered from 0, once; the start lacks city {missing[0]}.")
         super().check_start(logdensity, position)
 
-    def _near(self, city: Array, word: Array) -> tuple[Array, Array]:
-        """A new successor for `city`, and its rank."""
+    def _rank(self, word: Array) -> Array:
         others = len(self.distances) - 1
         least = _REACH / (others + _REACH)
         u = least + (1 - least) * 2.0**-31 * ((word >> 1).astype(np.int32).astype(np.float32) + 0.5)
-        rank = jnp.clip((_REACH / u - _REACH).astype(np.int32), 0, others - 1)
-        return item(self.nearest, city, rank).astype(np.int32), rank
+        return jnp.clip((_REACH / u - _REACH).astype(np.int32), 0, others - 1)
 
     def _cost(self, *edges: tuple[Array, Array]) -> Any:
         return sum(item(self.distances, *edge) for edge in edges)
@@ -120,11 +120,11 @@ class TourMoves(LocalKernel):
         start, length = jnp.where(inside, 1, reach + 1), jnp.where(inside, reach, size - reach)
         return walk.edit(start, length, 0, added), jnp.float32(reach < size - 1)
 
-    def _exchange(self, walk: "_Walk", a: Array, b: Array, c: Array, word: Array) -> tuple[Edit, Array]:
+    def _exchange(self, walk: "_Walk", a: Array, b: Array, c: Array, rank: Array) -> tuple[Edit, Array]:
         """a [b … p] [c … e] f becomes a [c … e] [b … p] f. With a short stretch this is Or-opt."""
         size, to_c = walk.size, walk.offset(c)
         p = walk.city(to_c - 1)
-        f, rank = self._near(p, word)
+        f = item(self.nearest, p, rank).astype(np.int32)
         to_f = jnp.where(f == a, size, walk.offset(f))
         e = walk.city(to_f - 1)
         odds = _odds(item(self.ranks, e, f), rank)  # the reverse move draws f as the successor of e

@@ -4,7 +4,6 @@ On a CPU the chains of a core run one after another, each as one compiled loop w
 costs a few scalar operations, and the best state is copied only when it is beaten.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
@@ -14,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.adaptation.cooling import Cooling, Stage
-from jaxmc.core.batching import abstract
 from jaxmc.core.compilation import CPU_OPTIONS, RUN_ONCE_OPTIONS, SMALL_ARRAY_OPTIONS, compile_in_background
 from jaxmc.core.density import as_scalar
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Info
 from jaxmc.core.tempering import blend, temper
 from jaxmc.core.trees import conform, is_float, select
 from jaxmc.core.whole_loop import whole_loop
@@ -26,9 +25,11 @@ from jaxmc.driver.chunk import FIRST_STEP, start_function, step_key
 from jaxmc.driver.model import host_array, tracing
 from jaxmc.driver.setup import Setup
 from jaxmc.driver.tiles import Cores, Tiling
+from jaxmc.kernels.local_moves import LocalKernel, item
 
 _LARGEST_IN_WHOLE_LOOP = 2**10  # elements; longer dense arithmetic is better left to XLA's libraries
-_EVERY_CHAIN = np.uint32(2**32 - 1)
+_BLOCK = 64  # local moves whose random numbers are drawn together, in vector registers
+_ZERO, _EVERY_CHAIN = np.uint32(0), np.uint32(2**32 - 1)
 _COUNTED = ("nonfinite", "invalid")
 
 
@@ -48,6 +49,24 @@ class Report(NamedTuple):
     """Steps that lowered the score."""
     rates: dict[str, Any]
     events: dict[str, Any]
+
+
+class _Walk(NamedTuple):
+    """A chain in the middle of a stage. `record` is the log-density of `best`."""
+
+    state: Any
+    best: Any
+    record: Array
+    totals: Any
+
+    def after(self, state: Any, info: Info) -> "_Walk":
+        state = conform("The kernel's step", state, self.state)
+        # A loop that runs once or not at all, since XLA would copy `best` through a `cond` at every step.
+        best, record = lax.while_loop(
+            lambda kept: state.logdensity > kept[1], lambda _: (state, state.logdensity), (self.best, self.record)
+        )
+        tally = _tally(info, state.logdensity < self.state.logdensity - 1e-3)
+        return _Walk(state, best, record, tally if self.totals is None else jax.tree.map(jnp.add, self.totals, tally))
 
 
 def signed(objective: Callable[..., Any], maximize: bool) -> Callable[..., Array]:
@@ -144,27 +163,32 @@ class Restarts:
             strayed = record - state.logdensity > 5 + 2 * real
             state = select(strayed, conform("refresh", kernel.refresh(density, chain.best), state), state)
 
-        def step(index: Array, state: Any) -> tuple[Any, Any]:
-            own = kernel.lockstep(step_key(seed, _EVERY_CHAIN, first + index))
-            moved, info = own.step(step_key(seed, number, first + index), density, state)
-            moved = conform("The kernel's step", moved, state)
-            return moved, _tally(info, moved.logdensity < state.logdensity - 1e-3)
+        def key(index: Array, chain: Any = number) -> Array:
+            return step_key(seed, chain, first + index)
 
-        def advance(index: Array, carry: Any) -> Any:
-            state, best, record, totals = carry
-            state, tally = step(index, state)
-            # A loop that runs once or not at all, since XLA would copy `best` through a `cond` at every step.
-            best, record = lax.while_loop(
-                lambda kept: state.logdensity > kept[1],
-                lambda _: (state, state.logdensity.astype(record.dtype)),
-                (best, record),
-            )
-            return state, best, record, jax.tree.map(jnp.add, totals, tally)
+        def step(index: Array, state: Any) -> tuple[Any, Info]:
+            return kernel.lockstep(key(index, _EVERY_CHAIN)).step(key(index), density, state)
 
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, steps, abstract(state))[1])
-        carry = (state, chain.best, record.astype(state.logdensity.dtype), zeros)
-        loop = functools.partial(lax.fori_loop, np.uint32(0), steps, advance)
-        state, best, _, (setbacks, rates, events) = whole_loop(loop, carry) if self.scalar else loop(carry)
+        def loop(walk: _Walk) -> _Walk:
+            if not (self.on_cpu and isinstance(kernel, LocalKernel)):
+                return lax.fori_loop(_ZERO, steps, lambda index, walk: walk.after(*step(index, walk.state)), walk)
+
+            def block(count: Array, walk: _Walk) -> _Walk:
+                done = count * _BLOCK
+                noise = jax.vmap(lambda index: kernel.draw(key(index)))(done + lax.iota(np.uint32, _BLOCK))
+
+                def move(index: Array, walk: _Walk) -> _Walk:
+                    own = jax.tree.map(lambda leaf: item(leaf, index), noise)
+                    return walk.after(*kernel.step_with(own, density, walk.state))
+
+                return lax.fori_loop(_ZERO, jnp.minimum(steps - done, _BLOCK), move, walk)
+
+            return lax.fori_loop(_ZERO, (steps + _BLOCK - 1) // _BLOCK, block, walk)
+
+        walk = _Walk(state, chain.best, record.astype(state.logdensity.dtype), None)
+        tally = jax.eval_shape(lambda walk: walk.after(*step(steps, walk.state)).totals, walk)
+        walk = walk._replace(totals=jax.tree.map(jnp.zeros_like, tally))
+        state, best, _, (setbacks, rates, events) = whole_loop(loop, walk) if self.scalar else loop(walk)
         found = score(best.position)
         best, best_score = select(found > best_score, (best, found), (chain.best, best_score))
         rates = {name: total / times for name, (total, times) in rates.items()}

@@ -11,7 +11,7 @@ from jaxmc.methods.restarts import Restarts
 
 _STAGES = 200
 _PROBE_STEPS = 32
-_MOST_HALVINGS = 34  # ten orders of magnitude, for a real position, which never freezes
+_MOST_HALVINGS = 40  # twelve orders of magnitude, for a real position, which never freezes
 _FROZEN = 1e-4  # setbacks a step
 
 
@@ -77,9 +77,11 @@ def _typical_change(restarts: Restarts) -> float:
     reports = (restarts.advance(restarts.largest_beta, 1, tune=False) for _ in range(_PROBE_STEPS))
     scores = np.array([report.score for report in reports], float)
     restarts.reset()
-    changes = [np.diff(scores, axis=0), *([np.diff(scores, axis=1)] if restarts.cooling.active else [])]
-    sizes = [np.abs(each[np.isfinite(each) & (each != 0)]) for each in changes]
-    return max((float(np.quantile(each, 0.75)) for each in sizes if each.size), default=1.0)
+    # A step that has yet to be tuned says little about the problem's scale.
+    for changes in [*([np.diff(scores[0])] if restarts.cooling.active else []), np.diff(scores, axis=0)]:
+        if (sizes := np.abs(changes[np.isfinite(changes) & (changes != 0)])).size:
+            return float(np.quantile(sizes, 0.75))
+    return 1.0
 
 
 def _freezing_point(restarts: Restarts, temperature: float, steps: int) -> float:

@@ -12,7 +12,7 @@ from jaxmc.core.density import Density, LogDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position
-from jaxmc.kernels.local_moves import LocalKernel, LocalState, Proposal, four_words, item, with_item
+from jaxmc.kernels.local_moves import LocalKernel, LocalState, Proposal, item, with_item
 from jaxmc.models.optimisation import Optimisation, numbers, summable
 
 _PRICED_REPACKS = 24  # in 4 n moves
@@ -62,11 +62,11 @@ class KnapsackMoves(LocalKernel):
     price: Any
     """The value for its weight of the first item in that order which does not fit."""
 
-    def propose(self, key: Array, density: Density, state: LocalState) -> Proposal:
+    def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
         bits, size = state.position, len(self.order)
         if jnp.shape(bits) != (size,):
             raise JaxmcError(f"A packing must be an array of {size} bits, got shape {jnp.shape(bits)}.")
-        first_word, second_word, kind_word, accept_word = four_words(key)
+        first_word, second_word, kind_word = choices
         one, kind = random.below(first_word, size), random.below(kind_word, 4 * size)
         other = jnp.where(kind >= 3 * size, one, random.below(second_word, size))
 
@@ -75,11 +75,11 @@ class KnapsackMoves(LocalKernel):
             return flipped, jnp.zeros((), float)
 
         def repack() -> tuple[Array, Array]:
+            key = random.key_from_words(second_word, kind_word)
             return self._repack(key, density, bits, jnp.where(kind < 2, one, -1), jnp.where(kind < 2, 0, self.price))
 
         # A fresh packing takes O(n) scalar steps, so its share falls as 1 / n.
-        move, log_correction = lax.cond(kind < 2 + min(size, _PRICED_REPACKS), repack, flip)
-        return Proposal(move, random.log_of_word(accept_word), log_correction)
+        return Proposal(*lax.cond(kind < 2 + min(size, _PRICED_REPACKS), repack, flip))
 
     def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
         return state._replace(position=jnp.where(wanted, move, state.position))
@@ -114,7 +114,7 @@ class KnapsackMoves(LocalKernel):
             start = (jnp.zeros_like(old), load, jnp.zeros((), float))
             return lax.fori_loop(0, len(old), consider, start)[::2]
 
-        wishes = random.log_uniform(random.fold_in(key, 0), old.shape) <= log_take
+        wishes = random.log_uniform(key, old.shape) <= log_take
         new, forth = pack(jnp.where(is_flipped, old == 0, wishes))
         repacked, back = pack(old != 0)
         return new, jnp.where((repacked == old).all(), back - forth, -jnp.inf)

@@ -34,17 +34,15 @@ class QueenGibbs(LocalKernel):
             )
         return _line_counts(position)
 
-    def propose(self, key: Array, density: Density, state: LocalState) -> Proposal:
-        column_key, row_key = random.split(key)
-        column_word, accept_word = random.bits(column_key)
-        column = random.below(column_word, self.size)
+    def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
+        column, row_key = random.below(choices[0], self.size), random.key_from_words(*choices[1:])
         old = item(state.position, column).astype(np.int32)
         attacks = sum(lax.dynamic_slice_in_dim(state.lookup, line, self.size) for line in _lines(self.size, column, 0))
         attacks -= 3 * (lax.iota(np.int32, self.size) == old)
         beta = jnp.asarray(1.0 if density.beta is None else density.beta, state.logdensity.dtype)
         new = random.categorical(row_key, -beta * attacks)
         added = item(attacks, new) - item(attacks, old)
-        return Proposal((column, old, new, added), random.log_of_word(accept_word), beta * added)
+        return Proposal((column, old, new, added), beta * added)
 
     def difference(self, density: Density, state: LocalState, move: Any) -> Array:
         return -move[3]

@@ -13,7 +13,7 @@ from jaxmc.kernels.tour_moves import TourMoves
 from jaxmc.models.optimisation import Optimisation, numbers, summable
 
 _MOST_CITIES = 10_000
-_MOVES_FOR_EACH_CITY, _FEWEST_MOVES, _MOST_MOVES = 600_000, 2 * 10**6, 6 * 10**8
+_MOVES_FOR_EACH_CITY, _FEWEST_MOVES, _MOST_MOVES = 400_000, 2 * 10**6, 15 * 10**7
 
 
 class TravellingSalesman(Optimisation):
