@@ -68,3 +68,4 @@ from jaxmc.kernels.matrix import markov_chain as markov_chain
 from jaxmc.kernels.matrix import matrix_proposal as matrix_proposal
 from jaxmc.methods.perfect import coupling_from_the_past as coupling_from_the_past
 from jaxmc.methods.anneal import anneal as anneal
+from jaxmc.kernels.microcanonical import microcanonical as microcanonical

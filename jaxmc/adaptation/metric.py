@@ -101,7 +101,7 @@ def _from_draws_and_gradients(
     variances, directions = np.linalg.eigh(half @ half.T)
     # For a Gaussian the whitened draws are minus the whitened gradients, and the estimate has no noise at all.
     misfit = np.clip(1 + np.sum(x * gradient) / len(x) / values.sum(), 0, 1)
-    noise = 2.0 * np.sqrt(misfit * size / independent)
+    noise = 3.0 * np.sqrt(misfit * size / independent)
     return _denoise(np.maximum(variances, 1e-14 * variances[-1]), noise), directions
 
 

@@ -5,29 +5,39 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.adaptation import metric, step_size, trajectory
+from jaxmc.adaptation import burn_in, metric, step_size, trajectory
 from jaxmc.adaptation.metric import Points
 from jaxmc.adaptation.tuner import Round, Tuner, tuner_for
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.metric import Dense, Diagonal, LowRank
 from jaxmc.kernels.continuous import VectorKernel
-from jaxmc.kernels.hmc import HMC, MAX_STEPS
+from jaxmc.kernels.dynamics import MAX_STEPS, Dynamics
 
 # Shares of the rounds.
 _METRIC_UPDATES = (0.02, 0.035, 0.05, 0.07, 0.1, 0.14, 0.19, 0.26, 0.35, 0.46, 0.6, 0.75)
-_LENGTH_FROM = 0.2
+_LENGTH_FROM = 0.25
 _AVERAGE_FROM = 0.82
+_UPSET = 5.0  # an energy error that a near-normal target all but never gives
 _MOST_POINTS = 32  # kept from each round
+
+
+class Window(NamedTuple):
+    """The later half of the rounds so far, as (round, chain, ...)."""
+
+    x: np.ndarray
+    gradient: np.ndarray | None
+    logdensity: np.ndarray
 
 
 class Memory(NamedTuple):
     step: step_size.StepSize
     length: trajectory.Length | None
-    window: Points
-    """The later half of the rounds so far, as (round, chain, scalar)."""
+    window: Window
     scale: np.ndarray
-    centre: np.ndarray
-    variances: np.ndarray
+    outside: float = 0.0
+    """The recent share of trajectories that ended outside the support."""
+    upsets: tuple[int, int] = (0, 0)
+    """How many trajectories had a large energy error late in warm-up, and out of how many."""
 
 
 class SingleTuner:
@@ -38,7 +48,9 @@ class SingleTuner:
             self.target = kernel.best_acceptance(size)
         self.tunes_step = self.target is not None and getattr(kernel, "step_size", 1) is None
         self.tunes_metric = isinstance(kernel, VectorKernel) and kernel.metric is None
-        self.tunes_length = isinstance(kernel, HMC) and kernel.num_steps is None and kernel.trajectory_length is None
+        self.tunes_length = (
+            isinstance(kernel, Dynamics) and kernel.num_steps is None and kernel.trajectory_length is None
+        )
         self.kind = metric.resolve_kind(kernel.metric_kind, size) if self.tunes_metric else ""
         self.has_score = getattr(kernel, "has_score", False)
         self.least_step = math.sqrt(2 * (getattr(kernel, "shift", None) or 0.0))
@@ -46,10 +58,8 @@ class SingleTuner:
     def init(self, kernel: Any) -> tuple[Any, Memory]:
         empty, ones = np.zeros((0, 0, self.size)), np.ones(self.size)
         length = trajectory.start(self.size) if self.tunes_length else None
-        window = Points(empty, empty if self.has_score else None)
-        memory = Memory(
-            step_size.start(max(0.1, self.least_step)), length, window, ones, 0 * ones, np.stack([ones] * 2)
-        )
+        window = Window(empty, empty if self.has_score else None, empty[..., 0])
+        memory = Memory(step_size.start(max(0.1, self.least_step)), length, window, ones)
         if self.tunes_metric:
             kernel = kernel.replace(metric=metric.from_scales(self.kind, ones))
         return self._settings(kernel, memory, 0.0), memory
@@ -57,11 +67,13 @@ class SingleTuner:
     def update(self, kernel: Any, memory: Memory, seen: Round) -> tuple[Any, Memory]:
         average = seen.progress > _AVERAGE_FROM
         with np.errstate(all="ignore"):
+            if isinstance(kernel, Dynamics):
+                memory = _count_failures(memory, seen)
             if self.tunes_step:
-                memory = memory._replace(step=self._next_step(kernel, memory.step, seen, average))
+                memory = memory._replace(step=self._next_step(kernel, memory, seen, average))
             if memory.length is not None and seen.progress > _LENGTH_FROM:
-                memory = memory._replace(length=_next_length(kernel, memory, seen, average))
-            if (self.tunes_metric or self.tunes_length) and seen.progress < _AVERAGE_FROM:
+                memory = memory._replace(length=_next_length(kernel, memory, seen))
+            if self.tunes_metric and seen.progress < _AVERAGE_FROM:
                 memory = memory._replace(window=self._remember(memory.window, seen))
                 kernel, memory = self._next_metric(kernel, memory, seen)
         return self._settings(kernel, memory, seen.progress), memory
@@ -72,46 +84,53 @@ class SingleTuner:
 
         if self.tunes_step:
             kernel = kernel.replace(step_size=value(memory.step))
+        if self.tunes_step and isinstance(kernel, Dynamics) and progress == 1:
+            upset = memory.upsets[0] / max(memory.upsets[1], 1)
+            kernel = kernel.replace(fine_share=min(0.02 + 15 * upset, 0.3))
         if memory.length is not None:
             # Long trajectories are wasted until the metric has had a chance to make them unnecessary.
-            most_steps = MAX_STEPS if progress == 1 else min(MAX_STEPS, 4 * 2 ** (12 * progress))
-            kernel = kernel.replace(trajectory_length=min(value(memory.length), most_steps * float(kernel.step_size)))
+            step = float(kernel.step_size)
+            most_steps = MAX_STEPS if progress == 1 else min(MAX_STEPS, 3 * 2 ** (12 * progress))
+            length = max(value(memory.length), 2.5 * step if progress <= _LENGTH_FROM else 0)
+            kernel = kernel.replace(trajectory_length=min(length, most_steps * step))
         return kernel
 
-    def _next_step(self, kernel: Any, search: step_size.StepSize, seen: Round, average: bool) -> step_size.StepSize:
+    def _next_step(self, kernel: Any, memory: Memory, seen: Round, average: bool) -> step_size.StepSize:
         rates = seen.stats["acceptance_rate"]
         rates = rates[~np.isnan(rates)]
         if not rates.size or self.target is None:
-            return search
-        rate = step_size.pooled_rate(rates, harmonic=isinstance(kernel, HMC))
-        search = step_size.update(search, rate, self.target, average=average)
-        if self.least_step and search.log_value < math.log(self.least_step):
-            floor = math.log(self.least_step)
-            search = search._replace(log_value=floor, log_average=max(search.log_average, floor))
-        return search
+            return memory.step
+        length = getattr(kernel, "trajectory_length", None)
+        if self.tunes_length and seen.progress <= _LENGTH_FROM:
+            length = None  # it follows the step size for now
+        rate = step_size.pooled_rate(rates, harmonic=isinstance(kernel, Dynamics) and memory.outside < 0.01)
+        if length is not None:
+            rate = min(rate / (1 - memory.outside), 1.1)  # smaller steps would leave the support just as often
+        search = step_size.update(memory.step, rate, self.target, average=average)
+        # A step longer than the trajectory is cut to fit it, so beyond that the rate says nothing.
+        return step_size.within(search, self.least_step, math.inf if length is None else 1.5 * float(length))
 
-    def _remember(self, window: Points, seen: Round) -> Points:
+    def _remember(self, window: Window, seen: Round) -> Window:
         chains = len(seen.state.position)
         count = min(chains, _MOST_POINTS if self.size <= 2000 else 8)
         picked = (np.arange(count) + seen.number * count) % chains
 
         def extended(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-            return np.concatenate([old.reshape(-1, count, self.size), new[None, picked]])[-(seen.number // 2 + 2) :]
+            return np.concatenate([old.reshape(-1, count, *new.shape[1:]), new[None, picked]])[
+                -(seen.number // 2 + 2) :
+            ]
 
         gradients = None if window.gradient is None else extended(window.gradient, seen.state.gradient)
-        return Points(extended(window.x, seen.state.position), gradients)
+        return Window(
+            extended(window.x, seen.state.position), gradients, extended(window.logdensity, seen.state.logdensity)
+        )
 
     def _next_metric(self, kernel: Any, memory: Memory, seen: Round) -> tuple[Any, Memory]:
         first = seen.number == 0 and self.has_score
-        if not first and not any(seen.number / seen.total < share <= seen.progress for share in _METRIC_UPDATES):
+        if not first and not seen.passes(_METRIC_UPDATES):
             return kernel, memory
-        points = _usable(memory.window)
+        points = _usable(memory.window, settled=seen.progress > 0.3)
         if not len(points.x):
-            return kernel, memory
-        centre = points.x.mean(axis=0)
-        squares = (points.x - centre) ** 2
-        memory = memory._replace(centre=centre, variances=np.stack([squares.mean(axis=0), squares.var(axis=0)]))
-        if not self.tunes_metric:
             return kernel, memory
         if first and points.gradient is not None:
             scale = metric.scales_from_gradients(points.gradient)
@@ -127,15 +146,27 @@ class SingleTuner:
         return kernel.replace(metric=learned), memory._replace(scale=scale, step=step_size.loosen(memory.step))
 
 
-def _usable(window: Points) -> Points:
-    """The window as rows, without those so large that their squares would overflow."""
+def _count_failures(memory: Memory, seen: Round) -> Memory:
+    error = seen.state.last.error
+    outside = min(memory.outside + 0.3 * (float(np.mean(error == -np.inf)) - memory.outside), 0.9)
+    if seen.progress <= 0.5:
+        return memory._replace(outside=outside)
+    upsets = memory.upsets[0] + int(np.sum(~(error < _UPSET))), memory.upsets[1] + error.size
+    return memory._replace(outside=outside, upsets=upsets)
+
+
+def _usable(window: Window, *, settled: bool) -> Points:
+    """The window as rows, less those whose squares would overflow and, once `settled`, those left from burn-in."""
     x = window.x.reshape(-1, window.x.shape[-1])
     gradient = None if window.gradient is None else window.gradient.reshape(x.shape)
     keep = (np.abs(x) < 1e50).all(axis=1) & (gradient is None or (np.abs(gradient) < 1e50).all(axis=1))
+    if settled:
+        level = np.sort(window.logdensity[-1])[window.logdensity.shape[1] // 4]
+        keep &= window.logdensity.ravel() > level - 3 * burn_in.ordinary_range(x.shape[1])
     return Points(x[keep], None if gradient is None else gradient[keep])
 
 
-def _independent_points(window: Points) -> float:
+def _independent_points(window: Window) -> float:
     """About how many independent points the window is worth, from how far chains move between rounds."""
     rounds, chains, _ = window.x.shape
     moved = np.mean(np.diff(window.x, axis=0) ** 2, axis=(0, 1)) / (2 * window.x.var(axis=(0, 1)))
@@ -143,23 +174,18 @@ def _independent_points(window: Points) -> float:
     return chains * (1 + (rounds - 1) * decorrelation)
 
 
-def _next_length(kernel: HMC, memory: Memory, seen: Round, average: bool) -> trajectory.Length:
+def _next_length(kernel: Dynamics, memory: Memory, seen: Round) -> trajectory.Length:
     assert memory.length is not None
-    origin, momentum, duration = seen.state.last
+    origin, momentum, duration, _ = seen.state.last
     accepted = duration[:, None] > 0
     reach = np.where(accepted, duration[:, None] * _colour(kernel.metric, momentum), 0)
     end = np.where(accepted, seen.state.position, origin)
     step = float(kernel.step_size)
+    steps = float(kernel.trajectory_length) / step
     search = trajectory.update(
-        memory.length,
-        origin - memory.centre,
-        end - memory.centre,
-        reach,
-        memory.variances,
-        float(kernel.trajectory_length) / step,
-        average=average,
+        memory.length, origin.astype(float), end.astype(float), reach, steps, memory.outside, settle=seen.progress > 0.6
     )
-    return trajectory.within(search, 0.7 * step, max(2 * float(kernel.trajectory_length), 0.7 * step))
+    return trajectory.within(search, 0.5 * step, 2 * float(kernel.trajectory_length))
 
 
 def _colour(shape: Any, rows: np.ndarray) -> np.ndarray:

@@ -34,6 +34,13 @@ def update(search: StepSize, rate: float, target: float, *, average: bool) -> St
     return StepSize(log_value, log_average, error, reversals, averaged)
 
 
+def within(search: StepSize, low: float, high: float) -> StepSize:
+    """The search, kept between two step sizes."""
+    bounds = math.log(low) if low else -math.inf, math.log(high)
+    log_value, log_average = (min(max(value, bounds[0]), bounds[1]) for value in search[:2])
+    return search._replace(log_value=log_value, log_average=log_average)
+
+
 def loosen(search: StepSize) -> StepSize:
     """Raise the gain again, because the metric has changed."""
     return search._replace(reversals=search.reversals / 2)

@@ -9,15 +9,15 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import optax
 
 from jaxmc.core.compilation import RUN_ONCE_OPTIONS, compile_in_background
 
 _ADAM = optax.scale_by_adam(b1=0.0, b2=0.95)
-_MEMORY = 0.95
-_OVERHEAD = 0.7  # what a transition costs beyond its gradients, in gradients
+_REMEMBERED_DRAWS = 256
+_WATCH_FIRST = 4  # rounds, before the moments are used
+_OVERHEAD = 0.5  # what a transition costs beyond its gradients, in gradients
 _START = 1.5  # a quarter of a turn of a whitened normal, or a little under
 
 
@@ -26,15 +26,16 @@ class Length(NamedTuple):
     log_average: float
     averaged: int
     adam: Any
-    jumps: np.ndarray
-    """Discounted sums of (f′ − f)² / 2, for the coordinates and then their squares."""
-    weight: float
+    centre: np.ndarray
+    moments: np.ndarray
+    """Recent means, for each coordinate, of its centred square and fourth power, and of (f′ − f)² / 2 for both f."""
+    updates: int
 
 
 def start(size: int) -> Length:
     """The search, for a vector of this length."""
     _adam()
-    return Length(math.log(_START), math.log(_START), 0, _adam_start(), np.zeros((2, size)), 0.0)
+    return Length(math.log(_START), math.log(_START), 0, _adam_start(), np.zeros(size), np.zeros((4, size)), 0)
 
 
 def update(
@@ -42,30 +43,43 @@ def update(
     origin: np.ndarray,
     end: np.ndarray,
     reach: np.ndarray,
-    variances: np.ndarray,
     steps: float,
+    outside: float,
     *,
-    average: bool,
+    settle: bool,
 ) -> Length:
-    """One Adam step from one transition of each chain.
+    """One Adam step from one transition of each chain. `reach` is the derivative of `end` in the log of the length.
 
-    `origin` and `end` are centred, `reach` is the derivative of `end` in the log of the length, and `variances` are
-    those of the coordinates and of their squares.
+    `outside` is the share of trajectories that end outside the support, which no derivative of their ends can see.
     """
-    change = np.stack([end - origin, end**2 - origin**2])
-    slopes = np.stack([change[0] * reach, change[1] * 2 * end * reach]).mean(axis=1)
-    jumps, weight = _MEMORY * search.jumps + 0.5 * np.mean(change**2, axis=1), _MEMORY * search.weight + 1
-    decorrelation = np.clip(jumps / weight / variances, 1e-12, 1.5)
-    attention = (decorrelation.min() / decorrelation) ** 4
-    gains = slopes / variances / decorrelation * 2 / (2 - decorrelation)
-    gradient = np.sum(attention * gains) / attention.sum() - steps / (steps + _OVERHEAD)
-    if not np.isfinite(gradient):
+    chains, updates = len(end), search.updates + 1
+    weight = max(2 / (updates + 1), min(chains / _REMEMBERED_DRAWS, 0.2))
+    centre = search.centre + weight * (end.sum(axis=0) / chains - search.centre)
+    origin, end = origin - centre, end - centre
+    square = end * end
+    change = np.array([end - origin, square - origin * origin])
+    latest = np.array([square, square * square, *(0.5 * change * change)]).sum(axis=1) / chains
+    moments = search.moments + weight * (latest - search.moments)
+    if not np.isfinite(moments).all():
         return search
-    direction, adam = _adam().result()(np.float32(np.clip(gradient, -10, 10)), search.adam)
-    log_value = search.log_value + 0.1 * float(direction)
-    averaged = search.averaged + 1 if average else 0
+    search = search._replace(centre=centre, moments=moments, updates=updates)
+
+    variances = np.array([moments[0], moments[1] - moments[0] ** 2])
+    decorrelation = np.clip(moments[2:] / variances, 1e-12, 1.5)
+    slopes = (change * np.array([reach, 2 * end * reach])).sum(axis=1) / chains
+    gains = slopes / variances / decorrelation * 2 / (2 - decorrelation)
+    attention = (decorrelation.min() / decorrelation) ** 8
+    # A scalar that barely decorrelates oscillates about a slow drift, which lag 1 hides and length speeds up.
+    cost = steps / (steps + _OVERHEAD) * min(1.0, 0.4 + decorrelation.min())
+    gradient = np.sum(attention * gains) / attention.sum() - cost + 1.5 * math.log1p(-outside)
+    if updates < _WATCH_FIRST or not np.isfinite(gradient):
+        return search
+
+    direction, adam = _adam().result()(np.float32(min(max(gradient, -10), 10)), search.adam)
+    log_value = search.log_value + (0.04 if settle else 0.1) * float(direction)
+    averaged = search.averaged + 1 if settle else 0
     log_average = search.log_average + (log_value - search.log_average) / max(averaged, 1)
-    return Length(log_value, log_average, averaged, jax.tree.map(np.asarray, adam), jumps, weight)
+    return search._replace(log_value=log_value, log_average=log_average, averaged=averaged, adam=adam)
 
 
 def within(search: Length, low: float, high: float) -> Length:

@@ -14,8 +14,6 @@ import numpy as np
 from jaxmc.core.kernel import Combinator, Kernel, unprefixed
 from jaxmc.kernels.continuous import Unconstrained
 
-MOST_ROUNDS = 150
-
 
 class Round(NamedTuple):
     """What a tuner sees of one round. Arrays have the chains first."""
@@ -31,6 +29,10 @@ class Round(NamedTuple):
         """The share of the rounds that are done, this one included."""
         return (self.number + 1) / self.total
 
+    def passes(self, shares: tuple[float, ...]) -> bool:
+        """Whether this round takes the progress to or past one of these shares."""
+        return any(self.number / self.total < share <= self.progress for share in shares)
+
 
 class Tuner(Protocol):
     def init(self, kernel: Any) -> tuple[Any, Any]:
@@ -42,7 +44,7 @@ class Tuner(Protocol):
 
 def round_lengths(num_warmup: int) -> list[int]:
     """Steps in each round: single ones at first, while the settings are far off, and then more."""
-    rounds = min(num_warmup, MOST_ROUNDS)
+    rounds = min(num_warmup, 100 if num_warmup < 300 else 150)
     ends = np.arange(rounds + 1) + np.round((num_warmup - rounds) * np.linspace(0, 1, rounds + 1) ** 2)
     return np.diff(ends).astype(int).tolist()
 

@@ -95,6 +95,11 @@ class Kernel(Struct):
         return True
 
     @property
+    def ragged(self) -> bool:
+        """Whether a step's work differs widely between chains, so that fewer should run side by side."""
+        return False
+
+    @property
     def padded(self) -> bool:
         """Whether `record` writes NaN where a value does not exist. Summaries and diagnostics skip such scalars."""
         return False
@@ -144,6 +149,10 @@ class Combinator(Kernel):
     @property
     def chains_last(self) -> bool:
         return all(kernel.chains_last for kernel in self.kernels)
+
+    @property
+    def ragged(self) -> bool:
+        return any(kernel.ragged for kernel in self.kernels)
 
     @property
     def padded(self) -> bool:

@@ -176,12 +176,12 @@ def _wanders(scores: np.ndarray) -> np.ndarray:
 def _cauchy_like_index(folded: Sorted, tail_size: np.ndarray, limits: Limits) -> np.ndarray:
     """Hill's estimate of the tail index where it is near or below 1 beyond doubt, else NaN."""
     size = folded.values.shape[1]
-    count = max(size // 100, min(100, size // 10), 3)
+    count = max(size // 25, min(100, size // 10), 3)
     logs = np.log(folded.values[:, -count - 1 :])
     shape = logs[:, 1:].mean(axis=1) - logs[:, 0]
     # A power law goes on to the end of the sample; a small far cluster does not.
     far_count = max(count // 4, 1)
     far_shape = logs[:, -far_count:].mean(axis=1) - logs[:, -far_count - 1]
     effective = count * np.minimum(tail_size / size, 1)
-    beyond_doubt = shape > np.maximum(0.8, 0.5 * (1 + limits.scalar_sigmas / np.sqrt(effective)))
-    return np.where(beyond_doubt & (far_shape > 0.6) & np.isfinite(shape), 1 / shape, np.nan)
+    beyond_doubt = shape > np.maximum(0.75, 0.45 * (1 + limits.scalar_sigmas / np.sqrt(effective)))
+    return np.where(beyond_doubt & (far_shape > 0.55) & np.isfinite(shape), 1 / shape, np.nan)

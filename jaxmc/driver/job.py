@@ -37,7 +37,7 @@ class Request:
     setup: Setup
     track: Callable[..., Any] | None
     num_chains: int
-    num_warmup: int
+    num_warmup: int | None
     length: Length
     thin: int
     seed: np.ndarray
@@ -108,7 +108,7 @@ class Job:
     def _start(self) -> list[Problem] | None:
         """Place the chains where the run stands. If it is finished already, its problems."""
         self.chains.compile()
-        self.hosts.each(lambda: self.chains.start(self.warm.kernel, self.warmup.pilots))
+        self.hosts.each(lambda: self.chains.start(self.warm.kernel, self.warmup.pilots, climb=self.warmup.climbs))
         self.chains.wait()
         if self.hosts.size > 1:
             from jaxmc.driver.storage.identity import require_same_on_all_hosts
@@ -121,7 +121,9 @@ class Job:
         while not self.warmed and not self.warmup.done(self.warm):
             with self._timed("warmup"):
                 self.warm = self.warmup.step(self.warm, self.chains)
-                self.progress.update("warm-up", self.warm.step - FIRST_STEP)
+                taken = self.warm.step - FIRST_STEP
+                self.warmup_steps = taken + sum(self.warmup.lengths[self.warm.rounds :])
+                self.progress.update("warm-up", taken, self._steps(self.wanted))
                 if self._pause():
                     return None
         self.warmed, self.warmup_steps = True, self.warm.step - FIRST_STEP

@@ -14,7 +14,7 @@ from jaxmc.driver.length import Length
 from jaxmc.driver.run import Run
 from jaxmc.driver.setup import Setup
 from jaxmc.driver.starts import PerChain
-from jaxmc.kernels.hmc import hmc
+from jaxmc.kernels.microcanonical import microcanonical
 
 _CPU_CHAINS, _ACCELERATOR_CHAINS = 16, 1024
 
@@ -48,11 +48,12 @@ def sample(
     Args:
         logdensity: `logdensity(position)`, or `logdensity(position, data)` if `data` is given, up to a constant.
         init: one position, any pytree, around which the chains are dispersed; or `per_chain(positions)`.
-        kernel: the transition. By default `hmc()`, which tunes itself.
+        kernel: the transition. By default `microcanonical()`, which tunes itself.
         data: a pytree of arrays. New data of the same shape compile nothing.
         support: constraints, mirroring the position in whole or in part: `{"tau": jaxmc.positive}`.
         num_chains: by default 16 on a CPU and 1,024 on an accelerator.
-        num_warmup: steps that tune the kernel and are not kept. By default, the kernel's own number.
+        num_warmup: steps that tune the kernel and are not kept. By default, the kernel's own number, and more
+            while the chains are still on their way.
         num_draws: kept draws a chain. By default 1,000 (fewer beyond 64 chains), and up to four times as many if
             R-hat needs them. With `until_ess`, the least number.
         until_ess: go on until R-hat is at most 1.01, and every scalar and its square have this many effective draws.
@@ -67,7 +68,7 @@ def sample(
         devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
             error. By default, all of JAX's default platform, on all hosts of a `jax.distributed` job.
     """
-    kernel = hmc() if kernel is None else require_kernel("kernel", kernel)
+    kernel = microcanonical() if kernel is None else require_kernel("kernel", kernel)
     own_starts = isinstance(init, PerChain)
     placement = Placement.of(devices)
     num_chains = _chain_count(
@@ -93,7 +94,7 @@ def sample(
             setup=setup,
             track=track,
             num_chains=num_chains,
-            num_warmup=setup.kernel.default_warmup if num_warmup is None else num_warmup,
+            num_warmup=num_warmup,
             length=length,
             thin=checks.whole_number("thin", 1 if thin is None else thin),
             seed=checks.seed_words(seed),

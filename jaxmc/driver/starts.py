@@ -65,16 +65,22 @@ def initial_states(
     usable = _usable(states)
     if not usable.all():
         explain(int(np.argmin(usable)))
-    waiting = np.full(chains, shared)
+    state, waiting = states[0], np.full(chains, shared)
     for attempt, spread in enumerate(_SPREADS, 1):
         if not waiting.any():
             break
         trial = begin(attempt, np.full(chains, spread, np.float32))
-        taken = waiting & _usable(trial)
-        for old, new in zip(jax.tree.leaves(states), jax.tree.leaves(trial), strict=True):
-            old[taken] = new[taken]
-        waiting &= ~taken
-    return states[0]
+        state = where_usable(trial, state, waiting)
+        waiting &= ~_usable(trial)
+    return state
+
+
+def where_usable(trial: tuple[Any, np.ndarray], states: Any, wanted: Any = True) -> Any:
+    """`states`, overwritten by the `trial` states of those `wanted` chains whose density and gradient are finite."""
+    taken = wanted & _usable(trial)
+    for old, new in zip(jax.tree.leaves(states), jax.tree.leaves(trial[0]), strict=True):
+        old[taken] = new[taken]
+    return states
 
 
 def _usable(begun: tuple[Any, np.ndarray]) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxmc.core.compilation import CPU_OPTIONS, SMALL_ARRAY_OPTIONS, with_curren
 _TILE_ELEMENTS = 2**15  # in the largest array of a tile; a few such arrays fit in a core's own cache
 _VECTOR_WIDTH = 8
 _WIDEST = 128
+_WORTH_A_THREAD = 1e-3  # seconds
 
 
 class Tiling(NamedTuple):
@@ -73,8 +74,13 @@ class Cores:
         self.count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         self.pool = ThreadPoolExecutor(max(self.count - 1, 1), "jaxmc")
 
-    def map(self, function: Callable[[int], Any], count: int) -> list[Any]:
-        """[function(0), ..., function(count − 1)]. The calling thread takes its share."""
+    def map(self, function: Callable[[int], Any], count: int, *, seconds: float = 1.0) -> list[Any]:
+        """[function(0), ..., function(count − 1)]. The calling thread takes its share, or all if that is brief.
+
+        `seconds` is a guess at the work in all.
+        """
+        if seconds < _WORTH_A_THREAD:
+            return [function(index) for index in range(count)]
         results: list[Any] = [None] * count
         waiting = iter(range(count))
 

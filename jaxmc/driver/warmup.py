@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.adaptation import stragglers
-from jaxmc.adaptation.tuner import Round, round_lengths, tuner_for
+from jaxmc.adaptation import burn_in
+from jaxmc.adaptation.tuner import InnerTuners, Round, round_lengths, tuner_for
 from jaxmc.core.kernel import Kernel
 from jaxmc.driver.chains import Chains
 from jaxmc.driver.chunk import FIRST_STEP
 from jaxmc.driver.setup import Setup
 from jaxmc.kernels.continuous import Unconstrained
-from jaxmc.kernels.hmc import HMC
+from jaxmc.kernels.dynamics import Dynamics
+from jaxmc.kernels.nuts import NUTS
 
 _FEWEST_PILOTS = 32
 
@@ -26,15 +27,18 @@ class WarmupState(NamedTuple):
     step: int = FIRST_STEP
     recent: np.ndarray = np.zeros((0, 2, 0))
     """The log-densities and acceptance rates of the last few rounds, as (round, 2, chain)."""
+    repeats: int = 0
     restarted: np.ndarray = np.zeros(0, int)
 
 
 class Warmup:
-    """The plan of a warm-up of `steps` steps."""
+    """The plan of a warm-up of `steps` steps. None is the kernel's own number, or more if the chains need it."""
 
-    def __init__(self, setup: Setup, steps: int, chains: int) -> None:
+    def __init__(self, setup: Setup, steps: int | None, chains: int) -> None:
         kernel = setup.kernel
         self.tuner = tuner_for(kernel, None)
+        self.may_extend = steps is None and isinstance(self.tuner, InnerTuners)
+        steps = kernel.default_warmup if steps is None else steps
         self.lengths = round_lengths(steps)
         self.tuning_rounds = len(self.lengths)
         self.chains = self.pilots = chains
@@ -42,11 +46,12 @@ class Warmup:
         # Only where tuning is shared and the chains forget their past quickly may one chain stand in for another.
         self.inner = kernel.kernels[0] if isinstance(kernel, Unconstrained) else None
         self.may_copy = bool(self.tuner) and not setup.own_starts and getattr(self.inner, "has_score", False)
+        self.climbs = self.may_copy and steps > 0
 
     def use_pilots(self, tile_width: int) -> None:
         """Tune on a few chains if there are many, and add the steps in which their copies drift apart."""
         pilots, steps = max(_FEWEST_PILOTS, 2 * tile_width), sum(self.lengths)
-        if self.may_copy and isinstance(self.inner, HMC) and self.chains >= 4 * pilots and steps >= 100:
+        if self.may_copy and isinstance(self.inner, Dynamics | NUTS) and self.chains >= 4 * pilots and steps >= 100:
             self.pilots = pilots
             self.lengths += [10] * (steps // 50)
 
@@ -73,23 +78,24 @@ class Warmup:
         seen = Round(number, self.tuning_rounds, chains.states(), stats)
         kernel, memory = self.tuner.update(state.kernel, state.memory, seen)
         state = state._replace(kernel=kernel, memory=memory)
-        return self._restart_stragglers(state, chains, seen) if self.may_copy else state
+        return self._watch_burn_in(state, chains, seen)
 
-    def _restart_stragglers(self, state: WarmupState, chains: Chains, seen: Round) -> WarmupState:
-        if seen.number / seen.total > stragglers.CHECKS[-1]:
-            return state
-        inner = seen.state.inner[0]
-        latest = np.array([[inner.logdensity, seen.stats["acceptance_rate"]]], float)
-        recent = np.concatenate([state.recent.reshape(-1, *latest.shape[1:]), latest])[-stragglers.WATCHED_ROUNDS :]
+    def _watch_burn_in(self, state: WarmupState, chains: Chains, seen: Round) -> WarmupState:
+        latest = np.array([[seen.stats["lp"], seen.stats["acceptance_rate" if self.may_copy else "lp"]]])
+        recent = np.concatenate([state.recent.reshape(-1, *latest.shape[1:]), latest])[-burn_in.WATCHED_ROUNDS :]
         state = state._replace(recent=recent)
-        due = any(seen.number / seen.total < share <= seen.progress for share in stragglers.CHECKS)
-        if not due or len(recent) < stragglers.WATCHED_ROUNDS:
+        if len(recent) < burn_in.WATCHED_ROUNDS:
             return state
-        sources = stragglers.replacements(recent[:, 0], recent[:, 1], inner.position.shape[1])
-        (restarted,) = np.nonzero(sources != np.arange(len(sources)))
-        if restarted.size:
-            chains.place(_taken(seen.state, sources))
-        return state._replace(restarted=np.union1d(state.restarted, restarted))
+        if self.may_copy and seen.passes(burn_in.STRAGGLER_CHECKS):
+            sources = burn_in.replacements(recent[:, 0], recent[:, 1], seen.state.inner[0].position.shape[1])
+            (restarted,) = np.nonzero(sources != np.arange(len(sources)))
+            if restarted.size:
+                chains.place(_taken(seen.state, sources))
+                state = state._replace(restarted=np.union1d(state.restarted, restarted))
+        may_repeat = self.may_extend and state.repeats < burn_in.MOST_REPEATS
+        if may_repeat and seen.passes(burn_in.TREND_CHECKS) and burn_in.is_trending(recent[:, 0]):
+            return state._replace(rounds=state.rounds - burn_in.REPEATED_ROUNDS, repeats=state.repeats + 1)
+        return state
 
 
 def _taken(states: Any, chains: Any) -> Any:

@@ -1,0 +1,42 @@
+"""Whether the chains are still on their way to the typical set, and which have fallen far behind."""
+
+import numpy as np
+
+WATCHED_ROUNDS = 10
+STRAGGLER_CHECKS = (0.25, 0.35, 0.45)
+"""The shares of the rounds at which stragglers are looked for."""
+TREND_CHECKS = (0.25, 0.45, 0.7)
+"""The shares of the rounds at which a warm-up of free length goes back, if the log-density is still moving."""
+REPEATED_ROUNDS = 12
+MOST_REPEATS = 40
+
+
+def is_trending(logdensities: np.ndarray) -> bool:
+    """Whether (round, chain) log-densities rise or fall together, by Kendall's τ against time."""
+    rounds, chains = logdensities.shape
+    earlier, later = np.triu_indices(rounds, 1)
+    tau = np.sign(logdensities[later] - logdensities[earlier]).mean()
+    return bool(abs(tau) > min(max(1.2 / np.sqrt(chains), 0.25), 0.7))
+
+
+def ordinary_range(size: int) -> float:
+    """How far the log-density of a vector of this length moves about in equilibrium."""
+    return 5 + 3 * size**0.5
+
+
+def replacements(logdensities: np.ndarray, rates: np.ndarray, size: int) -> np.ndarray:
+    """For each chain, the chain to go on from: itself, or a healthy one. The arguments are (round, chain).
+
+    A straggler is far below the others and either stuck or still climbing. A chain that moves freely at a steady
+    lower level has found another mode; that is a finding, so it stays. None is replaced until the better half of the
+    chains have arrived, each on its own, so that they too have had their chance to disagree.
+    """
+    latest, chains = logdensities[-1], np.arange(logdensities.shape[1])
+    wobble = ordinary_range(size)
+    behind = latest < np.median(latest) - 3 * wobble
+    unsettled = (rates.mean(axis=0) < 0.1) | (latest - logdensities[0] > wobble)
+    healthy, lost = chains[latest >= np.median(latest)], behind & unsettled
+    if not healthy.size or np.median(latest[healthy] - logdensities[0, healthy]) > wobble:
+        return chains
+    chains[lost] = np.resize(healthy, lost.sum())
+    return chains
