@@ -15,7 +15,7 @@ from jaxmc.driver.records import Kept
 from jaxmc.driver.scalars import as_scalars, names_of_scalars
 from jaxmc.driver.storage.lazy import column_blocks
 
-_JUDGED_VALUES, _FEWEST_JUDGED_DRAWS = 2**18, 1000  # of one scalar of a stored run
+_JUDGED_VALUES, _FEWEST_JUDGED_DRAWS = 2**17, 1000  # of one scalar of a stored run
 _CLASSIC_RHAT = 1.05
 
 

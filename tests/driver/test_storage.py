@@ -116,7 +116,8 @@ def test_a_run_that_decides_its_length_decides_the_same_after_stops(tmp_path, mo
     while "interrupted" in str((run := sample(directory=tmp_path, **arguments)).problems):
         stops += 1
         monkeypatch.undo()
-        interrupt_when(monkeypatch, lambda job, seen=length(run): job.record.drawn > 2 * seen)
+        later = 2 * length(run)
+        interrupt_when(monkeypatch, lambda job, later=later: job.record.drawn > later)
     assert stops > 2 and length(expected) > 50
     assert_same(run, expected)
 

@@ -71,7 +71,7 @@ def pieces(shape: tuple[int, ...], most: int) -> Iterator[tuple[slice, ...]]:
         yield tuple(slice(number * step, (number + 1) * step) for number, step in zip(index, steps, strict=True))
 
 
-def column_blocks(leaves: list[Any], stride: int = 1, values: int = 2**21) -> Iterator[np.ndarray]:
+def column_blocks(leaves: list[Any], stride: int = 1, values: int = 2**20) -> Iterator[np.ndarray]:
     """Every `stride`-th draw, as (chain, draw, scalar) blocks of about this many values, or of one scalar."""
     for leaf in leaves:
         chains, length = leaf.shape[0], -(-leaf.shape[1] // stride)

@@ -1,0 +1,43 @@
+"""Runs stored by the first release. Every later one must open them: mend the code, never these files or values."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+
+import jaxmc
+
+FIRST = Path(__file__).parent / "stored" / "version-1"
+MEANS = [0.4636649761156908, -1.3017020495540523, 0.25, 0.7772050194885262]
+SDS = [1.1664060348054952, 1.1521314330887273, 0.4351941398892445, 0.844094279463062]
+
+
+@pytest.mark.parametrize("name", ["draws", "moments"])
+def test_the_summary_and_the_verdict(name):
+    with pytest.warns(jaxmc.SamplingWarning, match="fewer than 200 effective draws"):
+        run = jaxmc.load(FIRST / name)
+    summary = run.summary()
+    assert list(summary.index) == ["more.0[0]", "more.0[1]", "more.1", "s"]
+    np.testing.assert_allclose([summary["mean"], summary["sd"]], [MEANS, SDS], rtol=1e-12)
+    assert [problem.kind for problem in run.problems] == ["low_ess"]
+    assert run.stats["lp"][1, 20] == -5.409772697125325
+
+
+def test_the_draws():
+    with pytest.warns(jaxmc.SamplingWarning):
+        draws = jaxmc.load(FIRST / "draws").draws
+    x, flags = draws["more"]
+    assert draws["s"][0, 0] == 2.132618468427352
+    assert x.shape == (2, 50, 2) and x[1, 49].tolist() == [2.6769807090375193, -2.0981777074901014]
+    assert flags.dtype == bool and flags.sum() == 25
+    np.testing.assert_array_equal(xarray.open_datatree(FIRST / "draws" / "draws.zarr")["posterior"]["more.0"], x)
+
+
+def test_the_checkpoint_before_the_last_opens_as_an_unfinished_run(tmp_path):
+    copy = shutil.copytree(FIRST / "draws", tmp_path / "copy")
+    max((copy / "checkpoints").iterdir()).unlink()
+    with pytest.warns(jaxmc.SamplingWarning):
+        run = jaxmc.load(copy)
+    assert run.problems[0].kind == "unfinished" and run.draws["s"][0, 0] == 2.132618468427352
