@@ -59,7 +59,7 @@ def main(path, quick=False):
         "gradient shift": shift,
         "their mixture": jaxmc.mixture_proposal([walk, shift]),
         "MALA": jaxmc.mala(),
-        "default (HMC)": None,
+        "default": None,
     }
     size = {"num_chains": 4, "num_warmup": 200, "num_draws": 400} if quick else {"num_chains": 8, "num_draws": 2000}
     model["init"] = jaxmc.per_chain([jaxmc.find_mode(**model).position] * size["num_chains"])

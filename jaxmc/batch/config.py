@@ -18,6 +18,8 @@ from jaxmc.core.errors import JaxmcError
 MAX_BYTES, MAX_RUNS, MAX_DEPTH = 1_000_000, 1000, 32
 
 _SYNTAX_HINTS = {
+    "[\udc80-\udcff]": "The line has bytes of a legacy code page. Save the config as UTF-8.",
+    "^```": "Delete the Markdown fence.",
     "[“”‘’„]": "Replace the curly quotes with straight ones.",
     r'"[^"]*\\': "In a Windows path, write / for \\, or put the path in 'single quotes'.",
     "[\xa0\u2000-\u200b\u3000\ufeff]": "The line has an invisible character, such as a no-break space. Retype it.",

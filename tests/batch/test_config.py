@@ -81,6 +81,7 @@ def test_a_mistake_is_status_2_and_one_message(shell, change, message):
         ("file = “a.csv”", "curly quotes"),
         (r'file = "C:\Users\a.csv"', "Windows path"),
         ("\xa0seed = 1", "no-break space"),
+        ("```", "Markdown"),
         ("sd = 0,5", "decimal point"),
         ("progress = True", "lower case"),
     ],
