@@ -4,6 +4,7 @@ A block is float64 with axes (scalar, draw, chain). With the chain last, a lagge
 contiguous dot product, however short the chains are.
 """
 
+import functools
 import math
 import os
 from collections.abc import Callable, Collection
@@ -81,9 +82,14 @@ def per_scalar(
         if threads == 1:
             list(map(fill, starts))
         else:
-            with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(fill, starts))
+            list(_pool(os.getpid()).map(fill, starts))
     return result.reshape((*shape, *trailing))[()]
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process. New threads at every call would each leave freed memory in another of glibc's arenas."""
+    return ThreadPoolExecutor(_THREADS, "jaxmc-diagnostics")
 
 
 def rows(block: np.ndarray) -> np.ndarray:
