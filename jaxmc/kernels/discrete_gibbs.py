@@ -50,11 +50,12 @@ class DiscreteGibbs(Kernel):
             log_p = jax.vmap(lambda each: density(jnp.where(here, each, leaf)))(values)
             broken = ~(log_p < jnp.inf)
             log_p = jnp.where(broken, -jnp.inf, log_p)
+            current = values == leaf.ravel()[place]
             if self.metropolised:
-                current = (values == leaf.ravel()[place]) & (place != plain)
-                chosen, moves, rate = metropolised_choice(own_key, log_p, current, toss_ties=True)
+                chosen, moves, rate = metropolised_choice(own_key, log_p, current & (place != plain), toss_ties=True)
             else:
                 chosen, moves, rate = random.categorical(own_key, log_p), log_p.max() > -jnp.inf, jnp.ones(())
+            moves &= current.any()  # another kernel may have left the values, and there would be no way back to it
             new_value = jnp.where(moves, log_p[chosen], old_value).astype(old_value.dtype)
             totals = (rates + rate.astype(rates.dtype), nonfinite | broken.any())
             return jnp.where(here & moves, values[chosen], leaf), new_value, totals

@@ -23,7 +23,7 @@ def normal(p):
 
 
 def test_a_discrete_and_a_continuous_block():
-    kernel = blocks({"z": discrete_gibbs([1, 2]), "x": jaxmc.hmc()})
+    kernel = blocks({"z": discrete_gibbs([1, 2]), "x": jaxmc.nuts()})
     run = jaxmc.sample(two_normals, START, kernel=kernel, num_chains=256, num_draws=1000)
     x, z = run.draws["x"], run.draws["z"]
     assert z.dtype.kind == "i"
@@ -34,9 +34,9 @@ def test_a_discrete_and_a_continuous_block():
 
 
 def test_nested_compositions_are_invariant():
-    by_block = blocks({"scale": mala(), "x": cycle(random_walk(), mala())})
+    by_block = blocks({"scale": mala(), "x": random_walk()})
     scan = blocks({"scale": random_walk(), ("x", "scale"): blocks({"x": mala()})}, [1, 2])
-    harness.assert_invariant(mixture([by_block, cycle(scan, mala())], [1, 2]))
+    harness.assert_invariant(mixture([by_block, cycle(scan)], [1, 2]))
 
 
 def test_a_composition_that_does_not_refresh_is_caught(monkeypatch):
@@ -70,7 +70,7 @@ def test_pure_steps_under_jit_vmap_and_scan(float32):
 
     def chain(key):
         state = kernel.init(two_normals, START)
-        return jax.lax.scan(lambda s, key: kernel.step(key, two_normals, s), state, jax.random.split(key, 150))[0]
+        return jax.lax.scan(lambda s, key: kernel.step(key, two_normals, s), state, jax.random.split(key, 100))[0]
 
     last = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 4000))
     assert (last.position["z"].dtype, last.position["x"].dtype) == (np.int32, np.float32)

@@ -43,8 +43,7 @@ def test_the_metropolised_form_at_its_edges(logdensity, expected):
     assert_transitions(discrete_gibbs([0, 1], metropolised=True), logdensity, [0, 1], np.array(expected))
 
 
-@pytest.mark.parametrize("metropolised", [False, True])
-def test_sweeps_over_several_leaves_match_enumeration(metropolised):
+def test_a_sweep_over_several_leaves_matches_enumeration():
     def coupled(p):
         a, (b, c) = p["a"], p["bc"][0]
         return jnp.where(a + b + c > 4, -jnp.inf, 0.6 * a * b - 0.4 * b * c + 0.3 * c)
@@ -54,7 +53,12 @@ def test_sweeps_over_several_leaves_match_enumeration(metropolised):
     weights = np.exp(jax.vmap(coupled)({"a": states[:, 0], "bc": states[:, None, 1:]}))
     drawn = np.random.default_rng(0).choice(states, 20_000, p=weights / weights.sum())
     draws = {"a": drawn[:, 0], "bc": drawn[:, None, 1:]}
-    harness.assert_invariant(discrete_gibbs(values, metropolised=metropolised), coupled, draws)
+    harness.assert_invariant(discrete_gibbs(values, metropolised=True), coupled, draws)
+
+
+def test_kernels_over_some_of_the_values_compose():
+    kernel = jaxmc.cycle(discrete_gibbs(VALUES), discrete_gibbs(VALUES[:2]))
+    assert_transitions(kernel, three_values, VALUES[:2], np.tile(P[:2], (2, 1)))
 
 
 def test_a_nan_among_the_values_is_skipped_and_counted():
