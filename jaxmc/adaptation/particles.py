@@ -10,10 +10,13 @@ from jaxmc.adaptation.tuner import Round, tuner_for
 from jaxmc.core.kernel import Combinator, Kernel
 
 MOST_STEPS = 1024
-_FIRST_ROUNDS, _FRESH_ROUNDS = (0, 40), (0, 20)
-_LATER_ROUNDS = (4, 12)
-"""Each density is close to the last, so the tuner keeps its memory and repeats only the later rounds of a warm-up."""
-_FORGOTTEN = 0.85  # one minus the correlation with the start
+_FIRST_ROUNDS, _FRESH_ROUNDS = tuple(range(40)), (*range(19), 18, 18, 18, 19)
+_LATER_ROUNDS = (*range(5, 11), 10, 10, 10, 11)
+"""Each density is close to the last, so the tuner keeps its memory and takes only the later rounds of a warm-up.
+
+It lingers near the end, where the metric is fixed and the step size settles.
+"""
+_FORGOTTEN = 0.8  # one minus the correlation with the start
 _MOST_COLUMNS = 256
 
 
@@ -44,12 +47,13 @@ class ParticleTuner:
         """Fit the settings to the density that `move` uses, and return the cloud as that leaves it."""
         if not self.tuner:
             return cloud
-        start, total = _FIRST_ROUNDS if first else _FRESH_ROUNDS if self.afresh else _LATER_ROUNDS
+        numbers = _FIRST_ROUNDS if first else _FRESH_ROUNDS if self.afresh else _LATER_ROUNDS
         if self.afresh:
             self.kernel, self.memory = self.tuner.init(self.untuned)
-        for number in range(start, total):
+        for number in numbers:
             cloud, states, stats = move(self.kernel, cloud, 1)
-            seen = Round(number, total, states, {name: values.astype(float) for name, values in stats.items()})
+            stats = {name: values.astype(float) for name, values in stats.items()}
+            seen = Round(number, numbers[-1] + 1, states, stats)
             self.kernel, self.memory = self.tuner.update(self.kernel, self.memory, seen)
         return cloud
 
@@ -65,7 +69,7 @@ def steps_to_forget(kernel: Any, move: Move, cloud: Cloud) -> tuple[int, bool, C
     """The steps after which scores and positions have forgotten their starts, and whether that happened.
 
     Particles hardly forget which of several modes they are in, so it is enough that doubling the steps gains little,
-    and positions get at most twice the steps that the scores needed.
+    and positions get at most half as many steps again as the scores needed.
     """
     start = columns(cloud)
     ranks, moved, gains = _ranks(start), np.zeros(len(start), bool), {}
@@ -79,7 +83,7 @@ def steps_to_forget(kernel: Any, move: Move, cloud: Cloud) -> tuple[int, bool, C
         gains[steps] = gain = _forgetting(ranks, _ranks(now))
         levelled = steps >= 6 and moved.mean() > 0.9 and gain < 1.2 * gains[steps // 2]
         score_forgotten, position_forgotten = (gain > _FORGOTTEN) | levelled
-        patience = min(patience, 2 * steps) if score_forgotten else patience
+        patience = min(patience, 3 * steps // 2) if score_forgotten else patience
         if score_forgotten and (position_forgotten or steps >= patience):
             return steps, True, cloud
     return taken, False, cloud

@@ -15,7 +15,7 @@ from jaxmc.core.trees import leaf_names, pack, scalar_names, spans
 from jaxmc.core.weights import effective_size, log_mean_exp, pareto_shape
 from jaxmc.driver.tiles import Cores
 from jaxmc.methods.replicates import announced
-from jaxmc.methods.tiled import call_for_arrays, call_for_number, hold_data, simulate_many
+from jaxmc.methods.tiled import Simulation, call_for_arrays, call_for_number
 
 _HEAVY_TAIL = 0.5
 _FEWEST_TERMS = 20
@@ -113,7 +113,7 @@ def _simulated(
         return pack([log_weight(x, data), *jax.tree.leaves(value)], jax.numpy.result_type(float))
 
     with contextlib.closing(Cores()) as cores:
-        rows = simulate_many(cores, simulate, hold_data(simulate, data), count, checks.seed_words(seed))
+        rows = Simulation(simulate, data, count).run(cores, checks.seed_words(seed))
     table = np.ascontiguousarray(rows.T, float)
     return table[1:], table[0], shapes[-1]
 

@@ -31,7 +31,7 @@ from jaxmc.driver.starts import check_values
 from jaxmc.driver.tiles import Cores
 from jaxmc.kernels.ensemble import Ensemble
 from jaxmc.methods.replicates import replicate_problems
-from jaxmc.methods.tiled import SEED, WORD, Tiled, call_for_arrays, hold_data, particle_tiling, simulate_many
+from jaxmc.methods.tiled import SEED, WORD, Simulation, Tiled, call_for_arrays, particle_tiling
 
 _PILOTS = 256
 _EVERY_PARTICLE = np.uint32(2**32 - 1)
@@ -48,8 +48,10 @@ class Path(NamedTuple):
     """Of (level, data)."""
     score: Callable[[Position, Any], Array]
     """Of (position, data): the number that the weights depend on."""
+    first: Callable[[Any, Position], Array]
+    """The first log-density, of (data, position)."""
     first_name: str
-    """The argument that gives the first density."""
+    """The argument that gives it."""
 
 
 class Population:
@@ -77,17 +79,21 @@ class Population:
 
         def simulate(key: Array, data: Any) -> tuple[Cloud, Array]:
             position = call_for_arrays("draw", path.draw, data, key)
-            return Cloud(position, path.score(position, data)), path.density(path.first_level, data)(position)  # type: ignore[arg-type]
+            return Cloud(position, path.score(position, data)), path.first(data, position)  # type: ignore[arg-type]
 
-        self.model = hold_data(simulate, data)
-        self.cloud, logdensities = simulate_many(cores, simulate, self.model, shape[0] * shape[1], self.seed)
-        if impossible := np.count_nonzero(~np.isfinite(logdensities)):
-            raise JaxmcError(
-                f"{path.first_name} must be the log-density of what `draw` returns, but it is not finite at "
-                f"{impossible:,} of {logdensities.size:,} draws. Check that the two describe the same distribution."
-            )
-        self.tuner = particles.ParticleTuner(self._prepared(kernel, support))
-        self.program = _move_program(path, self.model, self.tuner.kernel, self.cloud)
+        simulation = Simulation(simulate, data, shape[0] * shape[1])
+        self.model = simulation.model
+        density = path.density(path.first_level, self.model.data)
+        # Shapes are enough to begin compiling the move while the draws' program compiles.
+        example = _ones(simulation.shapes[0].positions)
+        support = resolve(support, example)
+        self.tuner = particles.ParticleTuner(_prepared(kernel, density, example, support))
+        self.program = _move_program(path, self.model, self.tuner.kernel, example, simulation.count)
+        self.cloud, logdensities = simulation.run(cores, self.seed)
+        _check_draws(self.cloud.positions, support, logdensities, path.first_name)
+        with tracing("Checking the kernel at the start"):
+            start = jax.tree.map(np.asarray, _taken(self.cloud.positions, 0))
+            self.tuner.kernel.check_start(density, kernel.cast(density, start))
 
         self.log_estimates = np.zeros(shape[0])
         self.levels: list[float] = []
@@ -149,28 +155,6 @@ class Population:
             problems.append(Problem("slow_mixing", message))
         return problems
 
-    def _prepared(self, kernel: Kernel, support: Any) -> Kernel:
-        drawn, density = _taken(self.cloud.positions, 0), self.path.density(self.path.first_level, self.model.data)
-        drawn = jax.tree.map(np.asarray, drawn)
-        support = resolve(support, drawn)
-        try:
-            check_values(self.cloud.positions, support, shared=False)
-        except JaxmcError as error:
-            raise JaxmcError(f"`draw` must return finite values inside the support. {error}") from None
-        with tracing("Preparing the kernel"):
-            cast = kernel.cast(density, drawn)
-            for name, old, new in zip(leaf_names(drawn), *map(jax.tree.leaves, (drawn, cast)), strict=True):
-                if is_float(new) and not is_float(old):
-                    raise JaxmcError(
-                        f"`draw` returns integers for leaf {name!r}, but the kernel moves it continuously. Give a "
-                        "discrete kernel, such as jaxmc.transposition() for permutations."
-                    )
-            self.cloud = self.cloud._replace(
-                positions=jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), self.cloud.positions, cast)
-            )
-            kernel = kernel.prepare(cast, support)
-        return kernel
-
     def _ancestors(self, log_weights: np.ndarray) -> np.ndarray:
         """A replicate whose weights are all zero has estimated zero for good, and borrows another's particles."""
         alive = np.flatnonzero(log_weights.max(axis=1) > -np.inf)
@@ -198,12 +182,37 @@ class Population:
         return self.program(self.cores, shared, own, **options)
 
 
-def _move_program(path: Path, model: Model, kernel: Kernel, cloud: Cloud) -> Tiled:
+def _prepared(kernel: Kernel, density: Density, position: Position, support: Any) -> Kernel:
+    with tracing("Preparing the kernel"):
+        cast = _ones(jax.eval_shape(lambda position: kernel.cast(density, position), position))
+        for name, old, new in zip(leaf_names(position), *map(jax.tree.leaves, (position, cast)), strict=True):
+            if is_float(new) and not is_float(old):
+                raise JaxmcError(
+                    f"`draw` returns integers for leaf {name!r}, but the kernel moves it continuously. Give a "
+                    "discrete kernel, such as jaxmc.transposition() for permutations."
+                )
+        return kernel.prepare(cast, support)
+
+
+def _check_draws(positions: Position, support: Any, logdensities: np.ndarray, name: str) -> None:
+    try:
+        check_values(positions, support, shared=False)
+    except JaxmcError as error:
+        raise JaxmcError(f"`draw` must return finite values inside the support. {error}") from None
+    if impossible := np.count_nonzero(~np.isfinite(logdensities)):
+        raise JaxmcError(
+            f"{name} must be the log-density of what `draw` returns, but it is not finite at {impossible:,} of "
+            f"{logdensities.size:,} draws. Check that the two describe the same distribution."
+        )
+
+
+def _move_program(path: Path, model: Model, kernel: Kernel, position: Position, count: int) -> Tiled:
     """(kernel, arrays, seed, level, (first step, end)), (number, position) → cloud, state, statistics."""
 
     def start(shared: Any, position: Position) -> Any:
         kernel, arrays, level = shared
-        return kernel.init(path.density(level, model.assemble(arrays)), position)
+        density = path.density(level, model.assemble(arrays))
+        return kernel.init(density, kernel.cast(density, position))
 
     def step(shared: Any, own: Any) -> Any:
         (kernel, arrays, level, seed, number), (particle, state) = shared, own
@@ -213,15 +222,15 @@ def _move_program(path: Path, model: Model, kernel: Kernel, cloud: Cloud) -> Til
         return conform("The kernel's step", moved, state), info | counted
 
     def finish(arrays: Any, state: Any) -> Cloud:
-        return Cloud(state.position, path.score(state.position, model.assemble(arrays)))  # type: ignore[arg-type]
+        reached = conform("The kernel's step", state.position, position)
+        return Cloud(reached, path.score(reached, model.assemble(arrays)))  # type: ignore[arg-type]
 
-    position = jax.tree.map(np.asarray, _taken(cloud.positions, 0))
     kernel, level = jax.tree.map(host_array, kernel), host_array(0.0)
     with tracing("The kernel"):
         starting = ChainFunction(start, (kernel, model.arrays, level), position)
         stepping = ChainFunction(step, (kernel, model.arrays, level, SEED, WORD), (WORD, starting.shapes))
         finishing = ChainFunction(finish, model.arrays, starting.shapes)
-    tiling = particle_tiling(len(cloud.scores), starting.largest_array(), _PILOTS, chains_last=kernel.chains_last)
+    tiling = particle_tiling(count, starting.largest_array(), _PILOTS, chains_last=kernel.chains_last)
 
     def move(shared: Any, own: Any, axis: int) -> Any:
         (kernel, arrays, seed, level, counts), (numbers, positions) = shared, own
@@ -237,14 +246,15 @@ def _move_program(path: Path, model: Model, kernel: Kernel, cloud: Cloud) -> Til
         state, info = lax.fori_loop(counts[0], counts[1], advance, (state, blank))
         return finishing(arrays, state, axis), state, info
 
-    tiled = Tiled(move, (kernel, model.arrays, SEED, level, SEED), (WORD, position), tiling)
-    with tracing("Checking the kernel at the start"):
-        kernel.check_start(path.density(path.first_level, model.data), position)
-    return tiled
+    return Tiled(move, (kernel, model.arrays, SEED, level, SEED), (WORD, position), tiling)
 
 
 def _cloud_and_events(result: Any) -> Any:
     return result[0], {name: counts for name, counts in result[2].items() if name.endswith(EVENTS)}
+
+
+def _ones(shapes: Any) -> Position:
+    return jax.tree.map(lambda like: np.ones(like.shape, like.dtype), shapes)
 
 
 def _taken(tree: Any, rows: Any) -> Any:

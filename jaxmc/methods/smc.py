@@ -81,8 +81,9 @@ def smc(
     def log_likelihood(position: Any, data: Any) -> Array:
         return target(data, position) - base(data, position)
 
-    path, shape = Path(draw, 0.0, density, log_likelihood, "reference"), population_shape(num_replicates, num_particles)
-    kernel = hmc(trajectory_length=_QUARTER_TURN, metric="auto") if kernel is None else kernel
+    path = Path(draw, 0.0, density, log_likelihood, base, "reference")
+    shape = population_shape(num_replicates, num_particles)
+    kernel = hmc(trajectory_length=_QUARTER_TURN, metric="auto", target_acceptance=0.85) if kernel is None else kernel
     with contextlib.closing(Cores()) as cores:
         population = Population(cores, path, kernel, shape, data=data, support=support, num_steps=num_steps, seed=seed)
         beta = 0.0

@@ -72,12 +72,13 @@ def splitting(
     checks.function("logdensity", logdensity, "logdensity(position)")
     checks.positive_number("survival", survival, below=1)
     threshold, planned = _checked_levels(threshold, levels)
+    unrestricted = functools.partial(call_for_number, "logdensity", logdensity)
 
     def scored(position: Any, data: Any) -> Array:
         return call_for_number("score", score, data, position).astype(float)
 
     def density(level: Any, data: Any) -> Density:
-        base = functools.partial(call_for_number, "logdensity", logdensity, data)
+        base = functools.partial(unrestricted, data)
 
         def above(position: Any) -> Array:
             return jnp.where((scored(position, data) > level) | (level == -np.inf), base(position), -jnp.inf)
@@ -85,7 +86,8 @@ def splitting(
         # A reference tells a kernel that knows the model's own conditionals or changes that they no longer hold.
         return Density(above, data=data, beta=1.0, reference=base)
 
-    path, shape = Path(draw, -np.inf, density, scored, "logdensity"), population_shape(num_replicates, num_particles)
+    path = Path(draw, -np.inf, density, scored, unrestricted, "logdensity")
+    shape = population_shape(num_replicates, num_particles)
     kernel = random_walk() if kernel is None else kernel
     with contextlib.closing(Cores()) as cores:
         population = Population(cores, path, kernel, shape, data=data, support=support, num_steps=num_steps, seed=seed)

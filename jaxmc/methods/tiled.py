@@ -62,20 +62,23 @@ def hold_data(simulate: Callable[[Array, Any], Any], data: Any) -> Model:
     return Model.of(probe, data, SEED)
 
 
-def simulate_many(
-    cores: Cores, simulate: Callable[[Array, Any], Any], model: Model, count: int, seed: np.ndarray
-) -> Any:
-    """`simulate(key, data)` for `count` independent keys."""
+class Simulation:
+    """`simulate(key, data)` for `count` independent keys. It compiles in the background until `run` is called."""
 
-    def one(shared: Any, number: Array) -> Any:
-        arrays, seed = shared
-        return simulate(step_key(seed, number, WORD), model.assemble(arrays))
+    def __init__(self, simulate: Callable[[Array, Any], Any], data: Any, count: int) -> None:
+        self.model, self.count = hold_data(simulate, data), count
 
-    function = ChainFunction(one, (model.arrays, SEED), WORD)
-    largest = function.largest_array()
-    tiling = particle_tiling(count, largest, 8192)
-    tiled = Tiled(function, (model.arrays, SEED), WORD, tiling, quick=count * largest < _QUICK_WORK)
-    return tiled(cores, (model.arrays, seed), np.arange(count, dtype=np.uint32))
+        def one(shared: Any, number: Array) -> Any:
+            arrays, seed = shared
+            return simulate(step_key(seed, number, WORD), self.model.assemble(arrays))
+
+        function = ChainFunction(one, (self.model.arrays, SEED), WORD)
+        self.shapes, largest = function.shapes, function.largest_array()
+        tiling = particle_tiling(count, largest, 8192)
+        self._tiled = Tiled(function, (self.model.arrays, SEED), WORD, tiling, quick=count * largest < _QUICK_WORK)
+
+    def run(self, cores: Cores, seed: np.ndarray) -> Any:
+        return self._tiled(cores, (self.model.arrays, seed), np.arange(self.count, dtype=np.uint32))
 
 
 def call_for_arrays(name: str, function: Callable[..., Any], data: Any, *arguments: Any) -> Any:

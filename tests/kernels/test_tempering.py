@@ -1,0 +1,131 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import stats
+
+import jaxmc
+from jaxmc.kernels.ladder import ladder_fields
+from jaxmc.kernels.parallel_tempering import ParallelTempering
+from tests.harness import assert_caught, assert_follows, assert_invariant, assert_mean
+
+RING = np.array([0.0, -1, -9, -14, -8, 1, -0.5, -10, -15, -7])
+RING_PROBABILITIES = np.exp(RING) / np.exp(RING).sum()
+BETAS = [1, 0.4, 0.1]
+
+
+def on_ring(x):
+    return jnp.asarray(RING)[x]
+
+
+def ring_walk():
+    return jaxmc.metropolis_hastings(lambda key, x: (x + 2 * jaxmc.core.random.integers(key, 2) - 1) % 10)
+
+
+def assert_ring(draws):
+    likely = np.array([0, 1, 5, 6])
+    assert_mean(draws[..., None] == likely, RING_PROBABILITIES[likely])
+    assert np.mean(~np.isin(draws, likely)) < 0.002, "a hot rung's draws would fill the valleys"
+
+
+def unequal_modes(x):
+    return jnp.logaddexp(np.log(0.3) + norm.logpdf(x, -8, 0.5), np.log(0.7) + norm.logpdf(x, 8, 1.5))
+
+
+def test_a_discrete_kernel_crosses_valleys_and_thinning_keeps_the_round_trips():
+    kernel = jaxmc.parallel_tempering(ring_walk(), BETAS)
+    thinned = jaxmc.sample(on_ring, 0, kernel=kernel, num_draws=2000, thin=5)
+    assert_ring(thinned.draws)
+    with pytest.warns(jaxmc.SamplingWarning):
+        whole = jaxmc.sample(on_ring, 0, kernel=kernel, num_draws=5)
+    np.testing.assert_array_equal(whole.stats["round_trips"][:, 4], thinned.stats["round_trips"][:, 0])
+    assert "few_round_trips" in [problem.kind for problem in whole.problems]
+
+
+def test_swaps_that_ignore_the_density_are_caught():
+    class AlwaysSwaps(ParallelTempering):
+        def log_likelihood(self, density, position, target):
+            return 0 * target
+
+    kernel = AlwaysSwaps(**ladder_fields(ring_walk(), BETAS, None, None, None))
+    with pytest.raises(AssertionError):
+        assert_ring(jaxmc.sample(on_ring, 0, kernel=kernel, num_draws=4000).draws)
+
+
+def test_evidence_when_the_likelihood_is_zero_on_most_of_the_prior():
+    def prior(p, data):
+        return -p["rate"] / data["scale"] - jnp.log(data["scale"])
+
+    def logdensity(p, data):
+        return prior(p, data) + jnp.where(p["rate"] > 4, norm.logpdf(p["rate"], 4, 0.01), -jnp.inf)
+
+    kernel = jaxmc.parallel_tempering(jaxmc.random_walk(), reference=prior)
+    run = jaxmc.sample(
+        logdensity, {"rate": 4.1}, kernel=kernel, data={"scale": 3.0}, support=jaxmc.positive, num_draws=4000
+    )
+    centre = 4 - 0.01**2 / 3
+    assert_follows(run.draws["rate"], stats.truncnorm((4 - centre) / 0.01, np.inf, centre, 0.01))
+    exact = -np.log(3) - 4 / 3 + 0.01**2 / 18 + stats.norm.logsf(4, centre, 0.01)
+    evidence = jaxmc.log_evidence(run)
+    assert abs(evidence.mean - exact) < 4.5 * evidence.mcse < 0.3
+    assert run.kernel.betas[-1] == 0
+    assert not any(np.isnan(values).any() for values in run.stats.values())
+
+
+def test_a_heavy_tail_whose_powers_are_improper():
+    kernel = jaxmc.parallel_tempering(jaxmc.random_walk())
+    run = jaxmc.sample(lambda x: -jnp.log1p(x * x), 0.0, kernel=kernel, track=jnp.arctan)
+    assert_follows(run.draws, stats.uniform(-np.pi / 2, np.pi))
+    with pytest.raises(jaxmc.JaxmcError, match="normalised reference"):
+        jaxmc.log_evidence(run)
+
+
+def test_simulated_tempering_learns_weights_and_returns_only_the_target():
+    run = jaxmc.sample(unequal_modes, -8.0, kernel=jaxmc.simulated_tempering(jaxmc.random_walk()))
+    cuts = np.array([-9, -8, -7.3, 0, 6, 8, 11])
+    assert_mean(run.draws[..., None] < cuts, 0.3 * stats.norm.cdf(cuts, -8, 0.5) + 0.7 * stats.norm.cdf(cuts, 8, 1.5))
+    np.testing.assert_allclose(run.stats["lp"], unequal_modes(run.draws))
+    # With equally likely rungs, the walk is on the target's rung for one move in every 2 × 8 − 1.
+    assert run.stats["excursion_steps"].mean() == pytest.approx(15, rel=0.25)
+
+
+def test_an_excursion_leaves_the_target_invariant_whatever_the_weights():
+    draws = np.random.default_rng(0).choice(10, 20_000, p=RING_PROBABILITIES)
+    kernel = jaxmc.simulated_tempering(ring_walk(), BETAS, log_weights=[0, 1, -0.5])
+    assert_invariant(kernel, on_ring, draws)
+
+    class KeepsHotDraws(type(kernel)):
+        def step(self, key, logdensity, state):
+            _, position, _, info = self.move(
+                key, logdensity, 2, *jax.tree.map(lambda x: x[0], (state.inner[0], state.positions))
+            )
+            return self.refresh(logdensity, state, position), info
+
+    assert_caught(KeepsHotDraws(**vars(kernel)), on_ring, draws)
+
+
+def test_a_tempering_kernel_cannot_move_one_block():
+    kernel = jaxmc.blocks({"a": jaxmc.parallel_tempering(jaxmc.random_walk()), "b": jaxmc.random_walk()})
+    with pytest.raises(jaxmc.JaxmcError, match="on the outside"):
+        jaxmc.sample(lambda p: -(p["a"] ** 2) - (p["a"] - p["b"]) ** 2, {"a": 0.0, "b": 0.0}, kernel=kernel)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"betas": [1, -0.5]}, "negative or NaN"),
+        ({"betas": [1, np.nan]}, "negative or NaN"),
+        ({"betas": [1, 2, 4]}, "give 1 / T"),
+        ({"betas": [0.5, 0.1]}, "one of them 1"),
+        ({"betas": [1, 0.5], "num_rungs": 3}, "whole ladder"),
+        ({"num_rungs": 1}, "num_rungs"),
+        ({"hottest": 1}, "hottest"),
+        ({"reference": 3}, "reference must be a function"),
+        ({"log_weights": [0, 1]}, "log_weights"),
+    ],
+)
+def test_bad_input(options, cause):
+    for make in (jaxmc.parallel_tempering, jaxmc.simulated_tempering):
+        with pytest.raises(jaxmc.JaxmcError, match=cause):
+            make(jaxmc.hmc(), **options)

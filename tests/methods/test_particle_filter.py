@@ -1,0 +1,76 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import stats
+
+import jaxmc
+
+DYNAMICS, NOISE, TIMES = np.array([[0.9, 0.3], [-0.2, 0.8]]), 0.5, 40
+
+
+def simulated():
+    rng = np.random.default_rng(0)
+    states = [rng.normal(size=2)]
+    for time in range(1, TIMES):
+        states.append(DYNAMICS @ states[-1] + np.sin(time) + NOISE * rng.normal(size=2))
+    observations = np.array(states)[:, 0] + rng.normal(size=TIMES)
+    observations[10:13] = np.nan
+    return observations
+
+
+def kalman(observations):
+    mean, covariance, log_likelihood, rows = np.zeros(2), np.eye(2), 0.0, []
+    for time, observation in enumerate(observations):
+        if time:
+            mean, covariance = DYNAMICS @ mean + np.sin(time), DYNAMICS @ covariance @ DYNAMICS.T + NOISE**2 * np.eye(2)
+        if not np.isnan(observation):
+            variance = covariance[0, 0] + 1
+            log_likelihood += stats.norm.logpdf(observation, mean[0], np.sqrt(variance))
+            gain = covariance[0] / variance
+            mean, covariance = mean + gain * (observation - mean[0]), covariance - np.outer(gain, gain) * variance
+        rows.append((mean, np.sqrt(np.diag(covariance))))
+    return *np.swapaxes(rows, 0, 1), log_likelihood
+
+
+def filtered(observations, noise=NOISE):
+    def transition(key, x, data, time):
+        return DYNAMICS @ x + jnp.sin(time * 1.0) + data * jax.random.normal(key, (2,))
+
+    def log_likelihood(y, x):
+        return jnp.where(y == np.inf, -jnp.inf, norm.logpdf(y, x[0]))
+
+    return jaxmc.particle_filter(
+        lambda key: jax.random.normal(key, (2,)), transition, log_likelihood, observations, data=noise
+    )
+
+
+def test_against_the_kalman_filter():
+    observations = simulated()
+    mean, sd, log_likelihood = kalman(observations)
+    result = filtered(observations)
+    assert 0.7 < np.sqrt(np.mean(((result.mean - mean) / result.mcse) ** 2)) < 1.5
+    np.testing.assert_allclose(result.sd, sd, rtol=0.06)
+    assert abs(result.log_evidence - log_likelihood) < 4.5 * result.log_evidence_mcse < 0.4
+    np.testing.assert_allclose(result.draws.std(axis=(0, 1)), sd[-1], rtol=0.06)
+
+    wrong = filtered(observations, noise=0.7)
+    assert np.sqrt(np.mean(((wrong.mean - mean) / wrong.mcse) ** 2)) > 3
+
+
+def test_an_outlier_is_a_problem_and_an_impossible_observation_an_error():
+    observations = simulated()
+    observations[20] = 30
+    with pytest.warns(jaxmc.SamplingWarning) as caught:
+        filtered(observations)
+    assert "At observation 20" in str(caught[0].message)
+    observations[20] = np.inf
+    with pytest.raises(jaxmc.JaxmcError, match="All weights are zero at observation 20"):
+        filtered(observations)
+
+
+@pytest.mark.parametrize("observations", [3.0, [], {"a": np.zeros(3), "b": np.zeros(4)}, np.array(["a"])])
+def test_bad_observations(observations):
+    with pytest.raises(jaxmc.JaxmcError, match="time axis"):
+        filtered(observations)

@@ -1,0 +1,79 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import special, stats
+
+import jaxmc
+
+
+def assert_replicates(values, expected):
+    means = values.mean(axis=1)
+    assert (np.abs(means.mean(axis=0) - expected) < 5 * stats.sem(means)).all()
+
+
+def test_a_conjugate_model_with_data_and_support_and_its_reported_error():
+    def prior(p):
+        return -p["rate"]
+
+    def logdensity(p, data):
+        return prior(p) + jnp.sum(data * jnp.log(p["rate"]) - p["rate"])
+
+    def draw(key):
+        return {"rate": jax.random.exponential(key)}
+
+    counts = np.random.default_rng(0).poisson(9, 20)
+    exact = special.gammaln(counts.sum() + 1) - (counts.sum() + 1) * np.log(21)
+    options = {"data": counts, "support": jaxmc.positive, "num_particles": 100, "kernel": jaxmc.mala()}
+    results = [jaxmc.smc(logdensity, draw, prior, seed=seed, **options) for seed in range(12)]
+    errors = np.array([(result.log_evidence - exact) / result.log_evidence_mcse for result in results])
+    assert 0.4 < np.sqrt(np.mean(errors**2)) < 2
+    shares, rates = np.array([0.02, 0.3, 0.7, 0.98]), np.concatenate([result.draws["rate"] for result in results])
+    assert_replicates(rates[..., None] < stats.gamma(counts.sum() + 1, scale=1 / 21).ppf(shares), shares)
+
+
+def test_a_discrete_kernel_and_a_likelihood_of_zero():
+    def logdensity(x):
+        return jnp.where(x[0] == 1, 2.0 * x.sum(), -jnp.inf)
+
+    def draw(key):
+        return jax.random.bernoulli(key, shape=(20,)).astype(int)
+
+    result = jaxmc.smc(logdensity, draw, lambda x: -20 * np.log(2), kernel=jaxmc.bit_flip(), num_particles=250)
+    assert abs(result.log_evidence - 2 - 19 * np.log1p(np.exp(2))) < 4.5 * result.log_evidence_mcse < 0.3
+    assert_replicates(result.draws[..., 1:].mean(axis=2), special.expit(2))
+    assert result.draws[..., 0].all()
+
+
+def small(logdensity, draw=jax.random.normal, reference=norm.logpdf, **options):
+    return jaxmc.smc(logdensity, draw, reference, **{"kernel": jaxmc.random_walk(), "num_particles": 100, **options})
+
+
+def test_draws_that_are_not_from_the_reference_are_a_problem():
+    with pytest.warns(jaxmc.SamplingWarning, match="draws from reference"):
+        small(norm.logpdf, lambda key: 2 * jax.random.normal(key))
+
+
+def test_a_kernel_that_hardly_moves_is_a_problem():
+    with pytest.warns(jaxmc.SamplingWarning) as caught:
+        result = small(lambda x: norm.logpdf(x, 2.5, 0.05), kernel=jaxmc.random_walk(1e-7))
+    assert {problem.kind for problem in result.problems} >= {"slow_mixing", "replicates_disagree"}
+    assert len(caught) == len(result.problems)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"logdensity": lambda x: -jnp.inf}, "All weights are zero"),
+        ({"support": jaxmc.positive}, "inside the support"),
+        ({"draw": lambda key: jax.random.poisson(key, 2.0)}, "discrete kernel"),
+        ({"kernel": jaxmc.parallel_tempering(jaxmc.random_walk())}, "already tempered"),
+        ({"num_replicates": 1}, "num_replicates"),
+        ({"ess_fraction": 1}, "ess_fraction"),
+    ],
+)
+def test_bad_input(options, cause):
+    with pytest.raises(jaxmc.JaxmcError, match=cause):
+        small(**{"logdensity": norm.logpdf, **options})

@@ -1,0 +1,66 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxmc
+
+
+def exponential_tail(threshold, **options):
+    def logdensity(x, data):
+        return -x / data
+
+    def draw(key, data):
+        return data * jax.random.exponential(key)
+
+    return jaxmc.splitting(lambda x: x, threshold, draw, logdensity, data=2.0, support=jaxmc.positive, **options)
+
+
+def heads(threshold, kernel=None, **options):
+    def draw(key):
+        return jax.random.bernoulli(key, shape=(20,)).astype(int)
+
+    kernel = kernel or jaxmc.bit_flip(change=lambda x, i: 0.0)
+    return jaxmc.splitting(jnp.sum, threshold, draw, lambda x: 0.0, kernel=kernel, num_particles=200, **options)
+
+
+def test_given_levels_with_data_and_support():
+    result = exponential_tail(24, levels=np.arange(3, 24, 3))
+    assert abs(result.probability - np.exp(-12)) < 4.5 * result.mcse < 0.3 * np.exp(-12)
+    np.testing.assert_array_equal(result.levels, np.arange(3, 25, 3))
+    beyond = (result.draws > 26).mean(axis=1)
+    assert result.draws.min() > 24
+    assert abs(beyond.mean() - np.exp(-1)) < 4.5 * stats.sem(beyond)
+
+
+def test_a_level_that_no_particle_reaches():
+    with pytest.raises(jaxmc.JaxmcError, match="No particle reaches the level 90.*Add levels"):
+        exponential_tail(100, levels=[3, 90])
+
+
+def test_replicates_that_die_out_are_a_problem():
+    with pytest.warns(jaxmc.SamplingWarning, match="of 16 replicates"):
+        exponential_tail(14, levels=[])
+
+
+def test_tied_scores_and_a_kernel_that_knows_the_unrestricted_change():
+    result = heads(19)
+    assert abs(result.probability - 2.0**-20) < 4.5 * result.mcse < 2.0**-20
+    with pytest.raises(jaxmc.JaxmcError, match="No particle reaches the level 20.*impossible"):
+        heads(20)
+
+
+def test_a_kernel_that_ignores_the_level_is_refused():
+    class Redraws(jaxmc.Kernel):
+        def step(self, key, logdensity, state):
+            return self.init(logdensity, jax.random.bernoulli(key, shape=(20,)).astype(int)), {}
+
+    with pytest.raises(jaxmc.JaxmcError, match="below the level"):
+        heads(19, Redraws())
+
+
+@pytest.mark.parametrize(("threshold", "levels"), [(np.nan, None), (5, [2, 1]), (5, [1, 6]), (5, [np.nan])])
+def test_bad_levels(threshold, levels):
+    with pytest.raises(jaxmc.JaxmcError, match="must be .*finite"):
+        exponential_tail(threshold, levels=levels)
