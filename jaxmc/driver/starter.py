@@ -28,8 +28,8 @@ class Starter:
 
     def __init__(self, setup: Setup, kernel: Kernel, seed: np.ndarray) -> None:
         self.setup, self.seed = setup, seed
-        self.by_offset = isinstance(kernel, Unconstrained)
-        self._no_move = host_array(np.zeros(kernel.transform.size if isinstance(kernel, Unconstrained) else ()))
+        self.by_offset = type(kernel) is Unconstrained  # a subclass may disperse within a region of its own
+        self._no_move = host_array(np.zeros(kernel.transform.size if type(kernel) is Unconstrained else ()))
 
         def start(shared: Any, own: Any) -> Any:
             (kernel, arrays, seed, attempt), (chain, position, move) = shared, own
