@@ -1,8 +1,8 @@
-"""Discrete hit-and-run (Baumert and others, 2009): two random walks from x, each until it leaves the box, make the line.
+"""Discrete hit-and-run (Baumert and others, 2009): the line is two random walks from x to the edge of the box.
 
-A visit to the region is proposed uniformly, repeats counted, and accepted with probability min(1, f(y) / f(x)). Seen from
-any of its visits the two-sided walk is as likely, so the proposal is symmetric. The cap on its length is split between
-the sides at random, which keeps that so.
+A visit to the region is proposed uniformly, repeats counted, and accepted with probability min(1, f(y) / f(x)). Seen
+from any of its visits the two-sided walk is as likely, so the proposal is symmetric. The cap on its length is split
+between the sides at random, which keeps that so.
 """
 
 from collections.abc import Callable

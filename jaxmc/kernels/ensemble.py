@@ -76,7 +76,7 @@ class Ensemble(VectorKernel):
         }
 
     def evaluate(self, density: Density, x: Array) -> EnsembleState:
-        """Walkers in a small ball around `x`, the same for every `x`. One that lands outside the support tries again."""
+        """Walkers in a small ball around `x`, the same for every `x`. One that falls off the support tries again."""
         count, value = self._count(x.size) - 1, density(x)
 
         def place(carry: tuple[Array, State, Array]) -> tuple[Array, State, Array]:

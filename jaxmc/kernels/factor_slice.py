@@ -1,4 +1,4 @@
-"""The slice sampler for a product f = f₁ ⋯ fₖ: draw a height under each factor, then a point where all are above theirs.
+"""The slice sampler for a product f = f₁ ⋯ fₖ: draw a height under each factor, then a point above all the heights.
 
 Whatever the factors leave of the density is one more factor, so the draws follow the density that the kernel is given,
 be it tempered, conditional or more than the product.

@@ -40,14 +40,18 @@ class HitAndRun(NaturalKernel):
 
     def move(self, key: Array, density: Density, state: State) -> tuple[State, Info]:
         proposal_key, accept_key = random.split(key)
-        y, capped = in_turn(state.position.size, lambda: self._propose(proposal_key, density, state.position))
-        outside = ~self._contains(density, state.position)
+        x = state.position
+        y, capped, too_wide = in_turn(x.size, lambda: self._propose(proposal_key, density, x))
+        outside = ~self._contains(density, x)
         proposed = self.evaluate(density, y)
         log_probability = jnp.where(outside | capped, -jnp.inf, metropolis(proposed.logdensity - state.logdensity))
         state, info = accept(random.log_uniform(accept_key), log_probability, proposed, state)
+        # With no box to stop it, tuning on a flat density would widen the window until no search could succeed.
+        info["acceptance_rate"] = jnp.where(too_wide, 0, info["acceptance_rate"])
         return state, info | {"capped": capped & ~outside, "invalid": outside}
 
-    def _propose(self, key: Array, density: Density, x: Array) -> tuple[Array, Array]:
+    def _propose(self, key: Array, density: Density, x: Array) -> tuple[Array, Array, Array]:
+        """The point, whether the search for it failed, and whether the window was far wider than the region."""
         line_key, window_key, search_key = random.split(key, 3)
         line = self.metric.colour(unit_vector(line_key, x))
         slack, approach = jnp.maximum(self._slack(x), 0), self._faces(line)
@@ -59,19 +63,18 @@ class HitAndRun(NaturalKernel):
         )
         offset, choice, along = random.uniform(window_key, (3,), x.dtype)
         window = (1.0 if self.step_size is None else self.step_size) * jnp.stack([-offset, 1 - offset])
-        whole = jnp.isfinite(chord).all() & (choice < (1 if self.step_size is None else _WHOLE_CHORDS))
+        bounded, no = jnp.isfinite(chord).all(), jnp.array(False)
+        whole = bounded & (choice < (1 if self.step_size is None else _WHOLE_CHORDS))
         ends = jnp.where(whole, chord, jnp.clip(window, chord[0], chord[1]))
 
         def at(t: Array) -> Array:
             return jnp.clip(x + t * line, self.low, self.high)
 
         if self.inside is None:
-            return at(ends[0] + along * (ends[1] - ends[0])), jnp.array(False)
+            return at(ends[0] + along * (ends[1] - ends[0])), no, no
         test = self.supplied(self.inside, density)
-        search = shrink(
-            search_key, lambda t: (at(t), as_membership(test(at(t))), jnp.array(False)), x, ends, patience=_PATIENCE
-        )
-        return search.point, search.capped
+        search = shrink(search_key, lambda t: (at(t), as_membership(test(at(t))), no), x, ends, patience=_PATIENCE)
+        return search.point, search.capped, ~bounded & (search.draws > _PATIENCE)
 
     def _faces(self, vector: Array) -> Array:
         """A v, for the rows A of the box and the polytope."""

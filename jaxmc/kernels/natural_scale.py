@@ -20,7 +20,7 @@ from jaxmc.kernels.continuous import Unconstrained, VectorKernel
 
 
 class NaturalKernel(VectorKernel):
-    """A support makes the density zero outside it, and does not change the scale. `layout` leads back from the vector."""
+    """A support only makes the density zero outside it. `layout` leads from the vector back to the position."""
 
     layout: Transform | None = static(default=None)
 
@@ -76,7 +76,7 @@ def numbers(name: str, value: Any, *, finite: bool = False) -> Any:
 
 
 def for_each_scalar(name: str, value: Any, position: Position) -> Any:
-    """A vector like `ravel(position)`, from a number, such a vector, an array that fits each leaf, or a dict of these."""
+    """A vector like `ravel(position)`, from a number, such a vector, an array that fits each leaf, or a dict."""
     if isinstance(value, Mapping):
         if not isinstance(position, Mapping) or set(value) != set(position):
             wanted = f"have the keys {sorted(position)}" if isinstance(position, Mapping) else "be an array"
@@ -91,7 +91,7 @@ def for_each_scalar(name: str, value: Any, position: Position) -> Any:
         return xp.concatenate([xp.broadcast_to(value, shape).ravel() for shape in shapes])
     except (ValueError, TypeError):
         raise JaxmcError(
-            f"{name} must be one number, or one for each of the position's {size} scalars, got shape {jnp.shape(value)}."
+            f"{name} must be one number, or one for each of the {size} scalars, got shape {jnp.shape(value)}."
         ) from None
 
 
@@ -110,7 +110,7 @@ def box(low: Any, high: Any, position: Position, *, flat_sides: bool = False) ->
 
 def as_membership(value: Any) -> Array:
     """What a user's `inside` returned, which must be one boolean."""
-    if not (isinstance(value, bool) or hasattr(value, "dtype")) or jnp.shape(value) or jnp.result_type(value) != bool:
+    if not isinstance(value, bool) and not (hasattr(value, "dtype") and value.dtype == np.bool_ and not value.shape):
         came = f"{value.dtype} of shape {value.shape}" if hasattr(value, "dtype") else type(value).__name__
         raise JaxmcError(f"inside must return one boolean, got {came}. Combine its conditions with & or jnp.all.")
     return jnp.asarray(value)

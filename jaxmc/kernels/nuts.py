@@ -195,6 +195,10 @@ class NUTS(VectorKernel):
         return True
 
     @property
+    def ragged(self) -> bool:
+        return True
+
+    @property
     def default_warmup(self) -> int:
         return 400
 

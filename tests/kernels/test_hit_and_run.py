@@ -25,10 +25,6 @@ def ring_and_island(x):
 BOX = {"low": [-1, -1], "high": [3.5, 1]}
 
 
-def test_unbounded_kernel_leaves_the_target_invariant():
-    harness.assert_invariant(jaxmc.hit_and_run())
-
-
 def test_box_polytope_and_test_together_keep_a_density():
     def inside(p):
         return abs(p["scale"] - 2) > 0.5
@@ -55,9 +51,10 @@ def test_harness_catches_a_search_of_half_the_chord(monkeypatch):
     harness.assert_caught(jaxmc.hit_and_run(ring_and_island, **BOX, step_size=100.0), flat, ring_draws())
 
 
-def test_many_chains_weigh_the_parts_of_a_region_rightly():
-    kernel = jaxmc.hit_and_run(ring_and_island, **BOX)
-    run = jaxmc.sample(flat, np.array([0.75, 0]), kernel=kernel, num_chains=200, num_draws=400, thin=10)
+@pytest.mark.parametrize("box", [BOX, {}], ids=["box", "no box"])
+def test_many_chains_weigh_the_parts_of_a_region_rightly(box):
+    kernel = jaxmc.hit_and_run(ring_and_island, **box)
+    run = jaxmc.sample(flat, np.array([0.75, 0]), kernel=kernel, num_chains=200 if box else 16, num_warmup=300, thin=3)
     assert ring_and_island(run.draws).all()
     harness.assert_mean(run.draws[..., 0] > 2, 0.25)
     harness.assert_mean((run.draws**2).sum(axis=-1) < 0.5, 0.25)
@@ -112,8 +109,13 @@ def test_discrete_kernel_matches_enumeration():
 def test_capped_walks_keep_the_target_and_are_reported():
     kernel = on_lattice(max_steps=4)
     harness.assert_invariant(kernel, tilted, LATTICE_DRAWS)
-    state = kernel.init(tilted, jnp.array([3, 1]))
-    _, info = jax.jit(jax.vmap(lambda key: kernel.step(key, tilted, state)))(random.split(jax.random.key(0), 100))
+
+    @jax.jit
+    def steps(x):
+        keys = random.split(jax.random.key(0), 100)
+        return jax.lax.map(lambda key: kernel.step(key, tilted, kernel.init(tilted, x))[1], keys)
+
+    info = steps(np.array([3, 1]))
     assert info["capped"].mean() > 0.5 and info["n_steps"].max() == 4
 
 

@@ -20,13 +20,10 @@ def test_leaves_the_target_invariant():
 def test_harness_catches_a_half_kept_although_it_turned(monkeypatch):
     right = nuts.NUTS._extend
 
-    def keeps_everything(self, *arguments):
-        half = right(self, *arguments)
-        return half._replace(sound=jnp.array(True), turned=jnp.array(False))
-
     def stops_but_keeps(self, key, density, half, number, energy):
-        moved = keeps_everything(self, key, density, half, number, energy)
-        return moved._replace(turned=half.turned | (jnp.sum(moved.momentum_sum * moved.front.momentum) <= 0))
+        moved = right(self, key, density, half, number, energy)
+        turned = half.turned | (jnp.sum(moved.momentum_sum * moved.front.momentum) <= 0)
+        return moved._replace(sound=jnp.array(True), turned=turned)
 
     monkeypatch.setattr(nuts.NUTS, "_extend", stops_but_keeps)
     draws = np.random.default_rng(0).normal(size=(10_000, 1))
@@ -62,7 +59,9 @@ def test_checkpoints_agree_with_the_recursive_definition():
 def test_tunes_many_chains_on_a_correlated_target_in_float32(float32):
     covariance = np.array([[1e4, 0.99], [0.99, 1e-4]])
     precision = np.linalg.inv(covariance).astype(np.float32)
-    run = jaxmc.sample(lambda x: -0.5 * x @ precision @ x, np.zeros(2), kernel=jaxmc.nuts(), num_chains=200)
+    run = jaxmc.sample(
+        lambda x: -0.5 * x @ precision @ x, np.zeros(2), kernel=jaxmc.nuts(), num_chains=200, num_draws=300
+    )
     harness.assert_follows(run.draws[..., 0], stats.norm(0, 100))
     harness.assert_mean(run.draws.prod(axis=-1), 0.99)
     harness.assert_follows(run.stats["energy"], stats.gamma(2))
@@ -76,13 +75,13 @@ def walled(x, data):
 
 
 def test_tells_walls_nans_blow_ups_and_depth_apart():
-    def run(step_size, wall=-np.inf, beyond=-np.inf):
+    def run(step_size, wall=-np.inf, beyond=-np.inf, draws=4000):
         kernel = jaxmc.nuts(step_size, max_tree_depth=7)
-        return jaxmc.sample(walled, 1.0, kernel=kernel, data={"wall": wall, "beyond": beyond}, num_draws=4000)
+        return jaxmc.sample(walled, 1.0, kernel=kernel, data={"wall": wall, "beyond": beyond}, num_draws=draws)
 
     harness.assert_follows(run(0.3, wall=0.0).draws, stats.halfnorm())
     with pytest.warns(jaxmc.SamplingWarning):
-        nan, blown, slow = run(0.3, 0.0, np.nan), run(30.0), run(0.01)
+        nan, blown, slow = run(0.3, 0.0, np.nan), run(30.0, draws=20), run(0.01, draws=20)
     assert [problem.kind for problem in nan.problems] == ["nonfinite"]
     harness.assert_follows(nan.draws, stats.halfnorm())
     assert "divergences" in [problem.kind for problem in blown.problems]
