@@ -4,6 +4,7 @@ A move that supplies its change in log-density is decided first and then made in
 replaced by a full evaluation about once a sweep, which removes rounding and exposes a change that is wrong.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -165,10 +166,7 @@ class LocalKernel(Kernel):
 
     def _audited(self, density: Density, state: LocalState, precision: float) -> tuple[LocalState, Array]:
         due = state.age >= max(4 * _size(state.position), _FEWEST_STEPS_BETWEEN_AUDITS)
-        # Under vmap a `cond` would evaluate at every step; a loop runs only when some chain is due.
-        _, value = lax.while_loop(
-            lambda carry: carry[0], lambda _: (False, density(state.position)), (due, state.logdensity)
-        )
+        value = when(due, lambda _: density(state.position), state.logdensity)
         scale = 1.0 if density.beta is None else jnp.maximum(density.beta, 1.0)
         allowed = state.slack + 64 * precision * abs(value) + precision**0.5 * scale
         invalid = due & ~(jnp.isfinite(value) & (abs(value - state.logdensity) <= allowed))
@@ -180,6 +178,20 @@ def run_once(function: Any, *arguments: Any) -> Any:
     """The result, in NumPy, of a check that takes longer to compile than to run."""
     program = compile_in_background(function, *arguments, options=RUN_ONCE_OPTIONS).result()
     return jax.tree.map(np.asarray, program(*arguments))
+
+
+def when(condition: Any, update: Callable[[Any], Any], value: Any) -> Any:
+    """`update(value)` if `condition` holds, or else `value`.
+
+    It is a loop that runs once or not at all. Unlike a `cond`, that copies nothing when it does not run, and under
+    `vmap` is skipped unless some chain needs it.
+    """
+    return lax.while_loop(lambda carry: carry[0], lambda carry: (False, update(carry[1])), (condition, value))[1]
+
+
+def read_first(read: Callable[[], Any]) -> Any:
+    """`read()`, finished before the position is edited. Left to fuse with later work, it makes XLA keep a copy."""
+    return when(True, lambda _: read(), jax.tree.map(jnp.zeros_like, jax.eval_shape(read)))
 
 
 def item(array: Any, *indices: Any) -> Array:

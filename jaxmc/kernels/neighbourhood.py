@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import checks, random
-from jaxmc.core.density import Density, LogDensity, as_density
+from jaxmc.core.density import Density, LogDensity, as_density, as_scalar
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, conform, is_float, leaf_names, select
-from jaxmc.kernels.local_moves import LocalKernel, LocalState, Proposal, item, run_once, with_item
+from jaxmc.kernels.local_moves import LocalKernel, LocalState, Proposal, item, read_first, run_once, when, with_item
 from jaxmc.kernels.reversal import reverse
 
 _MUTUAL_MOVES = 32
@@ -28,7 +28,8 @@ class SuppliedChange(LocalKernel):
 
     def difference(self, density: Density, state: LocalState, move: Any) -> Any:
         assert self.change is not None
-        return density.supply(self.change, state.position)(state.position, *move)
+        change = density.supply(self.change, state.position)
+        return read_first(lambda: as_scalar("change", change(state.position, *move)))
 
 
 class Neighbourhood(SuppliedChange):
@@ -45,8 +46,7 @@ class Neighbourhood(SuppliedChange):
         return Proposal((choice,), log_correction)
 
     def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
-        x = state.position
-        return state._replace(position=lax.cond(wanted, lambda: self._neighbour(density, x, *move), lambda: x))
+        return state._replace(position=when(wanted, lambda x: self._neighbour(density, x, *move), state.position))
 
     def check_start(self, logdensity: LogDensity, position: Position) -> None:
         self._check_mutual(as_density(logdensity), position)
@@ -103,7 +103,7 @@ class BitFlip(SuppliedChange):
     def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
         def flip(bits: Array) -> Array:
             flat = bits.ravel()
-            return with_item(flat, *move, (item(flat, *move) != 0) ^ wanted).reshape(bits.shape)
+            return with_item(flat, *move, (read_first(lambda: item(flat, *move)) != 0) ^ wanted).reshape(bits.shape)
 
         return state._replace(position=jax.tree.map(flip, state.position))
 
@@ -120,8 +120,12 @@ class Transposition(SuppliedChange):
 
     def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
         i, j = move[0], jnp.where(wanted, move[1], move[0])
-        swapped = jax.tree.map(lambda x: with_item(with_item(x, i, item(x, j)), j, item(x, i)), state.position)
-        return state._replace(position=swapped)
+
+        def swap(x: Array) -> Array:
+            at_i, at_j = read_first(lambda: (item(x, i), item(x, j)))
+            return with_item(with_item(x, i, at_j), j, at_i)
+
+        return state._replace(position=jax.tree.map(swap, state.position))
 
 
 class TwoOpt(SuppliedChange):

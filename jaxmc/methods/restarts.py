@@ -25,12 +25,11 @@ from jaxmc.driver.chunk import FIRST_STEP, start_function, step_key
 from jaxmc.driver.model import host_array, tracing
 from jaxmc.driver.setup import Setup
 from jaxmc.driver.tiles import Cores, Tiling
-from jaxmc.kernels.local_moves import LocalKernel, item
+from jaxmc.kernels.local_moves import LocalKernel, item, when
 
 _LARGEST_IN_WHOLE_LOOP = 2**10  # elements; longer dense arithmetic is better left to XLA's libraries
 _BLOCK = 64  # local moves whose random numbers are drawn together, in vector registers
 _ZERO, _EVERY_CHAIN = np.uint32(0), np.uint32(2**32 - 1)
-_COUNTED = ("nonfinite", "invalid")
 
 
 class Chain(NamedTuple):
@@ -61,9 +60,8 @@ class _Walk(NamedTuple):
 
     def after(self, state: Any, info: Info) -> "_Walk":
         state = conform("The kernel's step", state, self.state)
-        # A loop that runs once or not at all, since XLA would copy `best` through a `cond` at every step.
-        best, record = lax.while_loop(
-            lambda kept: state.logdensity > kept[1], lambda _: (state, state.logdensity), (self.best, self.record)
+        best, record = when(
+            state.logdensity > self.record, lambda _: (state, state.logdensity), (self.best, self.record)
         )
         tally = _tally(info, state.logdensity < self.state.logdensity - 1e-3)
         return _Walk(state, best, record, tally if self.totals is None else jax.tree.map(jnp.add, self.totals, tally))
@@ -189,10 +187,12 @@ class Restarts:
         tally = jax.eval_shape(lambda walk: walk.after(*step(steps, walk.state)).totals, walk)
         walk = walk._replace(totals=jax.tree.map(jnp.zeros_like, tally))
         state, best, _, (setbacks, rates, events) = whole_loop(loop, walk) if self.scalar else loop(walk)
-        found = score(best.position)
+        # Rounding can make the running log-density misjudge a record, so fresh scores have the last word.
+        found, last = score(best.position), score(state.position)
         best, best_score = select(found > best_score, (best, found), (chain.best, best_score))
+        best, best_score = select(last > best_score, (state, last), (best, best_score))
         rates = {name: total / times for name, (total, times) in rates.items()}
-        return Chain(state, best), Report(score(state.position), best_score, best.position, setbacks, rates, events)
+        return Chain(state, best), Report(last, best_score, best.position, setbacks, rates, events)
 
     def _initial_states(self, start: Any, kernel: Any) -> Any:
         setup, numbers = self.setup, np.arange(self.count, dtype=np.uint32)
@@ -233,6 +233,7 @@ def _tally(info: dict[str, Any], setback: Array) -> Any:
             # Counting acceptances lets the compiler drop the rate's exponential.
             value = jnp.mean(jnp.asarray(info.get(f"{prefix}{dot}accepted", value), float))
             rates[name] = (jnp.where(jnp.isnan(value), 0, value), 1 - jnp.isnan(value).astype(float))
-        elif entry in _COUNTED:
+        elif entry == "invalid" or (entry == "nonfinite" and f"{prefix}{dot}diverging" not in info):
+            # A trajectory overflows whenever its step is briefly too long, which says nothing of the objective.
             events[name] = jnp.sum(jnp.asarray(value) > 0, dtype=np.uint32)
     return setback.astype(np.uint32), rates, events
