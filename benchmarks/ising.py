@@ -64,7 +64,7 @@ def one_size(side):
 
 def scaling():
     """Time and memory against the number of sites, for 8 chains tracked at every sweep."""
-    sizes = {side: harness.in_fresh_process("benchmarks.ising:one_size", side=side) for side in (64, 256, 512, 1024)}
+    sizes = {side: harness.in_fresh_process("benchmarks.ising:one_size", side=side) for side in (64, 256, 1024)}
     rows = [[f"{side} × {side}", speed, memory / 2**20] for side, (speed, memory) in sizes.items()]
     return ["lattice", "ns an update", "peak MiB"], rows
 

@@ -20,7 +20,7 @@ def onsager(temperature):
 
 
 def main(quick=False):
-    side, temperatures = (32, np.array([2.0, 3.0])) if quick else (48, np.linspace(1.6, 3.0, 15))
+    side, temperatures = 32, np.array([2.0, 3.0]) if quick else np.linspace(1.6, 3.0, 15)
     model = jaxmc.models.ising((side, side), temperatures)
     kernel, sizes = (jaxmc.spin_sweep(model), {"thin": 10}) if quick else (jaxmc.swendsen_wang(model), {})
     run = jaxmc.sample(model, model.start, kernel=kernel, track=model.observables, num_chains=8, **sizes)

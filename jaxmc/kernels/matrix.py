@@ -41,7 +41,7 @@ class MatrixKernel(Kernel):
 
     def cast(self, logdensity: LogDensity, position: Position) -> Position:
         last, alone = len(self.cumulative) - 1, np.isscalar(position) or getattr(position, "shape", None) == ()
-        dtype = jnp.result_type(position) if alone else np.dtype(object)
+        dtype: Any = jnp.result_type(position) if alone else np.dtype(object)
         known = dtype.kind in "iu" and not checks.is_traced(position)
         if dtype.kind not in "iu" or (known and not 0 <= position <= last):
             raise JaxmcError(

@@ -46,11 +46,12 @@ class PackedState(SpinState):
     def position(self) -> Array:
         axis = self.spins.ndim - len(self.shape) - 1
         first, second = (lax.index_in_dim(self.spins, colour, axis, keepdims=False) for colour in (0, 1))
-        even, odd = _exchanged(first, second, self.shape)
+        # Without the barriers XLA fuses the unpacking into each use, unvectorised, and tracking is seven times slower.
+        even, odd = lax.optimization_barrier([each.ravel() for each in _exchanged(first, second, self.shape)])
         sites = np.arange(2 * _BITS, dtype=_WORD)
-        up = jnp.where(sites % 2 == 0, even[..., None], odd[..., None]) & (_WORD(1) << sites // 2)
-        spins = jnp.where(up != 0, self.dtype.type(1), self.dtype.type(-1))
-        return spins.reshape(*even.shape[:-1], -1)[..., : self.shape[-1]]
+        up = jnp.where(sites % 2 == 0, even[:, None], odd[:, None]) & (_WORD(1) << sites // 2)
+        spins = lax.optimization_barrier(jnp.where(up != 0, self.dtype.type(1), self.dtype.type(-1)))
+        return spins.reshape(*first.shape[:-1], -1)[..., : self.shape[-1]]
 
 
 class PackedSweep(SpinKernel):
