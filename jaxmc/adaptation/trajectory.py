@@ -34,7 +34,6 @@ class Length(NamedTuple):
 
 def start(size: int) -> Length:
     """The search, for a vector of this length."""
-    _adam()
     return Length(math.log(_START), math.log(_START), 0, _adam_start(), np.zeros(size), np.zeros((4, size)), 0)
 
 
@@ -75,7 +74,7 @@ def update(
     if updates < _WATCH_FIRST or not np.isfinite(gradient):
         return search
 
-    direction, adam = _adam().result()(np.float32(min(max(gradient, -10), 10)), search.adam)
+    direction, adam = compile_adam().result()(np.float32(min(max(gradient, -10), 10)), search.adam)
     log_value = search.log_value + (0.04 if settle else 0.1) * float(direction)
     averaged = search.averaged + 1 if settle else 0
     log_average = search.log_average + (log_value - search.log_average) / max(averaged, 1)
@@ -92,5 +91,6 @@ def _adam_start() -> Any:
 
 
 @functools.cache
-def _adam() -> Any:
+def compile_adam() -> Any:
+    """Begin compiling Adam's update, once for the process."""
     return compile_in_background(_ADAM.update, np.float32(0), _adam_start(), options=RUN_ONCE_OPTIONS)

@@ -22,11 +22,13 @@ _lock = threading.Lock()
 # Rules for differentiating a call, which do not affect running it.
 _UNUSED_PARAMETERS = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 
-CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-"""For any long loop on a CPU."""
+CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False}
+"""For any long loop on a CPU. The cores go to separate tiles of chains, not to parts of one product."""
 SMALL_ARRAY_OPTIONS = CPU_OPTIONS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 """For loops over small arrays, where calls to the YNNPACK library cost more than they save."""
-RUN_ONCE_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+TINY_ARRAY_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+"""To add for loops over tiny arrays: before jaxlib 0.12 there is a quicker code generator, as good for them."""
+RUN_ONCE_OPTIONS = TINY_ARRAY_OPTIONS | {"xla_backend_optimization_level": 0}
 """For programs that take longer to compile than to run."""
 
 

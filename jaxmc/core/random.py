@@ -83,13 +83,19 @@ def categorical(key: Array, log_weights: Array) -> Array:
 
 def normal(key: Array, shape: Shape = (), dtype: Any = float) -> Array:
     """Standard normals by Box–Muller, exactly symmetric, with float32 resolution and tails out to 6.66."""
-    return _box_muller(*bits(key, shape)).astype(dtype)
+    return lax.div(*_box_muller(*bits(key, shape))).astype(dtype)
 
 
 def normal_and_log_uniform(key: Array, size: int, dtype: Any = float) -> tuple[Array, Array]:
     """All that one Gaussian proposal and its accept test need, without the cost of splitting the key."""
-    first, second = _words(key)
-    return normal(key, (size,), dtype), _log_uniform(threefry(first, second, _DRAW, np.uint32(size))[0])
+    first, second = bits(key, (size + 1,))
+    is_normal = lax.lt(lax.iota(np.int32, size + 1), np.int32(size))
+    above, below = _box_muller(first, second)
+    numbers = lax.div(
+        lax.select(is_normal, above, _log_uniform(first)), lax.select(is_normal, below, lax.full_like(below, 1))
+    )
+    normals = lax.convert_element_type(lax.slice(numbers, (0,), (size,)), jax.dtypes.canonicalize_dtype(dtype))
+    return normals, lax.index_in_dim(numbers, size, keepdims=False)
 
 
 def _words(key: Array) -> tuple[Array, Array]:
@@ -103,7 +109,8 @@ def _log_uniform(word: Array) -> Array:
     return lax.log(lax.mul(lax.add(lax.convert_element_type(positive, _F32), _F32(0.5)), _F32(2.0**-31)))
 
 
-def _box_muller(radius_word: Array, angle_word: Array) -> Array:
+def _box_muller(radius_word: Array, angle_word: Array) -> tuple[Array, Array]:
+    """r sin θ as the fraction r² sin θ / r: XLA repeats cheap operations in every reader, but never a division."""
     # An odd integer over 2³¹ is symmetric about 0; the sine of ±π/2 times it has the law of cos 2πU.
     odd = lax.bitcast_convert_type(lax.bitwise_or(angle_word, np.uint32(1)), np.int32)
     angle = lax.mul(lax.convert_element_type(odd, _F32), _F32(math.pi * 2.0**-32))
@@ -112,4 +119,5 @@ def _box_muller(radius_word: Array, angle_word: Array) -> Array:
     series: Any = _F32(-1 / math.factorial(11))
     for power in (9, 7, 5, 3, 1):
         series = lax.add(lax.mul(series, square), _F32((-1) ** (power // 2) / math.factorial(power)))
-    return lax.mul(lax.sqrt(lax.mul(_F32(-2), _log_uniform(radius_word))), lax.mul(series, angle))
+    squared_radius = lax.max(lax.mul(_F32(-2), _log_uniform(radius_word)), _F32(1e-12))
+    return lax.mul(squared_radius, lax.mul(series, angle)), lax.sqrt(squared_radius)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxmc.core.errors import JaxmcError
 
 Position = Any
+_FUSED_OPERANDS = 8  # XLA compiles each operand of a longer concatenation as a kernel of its own
 
 
 def leaf_names(tree: Any) -> list[str]:
@@ -67,7 +68,15 @@ def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
 def pack(arrays: Sequence[Any], dtype: Any) -> Array:
     """Arrays end to end in one vector."""
     flat = [lax.reshape(lax.convert_element_type(array, dtype), (math.prod(jnp.shape(array)),)) for array in arrays]
+    if len(flat) > _FUSED_OPERANDS:
+        groups = [flat[start : start + _FUSED_OPERANDS] for start in range(0, len(flat), _FUSED_OPERANDS)]
+        flat = [lax.optimization_barrier(lax.concatenate(group, 0)) for group in groups]
     return lax.concatenate(flat, 0)
+
+
+def together(*scalars: Array) -> list[Array]:
+    """The same values, computed by one compiled kernel rather than one each. A kernel costs 10 ms to compile."""
+    return unpack(lax.optimization_barrier(pack(scalars, jnp.result_type(*scalars))), [()] * len(scalars))
 
 
 def unpack(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:

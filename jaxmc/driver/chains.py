@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc.core.batching import abstract
-from jaxmc.core.compilation import compile_in_background
+from jaxmc.core.compilation import TINY_ARRAY_OPTIONS, compile_in_background
 from jaxmc.core.kernel import Kernel
 from jaxmc.driver.chunk import Chunk
 from jaxmc.driver.model import host_array
@@ -20,6 +20,7 @@ from jaxmc.driver.tiles import Cores, Tiling
 _BUFFER_BYTES = {"cpu": 2**20}
 _ACCELERATOR_BUFFER_BYTES = 2**28
 _MOST_ROWS = 512
+_TINY = 256  # elements in a chain's largest array
 _RAGGED_NARROWING = 4  # each chain of a tile waits for its slowest
 
 
@@ -38,13 +39,12 @@ class Chains:
         tiling: Tiling | None = None,
         devices: int = 1,
     ) -> None:
-        self.setup, self.seed = setup, seed
+        self.setup, self.seed, self._most = setup, seed, most
         model, kernel = setup.model, jax.tree.map(host_array, kernel)
         self._starter = starter = Starter(setup, kernel, seed)
         footprint = starter.largest_array * (_RAGGED_NARROWING if kernel.ragged else 1)
         self.tiling = tiling = tiling or Tiling.choose(-(-most // devices), footprint, kernel.chains_last)
         self.calls, self.arrays = tiling, model.arrays  # the chains and the data of one call to the chunk
-        starter.compile(tiling, most)
         self.chunk = Chunk(model, kernel, starter.shapes, track, thinned=thinned)
         self.layout = self.chunk.layout
         budget = _BUFFER_BYTES.get(jax.default_backend(), _ACCELERATOR_BUFFER_BYTES)
@@ -53,7 +53,7 @@ class Chains:
         self.arguments = (
             kernel,
             model.arrays,
-            np.zeros(5, np.uint32),
+            (np.uint32(0),) * 5,
             *tiling.tile((abstract(np.uint32(0)), starter.shapes)),
         )
         self.cores = Cores()
@@ -61,8 +61,10 @@ class Chains:
         self._states: list[Any] = []
 
     def compile(self) -> None:
-        """Begin compiling the chunk. `wait` or the first `advance` waits for it."""
-        self._chunk = compile_in_background(self.function, *self.arguments, options=self.tiling.compiler_options)
+        """Begin compiling the chunk, which takes longest, and then the starter. Their first use waits for them."""
+        options = self.tiling.compiler_options | (TINY_ARRAY_OPTIONS if self._starter.largest_array <= _TINY else {})
+        self._chunk = compile_in_background(self.function, *self.arguments, options=options)
+        self._starter.compile(self.tiling, self._most)
 
     def wait(self) -> None:
         self._chunk.result()
@@ -95,7 +97,7 @@ class Chains:
             state, began = self._states[tile], time.perf_counter()
             for start in range(0, draws, self.capacity):
                 rows = min(self.capacity, draws - start)
-                counts = np.array([*self.seed, first_step + start * thin, rows, thin], np.uint32)
+                counts = tuple(np.array([*self.seed, first_step + start * thin, rows, thin], np.uint32))
                 state, buffers = chunk(kernel, self.arrays, counts, self._numbers[tile], state)
                 for dtype, buffer in buffers.items():
                     target = into[dtype][tile * width : (tile + 1) * width, start : start + rows]

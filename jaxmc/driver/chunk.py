@@ -28,11 +28,9 @@ _EVERY_CHAIN = np.uint32(2**32 - 1)
 _WORD, _SEED = np.uint32(0), np.zeros(2, np.uint32)
 
 
-def step_key(seed: Array, chain: Any, step: Any) -> Array:
+def step_key(seed: Any, chain: Any, step: Any) -> Array:
     """Threefry is built to give independent streams under consecutive keys, so no hashing is needed."""
-    return random.key_from_words(
-        lax.index_in_dim(seed, 0, keepdims=False) + chain, lax.index_in_dim(seed, 1, keepdims=False) + step
-    )
+    return random.key_from_words(seed[0] + chain, seed[1] + step)
 
 
 def start_function(model: Model, kernel: Kernel, position: Position, *, disperse: bool, hint: str) -> ChainFunction:
@@ -77,7 +75,7 @@ class Chunk:
             return self.layout.pack(draw, stats)
 
         with tracing("The kernel's step"):
-            self.step = ChainFunction(step, (kernel, model.arrays, _SEED, _WORD), (_WORD, state))
+            self.step = ChainFunction(step, (kernel, model.arrays, [_WORD, _WORD], _WORD), (_WORD, state))
         with tracing("track"):
             self.record = ChainFunction(record, model.arrays, self.step.shapes)
 
@@ -87,8 +85,8 @@ class Chunk:
         `counts` is (seed word, seed word, first step, rows, steps a row). The buffers have `capacity` rows.
         """
 
-        def chunk(kernel: Any, arrays: Any, counts: Array, chains: Array, state: Any) -> Any:
-            seed, (first, rows, thin) = counts[:2], (counts[index] for index in (2, 3, 4))
+        def chunk(kernel: Any, arrays: Any, counts: Any, chains: Array, state: Any) -> Any:
+            *seed, first, rows, thin = counts
 
             def advance(number: Array, state: Any) -> tuple[Any, Array]:
                 return self.step((kernel, arrays, seed, number), (chains, state), axis)

@@ -108,6 +108,7 @@ class Job:
     def _start(self) -> list[Problem] | None:
         """Place the chains where the run stands. If it is finished already, its problems."""
         self.chains.compile()
+        self.warmup.compile()
         self.hosts.each(lambda: self.chains.start(self.warm.kernel, self.warmup.pilots, climb=self.warmup.climbs))
         self.chains.wait()
         if self.hosts.size > 1:

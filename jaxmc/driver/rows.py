@@ -45,7 +45,7 @@ class RowLayout:
     def pack(self, draw: Any, stats: Array) -> dict[str, Array]:
         """One chain's row, from its draw and the vector of its statistics."""
         parts: dict[str, list[Any]] = {dtype: [] for dtype in self.widths}
-        parts[self.stat_dtype].append(stats)
+        parts[self.stat_dtype].append(jax.lax.optimization_barrier(stats))
         for leaf, model in zip(jax.tree.leaves(draw), self.leaves, strict=True):
             parts[model.dtype.name].append(leaf)
         return {dtype: pack(arrays, dtype) for dtype, arrays in parts.items()}

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.adaptation import burn_in
+from jaxmc.adaptation import burn_in, trajectory
 from jaxmc.adaptation.tuner import InnerTuners, Round, round_lengths, tuner_for
 from jaxmc.core.kernel import Kernel
 from jaxmc.driver.chains import Chains
@@ -62,6 +62,11 @@ class Warmup:
 
     def init(self) -> WarmupState:
         return WarmupState(*(self.tuner.init(self.kernel) if self.tuner else (self.kernel, None)))
+
+    def compile(self) -> None:
+        """Begin compiling what tuning will need."""
+        if isinstance(self.inner, Dynamics) and self.tuner:
+            trajectory.compile_adam()
 
     def done(self, state: WarmupState) -> bool:
         return state.rounds == len(self.lengths)

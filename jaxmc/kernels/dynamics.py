@@ -107,7 +107,8 @@ class Dynamics(VectorKernel):
     def _plan(self, key: Array) -> tuple[Array, Array, Any]:
         """The size and number of this trajectory's steps, jittered against resonance, and whether they are fine."""
         h = tuned(self, "step_size")
-        u, v = (word.astype(h.dtype) * 2.0**-32 for word in random.bits(key))
+        word = lax.optimization_barrier(random.bits(key)[0])
+        u, v = (half.astype(h.dtype) * 2.0**-16 for half in (word >> 16, word & 0xFFFF))
         jitter = 1 + 0.3 * (2 * u - 1)
         if self.num_steps is not None:
             n, h = self.num_steps, h * jitter if self.vary_step else h

@@ -16,20 +16,23 @@ from jax import Array
 
 from jaxmc.core import checks
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.trees import together
 from jaxmc.kernels.dynamics import Dynamics, dynamics_fields
 
 
 class Microcanonical(Dynamics):
     def kick(self, momentum: Array, force: Array, time: Array) -> tuple[Array, Array]:
         d = momentum.size
-        speed, strength = jnp.sqrt(jnp.sum(momentum**2)), jnp.sqrt(jnp.sum(force**2) + 1e-30)
-        c = jnp.sum(momentum * force) / (speed * strength)
+        pp, pf, ff = together(jnp.sum(momentum**2), jnp.sum(momentum * force), jnp.sum(force**2))
+        speed, strength = jnp.sqrt(pp), jnp.sqrt(ff + 1e-30)
+        c = pf / (speed * strength)
         delta = time * strength * (math.sqrt(d) / (d - 1))
         # Above and below are multiplied by z = exp(−δ), so that nothing overflows.
         z = jnp.exp(-delta)
         zm = jnp.maximum(1 + c + (1 - c) * z**2, 1e-30) / 2
         kept, turned = z / (zm * speed), (1 - z) * (1 + z + c * (1 - z)) / (2 * zm * strength)
-        return math.sqrt(d) * (kept * momentum + turned * force), (d - 1) * (delta + jnp.log(zm))
+        kept, turned, gain = together(kept, turned, (d - 1) * (delta + jnp.log(zm)))
+        return math.sqrt(d) * (kept * momentum + turned * force), gain
 
     def momentum_size(self, size: int) -> int:
         # A direction needs room to turn, so a very short position gets extra coordinates with a flat density.
