@@ -4,6 +4,7 @@ The Metropolised form (Liu, 1996) proposes y ≠ x with probability p(y) / (1 �
 min(1, (1 − p(x)) / (1 − p(y))).
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -33,8 +34,7 @@ class DiscreteGibbs(Kernel):
         value, size = state.logdensity, sum(leaf.size for leaf in leaves)
         totals = (jnp.zeros((), float), jnp.zeros((), bool))
         for index, own_key in enumerate(random.split(key, len(leaves))):
-            others = leaves[:index], leaves[index + 1 :]
-            density = as_density(logdensity).through(lambda x, o=others: structure.unflatten([*o[0], x, *o[1]]))
+            density = as_density(logdensity).through(functools.partial(_with_leaf, structure, tuple(leaves), index))
             leaves[index], value, totals = self._sweep(own_key, density, leaves[index], value, totals)
         return State(structure.unflatten(leaves), value), {"acceptance_rate": totals[0] / size, "nonfinite": totals[1]}
 
@@ -126,6 +126,10 @@ def metropolised_choice(key: Array, log_p: Array, current: Array, *, toss_ties: 
     log_probability = jnp.where(current.any(), metropolis(log_ratio) + jnp.where(tied, np.log(0.5), 0.0), 0.0)
     accepted, info = decide(random.log_uniform(accept_key), log_probability, without_x[chosen])
     return chosen, accepted, info["acceptance_rate"]
+
+
+def _with_leaf(structure: Any, leaves: tuple[Array, ...], index: int, leaf: Array) -> Position:
+    return structure.unflatten([*leaves[:index], leaf, *leaves[index + 1 :]])
 
 
 def _show(values: np.ndarray) -> str:

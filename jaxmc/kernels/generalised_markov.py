@@ -80,9 +80,12 @@ class AmongNeighbours(Kernel):
 
         def log_jacobians(position: Position) -> Array:
             pair = (position, self.q.trial(density, position))
-            listed = functools.partial(self._listed, density)
-            count = len(listed(pair))
-            return jnp.stack([bijections.log_jacobian(lambda p, i=i: listed(p)[i], pair) for i in range(count)])
+
+            def neighbour(index: int, pair: Any) -> Any:
+                return self._listed(density, pair)[index]
+
+            indices = range(len(self._listed(density, pair)))
+            return jnp.stack([bijections.log_jacobian(functools.partial(neighbour, index), pair) for index in indices])
 
         logs = np.asarray(jax.jit(log_jacobians)(position))
         if (stretched := np.flatnonzero(np.isfinite(logs) & (np.abs(logs) > 1e-3))).size:

@@ -170,7 +170,7 @@ def _stepped(setup: Setup, count: int, steps: int, seed: np.ndarray) -> tuple[An
 
 def _table(kernel: Kernel, positions: Any, logdensities: np.ndarray) -> _Table:
     """The position's scalars, then the centre and spread of any simulated data, then the log-density."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     if isinstance(kernel, Joint):
         simulated = {"data": positions[SIMULATED]}
         for name, leaf in zip(leaf_names(simulated), jax.tree.leaves(simulated), strict=True):
