@@ -1,7 +1,7 @@
 """Follow a simulated outbreak from its daily case reports, with a particle filter.
 
 Each day, a binomial number of the susceptible are infected and of the infectious recover, and three new infections in
-ten are reported. The transmission rate drifts unseen; in the simulation it falls on day 25, which the filter is not told.
+ten are reported. The transmission rate drifts unseen; in the simulation it falls around day 25.
 """
 
 import jax

@@ -60,7 +60,7 @@ class LadderTuner:
             if self.learns_weights and len(memory.values):
                 kernel = kernel.replace(log_weights=even_weights(kernel.betas, memory.values))
             return kernel.replace(learning=False) if self.simulated else kernel, memory
-        if any(seen.number / seen.total < share <= seen.progress for share in _LADDER_UPDATES):
+        if seen.passes(_LADDER_UPDATES):
             if self.places_rungs and len(memory.rates):
                 kernel = kernel.replace(betas=even_ladder(kernel.betas, memory.rates.mean(axis=0)))
             if self.moves_fence and memory.positions is not None:

@@ -17,6 +17,7 @@ _LATER_ROUNDS = (*range(5, 11), 10, 10, 10, 11)
 It lingers near the end, where the metric is fixed and the step size settles.
 """
 _FORGOTTEN = 0.8  # one minus the correlation with the start
+_UNDER_WAY = 0.25
 _MOST_COLUMNS = 256
 
 
@@ -69,11 +70,11 @@ def steps_to_forget(kernel: Any, move: Move, cloud: Cloud) -> tuple[int, bool, C
     """The steps after which scores and positions have forgotten their starts, and whether that happened.
 
     Particles hardly forget which of several modes they are in, so it is enough that doubling the steps gains little,
-    and positions get at most half as many steps again as the scores needed.
+    and positions get only a few times the steps that the scores needed.
     """
     start = columns(cloud)
     ranks, moved, gains = _ranks(start), np.zeros(len(start), bool), {}
-    taken, patience = 0, MOST_STEPS
+    taken, needed = 0, MOST_STEPS
     for steps in sorted({2**power * factor // 2 for power in range(MOST_STEPS.bit_length()) for factor in (2, 3)}):
         if steps > MOST_STEPS:
             break
@@ -83,8 +84,9 @@ def steps_to_forget(kernel: Any, move: Move, cloud: Cloud) -> tuple[int, bool, C
         gains[steps] = gain = _forgetting(ranks, _ranks(now))
         levelled = steps >= 6 and moved.mean() > 0.9 and gain < 1.2 * gains[steps // 2]
         score_forgotten, position_forgotten = (gain > _FORGOTTEN) | levelled
-        patience = min(patience, 3 * steps // 2) if score_forgotten else patience
-        if score_forgotten and (position_forgotten or steps >= patience):
+        needed = min(needed, steps) if score_forgotten else needed
+        patience = 3 * needed // 2 if gain[1] > _UNDER_WAY else 8 * needed
+        if score_forgotten and (position_forgotten or steps >= min(patience, MOST_STEPS)):
             return steps, True, cloud
     return taken, False, cloud
 
