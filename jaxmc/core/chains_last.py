@@ -35,8 +35,8 @@ _ELEMENTWISE = frozenset(
 )
 # These name the axes they act on, counted from the front, so a further axis at the back changes nothing.
 _BY_AXIS = frozenset(
-    """argmax argmin concatenate optimization_barrier cumlogsumexp cummax cummin cumprod cumsum reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rev split squeeze stack unstack""".split()  # noqa: SIM905
+    """argmax argmin concatenate cumlogsumexp cummax cummin cumprod cumsum reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum optimization_barrier rev split squeeze stack unstack""".split()  # noqa: SIM905
 )
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 

@@ -26,7 +26,7 @@ CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_mult
 """For any long loop on a CPU. The cores go to separate tiles of chains, not to parts of one product."""
 SMALL_ARRAY_OPTIONS = CPU_OPTIONS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 """For loops over small arrays, where calls to the YNNPACK library cost more than they save."""
-TINY_ARRAY_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+TINY_ARRAY_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
 """To add for loops over tiny arrays: before jaxlib 0.12 there is a quicker code generator, as good for them."""
 RUN_ONCE_OPTIONS = TINY_ARRAY_OPTIONS | {"xla_backend_optimization_level": 0}
 """For programs that take longer to compile than to run."""

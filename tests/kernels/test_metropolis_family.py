@@ -8,6 +8,7 @@ import jaxmc
 from jaxmc.core import random
 from jaxmc.kernels.continuous import Unconstrained
 from jaxmc.kernels.langevin import GradientShift
+from jaxmc.kernels.microcanonical import Microcanonical
 from tests import harness
 
 
@@ -53,6 +54,8 @@ KERNELS = {
         [jaxmc.random_walk(), jaxmc.mala(metric="low_rank"), jaxmc.independence(broad, log_broad)], [2, 1, 1]
     ),
     "HMC": jaxmc.hmc(),
+    "microcanonical": jaxmc.microcanonical(),
+    "microcanonical, long steps": jaxmc.microcanonical(0.9, trajectory_length=2.0),
     "HMC, fixed": jaxmc.hmc(0.5, 4, metric=[0.3, 1.0, 1.0]),
 }
 
@@ -64,6 +67,22 @@ def test_kernel_leaves_the_target_invariant(name):
 
 def test_harness_catches_a_missing_hastings_term():
     harness.assert_caught(jaxmc.metropolis_hastings(multiplicative, step_size=0.4))
+
+
+def test_microcanonical_works_in_one_dimension():
+    draws = np.log(np.random.default_rng(0).gamma(2.0, size=20_000))
+    harness.assert_invariant(jaxmc.microcanonical(1.2, 3), lambda x: 2 * x - jnp.exp(x), draws)
+
+
+def test_harness_catches_a_wrong_volume_change_on_the_sphere(monkeypatch):
+    kick = Microcanonical.kick
+
+    def wrong(self, momentum, force, time):
+        turned, gain = kick(self, momentum, force, time)
+        return turned, gain * momentum.size / (momentum.size - 1)
+
+    monkeypatch.setattr(Microcanonical, "kick", wrong)
+    harness.assert_caught(jaxmc.microcanonical(0.5, 3))
 
 
 def test_harness_catches_a_missing_jacobian(monkeypatch):
@@ -158,7 +177,9 @@ def test_pure_kernels_work_on_pytrees_under_scan_and_a_vmap_over_step_sizes():
     harness.assert_follows(draws["b"][0][:, 50:], stats.norm(2))
 
 
-@pytest.mark.parametrize(("kernel", "expected"), [(jaxmc.mala(0.1), 1), (jaxmc.hmc(0.1, 7), 7)])
+@pytest.mark.parametrize(
+    ("kernel", "expected"), [(jaxmc.mala(0.1), 1), (jaxmc.hmc(0.1, 7), 7), (jaxmc.microcanonical(0.1, 5), 5)]
+)
 def test_one_gradient_for_each_langevin_or_leapfrog_step(kernel, expected):
     calls = []
 
