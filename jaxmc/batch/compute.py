@@ -33,7 +33,7 @@ def join_processes(coordinator: str | None, num_processes: int | None, process_i
 @contextlib.contextmanager
 def computing(compute: Compute) -> Iterator[None]:
     """JAX set up as the config asks. By default that is JAX's own choice of device, in float64 if it is a CPU."""
-    with _setting("jax_platforms", "cpu" if compute.device == "cpu" else jax.config.jax_platforms):
+    with _setting("jax_platforms", "cpu" if compute.device == "cpu" else jax.config.values["jax_platforms"]):
         try:
             found = jax.default_backend()
         except (RuntimeError, AssertionError) as error:

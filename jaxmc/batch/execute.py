@@ -141,7 +141,7 @@ def _is_writer() -> bool:
 
 def _inputs(config: Config, code: UserCode) -> list[str]:
     """Digests of the files that a result came from."""
-    files = [*code.modules, *([] if config.data.file is None else [code.path(config.data.file)])]
+    files = [*map(Path, code.modules), *([] if config.data.file is None else [code.path(config.data.file)])]
     return [hashlib.sha256(read_bytes(file)).hexdigest() for file in files]
 
 

@@ -53,7 +53,7 @@ def split_fields(result: Any) -> tuple[Record, dict[str, np.ndarray]]:
     fields = _fields(result) or {"draws": result}
     fields = {name: value for name, value in fields.items() if not isinstance(value, Kernel) and value is not None}
     record: Record = {"problems": []}
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for name, value in fields.items():
         leaves = jax.tree.leaves_with_path({name: value})
         numeric = {path_name(path): np.asarray(leaf) for path, leaf in leaves if hasattr(leaf, "dtype")}

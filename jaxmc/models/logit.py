@@ -85,6 +85,6 @@ def _table(name: str, array: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     return np.broadcast_to(array, shape)
 
 
-def _refuse(bad: np.ndarray, rule: str) -> None:
+def _refuse(bad: Any, rule: str) -> None:
     if bad.any():
         raise JaxmcError(f"{rule}, but is not in {bad.sum():,} case(s), first in case {bad.argmax()} (counted from 0).")

@@ -42,7 +42,7 @@ def from_numpyro(model: Callable[..., Any], /, *arguments: Any, **keywords: Any)
     }
 
     def filled(data: dict[str, Any]) -> Any:
-        return structure.unflatten(data.get(str(index), leaf) for index, leaf in enumerate(leaves))
+        return jax.tree.unflatten(structure, [data.get(str(index), leaf) for index, leaf in enumerate(leaves)])
 
     def logdensity(position: Any, data: dict[str, Any]) -> Any:
         return -potential_energy(model, *filled(data), position)
