@@ -1,4 +1,4 @@
-"""What a directory costs in time and in memory: `python -m benchmarks.storage [time|memory] [MODEL]`.
+"""What a directory costs in time and in memory: `python -m benchmarks.storage [MODEL] [--draws N]`.
 
 Each run is a fresh process, and its time includes compilation and diagnostics. The stores go to the system's
 temporary folder, so set TMPDIR to the disk that you care about.
@@ -11,9 +11,8 @@ import warnings
 
 from benchmarks import harness
 
-MODELS = ("regression", "gaussian")
+DRAWS = {"regression": 64_000, "gaussian": 54_000}
 """A logistic regression with 25 coefficients on 1,000 rows; and 100 independent normals, which fill a disk fastest."""
-DRAWS = {"regression": 60_000, "gaussian": 15_000}  # about 30 s on two cores
 
 
 def one_run(model, draws, stored):
@@ -59,17 +58,16 @@ def measured(model, draws, stored):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", nargs="?", choices=("time", "memory"), default="time")
-    parser.add_argument("model", nargs="?", choices=MODELS, default=MODELS[0])
+    parser.add_argument("model", nargs="?", choices=DRAWS, default="regression")
     parser.add_argument("--draws", type=int)
     options = parser.parse_args()
     draws = options.draws or DRAWS[options.model]
-    cases = [(draws, False), (draws, True)] if options.what == "time" else [(draws // 10, True), (draws, True)]
-    first, second = rows = [measured(options.model, *case) for case in cases]
+    cases = (draws, False), (draws, True), (draws // 10, True)
+    memory, stored, short = rows = [measured(options.model, *case) for case in cases]
     header = ["model", "kept in", "draws a chain", "draws, MB", "seconds", "less diagnostics", "peak memory, MB"]
     print(harness.machine_line("zarr"), harness.markdown_table(header, rows), sep="\n\n")
-    ratios = [after / before for before, after in zip(first[4:], second[4:], strict=True)]
-    print("\nRatios: time {:.3f}, time less diagnostics {:.3f}, peak memory {:.3f}".format(*ratios))
+    print(f"\nTime with a directory: {stored[4] / memory[4]:.3f}; less diagnostics: {stored[5] / memory[5]:.3f}")
+    print(f"Peak memory at ten times the length: {stored[6] / short[6]:.3f}")
 
 
 if __name__ == "__main__":

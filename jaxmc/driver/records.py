@@ -24,7 +24,7 @@ class Kept(NamedTuple):
     """Counts as (chain, period, ...), for periods of `steps` steps."""
     steps: int
     peaks: np.ndarray | None = None
-    """Of stored draws: each scalar's largest magnitude, which shows a NaN that a look at some draws would miss."""
+    """Of stored draws: for each scalar, NaN or inf if any draw was, which a look at some of them would miss."""
     moments: Any = None
     watched: tuple[np.ndarray, list[str]] | None = None
     """With `moments`: evenly spaced draws of a few scalars, and their names."""

@@ -56,6 +56,7 @@ WITH_NO_ARGUMENTS = (
     "gradient_shift",
     "hmc",
     "mala",
+    "microcanonical",
     "nuts",
     "random_walk",
     "slice_sampler",

@@ -3,6 +3,7 @@ import json
 import os
 import shutil
 import signal
+import sys
 import tracemalloc
 from typing import NamedTuple
 
@@ -144,8 +145,8 @@ def test_a_second_ctrl_c_in_a_chunk_keeps_the_earlier_draws(monkeypatch, unbroke
         ({"logdensity": lambda p, data: logdensity(p, data) - (p["s"] > 1e6)}, "other operations or constants"),
         ({"data": {"centre": CENTRE + [0, 1e-12]}}, r"data\['centre'\] differs"),
         ({"data": {"centre": CENTRE, "n": 3}}, r"data\['n'\] was absent, and is now 3"),
-        ({"kernel": jaxmc.mala()}, "kernel was HMC, and is now"),
-        ({"kernel": jaxmc.hmc(target_acceptance=0.9)}, "kernel.target_acceptance was 0.8, and is now 0.9"),
+        ({"kernel": jaxmc.mala()}, "kernel was Microcanonical, and is now"),
+        ({"kernel": jaxmc.microcanonical(0.5)}, "kernel.step_size was None, and is now 0.5"),
         ({"support": {"s": jaxmc.interval(0, 9)}}, "the support of s was positive, and is now interval"),
         ({"init": {"s": 2.0, "x": np.zeros(2)}}, r"the start\['s'\] was 1.0, and is now 2.0"),
         ({"seed": 1}, "the seed differs"),
@@ -224,6 +225,15 @@ def test_a_damaged_newest_checkpoint_falls_back_to_the_one_before(tmp_path, monk
     resumed = sample(directory=tmp_path)
     assert_same(resumed, unbroken)
     assert "damaged" in resumed.notes[-1]
+
+
+def test_a_stop_between_the_first_checkpoint_and_the_store_resumes(tmp_path, monkeypatch, unbroken):
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(draws.StoredDraws, "publish", lambda self: sys.exit())
+        sample(directory=tmp_path)
+    monkeypatch.setattr("jaxmc.driver.storage.keeper.Keeper.due", False)
+    assert length(load(tmp_path)) == 0
+    assert_same(sample(directory=tmp_path), unbroken)
 
 
 def test_draws_without_a_sound_checkpoint_are_not_overwritten(finished):

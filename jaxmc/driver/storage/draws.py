@@ -49,7 +49,7 @@ class StoredDraws:
             for name, block in zip(self.state["arrays"][group], blocks, strict=True):
                 if block.size:
                     self._open(group, name, stop)[:, start:stop] = block
-        peaks = np.concatenate([np.abs(leaf).max(axis=(0, 1)).ravel() for leaf in leaves])
+        peaks = np.concatenate([_nonfinite(leaf).ravel() for leaf in leaves])
         events = add_events(self.state["events"], stats)
         self.state |= {"drawn": stop, "events": events, "peaks": np.maximum(self.state["peaks"], peaks)}
 
@@ -103,6 +103,12 @@ class StoredDraws:
         place = StorePath(_DurableStore(self.path), f"{group}/{name}")
         metadata = self._metadata(group, name, length)
         return zarr.Array(zarr.AsyncArray(metadata, place, config={"write_empty_chunks": True}))  # type: ignore
+
+
+def _nonfinite(leaf: np.ndarray) -> np.ndarray:
+    if np.isfinite(leaf).all():
+        return np.zeros(leaf.shape[2:])
+    return np.abs(leaf).max(axis=(0, 1))
 
 
 def _group() -> dict[str, Any]:

@@ -27,6 +27,7 @@ from jaxmc.driver.chains import Chains
 from jaxmc.driver.chunk import FIRST_STEP, step_key
 from jaxmc.driver.model import host_array
 from jaxmc.driver.setup import Setup
+from jaxmc.driver.storage.leaves import forms, named_leaves, refilled
 
 if TYPE_CHECKING:
     from jaxmc.driver.job import Request
@@ -73,14 +74,21 @@ def changed_facts(old: Mapping[str, Mapping[str, str]], new: Mapping[str, Mappin
 
 
 def behaviour(request: "Request", chains: Chains, kernel: Kernel, old: dict[str, Any] | None) -> dict[str, Any]:
-    """The probes and programs of a run whose chains stand at their starts, at the positions of `old` if given."""
-    states, rows = chains.states(), chains.allocate(_PROBED_STEPS)
+    """The probes and programs of a run whose chains stand at their starts, at the inputs of `old` if given."""
+    states = chains.states()
+    starts = jax.tree.map(lambda leaf: leaf[:_PROBED_CHAINS], states)
+    # Starts that were found by a search can differ between versions by far more than rounding.
+    if old and forms(stored := refilled(starts, old["kernel"].get("starts", {})), 1) == forms(starts, 1):
+        starts = stored
+    chains.place(starts)
+    rows = chains.allocate(_PROBED_STEPS)
     chains.advance(kernel, FIRST_STEP, rows)
     chains.place(states)
     steps = [chains.layout.raw_stats(rows)["lp"], *jax.tree.leaves(chains.layout.draws(rows))]
     return _function_probes(request, kernel, old["positions"] if old else None) | {
         "kernel": {
-            "values": _table([[leaf[chain] for leaf in steps] for chain in range(min(chains.count, _PROBED_CHAINS))]),
+            "starts": named_leaves(starts),
+            "values": _table([[leaf[chain] for leaf in steps] for chain in range(len(steps[0]))]),
             "program": _ingredients(chains.chunk.step.program),
             "users": any(text == _FUNCTION or text.startswith("your ") for _, text in _fields("", request.kernel)),
         },

@@ -4,13 +4,11 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NoReturn
 
-import jax
-import numpy as np
-
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.driver.records import Schema, Streamed
 from jaxmc.driver.storage import identity
 from jaxmc.driver.storage.directory import Checkpoint, Directory
+from jaxmc.driver.storage.leaves import forms, named_leaves, refilled
 from jaxmc.driver.storage.load import open_sink
 from jaxmc.driver.tiles import Tiling
 
@@ -106,6 +104,7 @@ class Keeper:
                 f"The run began under jax {versions['jax']} and jaxmc {versions['jaxmc']}, and went on under other "
                 "versions. Its draws are valid, but need not be bit for bit those of an unbroken run."
             )
+        self._perform(self.sink.publish)  # the last process may have ended just before this
         self._schedule(0.0)
         return None
 
@@ -114,10 +113,11 @@ class Keeper:
         if self.tiling is None or (warming and found["plan"] != self.plan):
             self._outdated("the plan of the warm-up and the tiles")
         template = job.warm if warming else job.warm._replace(memory=None)
-        warm = self._refill("the tuner's state", template, found["warm"])
-        states = self._refill("the kernel's state", starts := job.chains.states(), found["states"])
-        if _forms(warm.kernel, 0) != _forms(template.kernel, 0) or _forms(states, 1) != _forms(starts, 1):
-            self._outdated("the shapes in the kernel's state")
+        warm, states = refilled(template, found["warm"]), refilled(starts := job.chains.states(), found["states"])
+        if warm is None or forms(warm.kernel, 0) != forms(template.kernel, 0):
+            self._outdated("the kernel's settings or the tuner's memory")
+        if forms(states, 1) != forms(starts, 1):
+            self._outdated("the kernel's state")
         job.chains.place(states)
         job.warm, job.warmed, job.groups = warm, not warming, found["groups"]
         same_length = found["length"] == [*self.request.length]
@@ -125,12 +125,6 @@ class Keeper:
         self.notes = [*found["storage_notes"], *self.notes]
         for phase, seconds in found["timings"].items():
             job.timings[phase] = job.timings.get(phase, 0.0) + seconds
-
-    def _refill(self, what: str, template: Any, stored: dict[str, Any]) -> Any:
-        names = list(_named_leaves(template))
-        if set(names) != set(stored):
-            self._outdated(f"{what} ({min(set(names) ^ set(stored)).lstrip('.')})")
-        return jax.tree.structure(template, is_leaf=_is_none).unflatten(stored[name] for name in names)
 
     def _outdated(self, what: str) -> NoReturn:
         assert self.found is not None
@@ -160,8 +154,8 @@ class Keeper:
             "plan": self.plan,
             "warmed": job.warmed,
             # The tuner's memory can be far larger than the chains, and has no use after warm-up.
-            "warm": _named_leaves(job.warm._replace(memory=None) if job.warmed else job.warm),
-            "states": _named_leaves(job.chains.states()),
+            "warm": named_leaves(job.warm._replace(memory=None) if job.warmed else job.warm),
+            "states": named_leaves(job.chains.states()),
             "groups": job.groups,
             "notes": job.notes(),
             "storage_notes": self.notes,
@@ -188,15 +182,3 @@ class Keeper:
 
     def _perform(self, write: Callable[[], None]) -> None:
         self.hosts.lead(self.directory.writing()(write))
-
-
-def _is_none(node: Any) -> bool:
-    return node is None
-
-
-def _named_leaves(tree: Any) -> dict[str, Any]:
-    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_none)}
-
-
-def _forms(tree: Any, first_axis: int) -> list[Any]:
-    return [(np.shape(leaf)[first_axis:], jax.numpy.result_type(leaf)) for leaf in jax.tree.leaves(tree)]

@@ -1,0 +1,27 @@
+"""A pytree as its leaves by path, which the code of the day can put back into its own classes."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_none)}
+
+
+def refilled(template: Any, stored: dict[str, Any]) -> Any:
+    """`template` with the stored leaves, whatever their shapes. None if their paths are not its own."""
+    names = list(named_leaves(template))
+    if set(names) != set(stored):
+        return None
+    return jax.tree.structure(template, is_leaf=_is_none).unflatten(stored[name] for name in names)
+
+
+def forms(tree: Any, first_axis: int) -> list[Any]:
+    """The leaves' dtypes, and their shapes from an axis on."""
+    return [(np.shape(leaf)[first_axis:], jax.numpy.result_type(leaf)) for leaf in jax.tree.leaves(tree)]
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
