@@ -62,7 +62,9 @@ def main(path, quick=False):
         "default": None,
     }
     size = {"num_chains": 4, "num_warmup": 200, "num_draws": 400} if quick else {"num_chains": 8, "num_draws": 2000}
-    model["init"] = jaxmc.per_chain([jaxmc.find_mode(**model).position] * size["num_chains"])
+    # All kernels get the same starts, near the mode but wider than the posterior, as R-hat requires.
+    mode, rng = jaxmc.find_mode(**model).position, np.random.default_rng(0)
+    model["init"] = jaxmc.per_chain({name: rng.normal(value, 0.1, size["num_chains"]) for name, value in mode.items()})
 
     rows = {}
     print(f"{'kernel':16}{'accepted':>9}{'least ESS':>11}{'ESS/s':>8}  problems")
