@@ -90,6 +90,11 @@ class Kernel(Struct):
         return 1000
 
     @property
+    def default_max_draws(self) -> int | None:
+        """How far a run of no stated length may grow for R-hat's sake, if the usual cap is too low."""
+        return None
+
+    @property
     def chains_last(self) -> bool:
         """Whether to vectorise across chains. False suits a large state that each chain indexes in its own way."""
         return True

@@ -74,6 +74,8 @@ def sample(
     num_chains = _chain_count(
         checks.whole_number("num_chains", num_chains), len(init) if own_starts else None, placement
     )
+    if num_draws is None and until_ess is None and max_draws is None:
+        max_draws = kernel.default_max_draws
     length = Length.plan(
         num_chains,
         checks.whole_number("num_draws", num_draws),

@@ -156,6 +156,11 @@ class Ladder(Combinator):
     def default_warmup(self) -> int:
         return max(1000, self.kernels[0].default_warmup)
 
+    @property
+    def default_max_draws(self) -> int:
+        """A new mode arrives only once a round trip, which takes dozens of steps."""
+        return 16_000
+
 
 def entry(tree: Any, rung: Any) -> Any:
     """One rung's part of a pytree that has the rungs first."""
