@@ -43,12 +43,12 @@ class Placement(NamedTuple):
 
     def as_default(self) -> contextlib.AbstractContextManager[Any]:
         """Make the first device JAX's default for a while. If it is already, JAX's caches are left as they are."""
-        usual = jax.config.jax_default_device or jax.local_devices()[0]
+        usual = jax.default_device.value or jax.local_devices()[0]
         return contextlib.nullcontext() if usual == self.local[0] else jax.default_device(self.local[0])
 
 
 def _chosen(devices: Any) -> list[Any]:
-    if devices is None and (devices := jax.config.jax_default_device) is None:
+    if devices is None and (devices := jax.default_device.value) is None:
         return jax.devices()
     if isinstance(devices, str):
         try:
@@ -126,7 +126,9 @@ class SpreadChains(Chains):
     def states(self) -> Any:
         leaves, structure = jax.tree.flatten(self.calls.join(self._states, self._share))
         # Through `tiling`, the arrays get the order in memory, and so the rounding, that they have on one device.
-        return self.tiling.join(self.tiling.split(structure.unflatten(self._of_all_hosts(leaves))), self.count)
+        return self.tiling.join(
+            self.tiling.split(jax.tree.unflatten(structure, self._of_all_hosts(leaves))), self.count
+        )
 
     def advance(self, kernel: Any, first_step: int, into: Rows, thin: int = 1) -> None:
         own = self.layout.allocate(self._share, into[self.layout.stat_dtype].shape[1], 0)

@@ -137,7 +137,7 @@ class Schema:
             lp_dtype=layout.stat_shapes["lp"].dtype.name,
             leaves=[Column(name, leaf.shape[2:], leaf.dtype.name) for name, leaf in leaves],
             stats=[Column(name, stat.shape[2:], stat.dtype.name) for name, stat in stats.items()],
-            outline=_outline(layout.structure.unflatten(range(len(layout.leaves)))),
+            outline=_outline(jax.tree.unflatten(layout.structure, range(len(layout.leaves)))),
             structure=layout.structure,
         )
 
@@ -146,7 +146,7 @@ class Schema:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any], structure: Any = None) -> "Schema":
-        columns = {
+        columns: dict[str, Any] = {
             group: [Column(name, tuple(shape), dtype) for name, shape, dtype in plain[group]]
             for group in ("leaves", "stats")
         }

@@ -32,7 +32,7 @@ from jaxmc.driver.storage.leaves import forms, named_leaves, refilled
 if TYPE_CHECKING:
     from jaxmc.driver.job import Request
 
-_SPREADS = np.float32([0, 1, 1, 1, 0.25, 0.05, 0.002])
+_SPREADS = np.array([0, 1, 1, 1, 0.25, 0.05, 0.002], np.float32)
 _PROBED_STEPS, _PROBED_CHAINS, _PROBED_COLUMNS = 3, 8, 256
 _FUNCTION = "a function"
 
@@ -115,7 +115,7 @@ def _function_probes(request: "Request", kernel: Kernel, positions: list[Any] | 
             return jax.tree.map(jnp.asarray, given(arrays)(position))
 
         program = compile_in_background(function, model.arrays, start, options=RUN_ONCE_OPTIONS).result()
-        results = [program(model.arrays, structure.unflatten(leaves)) for leaves in positions]
+        results = [program(model.arrays, jax.tree.unflatten(structure, leaves)) for leaves in positions]
         return {
             "names": leaf_names(results[0]),
             "values": _table([jax.tree.leaves(result) for result in results]),
@@ -123,7 +123,7 @@ def _function_probes(request: "Request", kernel: Kernel, positions: list[Any] | 
         }
 
     track, floats = request.track, [leaf for leaf in (*positions[0], *model.arrays) if is_float(leaf)]
-    single = not jax.config.jax_enable_x64 or any(leaf.dtype.itemsize < 8 for leaf in floats)
+    single = jax.dtypes.canonicalize_dtype(float).itemsize < 8 or any(leaf.dtype.itemsize < 8 for leaf in floats)
     return {
         "versions": {"jax": jax.__version__, "jaxmc": _own_version()},
         "positions": positions,

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.driver.records import Schema, Streamed

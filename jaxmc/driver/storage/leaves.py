@@ -15,7 +15,7 @@ def refilled(template: Any, stored: dict[str, Any]) -> Any:
     names = list(named_leaves(template))
     if set(names) != set(stored):
         return None
-    return jax.tree.structure(template, is_leaf=_is_none).unflatten(stored[name] for name in names)
+    return jax.tree.unflatten(jax.tree.structure(template, is_leaf=_is_none), [stored[name] for name in names])
 
 
 def forms(tree: Any, first_axis: int) -> list[Any]:
