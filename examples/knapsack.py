@@ -32,6 +32,7 @@ def main(quick=False):
         axes.plot(history.step, history.value.T, color="C0", alpha=0.2)
         axes.axhline(best, color="k", linestyle="--", label="optimum")
         axes.set(title=name, xlabel="step", ylabel="each chain's value")
+        axes.locator_params(axis="x", nbins=5)
         axes.legend()
         results.append((result.best_value, best))
     save(figure, "knapsack")

@@ -51,7 +51,7 @@ def test_an_asymmetric_tour_reaches_a_planted_optimum_in_float32(float32):
     costs, planted = rng.integers(2, 100, (40, 40)) + 10**6, rng.permutation(40)
     costs[planted, np.roll(planted, -1)] = 10**6 + 1
     costs[planted[0], planted[1]] -= 1
-    result = travelling_salesman(costs).anneal(num_steps=100_000, num_chains=4)
+    result = travelling_salesman(costs).anneal()
     assert result.best_value == 40 * 10**6 + 39  # which float32 cannot hold
     assert costs[result.best_state, np.roll(result.best_state, -1)].sum() == result.best_value
 
