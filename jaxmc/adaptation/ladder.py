@@ -42,11 +42,12 @@ class LadderTuner:
         return bool(self.inner) or self.places_rungs or self.learns_weights
 
     def init(self, kernel: Any) -> tuple[Any, Memory]:
-        count, memories = kernel.num_rungs, []
+        count = kernel.num_rungs
+        memories: Any = ()
         if self.places_rungs:
             kernel = kernel.replace(betas=_first_ladder(count, kernel.hottest))
         if self.inner:
-            kernels, memories = zip(*(self.inner.init(kernel.kernels[0]) for _ in range(count)), strict=True)  # type: ignore[assignment]
+            kernels, memories = zip(*(self.inner.init(kernel.kernels[0]) for _ in range(count)), strict=True)
             kernel = _with_rungs(kernel, kernels)
         if self.simulated:
             kernel = kernel.replace(learning=True, **({"log_weights": np.zeros(count)} if self.learns_weights else {}))
@@ -73,7 +74,7 @@ class LadderTuner:
         structure, results = jax.tree.structure(kernel.kernels[0]), []
         for rung, remembered in enumerate(memory.rungs):
             own_state, own_stats = jax.tree.map(lambda leaf, rung=rung: leaf[:, rung], (seen.state.inner[0], stats))
-            own_kernel = structure.unflatten(leaf[rung] for leaf in kernel.settings)
+            own_kernel = jax.tree.unflatten(structure, [leaf[rung] for leaf in kernel.settings])
             results.append(tuner.update(own_kernel, remembered, seen._replace(state=own_state, stats=own_stats)))
         kernels, memories = zip(*results, strict=True)
         return _with_rungs(kernel, kernels), memory._replace(rungs=list(memories))

@@ -35,6 +35,9 @@ Move = Callable[[Any, Cloud, int], tuple[Cloud, Any, dict[str, np.ndarray]]]
 class ParticleTuner:
     """Runs a prepared kernel's own tuner on a cloud, one step a round. `kernel` has the latest settings."""
 
+    kernel: Any
+    memory: Any
+
     def __init__(self, kernel: Kernel) -> None:
         self.tuner, self.untuned = tuner_for(kernel, None), kernel
         self.kernel, self.memory = self.tuner.init(kernel) if self.tuner else (kernel, None)
@@ -115,4 +118,4 @@ def _forgetting(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """One minus the rank correlation, for the score and for the position. What does not vary has nothing to forget."""
     jumps, spreads = ((new - old) ** 2).sum(axis=0), (new**2 + old**2).sum(axis=0)
     sums = np.array([[each[0], each[1:].sum()] for each in (jumps, spreads)])
-    return np.divide(*sums, out=np.ones(2), where=sums[1] > 0)
+    return np.divide(sums[0], sums[1], out=np.ones(2), where=sums[1] > 0)

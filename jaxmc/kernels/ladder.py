@@ -102,7 +102,8 @@ class Ladder(Combinator):
         """One step of a rung's kernel from `position`: its state, position, untempered log-density and statistics."""
         kernel, tempered = self.kernels[0], self.tempered(density, entry(jnp.asarray(self.betas), rung))
         if self.settings is not None:
-            kernel = jax.tree.structure(kernel).unflatten(entry(jnp.asarray(leaf), rung) for leaf in self.settings)
+            leaves = [entry(jnp.asarray(leaf), rung) for leaf in self.settings]
+            kernel = jax.tree.unflatten(jax.tree.structure(kernel), leaves)
         if self.shared_key is not None:
             kernel = kernel.lockstep(self.shared_key)
         moved, info = kernel.step(key, tempered, kernel.refresh(tempered, inner, position))

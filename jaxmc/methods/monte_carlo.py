@@ -153,7 +153,7 @@ def _integral(values: np.ndarray, log_weights: np.ndarray, layout: Any, *, self_
 
     def unpacked(vector: np.ndarray) -> Any:
         pairs = zip(spans([leaf.shape for leaf in leaves]), leaves, strict=True)
-        return structure.unflatten(vector[span].reshape(leaf.shape)[()] for span, leaf in pairs)
+        return jax.tree.unflatten(structure, [vector[span].reshape(leaf.shape)[()] for span, leaf in pairs])
 
     return Integral(
         mean=unpacked(mean),

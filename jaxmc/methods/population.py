@@ -104,7 +104,7 @@ class Population:
     def scores(self) -> np.ndarray:
         """(replicate, particle), with −inf for NaN."""
         scores = self.cloud.scores.astype(float).reshape(self.shape)
-        self.undefined += np.count_nonzero(np.isnan(scores))
+        self.undefined += int(np.isnan(scores).sum())
         return np.where(np.isnan(scores), -np.inf, scores)
 
     def draws(self) -> Any:
