@@ -16,8 +16,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 PIP = ("-m", "pip", "--quiet", "--disable-pip-version-check")
-# A progress line such as "sampling: 50%" is all that a run may write to a log's stderr.
-PROGRESS = re.compile(r"(?i)(jaxmc: )?(compil|warm|sampl)[\w -]*:?\s+\d")
+# Progress is all that a run may write to stderr.
+PROGRESS = re.compile(r"[\w -]+: step [\d,]+ of [\d,]+ \(\d+%\)$")
 EXPORT = """
 import jaxmc
 run = jaxmc.sample(lambda x: -x**2 / 2, 0.0, directory="stored")

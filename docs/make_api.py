@@ -1,0 +1,125 @@
+"""Write docs/api.md from the public names' signatures and docstrings: `make docs`."""
+
+import ast
+import dataclasses
+import importlib
+import inspect
+import itertools
+import re
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+PAGE = Path(__file__).with_name("api.md")
+MODULES = ("jaxmc", "jaxmc.diagnostics", "jaxmc.finite", "jaxmc.models")
+GROUPS = {
+    "driver": "Sampling",
+    "support": "Supports",
+    "kernels": "Kernels",
+    "methods": "Methods",
+    "models": "Other libraries' models",
+    "batch": "Data files",
+    "core": "Errors and the kernel protocol",
+}
+
+
+def render() -> str:
+    """The whole page. It is read from the source where it can be, so that it is the same on every Python."""
+    sections: dict[str, list[str]] = {title: [] for title in GROUPS.values()}
+    entries: dict[str, str] = {}
+    for module in map(importlib.import_module, MODULES):
+        for name in sorted(module.__all__, key=str.lower):
+            if inspect.ismodule(thing := getattr(module, name)) or name.startswith("_"):
+                continue
+            title, shown = module.__name__, f"{module.__name__}.{name}".removeprefix("jaxmc.")
+            if title == "jaxmc":
+                title = next(GROUPS[part] for part in reversed(thing.__module__.split(".")) if part in GROUPS)
+            sections.setdefault(title, []).append(shown)
+            entries[shown] = "\n\n".join(filter(None, _entry(shown, thing)))
+    parts = [
+        "# API reference",
+        "`make docs` writes this page from the docstrings. Whatever it does not list is private.",
+    ]
+    index = (f"| {title} | {', '.join(map(_link, names))} |" for title, names in sections.items() if names)
+    parts.append("\n".join(["| topic | names |", "|---|---|", *index]))
+    for title, names in sections.items():
+        parts += [f"## {title}", *(entries[name] for name in names)] if names else []
+    return "\n\n".join(parts) + "\n"
+
+
+def _link(name: str) -> str:
+    return f"[`{name.rpartition('.')[2]}`](#{name.lower().replace('.', '')})"
+
+
+def _entry(name: str, thing: Any) -> Iterator[str]:
+    yield f"### {name}"
+    if not inspect.isclass(thing) and not inspect.isfunction(thing):
+        source = ast.parse(inspect.getsource(inspect.getmodule(thing)))
+        yield dict(_attributes(source))[name]
+        return
+    node = _definition(thing)
+    if isinstance(node, ast.FunctionDef):
+        yield _signature(f"jaxmc.{name}", node)
+        yield _prose(node)
+        yield _fields_of_result(thing)
+        return
+    yield _prose(node)
+    yield _bullets(_attributes(node))
+    for method in node.body:
+        if isinstance(method, ast.FunctionDef) and not method.name.startswith("_") and ast.get_docstring(method):
+            yield _signature(f"{thing.__name__}.{method.name}", method)
+            yield _prose(method)
+
+
+def _definition(thing: Any) -> Any:
+    return ast.parse(textwrap.dedent(inspect.getsource(thing))).body[0]
+
+
+def _signature(name: str, node: ast.FunctionDef) -> str:
+    for argument in ast.walk(node.args):
+        if isinstance(argument, ast.arg):
+            argument.annotation = None
+    arguments = re.sub(r"^(self|cls)\b(, )?", "", ast.unparse(node.args))
+    is_property = any(ast.unparse(decorator).endswith("property") for decorator in node.decorator_list)
+    line = name if is_property else f"{name}({arguments})"
+    return "```text\n" + textwrap.fill(line, 100, subsequent_indent="    ") + "\n```"
+
+
+def _prose(node: Any) -> str:
+    """A docstring, with the entries under "Args:" as a list."""
+    text, *rest = re.split(r"^Args:\n((?: {4}.*\n?)+)", ast.get_docstring(node) or "", flags=re.M)
+    if not rest:
+        return text
+    entries = re.split(r"\n(?=\S)", textwrap.dedent(rest[0]).strip())
+    arguments = _bullets(entry.partition(": ")[::2] for entry in entries)
+    return "\n\n".join(filter(None, [text.strip(), arguments, rest[1].strip()]))
+
+
+def _fields_of_result(function: Any) -> str:
+    """The fields of the record that a function returns, as its class has no public name."""
+    result = inspect.unwrap(function).__annotations__.get("return")
+    if not inspect.isclass(result) or not (dataclasses.is_dataclass(result) or hasattr(result, "_fields")):
+        return ""
+    if any(result.__name__ in importlib.import_module(module).__all__ for module in MODULES):
+        return ""
+    fields = _bullets(_attributes(_definition(result)))
+    return f"The result has:\n\n{fields}" if fields else ""
+
+
+def _attributes(node: Any) -> Iterator[tuple[str, str]]:
+    """The public names that a class or module assigns, each with the string that follows it."""
+    for statement, following in itertools.pairwise([*node.body, None]):
+        if isinstance(statement, ast.Assign | ast.AnnAssign):
+            name = ast.unparse(statement.targets[0] if isinstance(statement, ast.Assign) else statement.target)
+            described = isinstance(following, ast.Expr) and isinstance(following.value, ast.Constant)
+            if not name.startswith("_"):
+                yield name, following.value.value if described else ""
+
+
+def _bullets(pairs: Any) -> str:
+    return "\n".join(f"- `{name}`" + (f": {' '.join(text.split())}" if text else "") for name, text in pairs)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(render(), encoding="utf-8")
