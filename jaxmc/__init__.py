@@ -1,71 +1,102 @@
 """Self-tuning Markov chain Monte Carlo in JAX."""
 
-from jaxmc import diagnostics as diagnostics
-from jaxmc import finite as finite
-from jaxmc.batch.tables import read_table as read_table
-from jaxmc.batch.tsplib import read_tsplib as read_tsplib
-from jaxmc.core.errors import JaxmcError as JaxmcError
-from jaxmc.core.errors import Problem as Problem
-from jaxmc.core.errors import SamplingWarning as SamplingWarning
-from jaxmc.core.kernel import Kernel as Kernel
-from jaxmc.core.kernel import State as State
-from jaxmc.core.support import correlation_cholesky as correlation_cholesky
-from jaxmc.core.support import covariance_cholesky as covariance_cholesky
-from jaxmc.core.support import interval as interval
-from jaxmc.core.support import ordered as ordered
-from jaxmc.core.support import positive as positive
-from jaxmc.core.support import simplex as simplex
-from jaxmc.driver.run import Run as Run
+import importlib as _importlib
+
+# All that a default `sample` needs is loaded now, and anything else when it is first used.
 from jaxmc.driver.sample import sample as sample
-from jaxmc.driver.starts import per_chain as per_chain
-from jaxmc.kernels.hmc import hmc as hmc
-from jaxmc.kernels.independence import independence as independence
-from jaxmc.kernels.langevin import gradient_shift as gradient_shift
-from jaxmc.kernels.langevin import mala as mala
-from jaxmc.kernels.metropolis_hastings import metropolis_hastings as metropolis_hastings
-from jaxmc.kernels.mixture_proposal import mixture_proposal as mixture_proposal
-from jaxmc.kernels.random_walk import random_walk as random_walk
-from jaxmc.methods.check import check_kernel as check_kernel
-from jaxmc.methods.mode import find_mode as find_mode
-from jaxmc.kernels.nuts import nuts as nuts
-from jaxmc.kernels.neighbourhood import bit_flip as bit_flip
-from jaxmc.kernels.neighbourhood import neighbourhood as neighbourhood
-from jaxmc.kernels.neighbourhood import transposition as transposition
-from jaxmc.kernels.neighbourhood import two_opt as two_opt
-from jaxmc.kernels.neighbourhood import uniform_on as uniform_on
-from jaxmc import models as models
-from jaxmc.models.numpyro_model import from_numpyro as from_numpyro
-from jaxmc.models.pymc_model import from_pymc as from_pymc
-from jaxmc.kernels.composite import blocks as blocks
-from jaxmc.kernels.composite import cycle as cycle
-from jaxmc.kernels.composite import mixture as mixture
-from jaxmc.kernels.discrete_gibbs import discrete_gibbs as discrete_gibbs
-from jaxmc.kernels.gibbs import gibbs as gibbs
-from jaxmc.kernels.spins.single import single_spin as single_spin
-from jaxmc.kernels.spins.sweep import spin_sweep as spin_sweep
-from jaxmc.kernels.spins.swendsen_wang import swendsen_wang as swendsen_wang
-from jaxmc.kernels.parallel_tempering import parallel_tempering as parallel_tempering
-from jaxmc.kernels.simulated_tempering import simulated_tempering as simulated_tempering
-from jaxmc.methods.evidence import log_evidence as log_evidence
-from jaxmc.driver.storage.load import load as load
-from jaxmc.kernels.discrete_hit_and_run import discrete_hit_and_run as discrete_hit_and_run
-from jaxmc.kernels.elliptical_slice import elliptical_slice as elliptical_slice
-from jaxmc.kernels.ensemble import differential_evolution as differential_evolution
-from jaxmc.kernels.ensemble import stretch as stretch
-from jaxmc.kernels.factor_slice import factor_slice as factor_slice
-from jaxmc.kernels.hit_and_run import hit_and_run as hit_and_run
-from jaxmc.kernels.slice_sampler import slice_sampler as slice_sampler
-from jaxmc.methods.monte_carlo import importance_sampling as importance_sampling
-from jaxmc.methods.monte_carlo import monte_carlo as monte_carlo
-from jaxmc.methods.particle_filter import particle_filter as particle_filter
-from jaxmc.methods.smc import smc as smc
-from jaxmc.methods.splitting import splitting as splitting
-from jaxmc.kernels.generalised_markov import generalised_markov as generalised_markov
-from jaxmc.kernels.jump import jump as jump
-from jaxmc.kernels.reversible_jump import reversible_jump as reversible_jump
-from jaxmc.methods.model_choice import by_model as by_model
-from jaxmc.kernels.matrix import markov_chain as markov_chain
-from jaxmc.kernels.matrix import matrix_proposal as matrix_proposal
-from jaxmc.methods.perfect import coupling_from_the_past as coupling_from_the_past
-from jaxmc.methods.anneal import anneal as anneal
-from jaxmc.kernels.microcanonical import microcanonical as microcanonical
+
+# Each public name, and its module. __init__.pyi repeats this for editors and type checkers.
+_HOMES = {
+    # Sampling
+    "sample": "driver.sample",
+    "per_chain": "driver.starts",
+    "Run": "driver.run",
+    "load": "driver.storage.load",
+    # Problems and errors
+    "Problem": "core.errors",
+    "SamplingWarning": "core.errors",
+    "JaxmcError": "core.errors",
+    # Supports
+    "positive": "core.support",
+    "interval": "core.support",
+    "simplex": "core.support",
+    "ordered": "core.support",
+    "covariance_cholesky": "core.support",
+    "correlation_cholesky": "core.support",
+    # Kernels that use gradients
+    "microcanonical": "kernels.microcanonical",
+    "hmc": "kernels.hmc",
+    "nuts": "kernels.nuts",
+    "mala": "kernels.langevin",
+    "gradient_shift": "kernels.langevin",
+    # Kernels that need no gradient
+    "random_walk": "kernels.random_walk",
+    "independence": "kernels.independence",
+    "mixture_proposal": "kernels.mixture_proposal",
+    "metropolis_hastings": "kernels.metropolis_hastings",
+    "slice_sampler": "kernels.slice_sampler",
+    "elliptical_slice": "kernels.elliptical_slice",
+    "factor_slice": "kernels.factor_slice",
+    "hit_and_run": "kernels.hit_and_run",
+    "stretch": "kernels.ensemble",
+    "differential_evolution": "kernels.ensemble",
+    # Kernels for discrete spaces
+    "discrete_gibbs": "kernels.discrete_gibbs",
+    "discrete_hit_and_run": "kernels.discrete_hit_and_run",
+    "neighbourhood": "kernels.neighbourhood",
+    "bit_flip": "kernels.neighbourhood",
+    "transposition": "kernels.neighbourhood",
+    "two_opt": "kernels.neighbourhood",
+    "uniform_on": "kernels.neighbourhood",
+    "markov_chain": "kernels.matrix",
+    "matrix_proposal": "kernels.matrix",
+    "single_spin": "kernels.spins.single",
+    "spin_sweep": "kernels.spins.sweep",
+    "swendsen_wang": "kernels.spins.swendsen_wang",
+    # Composing kernels
+    "cycle": "kernels.composite",
+    "mixture": "kernels.composite",
+    "blocks": "kernels.composite",
+    "gibbs": "kernels.gibbs",
+    "generalised_markov": "kernels.generalised_markov",
+    "reversible_jump": "kernels.reversible_jump",
+    "jump": "kernels.jump",
+    "by_model": "methods.model_choice",
+    "parallel_tempering": "kernels.parallel_tempering",
+    "simulated_tempering": "kernels.simulated_tempering",
+    # Writing a kernel
+    "Kernel": "core.kernel",
+    "State": "core.kernel",
+    "check_kernel": "methods.check",
+    # Whole procedures
+    "anneal": "methods.anneal",
+    "find_mode": "methods.mode",
+    "monte_carlo": "methods.monte_carlo",
+    "importance_sampling": "methods.monte_carlo",
+    "smc": "methods.smc",
+    "particle_filter": "methods.particle_filter",
+    "splitting": "methods.splitting",
+    "log_evidence": "methods.evidence",
+    "coupling_from_the_past": "methods.perfect",
+    # Models and data from elsewhere
+    "from_numpyro": "models.numpyro_model",
+    "from_pymc": "models.pymc_model",
+    "read_table": "batch.tables",
+    "read_tsplib": "batch.tsplib",
+    # Modules
+    "diagnostics": "diagnostics",
+    "finite": "finite",
+    "models": "models",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxmc' has no attribute {name!r}")
+    module = _importlib.import_module(f"jaxmc.{_HOMES[name]}")
+    return globals().setdefault(name, module if name == _HOMES[name] else getattr(module, name))
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -25,7 +25,7 @@ _ARRAY_TREES = ("init", "draws", "positions", "observations")  # where a list wo
 
 def exported() -> dict[str, Function]:
     """The library's public functions."""
-    members = vars(jaxmc.models) | vars(jaxmc)
+    members = dict(inspect.getmembers(jaxmc.models) + inspect.getmembers(jaxmc))
     return {name: each for name, each in sorted(members.items()) if inspect.isfunction(each) and name[0] != "_"}
 
 
@@ -145,7 +145,7 @@ class Calls:
         if isinstance(value, list) and len(value) == 2:
             with _prefixed(where):
                 return jaxmc.interval(*value)
-        named = {name: each for name, each in vars(jaxmc).items() if isinstance(each, Support)}
+        named = {name: each for name, each in inspect.getmembers(jaxmc) if isinstance(each, Support)}
         return choose(value, named | {"real": real, "[low, high]": None}, where)
 
 

@@ -50,5 +50,5 @@ def test_every_exported_kernel_is_in_the_table():
         returned = inspect.signature(function, eval_str=False).return_annotation
         return returned == "Kernel" or (isinstance(returned, type) and issubclass(returned, jaxmc.Kernel))
 
-    exported = {name for name, value in vars(jaxmc).items() if inspect.isfunction(value) and makes_a_kernel(value)}
+    exported = {name for name, value in inspect.getmembers(jaxmc, inspect.isfunction) if makes_a_kernel(value)}
     assert exported == set(PROBLEMS)
