@@ -143,7 +143,8 @@ class SingleTuner:
                 learned = metric.estimate(self.kind, points, scale, _independent_points(memory.window))
             except np.linalg.LinAlgError:
                 learned = metric.from_scales(self.kind, scale)
-        return kernel.replace(metric=learned), memory._replace(scale=scale, step=step_size.loosen(memory.step))
+        step = step_size.for_new_metric(memory.step, 0.0 if first else float(np.log(memory.scale / scale).min()))
+        return kernel.replace(metric=learned), memory._replace(scale=scale, step=step)
 
 
 def _count_failures(memory: Memory, seen: Round) -> Memory:

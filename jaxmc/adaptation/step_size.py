@@ -14,6 +14,8 @@ class StepSize(NamedTuple):
     last_error: float = 0.0
     reversals: float = 0.0
     averaged: int = 0
+    streak: int = 0
+    """Rounds since the error last changed sign."""
 
 
 def start(value: float) -> StepSize:
@@ -24,14 +26,16 @@ def start(value: float) -> StepSize:
 def update(search: StepSize, rate: float, target: float, *, average: bool) -> StepSize:
     """Move towards the `target` acceptance rate. The gain falls only as the error changes sign (Kesten, 1958)."""
     error = rate - target
-    reversals = search.reversals + (error * search.last_error < 0)
+    turned = error * search.last_error < 0
+    streak = 0 if turned else search.streak + 1
+    reversals = (search.reversals + turned) * (0.7 if streak >= 6 else 1)
     change = 1.5 * error / (1 + reversals) ** 0.5
-    if search.reversals < 3 and not 0.02 < rate < 0.98:
+    if (search.reversals < 3 or streak >= 4) and not 0.02 < rate < 0.99:
         change = math.copysign(max(abs(change), math.log(2)), error)
     log_value = min(max(search.log_value + change, -_LIMIT), _LIMIT)
     averaged = search.averaged + 1 if average else 0
     log_average = search.log_average + (log_value - search.log_average) / max(averaged, 1)
-    return StepSize(log_value, log_average, error, reversals, averaged)
+    return StepSize(log_value, log_average, error, reversals, averaged, streak)
 
 
 def within(search: StepSize, low: float, high: float) -> StepSize:
@@ -41,9 +45,12 @@ def within(search: StepSize, low: float, high: float) -> StepSize:
     return search._replace(log_value=log_value, log_average=log_average)
 
 
-def loosen(search: StepSize) -> StepSize:
-    """Raise the gain again, because the metric has changed."""
-    return search._replace(reversals=search.reversals / 2)
+def for_new_metric(search: StepSize, log_shrinkage: float) -> StepSize:
+    """Raise the gain again. A step that was small only because the old metric was far too wide grows to match."""
+    log_value = search.log_value
+    if log_shrinkage > 1:
+        log_value = max(log_value, min(log_value + log_shrinkage - 1, 0.0))
+    return search._replace(log_value=log_value, reversals=search.reversals / 2)
 
 
 def pooled_rate(rates: np.ndarray, *, harmonic: bool) -> float:

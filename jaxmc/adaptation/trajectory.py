@@ -10,12 +10,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import optax
 
 from jaxmc.core.compilation import RUN_ONCE_OPTIONS, compile_in_background
 
-_ADAM = optax.scale_by_adam(b1=0.0, b2=0.95)
 _REMEMBERED_DRAWS = 256
+_ADAM_START = (np.int32(0), np.float32(0), np.float32(0))
 _WATCH_FIRST = 4  # rounds, before the moments are used
 _OVERHEAD = 0.5  # what a transition costs beyond its gradients, in gradients
 _START = 1.5  # a quarter of a turn of a whitened normal, or a little under
@@ -34,7 +33,7 @@ class Length(NamedTuple):
 
 def start(size: int) -> Length:
     """The search, for a vector of this length."""
-    return Length(math.log(_START), math.log(_START), 0, _adam_start(), np.zeros(size), np.zeros((4, size)), 0)
+    return Length(math.log(_START), math.log(_START), 0, _ADAM_START, np.zeros(size), np.zeros((4, size)), 0)
 
 
 def update(
@@ -86,11 +85,13 @@ def within(search: Length, low: float, high: float) -> Length:
     return search._replace(log_value=min(max(search.log_value, math.log(low)), math.log(high)))
 
 
-def _adam_start() -> Any:
-    return optax.ScaleByAdamState(count=np.int32(0), mu=np.float32(0), nu=np.float32(0))
-
-
 @functools.cache
 def compile_adam() -> Any:
-    """Begin compiling Adam's update, once for the process."""
-    return compile_in_background(_ADAM.update, np.float32(0), _adam_start(), options=RUN_ONCE_OPTIONS)
+    """Begin compiling Adam's update, once for the process. `sample` does so while it waits for its chunk."""
+    import optax
+
+    def step(gradient: Any, state: Any) -> Any:
+        direction, state = optax.scale_by_adam(b1=0.0, b2=0.95).update(gradient, optax.ScaleByAdamState(*state))
+        return direction, tuple(state)
+
+    return compile_in_background(step, np.float32(0), _ADAM_START, options=RUN_ONCE_OPTIONS)

@@ -28,6 +28,8 @@ SMALL_ARRAY_OPTIONS = CPU_OPTIONS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 """For loops over small arrays, where calls to the YNNPACK library cost more than they save."""
 TINY_ARRAY_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
 """To add for loops over tiny arrays: before jaxlib 0.12 there is a quicker code generator, as good for them."""
+SEPARATE_KERNEL_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+"""Keeps XLA from making one function of a whole loop, which suits scalar work but compiles on one core only."""
 RUN_ONCE_OPTIONS = TINY_ARRAY_OPTIONS | {"xla_backend_optimization_level": 0}
 """For programs that take longer to compile than to run."""
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc.core.batching import abstract
-from jaxmc.core.compilation import TINY_ARRAY_OPTIONS, compile_in_background
+from jaxmc.core.compilation import compile_in_background
 from jaxmc.core.kernel import Kernel
 from jaxmc.driver.chunk import Chunk
 from jaxmc.driver.model import host_array
@@ -19,8 +19,7 @@ from jaxmc.driver.tiles import Cores, Tiling
 
 _BUFFER_BYTES = {"cpu": 2**20}
 _ACCELERATOR_BUFFER_BYTES = 2**28
-_MOST_ROWS = 512
-_TINY = 256  # elements in a chain's largest array
+_MOST_ROWS = 256
 _RAGGED_NARROWING = 4  # each chain of a tile waits for its slowest
 
 
@@ -62,7 +61,7 @@ class Chains:
 
     def compile(self) -> None:
         """Begin compiling the chunk, which takes longest, and then the starter. Their first use waits for them."""
-        options = self.tiling.compiler_options | (TINY_ARRAY_OPTIONS if self._starter.largest_array <= _TINY else {})
+        options = self.tiling.chunk_options(self.setup.kernel, self._starter.largest_array)
         self._chunk = compile_in_background(self.function, *self.arguments, options=options)
         self._starter.compile(self.tiling, self._most)
 
@@ -102,7 +101,8 @@ class Chains:
                 for dtype, buffer in buffers.items():
                     target = into[dtype][tile * width : (tile + 1) * width, start : start + rows]
                     target[...] = np.asarray(buffer)[:rows].transpose(order)[: len(target)]
-            self._step_seconds = (time.perf_counter() - began) / max(draws * thin, 1)
+            # Waiting for the other threads only ever adds time, so a longer reading is believed slowly.
+            self._step_seconds = min((time.perf_counter() - began) / max(draws * thin, 1), 1.2 * self._step_seconds)
             return state
 
         tiles = len(self._states)

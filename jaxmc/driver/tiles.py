@@ -9,12 +9,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.core.compilation import CPU_OPTIONS, SMALL_ARRAY_OPTIONS, with_current_settings
+from jaxmc.core.compilation import (
+    CPU_OPTIONS,
+    SEPARATE_KERNEL_OPTIONS,
+    SMALL_ARRAY_OPTIONS,
+    TINY_ARRAY_OPTIONS,
+    with_current_settings,
+)
+from jaxmc.core.kernel import Kernel
+from jaxmc.kernels.continuous import Unconstrained
+from jaxmc.kernels.dynamics import Dynamics
 
 _TILE_ELEMENTS = 2**15  # in the largest array of a tile; a few such arrays fit in a core's own cache
 _VECTOR_WIDTH = 8
 _WIDEST = 128
-_WORTH_A_THREAD = 1e-3  # seconds
+_TINY = 256  # elements in one chain's largest array
+_WORTH_A_THREAD = 1.5e-3  # seconds
 
 
 class Tiling(NamedTuple):
@@ -38,6 +48,18 @@ class Tiling(NamedTuple):
     @property
     def compiler_options(self) -> dict[str, Any]:
         return CPU_OPTIONS if self.width == 1 else SMALL_ARRAY_OPTIONS
+
+    def chunk_options(self, kernel: Kernel, largest_array: int) -> dict[str, Any]:
+        """`compiler_options` for this kernel. They can change rounding, so they never depend on a run's length."""
+        tiny = largest_array <= _TINY
+        options = self.compiler_options | (TINY_ARRAY_OPTIONS if tiny else {})
+        if not (isinstance(kernel, Unconstrained) and isinstance(kernel.kernels[0], Dynamics)):
+            return options
+        if not tiny:
+            return options | SEPARATE_KERNEL_OPTIONS
+        # A few chains of a tiny model are done in a small part of the time that they take to compile.
+        brief = 1 < self.width <= _VECTOR_WIDTH
+        return options | SEPARATE_KERNEL_OPTIONS | {"xla_backend_optimization_level": 1} if brief else options
 
     def tile(self, shapes: Any) -> Any:
         """The shapes of a tile, from one chain's."""

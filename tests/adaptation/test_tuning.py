@@ -50,6 +50,13 @@ def test_each_kernel_reaches_its_own_acceptance_rate_on_a_badly_scaled_target(ke
     harness.assert_mean(run.draws[..., None] * run.draws[..., None, :], COVARIANCE)
 
 
+@pytest.mark.parametrize(("kernel", "steps"), [(jaxmc.microcanonical(), 4), (jaxmc.mala(), 1)])
+def test_tuning_recovers_from_starts_at_the_mode_where_the_gradient_suggests_no_scale(kernel, steps):
+    starts = jaxmc.per_chain(np.full((4, 4), 1e-14))
+    run = jaxmc.sample(lambda x: -200 * jnp.sum(x**2), starts, kernel=kernel, num_warmup=200, num_draws=2000)
+    assert np.mean(run.stats.get("n_steps", 1)) <= steps and run.summary()["ess_bulk"].min() > 1000
+
+
 def test_given_values_are_never_changed():
     run = jaxmc.sample(lambda x: -0.5 * (x / 10) ** 2, 0.0, kernel=jaxmc.random_walk(7.0), num_draws=3000)
     assert (run.stats["step_size"] == 7.0).all()
