@@ -152,6 +152,10 @@ class Combinator(Kernel):
         return max(kernel.default_warmup for kernel in self.kernels)
 
     @property
+    def default_max_draws(self) -> int | None:
+        return max((kernel.default_max_draws or 0 for kernel in self.kernels), default=0) or None
+
+    @property
     def chains_last(self) -> bool:
         return all(kernel.chains_last for kernel in self.kernels)
 
@@ -198,6 +202,9 @@ class Restricted(Combinator):
 
     def prepare(self, position: Position, support: Any) -> Kernel:
         return self.kernels[0].prepare(position, support)
+
+    def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
+        return super().disperse(key, self.restrict(logdensity), position, spread)
 
     def restrict(self, logdensity: LogDensity) -> LogDensity:
         density = as_density(logdensity)

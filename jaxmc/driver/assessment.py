@@ -14,6 +14,7 @@ from jaxmc.driver.moments import as_columns
 from jaxmc.driver.records import Kept
 from jaxmc.driver.scalars import as_scalars, names_of_scalars
 from jaxmc.driver.storage.lazy import column_blocks
+from jaxmc.driver.within_models import within_model_problems
 
 _JUDGED_VALUES, _FEWEST_JUDGED_DRAWS = 2**17, 1000  # of one scalar of a stored run
 _CLASSIC_RHAT = 1.05
@@ -40,6 +41,7 @@ class Assessment(NamedTuple):
         return [
             *findings.precision_problems(lp, self.lp_dtype, table, names),
             *findings.event_problems(kept.events, kept.steps),
+            *(within_model_problems(kept.draws) if self.padded and kept.watched is None else ()),
         ]
 
     def _block_by_block(self, kept: Kept, peaks: np.ndarray) -> diagnostics.Verdict:

@@ -99,7 +99,7 @@ class Warmup:
                 state = state._replace(restarted=np.union1d(state.restarted, restarted))
         may_repeat = self.may_extend and state.repeats < burn_in.MOST_REPEATS
         if may_repeat and seen.passes(burn_in.TREND_CHECKS) and burn_in.is_trending(recent[:, 0]):
-            return state._replace(rounds=state.rounds - burn_in.REPEATED_ROUNDS, repeats=state.repeats + 1)
+            return state._replace(rounds=max(state.rounds - burn_in.REPEATED_ROUNDS, 0), repeats=state.repeats + 1)
         return state
 
 

@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxmc.core import checks, random
 from jaxmc.core.density import LogDensity, as_density
-from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Info, Kernel, Restricted, require_kernel
+from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.kernel import Info, Kernel, Restricted, require_kernel, unprefixed
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, is_float, leaf_names
 from jaxmc.kernels import turns
@@ -121,6 +121,21 @@ class Composite(turns.TakesTurns):
             recorded = part.put(recorded, kept)
         return recorded
 
+    def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
+        problems = super().problems(stats)
+        # The diagnostics cannot tell a block that is stuck at a shared start from a constant.
+        if stuck := [name for name, part in zip(self.names, self.parts, strict=True) if _stuck(part, name, stats)]:
+            message = (
+                f"Block {stuck[0]!r} accepted no move in any chain, so its draws say nothing of its spread. Unless its "
+                "value is certain, give its kernel smaller steps or a better proposal."
+            )
+            problems.append(Problem("frozen_block", message))
+        return problems
+
+    def moved_leaves(self, logdensity: LogDensity, position: Position) -> list[bool]:
+        """For each leaf of `position`, whether some kernel is meant to move it."""
+        return [bool(kinds) for kinds in self._movers(logdensity, position)[1]]
+
     @property
     def default_warmup(self) -> int:
         pairs = zip(self.kernels, self._known_weights(), strict=True)
@@ -134,6 +149,16 @@ class Composite(turns.TakesTurns):
     def _known_weights(self) -> list[float]:
         unknown = self.weights is None or checks.is_traced(self.weights)
         return [1.0] * len(self.kernels) if unknown else np.asarray(self.weights).tolist()
+
+
+def _stuck(part: Part, name: str, stats: Mapping[str, np.ndarray]) -> bool:
+    """Whether a block's kernels all accept or reject, and only ever rejected."""
+    own = {} if part.key is None else unprefixed(name, stats)
+    decisions = [np.asarray(values) for entry, values in own.items() if entry.rpartition(".")[2] == "accepted"]
+    if not decisions or any((each > 0).any() for each in decisions):
+        return False
+    rates = np.asarray(own.get("acceptance_rate", np.nan))
+    return not np.isnan(rates).all() and np.nanmean(rates) < 0.01
 
 
 def _movers_of(kernel: Kernel, logdensity: LogDensity, position: Position) -> tuple[Position, list[set[str]]]:

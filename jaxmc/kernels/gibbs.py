@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core import checks
+from jaxmc.core import checks, random
 from jaxmc.core.density import LogDensity, as_density, takes, with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
 from jaxmc.core.struct import static
-from jaxmc.core.trees import conform, is_float, select
+from jaxmc.core.trees import Position, conform, is_float, select
+from jaxmc.kernels.turns import strongly_typed
 
 
 class Gibbs(Kernel):
@@ -40,6 +41,26 @@ class Gibbs(Kernel):
         kept = ~(nonfinite | invalid)
         info = {"acceptance_rate": kept.astype(float), "nonfinite": nonfinite, "invalid": ~kept}
         return select(kept, drawn, state), info
+
+    def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
+        """Only the conditional knows the state space, so a real value is scattered only if the next draw forgets it."""
+        density, (draw_key, noise_key) = as_density(logdensity), random.split(key)
+        position = strongly_typed(position)
+        value, (leaves, structure) = density(position), jax.tree.flatten(position)
+
+        def drawn_from(start: Position) -> Position:
+            return self.step(draw_key, density, State(start, value))[0].position
+
+        def scattered(key: Array, old: Array, new: Array) -> Array:
+            if not is_float(old):
+                return new
+            offset = (spread * (4 * random.uniform(key, old.shape, jnp.float32) - 2)).astype(old.dtype)
+            return jnp.where(new == old, old, old + offset)
+
+        drawn = drawn_from(position)
+        trial = jax.tree.map(scattered, structure.unflatten(random.split(noise_key, len(leaves))), position, drawn)
+        forgotten = jnp.array(jax.tree.leaves(jax.tree.map(jnp.array_equal, drawn_from(trial), drawn))).all()
+        return select(spread > 0.01, select(forgotten & jnp.isfinite(density(trial)), trial, drawn), position)
 
     @property
     def default_warmup(self) -> int:

@@ -33,7 +33,7 @@ class LocalState(NamedTuple):
     lookup: Any
     """Whatever the moves keep up to date beside the position, such as a permutation's inverse."""
     age: Array
-    """Steps since `logdensity` was evaluated in full."""
+    """Steps since the last audit."""
     slack: Array
     """A bound on the rounding error that those steps have added."""
 
@@ -77,6 +77,10 @@ class LocalKernel(Kernel):
         position = jax.tree.map(jnp.asarray, position)
         value = as_density(logdensity)(position)
         return LocalState(position, value, self.lookup(position), jnp.int32(0), jnp.zeros_like(value))
+
+    def refresh(self, logdensity: LogDensity, state: LocalState, position: Position = None) -> LocalState:
+        # Blocks and tempering refresh before every step, and must not put the audit off for ever.
+        return super().refresh(logdensity, state, position)._replace(age=state.age)
 
     def step(self, key: Array, logdensity: LogDensity, state: LocalState) -> tuple[LocalState, Info]:
         return self.step_with(self.draw(key), as_density(logdensity), state)

@@ -2,7 +2,7 @@
 
 import contextlib
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -97,7 +97,8 @@ def check_kernel(
     old, new = (_table(kernel, each, np.asarray(evaluate(each))) for each in (setup.positions, after))
     stale = ~np.isclose(cached, new[0][:, -1], rtol=1e-3, atol=1e-3)
     own = None if simulate is None else sum(leaf[0].size for leaf in jax.tree.leaves(after[OWN]))
-    return verdict(old, new, false_alarm_rate, stale=int(stale.sum()), invalid=invalid, own_columns=own)
+    blocks = _block_columns(setup)
+    return verdict(old, new, false_alarm_rate, stale=int(stale.sum()), invalid=invalid, own_columns=own, blocks=blocks)
 
 
 def verdict(
@@ -108,16 +109,23 @@ def verdict(
     stale: int = 0,
     invalid: int = 0,
     own_columns: int | None = None,
+    blocks: Mapping[str, slice] | None = None,
 ) -> KernelCheck:
     """Judge two (chain, scalar) tables, each with its names, of which the kernel moves the first `own_columns`.
 
-    `stale` counts the chains whose cache was wrong, and `invalid` those that reported an invalid move.
+    `stale` counts the chains whose cache was wrong, and `invalid` those that reported an invalid move. `blocks` has
+    the columns of each leaf that must move too.
     """
     (old, names), (new, _) = before, after
     # The trip to the unconstrained scale and back rounds, and must not count as a move.
     typical = np.quantile(np.abs(old), 0.5, axis=0, method="lower")
     new = np.where(np.isclose(new, old, rtol=1e-5, atol=1e-6 * typical), old, new)
     shift, moved = largest_shift(old, new, names), float((old != new)[:, :own_columns].any(axis=1).mean())
+    still = [
+        name
+        for name, columns in (blocks or {}).items()
+        if (old != new)[:, columns].any(axis=1).mean() < 0.01 * (old != old[0])[:, columns].any(axis=1).mean()
+    ]
     if shift.p_value < false_alarm_rate:
         fault = f"The distribution moved: {shift.description} (p = {shift.p_value:.2g})."
     elif invalid:
@@ -126,9 +134,23 @@ def verdict(
         fault = f"In {stale} chains, state.logdensity is not the log-density of state.position. Refresh the cache."
     elif moved < 0.01:
         fault = f"Only {moved:.1%} of the chains moved, so nothing was tested. Take more steps, or smaller ones."
+    elif still:
+        fault = f"Leaf {still[0]!r} hardly moved, so its block was not tested. Take more steps, or smaller ones."
     else:
         fault = ""
     return KernelCheck(not fault, shift.p_value, moved, fault or f"No change was found (p = {shift.p_value:.2g}).")
+
+
+def _block_columns(setup: Setup) -> dict[str, slice]:
+    """The columns of each leaf that a composition is meant to move."""
+    kernel, position, density = setup.kernel, setup.position(0), setup.model.density()
+    if isinstance(kernel, Joint):
+        kernel, position, density = kernel.kernels[0], position[OWN], kernel.given(position[SIMULATED], density.data)
+    if not isinstance(kernel, Composite):
+        return {}
+    ends = np.cumsum([0, *map(np.size, jax.tree.leaves(position))])
+    leaves = zip(leaf_names(position), ends, ends[1:], kernel.moved_leaves(density, position), strict=False)
+    return {name: slice(start, end) for name, start, end, moved in leaves if moved}
 
 
 def _starts(draws: Any, count: int | None, data: Any, key: jax.Array) -> tuple[Any, int]:
