@@ -23,15 +23,15 @@ def lattice_bonds(shape, periodic=True, coupling=1.0):
 class Spins:
     """Every configuration of an Ising model, or of a Potts model with a (site, colour) field, and its probability."""
 
-    def __init__(self, shape, bonds, temperature, field=0.0, num_colors=None):
-        size, self.count = int(np.prod(shape)), num_colors or 2
-        self.signs = num_colors is None
+    def __init__(self, shape, bonds, temperature, field=0.0, num_colours=None):
+        size, self.count = int(np.prod(shape)), num_colours or 2
+        self.signs = num_colours is None
         digits = np.indices((self.count,) * size, np.int8).reshape(size, -1)
         flat = 1 - 2 * digits if self.signs else digits
         if self.signs:
             gain = sum(j * flat[a] * flat[b] for a, b, j in bonds) + np.broadcast_to(field, shape).ravel() @ flat
         else:
-            field = np.broadcast_to(field, (*shape, num_colors)).reshape(size, -1)
+            field = np.broadcast_to(field, (*shape, num_colours)).reshape(size, -1)
             gain = sum(j * (flat[a] == flat[b]) for a, b, j in bonds) + np.take_along_axis(field, flat, 1).sum(axis=0)
         self.states, self.energies = flat.T.reshape(-1, *shape), -gain
         weights = np.exp((gain - gain.max()) / temperature)

@@ -89,7 +89,7 @@ def kinds_in_the_source():
 
 def test_every_kind_of_problem_is_explained():
     explained = set(re.findall(r"^\| `(\w+)` \|", text_of(ROOT / "docs" / "problems.md"), re.M))
-    named_after_their_method = {"find_mode", "check_kernel"}
+    named_after_their_method = {"check_kernel"}
     assert explained == kinds_in_the_source() | named_after_their_method
 
 

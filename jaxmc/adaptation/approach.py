@@ -58,7 +58,9 @@ def _climb(evaluate: Evaluate, x: np.ndarray) -> tuple[list[np.ndarray], np.ndar
         radius = np.where(rose, np.maximum(radius, 3 * _norm(step)), _norm(step) / 4)
         x, gradient = np.where(rose[:, None], x + step, x), np.where(rose[:, None], trial_gradient, gradient)
         value = np.where(rose, trial_value, value)
-        path.append(x), values.append(value), variances.append(variance)
+        path.append(x)
+        values.append(value)
+        variances.append(variance)
 
         score = _scores(value, variance, size)
         gained = score > best + _margin(size) / 4

@@ -44,11 +44,11 @@ class Cooling:
             kernel = kernel.replace(kernels=tuple(each.kernel for each in self.inner))
         if self.tunes_metric:
             dense = 1 < size <= _LARGEST_DENSE and kernel.metric_kind != "diagonal"
-            kernel = kernel.replace(metric=Dense(factor=np.eye(size)) if dense else Diagonal(scale=np.ones(size)))
+            kernel = kernel.replace(metric=Dense.of(np.eye(size)) if dense else Diagonal(scale=np.ones(size)))
         if getattr(kernel, "trajectory_length", 1) is None and kernel.num_steps is None:
             kernel = kernel.replace(num_steps=_LEAPFROG_STEPS)
         tuner = tuner_for(kernel, size)
-        self.kernel = tuner.init(kernel)[0] if tuner else kernel
+        self.kernel: Any = tuner.init(kernel)[0] if tuner else kernel
 
     @property
     def active(self) -> bool:
@@ -115,4 +115,4 @@ def _next_metric(metric: Any, moves: np.ndarray) -> Any:
     factor = metric.factor @ np.linalg.cholesky((1 - gain) * np.eye(size) + gain * white.T @ white / len(white))
     factor /= np.sqrt((factor**2).sum() / size)
     np.fill_diagonal(factor, np.maximum(np.diagonal(factor), 1e-12))
-    return Dense(factor=factor)
+    return Dense.of(factor)

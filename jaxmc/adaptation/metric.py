@@ -35,7 +35,7 @@ def from_scales(kind: str, scale: np.ndarray) -> Metric:
     if kind == "low_rank":
         rank = min(RANK, scale.size)
         return LowRank(scale=scale, directions=np.zeros((rank, scale.size)), stretch=np.ones(rank))
-    return Dense(factor=np.diag(scale)) if kind == "dense" else Diagonal(scale=scale)
+    return Dense.of(np.diag(scale)) if kind == "dense" else Diagonal(scale=scale)
 
 
 def scales_from_gradients(gradient: np.ndarray) -> np.ndarray:
@@ -70,8 +70,8 @@ def estimate(kind: str, points: Points, scale: np.ndarray, independent: float) -
     else:
         variances, directions = _from_draws_and_gradients(x, gradient, independent, size)
     if kind == "dense":
-        root = np.linalg.qr((directions * np.sqrt(variances)).T, mode="r").T
-        return Dense(factor=scale[:, None] * root * np.sign(np.diagonal(root)))
+        root = np.transpose(np.linalg.qr((directions * np.sqrt(variances)).T, mode="r"))
+        return Dense.of(scale[:, None] * root * np.sign(np.diagonal(root)))
     kept = np.argsort(-np.abs(np.log(variances)))[:RANK]
     directions = directions[:, kept] if basis is None else basis @ directions[:, kept]
     missing = min(RANK, size) - kept.size

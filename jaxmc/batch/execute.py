@@ -83,7 +83,7 @@ def _run(config: Config, code: UserCode, out: Path) -> Record:
 
 
 def _sampled(plan: Plan, config: Config, header: Record, out: Path) -> Record:
-    run, _ = _quietly(plan.function, {"progress": True} | plan.arguments | {"directory": out})
+    run = _quietly(plan.function, {"progress": True} | plan.arguments | {"directory": out})
     if any(problem.kind == "interrupted" for problem in run.problems):
         raise KeyboardInterrupt
     if not _is_writer():
@@ -93,7 +93,7 @@ def _sampled(plan: Plan, config: Config, header: Record, out: Path) -> Record:
         return earlier
     record = results.run_record(run)
     if plan.afterwards is not None:
-        further, _ = results.split_fields(_quietly(plan.afterwards, {"run": run})[0])
+        further, _ = results.split_fields(_quietly(plan.afterwards, {"run": run}))
         record["problems"] = list(dict.fromkeys(run.problems + further.pop("problems")))
         record[plan.afterwards.__name__] = further
     if run.draws is not None:
@@ -103,9 +103,8 @@ def _sampled(plan: Plan, config: Config, header: Record, out: Path) -> Record:
 
 def _computed(plan: Plan, header: Record, out: Path) -> Record:
     shows_progress = "progress" in inspect.signature(calls.methods()[plan.method]).parameters
-    result, warned = _quietly(plan.function, ({"progress": True} if shows_progress else {}) | plan.arguments)
+    result = _quietly(plan.function, ({"progress": True} if shows_progress else {}) | plan.arguments)
     record, arrays = results.split_fields(result)
-    record["problems"] = record["problems"] or [Problem(plan.method, message) for message in warned]
     if isinstance(result, SMCResult):
         record["summary"] = results.particle_summary(result.draws)
     if isinstance(result, ExactDraws):
@@ -118,21 +117,10 @@ def _computed(plan: Plan, header: Record, out: Path) -> Record:
     return record
 
 
-def _quietly(function: calls.Function, arguments: dict[str, Any]) -> tuple[Any, list[str]]:
-    """The result, and the messages of its `SamplingWarning`s, which the verdict shows once and in its place."""
-    messages: list[str] = []
-    show = warnings.showwarning
-
-    def note(message: Any, category: type[Warning], *place: Any) -> None:
-        if issubclass(category, SamplingWarning):
-            messages.append(str(message))
-        else:
-            show(message, category, *place)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", SamplingWarning)
-        warnings.showwarning = note  # type: ignore[assignment]
-        return calls.invoke(function, arguments), messages
+def _quietly(function: calls.Function, arguments: dict[str, Any]) -> Any:
+    """The result, without its `SamplingWarning`s: the verdict shows each problem once and in its place."""
+    with warnings.catch_warnings(action="ignore", category=SamplingWarning):
+        return calls.invoke(function, arguments)
 
 
 def _is_writer() -> bool:

@@ -13,6 +13,7 @@ from jaxmc.batch.table_formats import flatten, json_variables, workbook_grid
 from jaxmc.batch.table_layout import Grid, text_grid, trim
 from jaxmc.batch.table_values import Cell, Locate, decimal_marks, parse_column, parse_text
 from jaxmc.batch.text import ENCODING_FIX, FilePath, decode, is_undecoded, printable, quote, read_bytes
+from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError
 
 
@@ -106,6 +107,7 @@ class Table(Mapping[str, np.ndarray]):
         return f"{self._source} has no column {name!r}.{hint} Its columns are {names}.{fix}"
 
 
+@checks.strict_keywords
 def read_table(
     path: FilePath,
     *,

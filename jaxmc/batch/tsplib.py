@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxmc.batch.text import FilePath, printable, quote, read_text
+from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError
 
 MAX_CITIES = 10_000
@@ -50,6 +51,7 @@ class TsplibProblem:
     symmetric: bool
 
 
+@checks.strict_keywords
 def read_tsplib(path: FilePath) -> TsplibProblem:
     """Read a TSPLIB file of type TSP or ATSP, with at most 10,000 cities and 100 MB.
 

@@ -18,6 +18,7 @@ from jax.extend.core import Literal
 _KEPT = 32
 _executables: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.Lock()
+_config: Any = jax.config  # its settings are attributes made at run time
 
 # Rules for differentiating a call, which do not affect running it.
 _UNUSED_PARAMETERS = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
@@ -42,7 +43,7 @@ def compile_in_background(
     options = options if options and jax.default_backend() == "cpu" else {}
     placement = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(arguments)]
     trees = jax.tree.structure(arguments), jax.tree.structure(traced.out_info)
-    key = (fingerprint(traced.jaxpr), trees, tuple(placement), jax.config.jax_default_device, tuple(options.items()))
+    key = (fingerprint(traced.jaxpr), trees, tuple(placement), _config.jax_default_device, tuple(options.items()))
     result: Future[Any] = Future()
     with _lock:
         if key in _executables:
@@ -69,7 +70,7 @@ def compile_in_background(
 
 def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` for another thread, which would not otherwise see this thread's precision and default device."""
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    x64, device = _config.jax_enable_x64, _config.jax_default_device
 
     def wrapped(*arguments: Any) -> Any:
         with jax.enable_x64(x64), jax.default_device(device):

@@ -1,5 +1,6 @@
 """How jaxmc tells the user that something is wrong."""
 
+import warnings
 from dataclasses import dataclass
 
 
@@ -20,3 +21,10 @@ class Problem:
 
     def __str__(self) -> str:
         return f"{self.kind}: {self.message}"
+
+
+def announced(problems: list[Problem]) -> list[Problem]:
+    """`problems`, each raised as a warning at the line that called the public function that calls this."""
+    for problem in problems:
+        warnings.warn(problem.message, SamplingWarning, stacklevel=4)  # `strict_keywords` is a frame too
+    return problems

@@ -249,7 +249,9 @@ def resolve(support: Any, position: Position, path: tuple[Any, ...] = ()) -> Any
     for name in given:
         if name not in children:
             raise JaxmcError(f"support has the key {name!r}, which is not in {where}. {suggest(name, children)}")
-    return structure.unflatten(resolve(given.get(name), child, path + key) for name, (key, child) in children.items())
+    return jax.tree.unflatten(
+        structure, [resolve(given.get(name), child, path + key) for name, (key, child) in children.items()]
+    )
 
 
 def _entries(node: Any) -> dict[str, Any] | None:

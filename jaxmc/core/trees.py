@@ -50,7 +50,7 @@ def as_floats(position: Position) -> Position:
         return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype if is_float(leaf) else float))
 
     leaves, structure = jax.tree.flatten(position)
-    return structure.unflatten(map(cast, leaf_names(position), leaves))
+    return jax.tree.unflatten(structure, map(cast, leaf_names(position), leaves))
 
 
 def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
@@ -60,7 +60,7 @@ def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
 
     def unravel(vector: Array) -> Any:
         pieces = zip(unpack(vector, shapes), dtypes, strict=True)
-        return structure.unflatten(lax.convert_element_type(piece, dtype) for piece, dtype in pieces)
+        return jax.tree.unflatten(structure, [lax.convert_element_type(piece, dtype) for piece, dtype in pieces])
 
     return pack(leaves, jnp.result_type(*dtypes)), unravel
 
@@ -91,6 +91,12 @@ def spans(shapes: Sequence[tuple[int, ...]]) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
+def same_structure(*trees: Any) -> bool:
+    """Whether the pytrees differ at most in their leaves."""
+    structures: list[Any] = [jax.tree.structure(tree) for tree in trees]
+    return all(structure == structures[0] for structure in structures[1:])
+
+
 def select(condition: Any, if_true: Any, if_false: Any) -> Any:
     """One of two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
@@ -98,7 +104,7 @@ def select(condition: Any, if_true: Any, if_false: Any) -> Any:
 
 def conform(what: str, new: Any, old: Any) -> Any:
     """`new`, which a user's function returned in place of `old`, in `old`'s dtypes. Floats never become integers."""
-    if jax.tree.structure(new) != jax.tree.structure(old):
+    if not same_structure(new, old):
         raise JaxmcError(
             f"{what} must return the structure it updates, {jax.tree.structure(old)}, got {jax.tree.structure(new)}."
         )
@@ -113,4 +119,6 @@ def conform(what: str, new: Any, old: Any) -> Any:
             )
         return lax.convert_element_type(value, jnp.result_type(model))
 
-    return jax.tree.structure(old).unflatten(map(cast, leaf_names(old), jax.tree.leaves(new), jax.tree.leaves(old)))
+    return jax.tree.unflatten(
+        jax.tree.structure(old), map(cast, leaf_names(old), jax.tree.leaves(new), jax.tree.leaves(old))
+    )

@@ -33,7 +33,7 @@ def whole_loop(function: Callable[..., Any], *arguments: Any) -> Any:
     call = jax.jit(function)
     leaves, structure = jax.tree.flatten(call(*arguments))
     marked = leaves if any(obstacles(call.trace(*arguments).jaxpr.jaxpr)) else _mark_p.bind(*leaves)
-    return structure.unflatten(marked)
+    return jax.tree.unflatten(structure, marked)
 
 
 def obstacles(jaxpr: Any) -> Iterator[str]:
@@ -52,7 +52,7 @@ def obstacles(jaxpr: Any) -> Iterator[str]:
 
 def _mark_call(context: Any, *results: Any) -> Any:
     """Mark the call that gave these results. `set_xla_metadata` would mark every call inside it as well."""
-    marks = {"xla_cpu_small_call": ir.StringAttr.get("true"), "inlineable": ir.StringAttr.get("false")}
+    marks: dict[str, Any] = {"xla_cpu_small_call": ir.StringAttr.get("true"), "inlineable": ir.StringAttr.get("false")}
     for result in results:
         operation = getattr(result.owner, "operation", None)
         if operation is not None and operation.name == "func.call":

@@ -40,7 +40,7 @@ def largest_shift(before: np.ndarray, after: np.ndarray, names: Sequence[str]) -
 
 
 def _features(pairs: np.ndarray, names: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
-    pairs = np.nan_to_num(pairs, nan=np.finfo(np.float32).max)
+    pairs = np.nan_to_num(pairs, nan=float(np.finfo(np.float32).max))
     centred = pairs - np.median(pairs, axis=(0, 1))
     for index, name in enumerate(names):
         yield name, pairs[..., index]

@@ -5,16 +5,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmc.core import checks
 from jaxmc.diagnostics.blocks import as_draws, per_scalar, split_chains
 from jaxmc.diagnostics.chains import Chains
 from jaxmc.diagnostics.ranks import sort_block
 
 
 class StationarityTest(NamedTuple):
-    statistic: np.ndarray  # the largest gap between the halves' empirical distribution functions
-    pvalue: np.ndarray
+    """The result of `stationarity_test`, for each scalar."""
+
+    statistic: np.ndarray
+    """The largest gap between the halves' empirical distribution functions."""
+    p_value: np.ndarray
 
 
+@checks.strict_keywords
 def stationarity_test(draws: ArrayLike) -> StationarityTest:
     """Kolmogorov-Smirnov test of the chains' first halves, pooled, against their second halves, for each scalar.
 
@@ -35,8 +40,8 @@ def stationarity_test(draws: ArrayLike) -> StationarityTest:
         time = np.where(np.isnan(time), _time_within_halves(halves < cuts[-1]), time)
         # Halves that are each constant have no autocorrelation to measure, and count as one draw each.
         time = np.where(np.isnan(time), halves.shape[1], time)
-        pvalue = kolmogorov(gap * np.sqrt(per_half / time / 2))
-        return [np.where(ordered.values[:, 0] < ordered.values[:, -1], value, np.nan) for value in (gap, pvalue)]
+        p_value = kolmogorov(gap * np.sqrt(per_half / time / 2))
+        return [np.where(ordered.values[:, 0] < ordered.values[:, -1], value, np.nan) for value in (gap, p_value)]
 
     return StationarityTest(*per_scalar(statistic, as_draws(draws), (2,)))
 

@@ -18,34 +18,19 @@ from jaxmc.core.batching import ChainFunction, abstract
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import EVENTS, RATES, Kernel
-from jaxmc.core.trees import Position, conform, pack
+from jaxmc.core.trees import conform, pack
 from jaxmc.driver.model import Model, tracing
 from jaxmc.driver.rows import RowLayout
 
 FIRST_STEP = 64
 """Step numbers below this are the attempts at a start."""
-_EVERY_CHAIN = np.uint32(2**32 - 1)
+EVERY_CHAIN = np.uint32(2**32 - 1)
 _WORD, _SEED = np.uint32(0), np.zeros(2, np.uint32)
 
 
 def step_key(seed: Any, chain: Any, step: Any) -> Array:
     """Threefry is built to give independent streams under consecutive keys, so no hashing is needed."""
     return random.key_from_words(seed[0] + chain, seed[1] + step)
-
-
-def start_function(model: Model, kernel: Kernel, position: Position, *, disperse: bool, hint: str) -> ChainFunction:
-    """((kernel, arrays, seed, attempt), (chain, position, spread)) → (state, log-density)."""
-
-    def start(shared: Any, own: Any) -> Any:
-        (kernel, arrays, seed, attempt), (chain, position, spread) = shared, own
-        density = model.density(arrays)
-        if disperse:
-            position = kernel.disperse(step_key(seed, chain, attempt), density, position, spread)
-        state = kernel.init(density, position)
-        return state, state.logdensity
-
-    with tracing("Evaluating the model at its start", hint):
-        return ChainFunction(start, (kernel, model.arrays, _SEED, _WORD), (_WORD, position, np.float32(0)))
 
 
 class Chunk:
@@ -59,7 +44,7 @@ class Chunk:
 
         def step(shared: Any, own: Any) -> Any:
             (kernel, arrays, seed, number), (chain, state) = shared, own
-            kernel = kernel.lockstep(step_key(seed, _EVERY_CHAIN, number))
+            kernel = kernel.lockstep(step_key(seed, EVERY_CHAIN, number))
             moved, info = kernel.step(step_key(seed, chain, number), model.density(arrays), state)
             info = {**_as_dict(info), "lp": moved.logdensity}
             stat_shapes.update(abstract(info))

@@ -36,11 +36,8 @@ _EVENT_MESSAGES = {
 def event_counts(stats: Mapping[str, np.ndarray], event: str) -> np.ndarray | None:
     """How often `event` happened in any of a run's kernels, as (chain, draw); None if no kernel reports it."""
     own = [values for name, values in stats.items() if name.rpartition(".")[2] == event]
-    return (
-        sum(values.reshape(*values.shape[:2], -1).sum(axis=2) if values.ndim > 2 else values for values in own)
-        if own
-        else None
-    )  # type: ignore[return-value]
+    counts = [values.reshape(*values.shape[:2], -1).sum(axis=2) if values.ndim > 2 else values for values in own]
+    return np.asarray(sum(counts)) if counts else None
 
 
 def event_problems(stats: Mapping[str, np.ndarray], thin: int) -> Iterator[Problem]:

@@ -44,7 +44,7 @@ class Model:
 
         def assemble(arrays: list[Any]) -> Any:
             given = dict(zip(traced, arrays, strict=True))
-            return structure.unflatten(given.get(index, leaf) for index, leaf in enumerate(leaves))
+            return jax.tree.unflatten(structure, [given.get(index, leaf) for index, leaf in enumerate(leaves)])
 
         return cls(logdensity, [jax.device_put(host_array(leaves[index])) for index in traced], assemble)
 
@@ -106,7 +106,7 @@ def host_position(init: Any) -> Position:
             raise JaxmcError(f"The start must hold real numbers, but leaf {name!r} is {leaf!r}.")
     if not sum(map(np.size, leaves)):
         raise JaxmcError(f"The start must hold at least one number, as in {{'mu': 0.0}}, got {init!r}.")
-    return structure.unflatten(np.asarray(host_array(leaf)) for leaf in leaves)
+    return jax.tree.unflatten(structure, [np.asarray(host_array(leaf)) for leaf in leaves])
 
 
 @contextlib.contextmanager

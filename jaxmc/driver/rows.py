@@ -61,7 +61,9 @@ class RowLayout:
     def draws(self, rows: Rows) -> Any:
         """The recorded pytree, as views of `rows`."""
         pairs = zip(self.leaves, self.leaf_spans, strict=True)
-        return self.structure.unflatten(_view(rows[leaf.dtype.name], span, leaf.shape) for leaf, span in pairs)
+        return jax.tree.unflatten(
+            self.structure, [_view(rows[leaf.dtype.name], span, leaf.shape) for leaf, span in pairs]
+        )
 
     def raw_stats(self, rows: Rows) -> dict[str, np.ndarray]:
         """The statistics as floats."""

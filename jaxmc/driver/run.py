@@ -87,7 +87,7 @@ class Run:
             (leaf.mean(axis=(0, 1), dtype=float), diagnostics.mcse(leaf), *diagnostics.confidence_interval(leaf, level))
             for leaf in leaves
         ]
-        return Estimate(*(structure.unflatten(column) for column in zip(*rows, strict=True)))
+        return Estimate(*(jax.tree.unflatten(structure, column) for column in zip(*rows, strict=True)))
 
     @checks.strict_keywords
     def predict(self, simulate: Callable[..., Any], *, data: Any = None, seed: Any = 0) -> Any:
@@ -161,7 +161,9 @@ class Run:
             count = chains * min(span, length - first)
             for start in range(0, count, batch):
                 chain, draw = np.divmod(np.minimum(np.arange(start, start + batch), count - 1), count // chains)
-                values = mapped(chain * length + first + draw, structure.unflatten(b[chain, draw] for b in blocks))
+                values = mapped(
+                    chain * length + first + draw, jax.tree.unflatten(structure, [b[chain, draw] for b in blocks])
+                )
                 for result, value in zip(jax.tree.leaves(results), jax.tree.leaves(values), strict=True):
                     result[chain, first + draw] = value
         return results

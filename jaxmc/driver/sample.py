@@ -1,22 +1,19 @@
 """`sample`: a log-density in, checked draws out."""
 
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from jaxmc.core import checks
-from jaxmc.core.errors import JaxmcError, SamplingWarning
+from jaxmc.core.errors import JaxmcError, announced
 from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.driver.devices import Placement
 from jaxmc.driver.job import Request, run_job
 from jaxmc.driver.length import Length
 from jaxmc.driver.run import Run
 from jaxmc.driver.setup import Setup
-from jaxmc.driver.starts import PerChain
+from jaxmc.driver.starts import chain_count
 from jaxmc.kernels.microcanonical import microcanonical
-
-_CPU_CHAINS, _ACCELERATOR_CHAINS = 16, 1024
 
 
 @checks.strict_keywords
@@ -69,11 +66,8 @@ def sample(
             error. By default, all of JAX's default platform, on all hosts of a `jax.distributed` job.
     """
     kernel = microcanonical() if kernel is None else require_kernel("kernel", kernel)
-    own_starts = isinstance(init, PerChain)
     placement = Placement.of(devices)
-    num_chains = _chain_count(
-        checks.whole_number("num_chains", num_chains), len(init) if own_starts else None, placement
-    )
+    num_chains = chain_count(num_chains, init, placement.local[0].platform)
     if num_draws is None and until_ess is None and max_draws is None:
         max_draws = kernel.default_max_draws
     length = Length.plan(
@@ -108,12 +102,5 @@ def sample(
             support=support,
         )
         run = run_job(request)
-    for problem in run.problems:
-        warnings.warn(problem.message, SamplingWarning, stacklevel=3)
+    announced(run.problems)
     return run
-
-
-def _chain_count(asked: int | None, starts: int | None, placement: Placement) -> int:
-    if asked is not None and starts is not None and asked != starts:
-        raise JaxmcError(f"num_chains is {asked}, but per_chain holds {starts} starts. Leave num_chains out.")
-    return asked or starts or (_CPU_CHAINS if placement.local[0].platform == "cpu" else _ACCELERATOR_CHAINS)

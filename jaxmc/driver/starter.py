@@ -19,6 +19,25 @@ from jaxmc.kernels.continuous import Unconstrained
 _WORD = np.uint32(0)
 
 
+def start_function(setup: Setup, shared: Any, own: Any, *, by_offset: bool = False) -> ChainFunction:
+    """((kernel, arrays, seed, attempt), (chain, position, move)) → (state, log-density), traced on these."""
+
+    def start(shared: Any, own: Any) -> Any:
+        (kernel, arrays, seed, attempt), (chain, position, move) = shared, own
+        density = setup.model.density(arrays)
+        if by_offset:
+            centre = kernel.transform.unconstrain(position)
+            state = kernel.holding(kernel.kernels[0].init(kernel.free(density), centre + move.astype(centre.dtype)))
+        elif setup.own_starts:
+            state = kernel.init(density, position)
+        else:
+            state = kernel.init(density, kernel.disperse(step_key(seed, chain, attempt), density, position, move))
+        return state, state.logdensity
+
+    with tracing("Evaluating the model at its start", setup.hint):
+        return ChainFunction(start, shared, own)
+
+
 class Starter:
     """Traced when made, so that `shapes` and `largest_array` can decide the tiling; then `compile`, then `states`.
 
@@ -30,22 +49,8 @@ class Starter:
         self.setup, self.seed = setup, seed
         self.by_offset = type(kernel) is Unconstrained  # a subclass may disperse within a region of its own
         self._no_move = host_array(np.zeros(kernel.transform.size if type(kernel) is Unconstrained else ()))
-
-        def start(shared: Any, own: Any) -> Any:
-            (kernel, arrays, seed, attempt), (chain, position, move) = shared, own
-            density = setup.model.density(arrays)
-            if self.by_offset:
-                centre = kernel.transform.unconstrain(position)
-                state = kernel.holding(kernel.kernels[0].init(kernel.free(density), centre + move.astype(centre.dtype)))
-            elif setup.own_starts:
-                state = kernel.init(density, position)
-            else:
-                state = kernel.init(density, kernel.disperse(step_key(seed, chain, attempt), density, position, move))
-            return state, state.logdensity
-
         self._arguments = (self._shared(kernel, 0), (_WORD, setup.position(0), self._no_move))
-        with tracing("Evaluating the model at its start", setup.hint):
-            self._function = ChainFunction(start, *self._arguments)
+        self._function = start_function(setup, *self._arguments, by_offset=self.by_offset)
         self.shapes, self.largest_array = self._function.shapes[0], self._function.largest_array()
 
     def compile(self, tiling: Tiling, chains: int) -> None:

@@ -7,11 +7,13 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
+from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position, is_float, leaf_names
 from jaxmc.driver.model import Model, host_position
 
 _SPREADS = [4.0**-power for power in range(14)] + [0.0]
+_CPU_CHAINS, _ACCELERATOR_CHAINS = 16, 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +26,7 @@ class PerChain:
         return len(jax.tree.leaves(self.positions)[0])
 
 
+@checks.strict_keywords
 def per_chain(positions: Any) -> PerChain:
     """Give each chain its own start, which is taken as it is.
 
@@ -43,6 +46,16 @@ def per_chain(positions: Any) -> PerChain:
     if len(set(lengths.values())) != 1 or () in lengths.values():
         raise JaxmcError(f"per_chain needs every leaf to begin with the same chain axis, got leading shapes {lengths}.")
     return PerChain(positions)
+
+
+def chain_count(asked: Any, init: Any, platform: str) -> int:
+    """The `num_chains` that was asked for, or that of `per_chain` starts, or the platform's default."""
+    asked = checks.whole_number("num_chains", asked)
+    if not isinstance(init, PerChain):
+        return asked or (_CPU_CHAINS if platform == "cpu" else _ACCELERATOR_CHAINS)
+    if asked not in (None, len(init)):
+        raise JaxmcError(f"num_chains is {asked}, but per_chain holds {len(init)} starts. Leave num_chains out.")
+    return len(init)
 
 
 def check_values(positions: Position, support: Any, *, shared: bool) -> None:
@@ -107,7 +120,9 @@ def explain_bad_start(model: Model, position: Position, chain: int, *, shared: b
         def mended_by(index: int) -> bool:
             leaf = leaves[index]
             trials = [np.full_like(leaf, each) for each in (0.5, 1, 0, -1, 10)] + [np.asarray(np.abs(leaf))]
-            changed = (structure.unflatten([*leaves[:index], trial, *leaves[index + 1 :]]) for trial in trials)
+            changed = (
+                jax.tree.unflatten(structure, [*leaves[:index], trial, *leaves[index + 1 :]]) for trial in trials
+            )
             return any(np.isfinite(density(each)) for each in changed)
 
         guilty = [index for index in range(min(len(leaves), 200)) if mended_by(index)]

@@ -21,7 +21,7 @@ def within_model_problems(draws: Any) -> Iterator[Problem]:
     present = ~np.isnan(table)
     alike: dict[bytes, list[int]] = {}
     for column in np.flatnonzero(~present.all(axis=(0, 1))):
-        alike.setdefault(present[..., column].tobytes(), []).append(column)
+        alike.setdefault(present[..., column].tobytes(), []).append(int(column))
     for columns in alike.values():
         visits = _visits(table[..., columns], present[..., columns[0]])
         if len(visits) < 2:

@@ -15,7 +15,7 @@ from jaxmc.core.density import LogDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Info, Kernel, Restricted, require_kernel, unprefixed
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, is_float, leaf_names
+from jaxmc.core.trees import Position, is_float, leaf_names, same_structure
 from jaxmc.kernels import turns
 from jaxmc.kernels.continuous import Unconstrained, VectorKernel
 from jaxmc.kernels.parts import Part
@@ -85,7 +85,7 @@ class Composite(turns.TakesTurns):
                         )
                     leaves[number] = leaf
                 movers[number] |= kind if weight else set()
-        return structure.unflatten(leaves), movers
+        return jax.tree.unflatten(structure, leaves), movers
 
     def prepare(self, position: Position, support: Any) -> Kernel:
         prepared = []
@@ -116,7 +116,7 @@ class Composite(turns.TakesTurns):
         recorded = position
         for kernel, part, own in sorted(self._each(position), key=lambda each: each[0].padded):
             kept, so_far = kernel.record(own), part.of(recorded)
-            if jax.tree.structure(kept) == jax.tree.structure(own) == jax.tree.structure(so_far):
+            if same_structure(kept, own, so_far):
                 kept = jax.tree.map(lambda new, old, other: other if new is old else new, kept, own, so_far)
             recorded = part.put(recorded, kept)
         return recorded

@@ -24,7 +24,7 @@ from jaxmc.kernels.turns import strongly_typed
 
 class DiscreteGibbs(Kernel):
     values: Any
-    metropolised: bool = static()
+    metropolized: bool = static()
     fractional: bool = static()
 
     discrete = True
@@ -36,7 +36,10 @@ class DiscreteGibbs(Kernel):
         for index, own_key in enumerate(random.split(key, len(leaves))):
             density = as_density(logdensity).through(functools.partial(_with_leaf, structure, tuple(leaves), index))
             leaves[index], value, totals = self._sweep(own_key, density, leaves[index], value, totals)
-        return State(structure.unflatten(leaves), value), {"acceptance_rate": totals[0] / size, "nonfinite": totals[1]}
+        return State(jax.tree.unflatten(structure, leaves), value), {
+            "acceptance_rate": totals[0] / size,
+            "nonfinite": totals[1],
+        }
 
     def _sweep(self, key: Array, density: Density, leaf: Array, value: Array, totals: Any) -> tuple[Array, Array, Any]:
         """Update each coordinate of one leaf in order, adding up acceptance rates and noting any NaN."""
@@ -51,8 +54,8 @@ class DiscreteGibbs(Kernel):
             broken = ~(log_p < jnp.inf)
             log_p = jnp.where(broken, -jnp.inf, log_p)
             current = values == leaf.ravel()[place]
-            if self.metropolised:
-                chosen, moves, rate = metropolised_choice(own_key, log_p, current & (place != plain), toss_ties=True)
+            if self.metropolized:
+                chosen, moves, rate = metropolized_choice(own_key, log_p, current & (place != plain), toss_ties=True)
             else:
                 chosen, moves, rate = random.categorical(own_key, log_p), log_p.max() > -jnp.inf, jnp.ones(())
             moves &= current.any()  # another kernel may have left the values, and there would be no way back to it
@@ -104,7 +107,7 @@ class DiscreteGibbs(Kernel):
             drawn = values[random.integers(which, values.size, leaf.shape)]
             return jnp.where(random.uniform(whether, leaf.shape) < spread, drawn, leaf)
 
-        return structure.unflatten(map(scattered, random.split(key, len(leaves)), leaves))
+        return jax.tree.unflatten(structure, map(scattered, random.split(key, len(leaves)), leaves))
 
     @property
     def default_warmup(self) -> int:
@@ -114,7 +117,7 @@ class DiscreteGibbs(Kernel):
         return (leaf[..., None] == jnp.asarray(self.values, leaf.dtype)).any(axis=-1)
 
 
-def metropolised_choice(key: Array, log_p: Array, current: Array, *, toss_ties: bool) -> tuple[Array, Array, Array]:
+def metropolized_choice(key: Array, log_p: Array, current: Array, *, toss_ties: bool) -> tuple[Array, Array, Array]:
     """The value proposed, whether it is accepted, and with what probability. With no `current` value it is Gibbs."""
     proposal_key, accept_key = random.split(key)
     without_x = jnp.where(current, -jnp.inf, log_p)
@@ -129,7 +132,7 @@ def metropolised_choice(key: Array, log_p: Array, current: Array, *, toss_ties: 
 
 
 def _with_leaf(structure: Any, leaves: tuple[Array, ...], index: int, leaf: Array) -> Position:
-    return structure.unflatten([*leaves[:index], leaf, *leaves[index + 1 :]])
+    return jax.tree.unflatten(structure, [*leaves[:index], leaf, *leaves[index + 1 :]])
 
 
 def _show(values: np.ndarray) -> str:
@@ -137,23 +140,23 @@ def _show(values: np.ndarray) -> str:
 
 
 @checks.strict_keywords
-def discrete_gibbs(values: Any, *, metropolised: bool = False) -> Kernel:
+def discrete_gibbs(values: Any, *, metropolized: bool = False) -> Kernel:
     """Draw each coordinate in turn from its conditional, found by evaluating the density at each of `values`.
 
     A step costs coordinates × values evaluations of the density.
 
     Args:
         values: the distinct values that every coordinate can take, such as `[-1, 1]` or `range(10)`.
-        metropolised: propose only other values than the current one, which moves more often.
+        metropolized: propose only other values than the current one, which moves more often.
     """
     array = values if checks.is_traced(values) and hasattr(values, "shape") else np.asarray(values)
     if array.ndim != 1 or not array.size or array.dtype.kind not in "biuf":
         raise JaxmcError(f"values must be a list of numbers, such as [1, 2] or range(10), got {values!r:.80}.")
-    if not isinstance(metropolised, bool):
-        raise JaxmcError(f"metropolised must be True or False, got {metropolised!r}.")
+    if not isinstance(metropolized, bool):
+        raise JaxmcError(f"metropolized must be True or False, got {metropolized!r}.")
     fractional = array.dtype.kind == "f"
     if not checks.is_traced(array):
         if not np.isfinite(array).all() or np.unique(array).size < array.size:
             raise JaxmcError(f"values must be finite and distinct, got {_show(array)}. List each once.")
         fractional = fractional and bool((array % 1).any())
-    return DiscreteGibbs(values=array, metropolised=metropolised, fractional=fractional)
+    return DiscreteGibbs(values=array, metropolized=metropolized, fractional=fractional)

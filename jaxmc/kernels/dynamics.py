@@ -102,7 +102,7 @@ class Dynamics(VectorKernel):
         last = Trajectory(
             start.position, momentum[:size], duration, jnp.where(inside | diverging, error, -jnp.inf).astype(h.dtype)
         )
-        return DynamicsState(*point, last), info
+        return DynamicsState._make((*point, last)), info
 
     def _plan(self, key: Array) -> tuple[Array, Array, Any]:
         """The size and number of this trajectory's steps, jittered against resonance, and whether they are fine."""

@@ -58,7 +58,9 @@ class Gibbs(Kernel):
             return jnp.where(new == old, old, old + offset)
 
         drawn = drawn_from(position)
-        trial = jax.tree.map(scattered, structure.unflatten(random.split(noise_key, len(leaves))), position, drawn)
+        trial = jax.tree.map(
+            scattered, jax.tree.unflatten(structure, random.split(noise_key, len(leaves))), position, drawn
+        )
         forgotten = jnp.array(jax.tree.leaves(jax.tree.map(jnp.array_equal, drawn_from(trial), drawn))).all()
         return select(spread > 0.01, select(forgotten & jnp.isfinite(density(trial)), trial, drawn), position)
 

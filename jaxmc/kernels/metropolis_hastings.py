@@ -13,7 +13,7 @@ from jaxmc.core.density import LogDensity, as_density, as_scalar, takes
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State, tuned
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, conform, is_float, select
+from jaxmc.core.trees import Position, conform, is_float, same_structure, select
 
 _RULES = {"metropolis": metropolis, "barker": barker}
 
@@ -58,7 +58,7 @@ class MetropolisHastings(Kernel):
             return position
         trial = self.replace(step_size=1.0)
         draw = jax.eval_shape(lambda x: trial._supplied(self.proposal, logdensity, x)(jax.random.key(0), x), position)
-        if jax.tree.structure(draw) != jax.tree.structure(position):
+        if not same_structure(draw, position):
             return position
         return jax.tree.map(lambda new, old: jnp.asarray(old, new.dtype) if is_float(new) else old, draw, position)
 

@@ -58,7 +58,7 @@ class Neighbourhood(SuppliedChange):
     def _count(self, density: Density, x: Position) -> Array:
         count = density.supply(self.count, x)(x) if callable(self.count) else self.count
         if jnp.shape(count) != ():
-            raise JaxmcError(f"count must return one whole number, got shape {jnp.shape(count)}.")
+            raise JaxmcError(f"num_neighbours must return one whole number, got shape {jnp.shape(count)}.")
         return jnp.asarray(count).astype(np.int32)
 
     def _check_mutual(self, density: Density, position: Position) -> None:
@@ -84,7 +84,7 @@ class Neighbourhood(SuppliedChange):
 
         counts, choices, forth, back = run_once(walk, position)
         if counts[0] < 1:
-            raise JaxmcError(f"The start must have at least one neighbour, but count gave {counts[0]}.")
+            raise JaxmcError(f"The start must have at least one neighbour, but num_neighbours gave {counts[0]}.")
         if (forth != back).any():
             first = int((forth != back).argmax())
             raise JaxmcError(
@@ -103,7 +103,7 @@ class BitFlip(SuppliedChange):
     def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
         def flip(bits: Array) -> Array:
             flat = bits.ravel()
-            return with_item(flat, *move, (read_first(lambda: item(flat, *move)) != 0) ^ wanted).reshape(bits.shape)
+            return with_item(flat, move[0], (read_first(lambda: item(flat, *move)) != 0) ^ wanted).reshape(bits.shape)
 
         return state._replace(position=jax.tree.map(flip, state.position))
 
@@ -176,7 +176,7 @@ def _with_change(change: Callable[..., Any] | None, call: str) -> dict[str, Any]
 
 @checks.strict_keywords
 def neighbourhood(
-    neighbour: Callable[..., Any], count: int | Callable[..., Any], *, change: Callable[..., Any] | None = None
+    neighbour: Callable[..., Any], num_neighbours: int | Callable[..., Any], *, change: Callable[..., Any] | None = None
 ) -> Kernel:
     """Metropolis–Hastings that picks uniformly among a state's neighbours, corrected by N(x) / N(y).
 
@@ -184,13 +184,14 @@ def neighbourhood(
 
     Args:
         neighbour: `neighbour(x, k)` is the k-th neighbour of x, for k from 0 to N(x) − 1. Neighbours must be mutual.
-        count: N, or `count(x)` if it varies.
+        num_neighbours: N, or `num_neighbours(x)` if it varies.
         change: `change(x, k)` is the log-density of that neighbour minus that of x, which saves a full evaluation.
             It is checked against full evaluations, at the start and about every fourth sweep.
     """
     checks.function("neighbour", neighbour, "neighbour(x, k)")
-    count = count if callable(count) else checks.whole_number("count", 0 if count is None else count)
-    return Neighbourhood(neighbour=neighbour, count=count, **_with_change(change, "change(x, k)"))
+    if not callable(num_neighbours):
+        num_neighbours = checks.whole_number("num_neighbours", 0 if num_neighbours is None else num_neighbours)
+    return Neighbourhood(neighbour=neighbour, count=num_neighbours, **_with_change(change, "change(x, k)"))
 
 
 @checks.strict_keywords
@@ -224,6 +225,7 @@ def two_opt(*, change: Callable[..., Any] | None = None) -> Kernel:
     return TwoOpt(**_with_change(change, "change(x, i, j)"))
 
 
+@checks.strict_keywords
 def uniform_on(feasible: Callable[..., Any]) -> Callable[..., Array]:
     """The log-density of the uniform distribution on a set: 0 inside it and −inf outside.
 

@@ -51,8 +51,8 @@ class Part:
 
     def leaf_numbers(self, position: Position) -> list[int]:
         """For each leaf of this part, its place among the leaves of `position`."""
-        structure = jax.tree.structure(position)
-        return jax.tree.leaves(self.of(structure.unflatten(range(structure.num_leaves))))
+        leaves, structure = jax.tree.flatten(position)
+        return jax.tree.leaves(self.of(jax.tree.unflatten(structure, range(len(leaves)))))
 
     @contextlib.contextmanager
     def named_in_errors(self, position: Position) -> Iterator[None]:
@@ -98,4 +98,4 @@ def _replaced(tree: Any, path: _Path, value: Any) -> Any:
     keyed, structure = _children(tree)
     children = [child for _, child in keyed]
     children[path[0]] = _replaced(children[path[0]], path[1:], value)
-    return structure.unflatten(children)
+    return jax.tree.unflatten(structure, children)

@@ -49,7 +49,7 @@ def _by_swaps(first: Array, length: Array, ring: Array, *inverse: Array) -> list
         inverse = [with_item(with_item(each, right_item, left), left_item, right) for each in inverse]
         return done + 1, *(item(ring, end) for end in ends(done + 1)), ring, inverse
 
-    start = (np.int32(0), *(item(ring, end) for end in ends(jnp.int32(0))), ring, list(inverse))
+    start: Any = (np.int32(0), *(item(ring, end) for end in ends(jnp.int32(0))), ring, list(inverse))
     *_, ring, updated = lax.while_loop(lambda carry: 2 * carry[0] + 1 < length, swap, start)
     return [ring, *updated]
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -10,20 +9,19 @@ import jax
 import numpy as np
 
 from jaxmc.core import checks
-from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning
+from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Combinator, Kernel, require_kernel
 from jaxmc.core.trees import Position, is_float, leaf_names
 from jaxmc.driver.model import host_position
 from jaxmc.driver.progress import Progress
 from jaxmc.driver.setup import Setup
-from jaxmc.driver.starts import PerChain
+from jaxmc.driver.starts import PerChain, chain_count
 from jaxmc.kernels.leaping_walk import LeapingWalk
 from jaxmc.kernels.local_moves import LocalKernel
 from jaxmc.kernels.random_walk import RandomWalk
 from jaxmc.methods.restarts import Report, Restarts, signed
 from jaxmc.methods.schedules import Schedule
 
-_CPU_CHAINS, _ACCELERATOR_CHAINS = 16, 1024
 _STEPS, _STEPS_FOR_EACH_SCALAR, _MOST_DEFAULT_STEPS = 20_000, 2_000, 500_000
 _MOST_STEPS = 3 * 10**9  # with the trials, this fits the 32-bit step counter
 
@@ -40,23 +38,19 @@ class History(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Annealed:
-    """What `anneal` found.
-
-    Attributes:
-        best_value: a fresh evaluation of the objective at `best_state`.
-        best_state: the best state that any chain saw at any step, in NumPy.
-        chain_values: each chain's own best value.
-        chain_states: each chain's own best state, with the chains first.
-        history: the arrays `step`, `temperature`, `value` and `best_value`, for plotting.
-        problems: reasons to doubt the result.
-    """
+class AnnealResult:
+    """What `anneal` found."""
 
     best_value: float
+    """A fresh evaluation of the objective at `best_state`."""
     best_state: Position
+    """The best state that any chain saw at any step, in NumPy."""
     chain_values: np.ndarray = dataclasses.field(repr=False)
+    """Each chain's own best value."""
     chain_states: Position = dataclasses.field(repr=False)
+    """Each chain's own best state, with the chains first."""
     history: History = dataclasses.field(repr=False)
+    """The arrays `step`, `temperature`, `value` and `best_value`, for plotting."""
     problems: list[Problem]
 
 
@@ -77,7 +71,7 @@ def anneal(
     target: float | None = None,
     seed: Any = 0,
     progress: bool | None = None,
-) -> Annealed:
+) -> AnnealResult:
     """Minimise or maximise by simulated annealing, with many restarts at once.
 
     Each entry of the result's `problems` is also raised once as a `SamplingWarning`.
@@ -107,7 +101,7 @@ def anneal(
     if target is not None and (np.ndim(target) or np.asarray(target).dtype.kind not in "iuf" or np.isnan(target)):
         raise JaxmcError(f"target must be one number, the objective's value at which to stop, got {target!r}.")
     kernel = _default_kernel(init) if kernel is None else require_kernel("kernel", kernel)
-    count = _chain_count(checks.whole_number("num_chains", num_chains), init)
+    count = chain_count(num_chains, init, jax.default_backend())
     num_steps = checks.whole_number("num_steps", num_steps)
     if num_steps and num_steps > _MOST_STEPS:
         raise JaxmcError(f"num_steps must be at most {_MOST_STEPS:,}, got {num_steps:,}. Run more chains instead.")
@@ -118,12 +112,11 @@ def anneal(
     goal = np.inf if target is None else sign * float(target)
     with contextlib.closing(Restarts(setup, count, checks.seed_words(seed), maximize)) as restarts:
         result = _run(restarts, plan, sign, goal, progress)
-    for problem in result.problems:
-        warnings.warn(problem.message, SamplingWarning, stacklevel=3)
+    announced(result.problems)
     return result
 
 
-def _run(restarts: Restarts, plan: Schedule, sign: int, goal: float, progress: bool | None) -> Annealed:
+def _run(restarts: Restarts, plan: Schedule, sign: int, goal: float, progress: bool | None) -> AnnealResult:
     temperatures, ends = plan.temperatures(restarts), np.cumsum(plan.lengths)
     reports: list[Report] = []
     with contextlib.closing(Progress(progress, int(ends[-1]))) as bar:
@@ -136,13 +129,13 @@ def _run(restarts: Restarts, plan: Schedule, sign: int, goal: float, progress: b
     scores = np.array([[report.score, report.best_score] for report in reports], float).transpose(1, 2, 0)
     values, best_values = sign * scores + 0.0  # adding 0 turns −0 into 0
     winner = int(np.argmax(last.best_score))
-    return Annealed(
+    return AnnealResult(
         best_value=float(best_values[winner, -1]),
         best_state=jax.tree.map(lambda leaf: leaf[winner], last.best_position),
         chain_values=best_values[:, -1],
         chain_states=last.best_position,
         history=History(ends[: len(reports)], temperatures[: len(reports)], values, best_values),
-        problems=[*_event_problems(reports), *_search_problems(*scores, sign, goal)],
+        problems=[*_event_problems(reports), *_search_problems(scores[0], scores[1], sign, goal)],
     )
 
 
@@ -200,14 +193,6 @@ def _default_kernel(init: Any) -> Kernel:
                 "Start at floats, or pass a kernel such as jaxmc.bit_flip(), jaxmc.transposition() or jaxmc.two_opt()."
             )
     return LeapingWalk()
-
-
-def _chain_count(asked: int | None, init: Any) -> int:
-    if not isinstance(init, PerChain):
-        return asked or (_CPU_CHAINS if jax.default_backend() == "cpu" else _ACCELERATOR_CHAINS)
-    if asked not in (None, len(init)):
-        raise JaxmcError(f"num_chains is {asked}, but per_chain holds {len(init)} starts. Leave num_chains out.")
-    return len(init)
 
 
 def _default_steps(setup: Setup) -> int:

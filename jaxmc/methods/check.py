@@ -145,7 +145,8 @@ def _block_columns(setup: Setup) -> dict[str, slice]:
     """The columns of each leaf that a composition is meant to move."""
     kernel, position, density = setup.kernel, setup.position(0), setup.model.density()
     if isinstance(kernel, Joint):
-        kernel, position, density = kernel.kernels[0], position[OWN], kernel.given(position[SIMULATED], density.data)
+        density = kernel.given(position[SIMULATED], density.data)
+        kernel, position = kernel.kernels[0], position[OWN]
     if not isinstance(kernel, Composite):
         return {}
     ends = np.cumsum([0, *map(np.size, jax.tree.leaves(position))])

@@ -1,6 +1,5 @@
 """The mode of a density, by L-BFGS."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from jax import Array, lax
 
 from jaxmc.core import checks
 from jaxmc.core.compilation import compile_in_background
-from jaxmc.core.errors import SamplingWarning
+from jaxmc.core.errors import Problem, announced
 from jaxmc.core.support import resolve
 from jaxmc.core.transform import Transform
 from jaxmc.core.trees import Position, as_floats, select
@@ -26,14 +25,15 @@ class Mode(NamedTuple):
     position: Position
     logdensity: float
     converged: bool
-    steps: int
+    num_steps: int
+    problems: list[Problem]
 
 
 @checks.strict_keywords
 def find_mode(
     logdensity: Callable[..., Any], init: Position, *, data: Any = None, support: Any = None, max_steps: int = 1000
 ) -> Mode:
-    """Climb from `init` to a local maximum with optax's L-BFGS. A `SamplingWarning` says if it found none.
+    """Climb from `init` to a local maximum with optax's L-BFGS. If there is none, the problem is "not_converged".
 
     The arguments are those of `sample`. No Jacobian is added, so the result is the mode of `logdensity` itself.
     """
@@ -57,14 +57,12 @@ def find_mode(
     if steps == 0 and (not np.isfinite(value) or np.isnan(gain)):
         explain_bad_start(model, position, 0, shared=True)
     converged = bool(steps < max_steps and np.isfinite(value) and gain < 1e-6 + 100 * np.spacing(abs(value)))
-    if not converged:
-        warnings.warn(
-            f"find_mode stopped after {steps} steps at a point that is not a maximum (log-density {value:.6g}). The "
-            "density may be unbounded, or largest on a boundary. Try another start, or raise max_steps.",
-            SamplingWarning,
-            stacklevel=3,
-        )
-    return Mode(found, float(value), converged, int(steps))
+    failure = Problem(
+        "not_converged",
+        f"find_mode stopped after {steps} steps at a point that is not a maximum (log-density {value:.6g}). The "
+        "density may be unbounded, or largest on a boundary. Try another start, or raise max_steps.",
+    )
+    return Mode(found, float(value), converged, int(steps), announced([] if converged else [failure]))
 
 
 def _minimise(loss: Callable[[Array], Array], start: Array, max_steps: int) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
 """Read a reversible-jump run model by model."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +7,7 @@ import numpy as np
 
 from jaxmc import diagnostics
 from jaxmc.core import checks
-from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning
+from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.driver.run import Run
 from jaxmc.kernels.padding import INDEX, ModelPart, corner
 from jaxmc.kernels.reversible_jump import ReversibleJump
@@ -47,8 +46,7 @@ def by_model(run: Run) -> ModelChoice:
 
     entries = (visits[:, 1:] & ~visits[:, :-1]).sum(axis=(0, 1))
     problems = _few_jumps(entries, probabilities)
-    for problem in problems:
-        warnings.warn(problem.message, SamplingWarning, stacklevel=3)
+    announced(problems)
     draws = [_own_draws(run.draws, part, visits[..., part.key]) for part in kernel.parts]
     return ModelChoice(probabilities, errors, draws, [*run.problems, *problems])
 

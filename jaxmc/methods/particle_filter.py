@@ -15,13 +15,13 @@ from jaxmc.core import checks, random
 from jaxmc.core.batching import ChainFunction
 from jaxmc.core.compilation import SMALL_ARRAY_OPTIONS, compile_in_background
 from jaxmc.core.density import takes
-from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.trees import conform, leaf_names, select
 from jaxmc.core.weights import effective_size, resample
 from jaxmc.driver.chunk import step_key
 from jaxmc.driver.model import Model, host_array, plain_data
 from jaxmc.driver.tiles import Cores
-from jaxmc.methods.replicates import announced, pooled, population_shape, replicate_problems
+from jaxmc.methods.replicates import pooled, population_shape, replicate_problems
 from jaxmc.methods.tiled import SEED, WORD, call_for_arrays, call_for_number, hold_data
 
 _FEWEST_EFFECTIVE = 5

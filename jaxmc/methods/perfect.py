@@ -6,7 +6,6 @@ Chains from every state, driven by the same random numbers, start further and fu
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -18,7 +17,7 @@ from jax import Array, lax
 from jaxmc import finite
 from jaxmc.core import checks, random
 from jaxmc.core.compilation import SMALL_ARRAY_OPTIONS, compile_in_background
-from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning
+from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.driver.model import host_array, tracing
 from jaxmc.driver.tiles import Cores
 from jaxmc.kernels.matrix import cumulative_rows
@@ -77,8 +76,7 @@ def coupling_from_the_past(
             "only the seeds that succeed favours quick draws. Raise max_steps."
         )
         problems.append(Problem("near_cap", message))
-        warnings.warn(message, SamplingWarning, stacklevel=3)
-    return ExactDraws(draws, steps, problems)
+    return ExactDraws(draws, steps, announced(problems))
 
 
 def _every_state(matrix: np.ndarray, count: int, max_steps: int, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

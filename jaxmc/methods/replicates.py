@@ -1,13 +1,12 @@
 """Independent replicates of a particle method, whose spread is its error."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxmc.core import checks
-from jaxmc.core.errors import Problem, SamplingWarning
+from jaxmc.core.errors import Problem
 from jaxmc.core.weights import log_mean_exp
 
 _WIDEST_SPREAD = 1.0  # of the logs; beyond it the mean of a few is ruled by one, and their spread misleads
@@ -42,10 +41,3 @@ def replicate_problems(log_estimates: np.ndarray, remedy: str) -> Iterator[Probl
             f"The replicates' log estimates have a standard deviation of {alive.std(ddof=1):.2g}, so the result is "
             f"probably too low and its error too small. {remedy}",
         )
-
-
-def announced(problems: list[Problem]) -> list[Problem]:
-    """`problems`, each raised as a warning at the line that called the public function."""
-    for problem in problems:
-        warnings.warn(problem.message, SamplingWarning, stacklevel=4)
-    return problems

@@ -21,15 +21,16 @@ from jaxmc.core.tempering import blend, temper
 from jaxmc.core.trees import conform, is_float, select
 from jaxmc.core.whole_loop import whole_loop
 from jaxmc.driver import starts
-from jaxmc.driver.chunk import FIRST_STEP, start_function, step_key
+from jaxmc.driver.chunk import EVERY_CHAIN, FIRST_STEP, step_key
 from jaxmc.driver.model import host_array, tracing
 from jaxmc.driver.setup import Setup
+from jaxmc.driver.starter import start_function
 from jaxmc.driver.tiles import Cores, Tiling
 from jaxmc.kernels.local_moves import LocalKernel, item, when
 
 _LARGEST_IN_WHOLE_LOOP = 2**10  # elements; longer dense arithmetic is better left to XLA's libraries
 _BLOCK = 64  # local moves whose random numbers are drawn together, in vector registers
-_ZERO, _EVERY_CHAIN = np.uint32(0), np.uint32(2**32 - 1)
+_ZERO = np.uint32(0)
 
 
 class Chain(NamedTuple):
@@ -89,7 +90,7 @@ class Restarts:
         self.tiling = Tiling(-(-count // self.cores.count) if self.on_cpu else count, 0)
         self.steps = FIRST_STEP
         kernel, arrays = jax.tree.map(host_array, Cooling(setup.kernel).kernel), setup.model.arrays
-        start = start_function(setup.model, kernel, setup.position(0), disperse=not setup.own_starts, hint=setup.hint)
+        start = start_function(setup, (kernel, arrays, seed, _ZERO), (_ZERO, setup.position(0), np.float32(0)))
         state, logdensity = start.shapes
         self.largest_beta = float(jnp.finfo(logdensity.dtype).max) ** 0.5
         self._numbers = self.tiling.split(np.arange(count, dtype=np.uint32))
@@ -165,7 +166,7 @@ class Restarts:
             return step_key(seed, chain, first + index)
 
         def step(index: Array, state: Any) -> tuple[Any, Info]:
-            return kernel.lockstep(key(index, _EVERY_CHAIN)).step(key(index), density, state)
+            return kernel.lockstep(key(index, EVERY_CHAIN)).step(key(index), density, state)
 
         def loop(walk: _Walk) -> _Walk:
             if not (self.on_cpu and isinstance(kernel, LocalKernel)):

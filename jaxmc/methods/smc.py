@@ -11,14 +11,14 @@ from jax import Array
 
 from jaxmc.core import checks
 from jaxmc.core.density import Density
-from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.tempering import temper
 from jaxmc.core.weights import effective_size
 from jaxmc.driver.tiles import Cores
 from jaxmc.kernels.hmc import hmc
 from jaxmc.methods.population import Path, Population
-from jaxmc.methods.replicates import announced, pooled, population_shape
+from jaxmc.methods.replicates import pooled, population_shape
 from jaxmc.methods.tiled import call_for_number
 
 _MOST_STAGES = 2000

@@ -12,13 +12,13 @@ from jax import Array
 
 from jaxmc.core import checks
 from jaxmc.core.density import Density
-from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Kernel
 from jaxmc.driver.model import host_array
 from jaxmc.driver.tiles import Cores
 from jaxmc.kernels.random_walk import random_walk
 from jaxmc.methods.population import Path, Population
-from jaxmc.methods.replicates import announced, pooled, population_shape
+from jaxmc.methods.replicates import pooled, population_shape
 from jaxmc.methods.tiled import call_for_number
 
 _LEAST_PROBABILITY = 1e-100

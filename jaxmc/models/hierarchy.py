@@ -12,6 +12,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.support import positive
 
 
+@checks.strict_keywords
 def normal_hierarchy(data: Mapping[str, Any], *, mu_sd: float = 5.0, tau_scale: float = 5.0) -> dict[str, Any]:
     """Keywords for `sample`, from estimates `data["y"]` and their standard errors `data["sigma"]`.
 

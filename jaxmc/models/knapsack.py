@@ -120,6 +120,7 @@ class KnapsackMoves(LocalKernel):
         return new, jnp.where((repacked == old).all(), back - forth, -jnp.inf)
 
 
+@checks.strict_keywords
 def knapsack(weights: Any, values: Any, capacity: float) -> Knapsack:
     """The most valuable set of items whose weights add up to at most `capacity`. A state has a 0 or 1 for each item.
 

@@ -112,7 +112,7 @@ def potts(
     shape: int | Sequence[int],
     temperature: Any,
     *,
-    num_colors: int,
+    num_colours: int,
     coupling: Any = 1.0,
     field: Any = 0.0,
     periodic: bool | Sequence[bool] | None = None,
@@ -123,10 +123,10 @@ def potts(
     The other arguments are those of `ising`.
 
     Args:
-        num_colors: q, at least 2.
+        num_colours: q, at least 2.
         field: h. One number favours colour 0. Otherwise it has shape `(q,)` or `(*shape, q)`.
     """
-    count = checks.whole_number("num_colors", 0 if num_colors is None else num_colors, least=2)
+    count = checks.whole_number("num_colours", 0 if num_colours is None else num_colours, least=2)
     geometry, ferromagnetic = geometry_of(shape, coupling, periodic, edges)
     field = finite_numbers("field", field)
     if field.shape not in ((), (count,), (*geometry.shape, count)):

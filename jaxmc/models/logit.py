@@ -55,6 +55,7 @@ def multinomial_logit(
     return {"logdensity": _logdensity, "init": dict.fromkeys(arrays, 0.0), "data": data}
 
 
+@checks.strict_keywords
 def logit_probabilities(position: Mapping[str, Any], data: Mapping[str, Any]) -> Array:
     """Each alternative's probability, (case, alternative), given coefficients and a `multinomial_logit`'s "data"."""
     return jax.nn.softmax(_utilities(position, data), axis=0).T

@@ -9,7 +9,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import Struct
 from jaxmc.driver.starts import PerChain
-from jaxmc.methods.anneal import Annealed, anneal
+from jaxmc.methods.anneal import AnnealResult, anneal
 
 
 class Optimisation(Struct):
@@ -28,7 +28,7 @@ class Optimisation(Struct):
     def kernel(self) -> Kernel:
         raise NotImplementedError
 
-    def anneal(self, **options: Any) -> Annealed:
+    def anneal(self, **options: Any) -> AnnealResult:
         """`jaxmc.anneal` on this problem. Any of its keywords, `init` among them, replaces the problem's own."""
         settings = {"init": self.start, "maximize": self.maximize, **self._settings()}
         ends = {"start_temperature", "end_temperature"}

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError
 from jaxmc.driver.model import tracing
 
 
+@checks.strict_keywords
 def from_pymc(model: Any) -> dict[str, Any]:
     """The posterior of a `pymc.Model`, for `jaxmc.sample(**jaxmc.from_pymc(model))`.
 

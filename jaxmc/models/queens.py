@@ -98,6 +98,7 @@ def _line_counts(rows: Array) -> Array:
     return lax.fori_loop(0, size, lambda column, counts: _placed(counts, size, column, item(rows, column), 1), empty)
 
 
+@checks.strict_keywords
 def queens(size: int) -> Queens:
     """Place `size` queens so that none attacks another. A state gives, for each column, its queen's row from 0.
 

@@ -153,7 +153,7 @@ REQUIRED = {
     "kernel": "mala",
     "kernels": [{"name": "mala", "step_size": 1}, "random_walk"],
     "values": [0, 1],
-    "count": 2,
+    "num_neighbours": 2,
     "models": [{"x": 1}, {"x": 2}],
     "jumps": [JUMP],
     "matrix": [[0.5, 0.5], [0.5, 0.5]],

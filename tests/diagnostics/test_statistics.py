@@ -104,12 +104,12 @@ def test_stationarity_statistic_is_kolmogorov_smirnov():
 @pytest.mark.parametrize("time", [1, 10])
 def test_stationarity_test_keeps_its_level_and_has_power(time):
     draws = ar1((2, 1000, 500), time)
-    assert 0.02 < np.mean(diagnostics.stationarity_test(draws).pvalue < 0.1) < 0.1 + 4 * np.sqrt(0.09 / 500)
+    assert 0.02 < np.mean(diagnostics.stationarity_test(draws).p_value < 0.1) < 0.1 + 4 * np.sqrt(0.09 / 500)
     if time > 1:
         naive = stats.ks_2samp(draws[0, :500], draws[0, 500:], method="asymp").pvalue
         assert np.mean(naive < 0.1) > 0.4
     draws[:, 500:] += 1
-    assert np.mean(diagnostics.stationarity_test(draws).pvalue < 0.01) > 0.95
+    assert np.mean(diagnostics.stationarity_test(draws).p_value < 0.01) > 0.95
 
 
 STATISTICS = [
@@ -121,7 +121,7 @@ STATISTICS = [
     lambda draws: diagnostics.ess(draws, "tail"),
     lambda draws: diagnostics.mcse(draws, "batch_means"),
     lambda draws: diagnostics.nested_rhat(draws, [0, 0, 1, 1]),
-    lambda draws: diagnostics.stationarity_test(draws).pvalue,
+    lambda draws: diagnostics.stationarity_test(draws).p_value,
 ]
 
 

@@ -69,8 +69,8 @@ PROBLEMS = {name: plain(name) for name in WITH_NO_ARGUMENTS} | {
     "discrete_gibbs": lambda: (weighted, BITS, jaxmc.discrete_gibbs([0, 1, 2])),
     "discrete_hit_and_run": lambda: (weighted, BITS, jaxmc.discrete_hit_and_run(inside, -3, 3)),
     "factor_slice": plain("factor_slice", lambda x: -0.5 * x**2),
-    "generalised_markov": plain(
-        "generalised_markov", shifted, lambda y, x: normal(y - x), lambda x, y: [(x, y), (y, x)]
+    "generalized_markov": plain(
+        "generalized_markov", shifted, lambda y, x: normal(y - x), lambda x, y: [(x, y), (y, x)]
     ),
     "gibbs": plain("gibbs", lambda key, x: jax.random.normal(key, x.shape)),
     "hit_and_run": plain("hit_and_run", inside, -6, 6),

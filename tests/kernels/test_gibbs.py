@@ -28,8 +28,8 @@ def test_enumeration_draws_the_values_themselves():
     assert_transitions(discrete_gibbs(VALUES), three_values, VALUES, np.tile(P, (3, 1)))
 
 
-def test_the_metropolised_form_has_lius_matrix():
-    assert_transitions(discrete_gibbs(VALUES, metropolised=True), three_values, VALUES, LIU)
+def test_the_metropolized_form_has_lius_matrix():
+    assert_transitions(discrete_gibbs(VALUES, metropolized=True), three_values, VALUES, LIU)
     with pytest.raises(AssertionError):
         assert_transitions(discrete_gibbs(VALUES), three_values, VALUES, LIU)
 
@@ -39,8 +39,8 @@ def test_the_metropolised_form_has_lius_matrix():
     [(lambda x: 0.0, np.full((2, 2), 0.5)), (lambda x: jnp.log(1.0 * x), [[0, 1], [0, 1]])],
     ids=["a tie does not alternate", "a certain value stays"],
 )
-def test_the_metropolised_form_at_its_edges(logdensity, expected):
-    assert_transitions(discrete_gibbs([0, 1], metropolised=True), logdensity, [0, 1], np.array(expected))
+def test_the_metropolized_form_at_its_edges(logdensity, expected):
+    assert_transitions(discrete_gibbs([0, 1], metropolized=True), logdensity, [0, 1], np.array(expected))
 
 
 def test_a_sweep_over_several_leaves_matches_enumeration():
@@ -53,7 +53,7 @@ def test_a_sweep_over_several_leaves_matches_enumeration():
     weights = np.exp(jax.vmap(coupled)({"a": states[:, 0], "bc": states[:, None, 1:]}))
     drawn = np.random.default_rng(0).choice(states, 20_000, p=weights / weights.sum())
     draws = {"a": drawn[:, 0], "bc": drawn[:, None, 1:]}
-    harness.assert_invariant(discrete_gibbs(values, metropolised=True), coupled, draws)
+    harness.assert_invariant(discrete_gibbs(values, metropolized=True), coupled, draws)
 
 
 def test_kernels_over_some_of_the_values_compose():

@@ -10,7 +10,7 @@ import jaxmc
 from jaxmc.core.tempering import temper
 from jaxmc.kernels.reversal import reverse
 from tests.harness import assert_mean
-from tests.transition_counts import transition_p_value
+from tests.transitions import transition_p_value
 
 PERMUTATIONS = np.array(list(itertools.permutations(range(4))))
 BITS = np.array(list(itertools.product((0, 1), repeat=3)))

@@ -16,7 +16,8 @@ def test_mode_is_on_the_natural_scale_with_no_jacobian():
 
 def test_an_unbounded_density_is_reported():
     with pytest.warns(jaxmc.SamplingWarning, match="not a maximum"):
-        assert not jaxmc.find_mode(lambda x: x, 0.0, max_steps=20).converged
+        mode = jaxmc.find_mode(lambda x: x, 0.0, max_steps=20)
+    assert not mode.converged and [problem.kind for problem in mode.problems] == ["not_converged"]
 
 
 def test_a_bad_start_is_refused():

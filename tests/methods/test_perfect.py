@@ -53,7 +53,7 @@ def test_a_draw_does_not_depend_on_where_the_search_began():
         ([[1 - 1e-9, 1e-9], [1e-9, 1 - 1e-9]], "had not coalesced"),
         (ising((8, 8), 1.0), "had not coalesced"),
         (ising(4, 1.0, coupling=-1), "antiferromagnetic"),
-        (potts(4, 1.0, num_colors=3), "Potts"),
+        (potts(4, 1.0, num_colours=3), "Potts"),
     ],
 )
 def test_what_cannot_coalesce_is_an_error(model, cause):

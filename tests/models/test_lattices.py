@@ -39,7 +39,7 @@ def test_two_colours_are_ising_at_half_the_coupling():
             over(lambda s: (model(s) - model(model.start), model.abs_magnetization(s), model.correlation(s)), spins)
         )
 
-    two = potts((3, 3), 2.0, num_colors=2, coupling=2.0, field=0.6)
+    two = potts((3, 3), 2.0, num_colours=2, coupling=2.0, field=0.6)
     assert np.allclose(measured(two, (1 - states) // 2), measured(ising((3, 3), 2.0, field=0.3), states))
 
 
@@ -57,7 +57,7 @@ def test_temperature_and_field_may_be_traced():
 
 def test_other_values_are_impossible():
     states = np.array([[0, 1, 2], [0, 1, 3], [-1, 0, 0], [0.5, 0, 0]])
-    assert over(potts(3, 1.0, num_colors=3), states).tolist() == [0, -np.inf, -np.inf, -np.inf]
+    assert over(potts(3, 1.0, num_colours=3), states).tolist() == [0, -np.inf, -np.inf, -np.inf]
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_bad_models(arguments, cause):
 
 
 def test_bad_colours_and_distances():
-    with pytest.raises(jaxmc.JaxmcError, match="num_colors"):
-        potts(3, 1.0, num_colors=1)
+    with pytest.raises(jaxmc.JaxmcError, match="num_colours"):
+        potts(3, 1.0, num_colours=1)
     with pytest.raises(jaxmc.JaxmcError, match="less than 3"):
         ising(3, 1.0).correlation(np.ones(3), 3)

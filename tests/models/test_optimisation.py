@@ -9,7 +9,7 @@ from examples.knapsack import optimum
 from jaxmc.core.tempering import temper
 from jaxmc.kernels import tour_moves
 from jaxmc.models import knapsack, queens, travelling_salesman
-from tests.transition_counts import binomial_p_value, transition_counts, transition_p_value
+from tests.transitions import binomial_p_value, transition_counts, transition_p_value
 
 COSTS = np.random.default_rng(0).random((6, 6))
 TOURS = np.array([(0, *rest) for rest in itertools.permutations(range(1, 6))], np.int32)

@@ -1,12 +1,12 @@
 """`load`: a stored run, without the model's code."""
 
 import os
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning
+from jaxmc.core import checks
+from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.driver.assessment import Assessment
 from jaxmc.driver.moments import Moments
 from jaxmc.driver.records import Schema
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxmc.driver.storage.directory import Directory
 
 
+@checks.strict_keywords
 def load(directory: str | os.PathLike[str]) -> Run:
     """Open the run that `sample(..., directory=directory)` stored, finished or not. Nothing is written.
 
@@ -43,8 +44,7 @@ def load(directory: str | os.PathLike[str]) -> Run:
         if drawn:
             assessment = Assessment(checkpoint["groups"], schema.padded, np.dtype(schema.lp_dtype))
             problems += assessment.problems(kept) + assessment.verdict(kept).problems
-    for problem in problems:
-        warnings.warn(problem.message, SamplingWarning, stacklevel=2)
+    announced(problems)
     return Run(
         draws=kept.draws,
         stats=kept.stats,

@@ -24,17 +24,17 @@ KERNELS = {
 }
 
 
-def lattice(shape, temperature, field=0.0, num_colors=None, **options):
-    exact = Spins(shape, lattice_bonds(shape, **options), temperature, field, num_colors)
-    if num_colors:
-        return potts(shape, temperature, num_colors=num_colors, field=field, **options), exact
+def lattice(shape, temperature, field=0.0, num_colours=None, **options):
+    exact = Spins(shape, lattice_bonds(shape, **options), temperature, field, num_colours)
+    if num_colours:
+        return potts(shape, temperature, num_colours=num_colours, field=field, **options), exact
     return ising(shape, temperature, field=field, **options), exact
 
 
-def graph(couplings, field, num_colors=None):
-    exact = Spins((6,), [(*edge, j) for edge, j in zip(EDGES, couplings, strict=True)], 1.5, field, num_colors)
+def graph(couplings, field, num_colours=None):
+    exact = Spins((6,), [(*edge, j) for edge, j in zip(EDGES, couplings, strict=True)], 1.5, field, num_colours)
     options = {"edges": EDGES, "coupling": couplings, "field": field}
-    return potts(6, 1.5, num_colors=num_colors, **options) if num_colors else ising(6, 1.5, **options), exact
+    return potts(6, 1.5, num_colours=num_colours, **options) if num_colours else ising(6, 1.5, **options), exact
 
 
 SYSTEMS = {
@@ -46,10 +46,10 @@ SYSTEMS = {
     "free cube": lattice((2, 2, 2), 2.5, periodic=False, coupling=[1.0, 0.5, -0.7]),
     "packed ring": lattice((10,), 2.0),
     "packed torus": lattice((2, 8), 3.0, field=0.4),
-    "potts": lattice((2, 3), 1.8, [0.3, 0.0, -0.4], num_colors=3),
-    "many colours": lattice((2,), 1.0, RNG.normal(size=17), num_colors=17),
+    "potts": lattice((2, 3), 1.8, [0.3, 0.0, -0.4], num_colours=3),
+    "many colours": lattice((2,), 1.0, RNG.normal(size=17), num_colours=17),
     "graph": graph(RNG.normal(size=7), RNG.normal(size=6)),
-    "potts graph": graph(RNG.random(7), RNG.normal(size=(6, 3)), num_colors=3),
+    "potts graph": graph(RNG.random(7), RNG.normal(size=(6, 3)), num_colours=3),
 }
 CASES = {
     "sweep": ["ring", "2x2", "3x3", "glass", "packed ring", "potts", "graph"],

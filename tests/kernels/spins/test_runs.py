@@ -70,7 +70,7 @@ def test_bad_starts(start, cause):
 
 def test_bad_kernels():
     with pytest.raises(jaxmc.JaxmcError, match="antiferromagnetic"):
-        jaxmc.swendsen_wang(potts(4, 1.0, num_colors=3, coupling=-1))
+        jaxmc.swendsen_wang(potts(4, 1.0, num_colours=3, coupling=-1))
     with pytest.raises(jaxmc.JaxmcError, match="heat_bath"):
         jaxmc.spin_sweep(MODEL, rule="glauber")
     with pytest.raises(jaxmc.JaxmcError, match="models.ising"):

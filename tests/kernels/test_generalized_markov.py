@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc import JaxmcError, generalised_markov
+from jaxmc import JaxmcError, generalized_markov
 from jaxmc.core import random
 from tests import harness
 from tests.transitions import assert_transitions, completed
@@ -25,13 +25,13 @@ def normal(x):
 
 def from_q(r_step, **options):
     log_q = jnp.log(Q)
-    return generalised_markov(
+    return generalized_markov(
         lambda key, x: random.categorical(key, log_q[x]).astype(x.dtype), lambda y, x: log_q[x, y], r_step, **options
     )
 
 
 def noisy(r_step, log_proposal=lambda y, x: normal(y - x), **options):
-    return generalised_markov(lambda key, x: x + random.normal(key), log_proposal, r_step, **options)
+    return generalized_markov(lambda key, x: x + random.normal(key), log_proposal, r_step, **options)
 
 
 def swap(x, y):
@@ -39,7 +39,7 @@ def swap(x, y):
 
 
 def test_it_reproduces_metropolis_hastings():
-    assert_transitions(from_q(swap, metropolised=True), log_f, [0, 1, 2], completed(Q * np.minimum(1, RATIO)))
+    assert_transitions(from_q(swap, metropolized=True), log_f, [0, 1, 2], completed(Q * np.minimum(1, RATIO)))
 
 
 def test_it_reproduces_barker():
@@ -49,7 +49,7 @@ def test_it_reproduces_barker():
 def test_it_reproduces_random_scan_gibbs():
     """x holds two bits, and y says which to draw again."""
     f = np.array([0.1, 0.2, 0.3, 0.4])
-    kernel = generalised_markov(
+    kernel = generalized_markov(
         lambda key, x: 1 + random.integers(key, 2), lambda y, x: 0.0, lambda x, y: [(x & ~y, y), (x | y, y)]
     )
     one_bit_apart = np.isin(np.arange(4) ^ np.arange(4)[:, None], [1, 2])
@@ -58,7 +58,7 @@ def test_it_reproduces_random_scan_gibbs():
 
 
 def test_real_neighbours_are_matched_despite_rounding():
-    kernel = noisy(lambda x, y: [(2 * y - x, y), (x, y)], metropolised=True)
+    kernel = noisy(lambda x, y: [(2 * y - x, y), (x, y)], metropolized=True)
     harness.assert_invariant(kernel, normal, NORMALS)
 
 
@@ -77,7 +77,7 @@ def test_a_conditional_sees_the_auxiliary_variable():
 @pytest.mark.parametrize(
     "kernel",
     [
-        noisy(lambda x, y: [(x, y), (x - 1, y)], metropolised=True),
+        noisy(lambda x, y: [(x, y), (x - 1, y)], metropolized=True),
         noisy(lambda x, y: [(y, x)]),
         noisy(jaxmc.random_walk(1.0), lambda y, x: -jnp.inf),
     ],
@@ -94,7 +94,7 @@ def test_a_broken_condition_is_reported(kernel):
     [
         (lambda: noisy(lambda x, y: [(x, y), (x * y, 1 / y)]).check_start(normal, np.float64(3)), "keep volumes"),
         (lambda: noisy(lambda x, y: (y, x)).check_start(normal, np.float64(3)), "list of"),
-        (lambda: noisy(jaxmc.mala(), metropolised=True), "Leave it out"),
+        (lambda: noisy(jaxmc.mala(), metropolized=True), "Leave it out"),
         (lambda: noisy(3), "r_step"),
     ],
 )

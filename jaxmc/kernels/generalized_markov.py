@@ -20,7 +20,7 @@ from jaxmc.core.kernel import Info, Kernel, State
 from jaxmc.core.struct import Struct, static
 from jaxmc.core.trees import Position, conform, is_float, pack, ravel, select
 from jaxmc.kernels import bijections, turns
-from jaxmc.kernels.discrete_gibbs import metropolised_choice
+from jaxmc.kernels.discrete_gibbs import metropolized_choice
 from jaxmc.kernels.turns import TurnState
 
 _LARGEST_JACOBIAN = 500
@@ -46,7 +46,7 @@ class AmongNeighbours(Kernel):
 
     q: QStep
     neighbours: Callable[..., Any] = static()
-    metropolised: bool = static()
+    metropolized: bool = static()
 
     def step(self, key: Array, logdensity: LogDensity, state: State) -> tuple[State, Info]:
         density, (q_key, r_key) = as_density(logdensity), random.split(key)
@@ -61,8 +61,8 @@ class AmongNeighbours(Kernel):
         log_p = jnp.where(repeated | (log_f == -jnp.inf), -jnp.inf, log_f + log_q)
         broken = ~(log_p < jnp.inf)
         log_p = jnp.where(broken, -jnp.inf, log_p)
-        if self.metropolised:
-            chosen, moves, rate = metropolised_choice(r_key, log_p, current, toss_ties=False)
+        if self.metropolized:
+            chosen, moves, rate = metropolized_choice(r_key, log_p, current, toss_ties=False)
         else:
             chosen = random.categorical(r_key, log_p)
             moves, rate = ~current[chosen], 1 - jnp.sum(jnp.where(current, jax.nn.softmax(log_p), 0))
@@ -164,12 +164,12 @@ class GivenAuxiliary(turns.TakesTurns):
 
 
 @checks.strict_keywords
-def generalised_markov(
+def generalized_markov(
     propose: Callable[..., Any],
     log_proposal: Callable[..., Any],
     r_step: Callable[..., Any] | Kernel,
     *,
-    metropolised: bool = False,
+    metropolized: bool = False,
 ) -> Kernel:
     """Draw an auxiliary variable y given x (the Q-step), then move on their joint density (the R-step).
 
@@ -180,18 +180,18 @@ def generalised_markov(
         r_step: a function `r_step(x, y)` that lists the neighbourhood of (x, y) as pairs, itself included; one is
             drawn in proportion to f(x) q(y | x). Every member must have the same neighbourhood. Or a kernel, which
             moves x given y, and for which the whole position is the tuple (x, y).
-        metropolised: draw only among the other neighbours, and accept or reject. On the neighbourhood
+        metropolized: draw only among the other neighbours, and accept or reject. On the neighbourhood
             `[(x, y), (y, x)]` that is Metropolis–Hastings; without it, Barker's rule.
     """
     q = QStep(
         propose=checks.function("propose", propose, "propose(key, x)"),
         log_proposal=checks.function("log_proposal", log_proposal, "log_proposal(y, x)"),
     )
-    if not isinstance(metropolised, bool):
-        raise JaxmcError(f"metropolised must be True or False, got {metropolised!r}.")
+    if not isinstance(metropolized, bool):
+        raise JaxmcError(f"metropolized must be True or False, got {metropolized!r}.")
     if not isinstance(r_step, Kernel):
         neighbours = checks.function("r_step, unless it is a kernel,", r_step, "r_step(x, y)")
-        return AmongNeighbours(q=q, neighbours=neighbours, metropolised=metropolised)
-    if metropolised:
-        raise JaxmcError("metropolised applies to a listed neighbourhood, but r_step is a kernel. Leave it out.")
+        return AmongNeighbours(q=q, neighbours=neighbours, metropolized=metropolized)
+    if metropolized:
+        raise JaxmcError("metropolized applies to a listed neighbourhood, but r_step is a kernel. Leave it out.")
     return GivenAuxiliary(q=q, kernels=(r_step,), names=("",))

@@ -1,0 +1,124 @@
+"""What users rely on, pinned in public_api.txt. A line may be added there, but not changed or removed.
+
+After adding to the API, rewrite that file with `python -m tests.test_public_api`.
+"""
+
+import ast
+import dataclasses
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import typer
+
+import jaxmc
+from jaxmc.batch import builtin, calls, cli, config
+
+PINNED = Path(__file__).with_name("public_api.txt")
+MODULES = (jaxmc, jaxmc.diagnostics, jaxmc.finite, jaxmc.models)
+PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in sorted(module.__all__)}
+FUNCTIONS = {name: thing for name, thing in PUBLIC.items() if inspect.isfunction(thing)}
+# Users hold a model and call its methods, though its class has no public name.
+MODEL_MAKERS = ("ising", "knapsack", "many_peaks", "queens", "travelling_salesman")
+
+
+def signature(function):
+    """Without annotations, which print differently from one Python to the next."""
+    full = inspect.signature(function)
+    parameters = [each.replace(annotation=each.empty) for each in full.parameters.values() if each.name != "self"]
+    return str(inspect.Signature(parameters))
+
+
+def members(name, kind):
+    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    fields = [field for field in getattr(kind, "_fields", fields) if field[0] != "_"]
+    yield f"{name}: {', '.join(fields)}" if fields else name
+    own = {member for base in kind.__mro__ if base.__module__.startswith("jaxmc") for member in vars(base)}
+    for member in sorted(own - set(fields)):
+        if member[0] != "_":
+            value = getattr(kind, member)
+            yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
+
+
+def python_names():
+    for name, thing in PUBLIC.items():
+        if inspect.isclass(thing):
+            yield from members(name, thing)
+        else:
+            yield name + (signature(thing) if name in FUNCTIONS else "")
+    for maker in MODEL_MAKERS:
+        returned = inspect.signature(getattr(jaxmc.models, maker)).return_annotation
+        yield from members(f"jaxmc.models.{maker}(...)", returned)
+
+
+def command_line():
+    group = typer.main.get_command(cli.app)
+    for name, command in {"jaxmc": group, **{f"jaxmc {key}": each for key, each in group.commands.items()}}.items():
+        yield from (f"$ {name} {flag}" for parameter in command.params for flag in parameter.opts)
+
+
+def config_keys():
+    """Those of [run] and [kernel] are the arguments of the method and of the kernel."""
+    for key, field in config.Config.model_fields.items():
+        inner = getattr(field.annotation, "model_fields", None)
+        yield from ([f"config {key}.{name}" for name in inner] if inner else [f"config {key}"])
+    yield from (f"config method = {name}" for name in calls.methods())
+    yield from (f"config model.name = {name}{signature(model)}" for name, model in builtin.MODELS.items())
+
+
+def described():
+    return [*python_names(), *command_line(), *config_keys()]
+
+
+def test_the_api_is_the_pinned_one():
+    assert described() == PINNED.read_text(encoding="utf-8").splitlines(), __doc__
+
+
+def test_type_checkers_and_dir_see_every_name():
+    stub = ast.parse(Path(jaxmc.__file__).with_suffix(".pyi").read_text(encoding="utf-8"))
+    imports = [(node.module, alias) for node in stub.body if isinstance(node, ast.ImportFrom) for alias in node.names]
+    seen = {alias.asname: getattr(sys.modules[module], alias.name) for module, alias in imports}
+    assert seen == {name: getattr(jaxmc, name) for name in jaxmc.__all__}
+    assert dir(jaxmc) == sorted(jaxmc.__all__)
+
+
+def test_every_function_and_class_has_a_docstring():
+    documented = {name: thing for name, thing in PUBLIC.items() if name in FUNCTIONS or inspect.isclass(thing)}
+    assert [
+        name for name, each in documented.items() if (each.__doc__ or "(").partition("(")[0] in ("", each.__name__)
+    ] == []
+
+
+@pytest.mark.parametrize("name", sorted(FUNCTIONS.keys() - {"jaxmc.from_numpyro"}))  # it passes keywords to the model
+def test_an_unknown_keyword_is_named(name):
+    with pytest.raises(jaxmc.JaxmcError, match="has no argument 'misspelt'"):
+        FUNCTIONS[name](misspelt=1)
+
+
+def test_tuners_that_load_on_first_use_are_found_in_a_new_process():
+    script = """
+import sys, jaxmc
+from jaxmc.adaptation.tuner import tuner_for
+from jaxmc.core.support import real
+
+assert not {"jaxmc.batch", "jaxmc.methods", "jaxmc.models", "jaxmc.kernels.ladder", "optax"} & sys.modules.keys()
+ladder = jaxmc.parallel_tempering(jaxmc.mala()).prepare(0.0, real)
+assert type(tuner_for(ladder, None)).__name__ == "LadderTuner"
+
+import pkgutil, jaxmc.adaptation, jaxmc.adaptation.tuner as tuner
+
+for home in tuner._OWN_TUNERS.values():
+    __import__(home)
+known = set(tuner_for.registry)
+for module in pkgutil.iter_modules(jaxmc.adaptation.__path__, "jaxmc.adaptation."):
+    __import__(module.name)
+assert set(tuner_for.registry) == known, "a tuner is missing from _OWN_TUNERS"
+assert {kind.__module__ for kind in known} - {"builtins", "jaxmc.core.kernel"} == tuner._OWN_TUNERS.keys()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(described()) + "\n", encoding="utf-8")
