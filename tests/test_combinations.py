@@ -43,7 +43,10 @@ def test_gibbs_that_stays_in_one_of_two_modes_is_reported(order):
     ("conditional", "conserved"),
     [
         (lambda key, x: x.at[1].set(jax.random.normal(key)), lambda x: x[..., 0]),
-        (lambda key, x: x.mean() + jnp.array([1, -1]) * jax.random.normal(key) / 2**0.5, lambda x: x.sum(axis=-1).round(6)),
+        (
+            lambda key, x: x.mean() + jnp.array([1, -1]) * jax.random.normal(key) / 2**0.5,
+            lambda x: x.sum(axis=-1).round(6),
+        ),
     ],
 )
 def test_dispersal_keeps_what_a_conditional_keeps(conditional, conserved):
@@ -107,7 +110,7 @@ def test_a_change_that_is_right_only_at_the_start_is_caught_inside_blocks():
     assert_mean(run.draws["field"], weights @ np.arange(3) / weights.sum())
 
 
-def test_modes_within_one_model_of_a_reversible_jump_are_reported():
+def test_modes_within_one_model_are_reported_and_padding_does_not_pass_through_track():
     def logdensity(p):
         return jnp.where(p["model"] == 1, norm.logpdf(abs(p["b"]), 3, 0.1) + 3.5, 0.0) + norm.logpdf(p["a"])
 
@@ -120,4 +123,33 @@ def test_modes_within_one_model_of_a_reversible_jump_are_reported():
         log_proposal=lambda u, x: norm.logpdf(u, 0, 3),
     )
     kernel = jaxmc.reversible_jump([{}, {"b": ()}], [birth], jaxmc.random_walk(0.3))
-    assert "within_model" in kinds(logdensity, {"model": 0, "a": 0.0, "b": 0.0}, kernel=kernel, num_draws=1000)
+    start = {"model": 0, "a": 0.0, "b": 0.0}
+    with pytest.warns(jaxmc.SamplingWarning):
+        run = jaxmc.sample(logdensity, start, kernel=kernel, num_draws=1000, track=lambda p: p | {"c": 2 * p["a"]})
+    assert "within_model" in [problem.kind for problem in run.problems]
+    np.testing.assert_array_equal(np.isnan(run.draws["b"]), run.draws["model"] == 0)
+
+
+@pytest.mark.parametrize("num_chains", [1, 16])
+def test_annealing_gets_cold_with_a_kernel_whose_steps_grow_with_the_temperature(num_chains):
+    result = jaxmc.anneal(
+        lambda s: s - jnp.log(s),
+        3.0,
+        support=jaxmc.positive,
+        kernel=jaxmc.slice_sampler(),
+        num_steps=2000,
+        num_chains=num_chains,
+    )
+    assert result.history.temperature[-1] < 1e-5
+    assert result.best_state == pytest.approx(1, abs=1e-3)
+
+
+def test_simulated_tempering_refuses_an_ensemble():
+    with pytest.raises(jaxmc.JaxmcError, match="cannot take an ensemble"):
+        jaxmc.simulated_tempering(jaxmc.cycle(jaxmc.random_walk(), jaxmc.stretch()))
+
+
+def test_tempering_in_a_mixture_counts_its_round_trips():
+    tempering = jaxmc.simulated_tempering(jaxmc.random_walk(2.0), [1, 0.3], log_weights=[0, -0.6])
+    run = jaxmc.sample(lambda x: -0.5 * x**2, 0, kernel=jaxmc.mixture([tempering, jaxmc.random_walk(2.0)]))
+    assert_mean(run.draws**2, 1)

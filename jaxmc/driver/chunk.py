@@ -18,7 +18,7 @@ from jaxmc.core.batching import ChainFunction, abstract
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import EVENTS, RATES, Kernel
-from jaxmc.core.trees import conform, pack
+from jaxmc.core.trees import Position, conform, pack
 from jaxmc.driver.model import Model, tracing
 from jaxmc.driver.rows import RowLayout
 
@@ -55,7 +55,10 @@ class Chunk:
         def record(arrays: Any, own: Any) -> Any:
             state, stats = own
             keep = kernel.record if track is None else with_data(track, model.assemble(arrays))
-            draw = jax.tree.map(jnp.asarray, keep(state.position))
+            draw = keep(position := state.position)
+            if track is not None and kernel.padded:
+                draw = _without_padding(draw, position, kernel.record(position))
+            draw = jax.tree.map(jnp.asarray, draw)
             self.layout = RowLayout(abstract(draw), stat_shapes)
             return self.layout.pack(draw, stats)
 
@@ -113,6 +116,12 @@ class Chunk:
 
 def _with_chains(width: int, chains: int, axis: int) -> tuple[int, int]:
     return (chains, width) if axis == 0 else (width, chains)
+
+
+def _without_padding(tracked: Any, position: Any, recorded: Any) -> Any:
+    """`tracked`, in which a leaf that was passed on untouched has its padding marked as it is without `track`."""
+    marked = dict(zip(map(id, jax.tree.leaves(position)), jax.tree.leaves(recorded), strict=False))
+    return jax.tree.map(lambda leaf: marked.get(id(leaf), leaf), tracked)
 
 
 def _as_dict(info: Any) -> dict[str, Any]:

@@ -61,8 +61,10 @@ class ParallelTempering(Ladder):
         return state.replace(steps=state.steps + 1, round_trips=round_trips), info
 
     def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
-        counts = stats["round_trips"]
-        trips = int((counts[:, -1] - counts[:, 0]).sum())
+        counts = np.asarray(stats["round_trips"])
+        # In a mixture, a step that another kernel took reports 0.
+        last = counts.max(axis=1, keepdims=True)
+        trips = int((last[:, 0] - np.where(counts > 0, counts, last).min(axis=1)).sum())
         if trips >= _FEWEST_TRIPS * len(counts):
             return super().problems(stats)
         message = (
@@ -72,7 +74,7 @@ class ParallelTempering(Ladder):
         return [*super().problems(stats), Problem("few_round_trips", message)]
 
     def _advice(self, stats: Mapping[str, np.ndarray]) -> str:
-        rates = stats["swap_rate"].mean(axis=(0, 1))
+        rates = np.nanmean(stats["swap_rate"], axis=(0, 1))
         if rates.min() < 0.25:
             return (
                 f"One pair of rungs swaps only {rates.min():.0%} of the time: raise num_rungs from {rates.size + 1}, "

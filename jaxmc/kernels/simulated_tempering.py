@@ -19,6 +19,7 @@ from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Info, Kernel, tuned
 from jaxmc.core.trees import Position, select
+from jaxmc.kernels.ensemble import Ensemble
 from jaxmc.kernels.ladder import LadderState, entry, ladder_fields
 from jaxmc.kernels.parallel_tempering import ParallelTempering
 
@@ -101,17 +102,21 @@ class SimulatedTempering(ParallelTempering):
         return state.replace(inner=(inner,), positions=positions, targets=targets, round_trips=trips), walk.info | info
 
     def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
-        if not stats["stranded_rate"].any():
+        if not (stats["stranded_rate"] > 0).any():
             return super().problems(stats)
         message = (
-            f"{stats['stranded_rate'].mean():.2%} of the excursions had not come back to the target after {_LONGEST:,} "
-            "steps a rung, and were undone. That biases the draws unless the inner kernel is reversible. Let a longer "
-            "warm-up learn the weights, or use an inner kernel that moves faster."
+            f"{np.nanmean(stats['stranded_rate']):.2%} of the excursions had not come back to the target after "
+            f"{_LONGEST:,} steps a rung, and were undone. That biases the draws unless the inner kernel is reversible. "
+            "Let a longer warm-up learn the weights, or use an inner kernel that moves faster."
         )
         return [*super().problems(stats), Problem("stranded", message)]
 
     def _advice(self, stats: Mapping[str, np.ndarray]) -> str:
         return "Take more draws, raise num_rungs, or let a longer warm-up learn the ladder and its weights."
+
+
+def _is_ensemble(node: Any) -> bool:
+    return isinstance(node, Ensemble)
 
 
 @checks.strict_keywords
@@ -133,6 +138,11 @@ def simulated_tempering(
             make all rungs equally likely.
     """
     fields = ladder_fields(kernel, betas, num_rungs, hottest, reference)
+    if any(map(_is_ensemble, jax.tree.leaves(kernel, is_leaf=_is_ensemble))):
+        raise JaxmcError(
+            "simulated_tempering cannot take an ensemble, whose walkers would lag behind the changing temperature and "
+            "bias the draws. Use jaxmc.parallel_tempering, or jaxmc.slice_sampler() inside."
+        )
     if log_weights is not None:
         array = np.asarray(log_weights)
         if (

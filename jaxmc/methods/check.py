@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core import checks, random
@@ -170,7 +171,8 @@ def _stepped(setup: Setup, count: int, steps: int, seed: np.ndarray) -> tuple[An
     """After `steps` steps of the program that `sample` runs: positions, cached log-densities, and invalid chains."""
     warmup = Warmup(setup, min(setup.kernel.default_warmup, 300), _TUNING_CHAINS)
     warm = warmup.init()
-    chains = Chains(setup, warm.kernel, lambda position: position, count, seed, thinned=True)
+    # Copies keep their padding, which the density needs.
+    chains = Chains(setup, warm.kernel, lambda own: jax.tree.map(jnp.copy, own), count, seed, thinned=True)
     with contextlib.closing(chains.cores):
         chains.compile()
         if warmup.tuner:

@@ -11,7 +11,9 @@ from jaxmc.methods.restarts import Restarts
 
 _STAGES = 200
 _PROBE_STEPS = 32
-_MOST_HALVINGS = 40  # twelve orders of magnitude, for a real position, which never freezes
+_USUAL_HALVINGS = 40  # twelve orders of magnitude, for a real position, which never freezes
+_COLD = 1e-6  # of the best value
+_MOST_BEYOND_STARTS = 100.0
 _FROZEN = 1e-4  # setbacks a step
 
 
@@ -74,23 +76,33 @@ def _plain(temperature: Any) -> Any:
 
 def _typical_change(restarts: Restarts) -> float:
     """How much the objective changes in one step when every move is taken, or between starts of a tuned kernel."""
+    between_starts = _typical(np.diff(restarts.advance(1.0, 0, tune=False).score.astype(float)))
+    restarts.reset()
     reports = (restarts.advance(restarts.largest_beta, 1, tune=False) for _ in range(_PROBE_STEPS))
     scores = np.array([report.score for report in reports], float)
     restarts.reset()
     # A step that has yet to be tuned says little about the problem's scale.
     for changes in [*([np.diff(scores[0])] if restarts.cooling.active else []), np.diff(scores, axis=0)]:
-        if (sizes := np.abs(changes[np.isfinite(changes) & (changes != 0)])).size:
-            return float(np.quantile(sizes, 0.75))
+        if size := _typical(changes):
+            # Slice and Gibbs steps are as long as the density is wide, which at this temperature has no limit.
+            return min(size, _MOST_BEYOND_STARTS * (between_starts or np.inf))
     return 1.0
+
+
+def _typical(changes: np.ndarray) -> float:
+    sizes = np.abs(changes[np.isfinite(changes) & (changes != 0)])
+    return float(np.quantile(sizes, 0.75)) if sizes.size else 0.0
 
 
 def _freezing_point(restarts: Restarts, temperature: float, steps: int) -> float:
     """Halve the temperature until, twice in a row, hardly any step is for the worse."""
     quiet = 0
-    for _ in range(_MOST_HALVINGS):
+    for halvings in range(1, 4 * _USUAL_HALVINGS):
         temperature /= 2
-        quiet = quiet + 1 if restarts.advance(temperature, steps).setbacks.mean() < _FROZEN * steps else 0
-        if quiet == 2:
+        report = restarts.advance(temperature, steps)
+        quiet = quiet + 1 if report.setbacks.mean() < _FROZEN * steps else 0
+        cold = temperature < _COLD * max(abs(float(report.best_score.max())), 1.0)
+        if quiet == 2 or (halvings >= _USUAL_HALVINGS and cold):
             break
     restarts.reset()
     return temperature
