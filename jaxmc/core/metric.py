@@ -61,12 +61,18 @@ class Dense(Metric):
     """L is a lower-triangular Cholesky factor."""
 
     factor: Any
+    transposed: Any
+    """Kept too, because XLA would otherwise make it anew at every leapfrog step."""
+
+    @classmethod
+    def of(cls, factor: Any) -> "Dense":
+        return cls(factor=factor, transposed=factor.T.copy())
 
     def colour(self, white: Array) -> Array:
         return _product(self.factor, white)
 
     def pull(self, gradient: Array) -> Array:
-        return _product(self.factor.T, gradient)
+        return _product(self.transposed, gradient)
 
     def whiten(self, step: Array) -> Array:
         return jax.scipy.linalg.solve_triangular(self.factor, step, lower=True)
@@ -113,14 +119,14 @@ def metric_fields(metric: Any, *, scale_given: bool) -> dict[str, Any]:
 def _from_covariance(covariance: Any) -> Metric:
     if is_traced(covariance):
         diagonal = jnp.ndim(covariance) == 1
-        return Diagonal(scale=jnp.sqrt(covariance)) if diagonal else Dense(factor=jnp.linalg.cholesky(covariance))
+        return Diagonal(scale=jnp.sqrt(covariance)) if diagonal else Dense.of(jnp.linalg.cholesky(covariance))
     array = np.asarray(covariance)
     if array.dtype.kind in "iuf" and np.isfinite(array).all():
         if array.ndim == 1 and (array > 0).all():
             return Diagonal(scale=np.sqrt(array))
         if array.ndim == 2 and array.shape[0] == array.shape[1] and np.allclose(array, array.T, rtol=1e-5, atol=0):
             try:
-                return Dense(factor=np.linalg.cholesky(array))
+                return Dense.of(np.linalg.cholesky(array))
             except np.linalg.LinAlgError:
                 pass
     raise JaxmcError(
