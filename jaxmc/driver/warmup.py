@@ -49,11 +49,13 @@ class Warmup:
         self.climbs = self.may_copy and steps > 0
 
     def use_pilots(self, tile_width: int) -> None:
-        """Tune on a few chains if there are many, and add the steps in which their copies drift apart."""
+        """Tune on a few chains if there are many, and end with steps in which their copies drift apart."""
         pilots, steps = max(_FEWEST_PILOTS, 2 * tile_width), sum(self.lengths)
         if self.may_copy and isinstance(self.inner, Dynamics | NUTS) and self.chains >= 4 * pilots and steps >= 100:
             self.pilots = pilots
-            self.lengths += [10] * (steps // 50)
+            drift = [10] * (steps // 50)
+            tuning = self.lengths if self.may_extend else round_lengths(steps - sum(drift))
+            self.tuning_rounds, self.lengths = len(tuning), tuning + drift
 
     @property
     def groups(self) -> np.ndarray | None:
