@@ -6,8 +6,7 @@ import re
 from typing import Any
 
 from jaxmc.batch.results import Record
-
-COLUMNS = ("mean", "sd", "q5", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "r_hat")
+from jaxmc.diagnostics.summary import COLUMNS
 
 _NOT_VALUES = {"jaxmc_version", "method", "config", "inputs", "problems", "notes", "summary", "timings", "runs"}
 

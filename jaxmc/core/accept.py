@@ -37,3 +37,6 @@ def accept(log_u: Array, log_probability: Array, proposed: S, current: S) -> tup
     """The `proposed` state with probability exp(`log_probability`), or else the `current` one."""
     accepted, info = decide(log_u, log_probability, proposed.logdensity)  # type: ignore[attr-defined]
     return select(accepted, proposed, current), info
+
+
+RULES = {"metropolis": metropolis, "barker": barker}

@@ -68,6 +68,13 @@ def whole_number(name: str, value: Any, least: int = 1) -> Any:
     return int(array)
 
 
+def flag(name: str, value: Any) -> bool:
+    """`value`, which must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise JaxmcError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     """`value`, which must be one of the `choices`."""
     choices = list(choices)

@@ -97,6 +97,11 @@ def same_structure(*trees: Any) -> bool:
     return all(structure == structures[0] for structure in structures[1:])
 
 
+def taken(tree: Any, rows: Any) -> Any:
+    """These rows of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
 def select(condition: Any, if_true: Any, if_false: Any) -> Any:
     """One of two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -15,7 +15,7 @@ from jaxmc.diagnostics.ranks import sort_block
 if TYPE_CHECKING:
     import pandas
 
-_COLUMNS = ("mean", "sd", "q5", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "r_hat")
+COLUMNS = ("mean", "sd", "q5", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "r_hat")
 
 
 @checks.strict_keywords
@@ -26,8 +26,8 @@ def summarize(draws: ArrayLike, names: Sequence[str]) -> "pandas.DataFrame":
     """
     import pandas
 
-    table = per_scalar(_summarize_block, as_named_draws(draws, names), (len(_COLUMNS),), min_draws=1)
-    return pandas.DataFrame(table.T, index=list(names), columns=list(_COLUMNS))
+    table = per_scalar(_summarize_block, as_named_draws(draws, names), (len(COLUMNS),), min_draws=1)
+    return pandas.DataFrame(table.T, index=list(names), columns=list(COLUMNS))
 
 
 def _summarize_block(block: np.ndarray) -> list[np.ndarray]:

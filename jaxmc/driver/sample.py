@@ -79,8 +79,7 @@ def sample(
     num_warmup = checks.whole_number("num_warmup", num_warmup, least=0)
     if track is not None:
         checks.function("track", track, "track(position)")
-    if not isinstance(keep_draws, bool):
-        raise JaxmcError(f"keep_draws must be True or False, got {keep_draws!r}.")
+    keep_draws = checks.flag("keep_draws", keep_draws)
     if until_ess is not None and not keep_draws:
         raise JaxmcError("until_ess needs draws to count, but keep_draws is False. Give num_draws instead.")
 

@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxmc.adaptation import burn_in, trajectory
 from jaxmc.adaptation.tuner import InnerTuners, Round, round_lengths, tuner_for
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.trees import taken
 from jaxmc.driver.chains import Chains
 from jaxmc.driver.chunk import FIRST_STEP
 from jaxmc.driver.setup import Setup
@@ -77,7 +77,7 @@ class Warmup:
         """Run one round."""
         number, steps = state.rounds, self.lengths[state.rounds]
         if number == self.tuning_rounds:
-            chains.place(_taken(chains.states(), self.groups))
+            chains.place(taken(chains.states(), self.groups))
         stats = _run_round(chains, state.kernel, state.step, steps, observe=bool(self.tuner))
         state = state._replace(rounds=number + 1, step=state.step + steps)
         if not self.tuner or number >= self.tuning_rounds:
@@ -97,16 +97,12 @@ class Warmup:
             sources = burn_in.replacements(recent[:, 0], recent[:, 1], seen.state.inner[0].position.shape[1])
             (restarted,) = np.nonzero(sources != np.arange(len(sources)))
             if restarted.size:
-                chains.place(_taken(seen.state, sources))
+                chains.place(taken(seen.state, sources))
                 state = state._replace(restarted=np.union1d(state.restarted, restarted))
         may_repeat = self.may_extend and state.repeats < burn_in.MOST_REPEATS
         if may_repeat and seen.passes(burn_in.TREND_CHECKS) and burn_in.is_trending(recent[:, 0]):
             return state._replace(rounds=max(state.rounds - burn_in.REPEATED_ROUNDS, 0), repeats=state.repeats + 1)
         return state
-
-
-def _taken(states: Any, chains: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[chains], states)
 
 
 def _run_round(chains: Chains, kernel: Kernel, first: int, steps: int, *, observe: bool) -> dict[str, np.ndarray]:

@@ -158,7 +158,7 @@ def _stuck(part: Part, name: str, stats: Mapping[str, np.ndarray]) -> bool:
     if not decisions or any((each > 0).any() for each in decisions):
         return False
     rates = np.asarray(own.get("acceptance_rate", np.nan))
-    return not np.isnan(rates).all() and np.nanmean(rates) < 0.01
+    return bool(not np.isnan(rates).all() and np.nanmean(rates) < 0.01)
 
 
 def _movers_of(kernel: Kernel, logdensity: LogDensity, position: Position) -> tuple[Position, list[set[str]]]:

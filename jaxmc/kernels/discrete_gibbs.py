@@ -152,8 +152,7 @@ def discrete_gibbs(values: Any, *, metropolized: bool = False) -> Kernel:
     array = values if checks.is_traced(values) and hasattr(values, "shape") else np.asarray(values)
     if array.ndim != 1 or not array.size or array.dtype.kind not in "biuf":
         raise JaxmcError(f"values must be a list of numbers, such as [1, 2] or range(10), got {values!r:.80}.")
-    if not isinstance(metropolized, bool):
-        raise JaxmcError(f"metropolized must be True or False, got {metropolized!r}.")
+    metropolized = checks.flag("metropolized", metropolized)
     fractional = array.dtype.kind == "f"
     if not checks.is_traced(array):
         if not np.isfinite(array).all() or np.unique(array).size < array.size:

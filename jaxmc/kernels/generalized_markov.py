@@ -1,4 +1,4 @@
-"""The generalised Markov sampler (Keith, Kroese and Bryant, 2004), on the joint density f(x) q(y | x).
+"""The generalized Markov sampler (Keith, Kroese and Bryant, 2004), on the joint density f(x) q(y | x).
 
 The Q-step draws y ~ q(· | x). The R-step moves the pair (x, y) and keeps that joint density, and y is then forgotten.
 """
@@ -187,8 +187,7 @@ def generalized_markov(
         propose=checks.function("propose", propose, "propose(key, x)"),
         log_proposal=checks.function("log_proposal", log_proposal, "log_proposal(y, x)"),
     )
-    if not isinstance(metropolized, bool):
-        raise JaxmcError(f"metropolized must be True or False, got {metropolized!r}.")
+    metropolized = checks.flag("metropolized", metropolized)
     if not isinstance(r_step, Kernel):
         neighbours = checks.function("r_step, unless it is a kernel,", r_step, "r_step(x, y)")
         return AmongNeighbours(q=q, neighbours=neighbours, metropolized=metropolized)

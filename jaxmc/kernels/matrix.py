@@ -10,14 +10,12 @@ from numpy.typing import ArrayLike
 
 from jaxmc import finite
 from jaxmc.core import checks, random
-from jaxmc.core.accept import accept, barker, metropolis
+from jaxmc.core.accept import RULES, accept
 from jaxmc.core.density import LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position
-
-_RULES = {"metropolis": metropolis, "barker": barker}
 
 
 def cumulative_rows(matrix: np.ndarray) -> np.ndarray:
@@ -87,7 +85,7 @@ class MatrixProposal(MatrixKernel):
         x, y, log_q = state.position, self.draw(proposal_key, state.position), jnp.asarray(self.log_matrix)
         proposed = State(y, as_density(logdensity)(y))
         log_ratio = proposed.logdensity - state.logdensity + log_q[y, x] - log_q[x, y]
-        return accept(random.log_uniform(accept_key), _RULES[self.rule](log_ratio), proposed, state)
+        return accept(random.log_uniform(accept_key), RULES[self.rule](log_ratio), proposed, state)
 
     def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
         # Starts in every class let R-hat see a proposal that cannot get from one to another.
@@ -116,5 +114,5 @@ def matrix_proposal(matrix: ArrayLike, *, rule: str = "metropolis") -> Kernel:
     with np.errstate(divide="ignore"):
         log_matrix = np.log(matrix)
     return MatrixProposal(
-        cumulative=cumulative_rows(matrix), log_matrix=log_matrix, rule=checks.one_of("rule", rule, _RULES)
+        cumulative=cumulative_rows(matrix), log_matrix=log_matrix, rule=checks.one_of("rule", rule, RULES)
     )

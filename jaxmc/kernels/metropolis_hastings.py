@@ -8,14 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import checks, random
-from jaxmc.core.accept import accept, barker, metropolis
+from jaxmc.core.accept import RULES, accept, barker
 from jaxmc.core.density import LogDensity, as_density, as_scalar, takes
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State, tuned
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, conform, is_float, same_structure, select
-
-_RULES = {"metropolis": metropolis, "barker": barker}
 
 
 class MetropolisHastings(Kernel):
@@ -35,7 +33,7 @@ class MetropolisHastings(Kernel):
         if callable(self.rule):
             log_probability, extra = self._hastings_rule(state.position, y, log_ratio)
         else:
-            log_probability, extra = _RULES[self.rule](log_ratio), {}
+            log_probability, extra = RULES[self.rule](log_ratio), {}
         state, info = accept(random.log_uniform(accept_key), log_probability, proposed, state)
         return state, info | extra
 
@@ -107,6 +105,6 @@ def metropolis_hastings(
         step_size=checks.positive_number("step_size", step_size),
         proposal=propose,
         proposal_density=log_proposal,
-        rule=rule if callable(rule) else checks.one_of("rule", rule, _RULES),
+        rule=rule if callable(rule) else checks.one_of("rule", rule, RULES),
         target_acceptance=checks.positive_number("target_acceptance", target_acceptance, below=1) if scaled else None,
     )

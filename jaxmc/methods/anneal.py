@@ -96,8 +96,7 @@ def anneal(
         progress: as in `sample`.
     """
     checks.function("objective", objective, "objective(state) or objective(state, data)")
-    if not isinstance(maximize, bool | np.bool_):
-        raise JaxmcError(f"maximize must be True or False, got {maximize!r}.")
+    maximize = checks.flag("maximize", maximize)
     if target is not None and (np.ndim(target) or np.asarray(target).dtype.kind not in "iuf" or np.isnan(target)):
         raise JaxmcError(f"target must be one number, the objective's value at which to stop, got {target!r}.")
     kernel = _default_kernel(init) if kernel is None else require_kernel("kernel", kernel)

@@ -76,6 +76,7 @@ def importance_sampling(
     """
     checks.function("logdensity", logdensity, "logdensity(x)")
     checks.function("log_proposal", log_proposal, "log_proposal(x)")
+    checks.flag("self_normalized", self_normalized)
 
     def log_weight(x: Any, data: Any) -> Array:
         target = call_for_number("logdensity", logdensity, data, x)

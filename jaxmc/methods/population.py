@@ -22,7 +22,7 @@ from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import EVENTS, Kernel, require_kernel
 from jaxmc.core.support import resolve
-from jaxmc.core.trees import Position, conform, is_float, leaf_names
+from jaxmc.core.trees import Position, conform, is_float, leaf_names, taken
 from jaxmc.core.weights import log_mean_exp, resample
 from jaxmc.driver import findings
 from jaxmc.driver.chunk import step_key
@@ -92,7 +92,7 @@ class Population:
         self.cloud, logdensities = simulation.run(cores, self.seed)
         _check_draws(self.cloud.positions, support, logdensities, path.first_name)
         with tracing("Checking the kernel at the start"):
-            start = jax.tree.map(np.asarray, _taken(self.cloud.positions, 0))
+            start = jax.tree.map(np.asarray, taken(self.cloud.positions, 0))
             self.tuner.kernel.check_start(density, kernel.cast(density, start))
 
         self.log_estimates = np.zeros(shape[0])
@@ -117,7 +117,7 @@ class Population:
             pilots = self._pilots()
             self.drift = particles.drift(pilots, self._tune(self.path.first_level, pilots, first=True)[2])
         self.log_estimates += log_mean_exp(log_weights, 1)
-        self.cloud = _taken(self.cloud, self._ancestors(log_weights))
+        self.cloud = taken(self.cloud, self._ancestors(log_weights))
         steps, mixed, _ = self._tune(level, self._pilots(), first=False)
         self.cloud, events = self._run(level, self.tuner.kernel, self.cloud, steps, keep=_cloud_and_events)
         # What goes wrong on the way shows in the replicates' spread, unless the move itself is wrong.
@@ -165,7 +165,7 @@ class Population:
 
     def _pilots(self) -> Cloud:
         count = len(self.cloud.scores)
-        return _taken(self.cloud, self.generator.choice(count, min(count, _PILOTS), replace=False))
+        return taken(self.cloud, self.generator.choice(count, min(count, _PILOTS), replace=False))
 
     def _tune(self, level: float, pilots: Cloud, *, first: bool) -> tuple[int, bool, Cloud]:
         move = functools.partial(self._run, level)
@@ -255,7 +255,3 @@ def _cloud_and_events(result: Any) -> Any:
 
 def _ones(shapes: Any) -> Position:
     return jax.tree.map(lambda like: np.ones(like.shape, like.dtype), shapes)
-
-
-def _taken(tree: Any, rows: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[rows], tree)
