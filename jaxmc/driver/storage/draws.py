@@ -25,7 +25,12 @@ _CHECKSUM_BYTES = 4
 
 
 class _DurableStore(LocalStore):
+    """Zarr writes by either method, depending on its codec pipeline, and itself flushes nothing to the disk."""
+
     async def set(self, key: str, value: Any) -> None:
+        self.set_sync(key, value)
+
+    def set_sync(self, key: str, value: Any) -> None:
         write_atomically(self.root / key, memoryview(value.as_numpy_array()))
 
 
