@@ -1,7 +1,6 @@
 """Write docs/api.md from the public names' signatures and docstrings: `make docs`."""
 
 import ast
-import dataclasses
 import importlib
 import inspect
 import itertools
@@ -29,7 +28,7 @@ def render() -> str:
     sections: dict[str, list[str]] = {title: [] for title in GROUPS.values()}
     entries: dict[str, str] = {}
     for module in map(importlib.import_module, MODULES):
-        for name in sorted(module.__all__, key=str.lower):
+        for name in sorted(module.__all__, key=lambda name: (name[0].isupper(), name)):
             if inspect.ismodule(thing := getattr(module, name)) or name.startswith("_"):
                 continue
             title, shown = module.__name__, f"{module.__name__}.{name}".removeprefix("jaxmc.")
@@ -39,7 +38,7 @@ def render() -> str:
             entries[shown] = "\n\n".join(filter(None, _entry(shown, thing)))
     parts = [
         "# API reference",
-        "`make docs` writes this page from the docstrings. Whatever it does not list is private.",
+        "`make docs` writes this page from the docstrings. Import only from these four modules; others are private.",
     ]
     index = (f"| {title} | {', '.join(map(_link, names))} |" for title, names in sections.items() if names)
     parts.append("\n".join(["| topic | names |", "|---|---|", *index]))
@@ -62,7 +61,7 @@ def _entry(name: str, thing: Any) -> Iterator[str]:
     if isinstance(node, ast.FunctionDef):
         yield _signature(f"jaxmc.{name}", node)
         yield _prose(node)
-        yield _fields_of_result(thing)
+        yield _result(node)
         return
     yield _prose(node)
     yield _bullets(_attributes(node))
@@ -96,15 +95,13 @@ def _prose(node: Any) -> str:
     return "\n\n".join(filter(None, [text.strip(), arguments, rest[1].strip()]))
 
 
-def _fields_of_result(function: Any) -> str:
-    """The fields of the record that a function returns, as its class has no public name."""
-    result = inspect.unwrap(function).__annotations__.get("return")
-    if not inspect.isclass(result) or not (dataclasses.is_dataclass(result) or hasattr(result, "_fields")):
-        return ""
-    if any(result.__name__ in importlib.import_module(module).__all__ for module in MODULES):
-        return ""
-    fields = _bullets(_attributes(_definition(result)))
-    return f"The result has:\n\n{fields}" if fields else ""
+def _result(node: ast.FunctionDef) -> str:
+    """A link to the type that a function returns, if that is public."""
+    name = ast.unparse(node.returns) if node.returns else ""
+    for module in map(importlib.import_module, MODULES):
+        if name in module.__all__ and name != "Kernel":
+            return f"Returns {_link(f'{module.__name__}.{name}'.removeprefix('jaxmc.'))}."
+    return ""
 
 
 def _attributes(node: Any) -> Iterator[tuple[str, str]]:

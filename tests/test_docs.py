@@ -4,51 +4,56 @@ import ast
 import os
 import re
 import runpy
-import subprocess
-import sys
+import tempfile
+import warnings
 from pathlib import Path
 
+import jax
 import pytest
+
+import jaxmc
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
-STRICTLY = """
-import runpy, warnings, jaxmc
-warnings.simplefilter("error", jaxmc.SamplingWarning)
-runpy.run_path("page.py", run_name="__main__")
-"""
 
 
 def text_of(path):
     return path.read_text(encoding="utf-8")
 
 
-def run_blocks(text, folder):
-    """In a new process, as a reader would: in float32 until the page says otherwise. Lines keep the page's numbers."""
-    pieces = PYTHON_BLOCK.split(text)
-    script = "".join(
-        prose.count("\n") * "\n" + "\n" + code for prose, code in zip(pieces[:-1:2], pieces[1::2], strict=True)
-    )
-    (folder / "page.py").write_text(script, encoding="utf-8")
-    environment = os.environ | {"TMPDIR": str(folder), "MPLBACKEND": "Agg"}
-    command = [sys.executable, "-c", STRICTLY]
-    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=600)
+@pytest.fixture
+def as_a_reader(tmp_path, monkeypatch):
+    """In an empty folder, and in float32 until the page says otherwise."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    jax.config.update("jax_enable_x64", False)
+    with warnings.catch_warnings():
+        yield
+    jax.config.update("jax_enable_x64", True)
+
+
+def run_blocks(page):
+    """In order and in one namespace. A traceback points at the page's own lines."""
+    text, namespace = text_of(page), {"__name__": "__main__"}
+    for block in PYTHON_BLOCK.finditer(text):
+        exec(compile("\n" * text.count("\n", 0, block.start(1)) + block[1], page, "exec"), namespace)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if PYTHON_BLOCK.search(text_of(page))], ids=lambda p: p.stem)
-def test_a_pages_code_runs_with_no_problem(page, tmp_path):
+def test_a_pages_code_runs_with_no_problem(page, as_a_reader):
     if not os.environ.get("CI"):
         for extra in re.findall(r"^import (numpyro|pymc)\b", text_of(page), re.M):
             pytest.importorskip(extra)
-    done = run_blocks(text_of(page), tmp_path)
-    assert done.returncode == 0, done.stderr
+    run_blocks(page)
 
 
-def test_a_warning_in_a_later_block_fails_at_its_line(tmp_path):
-    page = "```python\nimport warnings, jaxmc\n```\nProse.\n```python\nwarnings.warn('no', jaxmc.SamplingWarning)\n```"
-    done = run_blocks(page, tmp_path)
-    assert done.returncode != 0 and 'page.py", line 6' in done.stderr
+def test_a_warning_in_a_later_block_fails_at_its_line(as_a_reader):
+    page = Path("page.md")
+    page.write_text("```python\nimport warnings, jaxmc\n```\n```python\nwarnings.warn('', jaxmc.SamplingWarning)\n```")
+    with pytest.raises(jaxmc.SamplingWarning) as raised:
+        run_blocks(page)
+    assert raised.tb.tb_next.tb_next.tb_lineno == 5
 
 
 def prose_of(page):
