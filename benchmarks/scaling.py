@@ -1,7 +1,7 @@
 """Cheap steps against BlackJAX, and how cost grows with cores, chains, dimensions, rows and leaves.
 
 `python -m benchmarks.scaling [PART ...]`. Each figure comes from a process of its own, and those that are compared
-run back to back. Times are of sampling alone, and the least of three runs.
+run back to back. Times are of sampling alone, and the least of up to three runs.
 """
 
 import argparse
@@ -152,15 +152,15 @@ def cores():
 
 
 def chains():
-    rows = []
-    for name, steps in (("eight_schools", 2**20), ("swissmetro", 2**13)):
-        runs = (_measure(name=name, num_chains=count, num_draws=steps // count, repeats=1) for count in (64, 512, 4096))
+    rows, fixed = [], {"settings": {"step_size": 0.01, "num_steps": 4}, "num_warmup": 0, "repeats": 2}
+    for name, steps in (("eight_schools", 2**20), ("swissmetro", 2**12)):
+        runs = (_measure(name=name, num_chains=count, num_draws=steps // count, **fixed) for count in (64, 512, 4096))
         rows.append([name, *(run["gradient"] for run in runs)])
     return ["ns a gradient", "64 chains", "512", "4,096"], rows
 
 
 def size():
-    rows, fixed = [], {"settings": {"num_steps": 16}, "num_warmup": 100, "num_draws": 10, "thin": 5, "repeats": 1}
+    rows, fixed = [], {"settings": {"num_steps": 8}, "num_warmup": 60, "num_draws": 10, "thin": 5, "repeats": 1}
     for name, sizes in (
         ("stochastic_volatility", (1000, 3000, 10_000)),
         ("logistic_regression", (3000, 10_000, 30_000)),
