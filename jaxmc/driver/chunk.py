@@ -18,7 +18,7 @@ from jaxmc.core.batching import ChainFunction, abstract
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import EVENTS, RATES, Kernel
-from jaxmc.core.trees import Position, conform, pack
+from jaxmc.core.trees import conform, pack
 from jaxmc.driver.model import Model, tracing
 from jaxmc.driver.rows import RowLayout
 
