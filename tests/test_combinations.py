@@ -153,3 +153,16 @@ def test_tempering_in_a_mixture_counts_its_round_trips():
     tempering = jaxmc.simulated_tempering(jaxmc.random_walk(2.0), [1, 0.3], log_weights=[0, -0.6])
     run = jaxmc.sample(lambda x: -0.5 * x**2, 0, kernel=jaxmc.mixture([tempering, jaxmc.random_walk(2.0)]))
     assert_mean(run.draws**2, 1)
+
+
+def test_a_start_dispersed_against_a_wall_does_not_stay_there():
+    with pytest.warns(jaxmc.SamplingWarning):
+        run = jaxmc.sample(lambda x: jnp.log(x) - x, 1, num_chains=256)
+    assert {problem.kind for problem in run.problems} <= {"nonfinite", "divergences"}
+    assert_mean(run.draws, 2)
+    assert_mean((run.draws - 2) ** 2, 2)
+
+
+def test_a_list_that_is_used_as_a_vector_is_explained():
+    with pytest.raises(jaxmc.JaxmcError, match=r"write np\.array"):
+        jaxmc.sample(lambda p: -jnp.sum(p["b"] ** 2), {"b": [0, 0]})

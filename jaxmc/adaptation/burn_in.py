@@ -35,7 +35,9 @@ def replacements(logdensities: np.ndarray, rates: np.ndarray, size: int) -> np.n
     wobble = ordinary_range(size)
     behind = latest < np.median(latest) - 3 * wobble
     unsettled = (rates.mean(axis=0) < 0.1) | (latest - logdensities[0] > wobble)
-    healthy, lost = chains[latest >= np.median(latest)], behind & unsettled
+    # A place that is both low and too narrow to move in, such as a start against a wall, holds next to no mass.
+    wedged = (latest < np.median(latest)) & (rates.mean(axis=0) < 0.01)
+    healthy, lost = chains[latest >= np.median(latest)], (behind & unsettled) | wedged
     if not healthy.size or np.median(latest[healthy] - logdensities[0, healthy]) > wobble:
         return chains
     chains[lost] = np.resize(healthy, lost.sum())

@@ -45,6 +45,9 @@ class Setup:
 
 
 def _cast_hint(given: Any, position: Any) -> str:
+    nodes = jax.tree.leaves(given, is_leaf=lambda node: isinstance(node, list))
+    if any(isinstance(node, list) and not any(map(np.ndim, jax.tree.leaves(node))) for node in nodes):
+        return " A list in the start is a pytree of separate numbers. For one vector, write np.array([...])."
     triples = zip(leaf_names(given), jax.tree.leaves(given), jax.tree.leaves(position), strict=True)
     cast = [repr(name) for name, old, new in triples if is_float(new) and not is_float(old)]
     if not cast:

@@ -13,7 +13,7 @@ _STAGES = 200
 _PROBE_STEPS = 32
 _USUAL_HALVINGS = 40  # twelve orders of magnitude, for a real position, which never freezes
 _COLD = 1e-6  # of the best value
-_MOST_BEYOND_STARTS = 100.0
+_MOST_BEYOND_STARTS, _MOST_BEYOND_ONE_START = 100.0, 1e9  # times their differences, or its value
 _FROZEN = 1e-4  # setbacks a step
 
 
@@ -76,7 +76,8 @@ def _plain(temperature: Any) -> Any:
 
 def _typical_change(restarts: Restarts) -> float:
     """How much the objective changes in one step when every move is taken, or between starts of a tuned kernel."""
-    between_starts = _typical(np.diff(restarts.advance(1.0, 0, tune=False).score.astype(float)))
+    starts = restarts.advance(1.0, 0, tune=False).score.astype(float)
+    most = _MOST_BEYOND_STARTS * _typical(np.diff(starts)) or _MOST_BEYOND_ONE_START * max(abs(starts[0]), 1.0)
     restarts.reset()
     reports = (restarts.advance(restarts.largest_beta, 1, tune=False) for _ in range(_PROBE_STEPS))
     scores = np.array([report.score for report in reports], float)
@@ -85,7 +86,7 @@ def _typical_change(restarts: Restarts) -> float:
     for changes in [*([np.diff(scores[0])] if restarts.cooling.active else []), np.diff(scores, axis=0)]:
         if size := _typical(changes):
             # Slice and Gibbs steps are as long as the density is wide, which at this temperature has no limit.
-            return min(size, _MOST_BEYOND_STARTS * (between_starts or np.inf))
+            return float(min(size, most))
     return 1.0
 
 
