@@ -5,7 +5,7 @@ import numpy as np
 from scipy import stats
 
 
-def transition_counts(kernel, logdensity, states, trials=4000, seed=1):
+def transition_counts(kernel, logdensity, states, trials=4000, seed=1, closed=True):
     """How often one step leads from each of `states` (rows) to each (columns)."""
 
     def step(key, start):
@@ -14,7 +14,7 @@ def transition_counts(kernel, logdensity, states, trials=4000, seed=1):
     starts = np.repeat(states, trials, axis=0)
     ends = np.asarray(jax.jit(jax.vmap(step))(jax.random.split(jax.random.key(seed), len(starts)), starts))
     matches = (ends.reshape(len(states), trials, 1, -1) == states.reshape(len(states), -1)).all(axis=-1)
-    assert matches.any(axis=-1).all(), "a step left the state space"
+    assert not closed or matches.any(axis=-1).all(), "a step left the state space"
     return matches.sum(axis=1)
 
 
@@ -30,7 +30,8 @@ def transition_p_value(kernel, logdensity, states, exact, trials=4000):
 
 def assert_transitions(kernel, logdensity, values, expected, trials=40_000):
     """One step from each of `values` has the probabilities in that row of `expected`, within binomial error."""
-    observed = transition_counts(kernel, logdensity, np.array(values), trials, seed=0) / trials
+    closed = np.allclose(np.sum(expected, axis=1), 1)
+    observed = transition_counts(kernel, logdensity, np.array(values), trials, seed=0, closed=closed) / trials
     expected = np.clip(expected, 0, 1)
     assert (np.abs(observed - expected) <= 4.5 * np.sqrt(expected * (1 - expected) / trials) + 1e-9).all(), observed
 
