@@ -29,16 +29,23 @@ class GradientShift(GaussianProposal):
     shift: Any
     gradient_of: Callable[..., Any] | None = static()
     target_acceptance: float = static()
+    vary_step: bool = static()
 
     def move(self, key: Array, density: Density, state: GradientState) -> tuple[GradientState, Info]:
-        x, h = state.position, tuned(self, "step_size")
-        noise, log_u = random.normal_and_log_uniform(key, x.size, x.dtype)
-        drift = self.drift(state)
+        x, step_size = state.position, tuned(self, "step_size")
+        noise, log_u = random.normal_and_log_uniform(key, x.size + self.vary_step, x.dtype)
+        h = step_size
+        if self.vary_step:
+            # Where the gradient is steep, as beside a wall, only a finer step can get in or out. So 18% of the steps
+            # shrink: half of those to under a quarter, and some much further.
+            h, noise = h * jnp.exp(3 * jnp.minimum(noise[-1] + 0.9, 0)), noise[:-1]
+        at_h = self.replace(step_size=h)
+        drift = at_h.drift(state)
         proposed = self.evaluate(density, x + self.metric.colour(drift + h * noise))
-        reverse_noise = -noise - (drift + self.drift(proposed)) / h
+        reverse_noise = -noise - (drift + at_h.drift(proposed)) / h
         log_ratio = proposed.logdensity - state.logdensity + 0.5 * jnp.sum(noise**2 - reverse_noise**2)
         state, info = accept(log_u, metropolis(log_ratio), proposed, state)
-        return state, info | {"step_size": h}
+        return state, info | {"step_size": step_size}
 
     def drift(self, state: GradientState) -> Array:
         shift = self.step_size**2 / 2 if self.shift is None else self.shift
@@ -60,7 +67,8 @@ def mala(step_size: float | None = None, *, metric: Any = None, target_acceptanc
     """The Metropolis-adjusted Langevin algorithm: propose x + h²∇/2 + hξ. One gradient a step.
 
     Args:
-        step_size: h, the noise's standard deviation. None tunes it to `target_acceptance`.
+        step_size: h, the noise's standard deviation. None tunes it to `target_acceptance`, and takes a smaller
+            step now and then.
         metric: as for `random_walk`.
     """
     return gradient_shift(step_size=step_size, metric=metric, target_acceptance=target_acceptance)
@@ -91,5 +99,6 @@ def gradient_shift(
         if gradient_of is None
         else checks.function("gradient_of", gradient_of, "gradient_of(position)"),
         target_acceptance=checks.positive_number("target_acceptance", target_acceptance, below=1),
+        vary_step=step_size is None and shift is None,
         **metric_fields(metric, scale_given=step_size is not None or shift is not None),
     )
