@@ -9,8 +9,9 @@ demo: .venv/has-jaxmc
 	$(BIN)/jaxmc run configs/eight_schools.toml
 
 # Work stealing keeps a file's tests, which share compiled programs, on one worker until the other runs dry.
+# PyMC models run through JAX here, so PyTensor need not spend time building its C code.
 test: .venv/has-dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 MPLBACKEND=Agg \
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 MPLBACKEND=Agg PYTENSOR_FLAGS=cxx= \
 		$(BIN)/python -m pytest -q -n 2 --dist worksteal --durations 10 $(TESTS)
 
 lint: .venv/has-dev
