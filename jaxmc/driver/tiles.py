@@ -27,6 +27,11 @@ _TINY = 256  # elements in one chain's largest array
 _WORTH_A_THREAD = 1.5e-3  # seconds
 
 
+def width_in_cache(largest_array: int) -> int:
+    """The most chains, as a power of two, whose arrays of this many elements stay in cache together."""
+    return 2 ** max((_TILE_ELEMENTS // largest_array).bit_length() - 1, 0)
+
+
 class Tiling(NamedTuple):
     """`width` chains to a call, on `axis` of every array. It depends on the run alone, never on the core count."""
 
@@ -38,7 +43,7 @@ class Tiling(NamedTuple):
         """For chains whose largest array has this many elements."""
         if jax.default_backend() != "cpu":
             return cls(chains, -1 if chains_last else 0)
-        fitting = 2 ** max((_TILE_ELEMENTS // largest_array).bit_length() - 1, 0)
+        fitting = width_in_cache(largest_array)
         if fitting < _VECTOR_WIDTH // 2:
             return cls(1, 0)  # one chain's arrays are long enough to vectorise along
         widest = min(max(fitting, _VECTOR_WIDTH), _WIDEST)

@@ -170,7 +170,7 @@ def _problems(sizes: dict[str, np.ndarray], shapes: dict[str, float]) -> Iterato
     heaviest = max(shapes, key=shapes.__getitem__)
     if shapes[heaviest] > _HEAVY_TAIL:
         yield Problem(
-            "heavy_tail",
+            "heavy_tails",
             f"The tail of {heaviest} has a Pareto shape of {shapes[heaviest]:.2f}. Above {_HEAVY_TAIL} there is no "
             "variance, so neither the estimate nor its error can be trusted. Draw from a proposal with heavier tails.",
         )
@@ -180,7 +180,7 @@ def _problems(sizes: dict[str, np.ndarray], shapes: dict[str, float]) -> Iterato
     fewest = min(counts, key=counts.__getitem__)
     if counts[fewest] < _FEWEST_TERMS:
         yield Problem(
-            "few_draws",
+            "low_ess",
             f"Only about {counts[fewest]:.0f} draws contribute to {fewest}, too few for a standard error. Raise "
             "num_draws; for a rare event, use importance_sampling with a proposal that reaches it, or splitting.",
         )

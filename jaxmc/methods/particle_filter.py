@@ -214,7 +214,7 @@ def _problems(ess: np.ndarray, undefined: np.ndarray) -> Iterator[Problem]:
         )
     if ess.min() < _FEWEST_EFFECTIVE:
         yield Problem(
-            "few_draws",
+            "low_ess",
             f"At observation {ess.argmin()} the weights are worth only {ess.min():.1f} particles a replicate, so the "
             f"filter may have lost the state. {_REMEDY}",
         )

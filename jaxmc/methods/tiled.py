@@ -14,10 +14,9 @@ from jaxmc.core.density import as_scalar, with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.driver.chunk import step_key
 from jaxmc.driver.model import Model, tracing
-from jaxmc.driver.tiles import Cores, Tiling
+from jaxmc.driver.tiles import Cores, Tiling, width_in_cache
 
 WORD, SEED = np.uint32(0), np.zeros(2, np.uint32)
-_TILE_ELEMENTS = 2**15  # in the largest array of a tile
 _QUICK_WORK = 2**22  # elements; less than this runs faster than an optimising compiler
 
 
@@ -48,8 +47,7 @@ class Tiled:
 def particle_tiling(count: int, largest_array: int, widest: int, *, chains_last: bool = True) -> Tiling:
     """As for chains, but wider where the cache allows: a particle takes few steps, so each call must do more."""
     tiling = Tiling.choose(count, largest_array, chains_last)
-    fitting = 2 ** max((_TILE_ELEMENTS // largest_array).bit_length() - 1, 0)
-    return tiling._replace(width=max(tiling.width, min(fitting, widest, count)))
+    return tiling._replace(width=max(tiling.width, min(width_in_cache(largest_array), widest, count)))
 
 
 def hold_data(simulate: Callable[[Array, Any], Any], data: Any) -> Model:
