@@ -99,8 +99,13 @@ def test_a_finished_run_is_left_as_it_is_and_more_draws_extend_it(finished, unbr
 @pytest.mark.parametrize("changes", [{}, {"num_chains": 1024, "num_draws": 20}, {"thin": 3, "kernel": jaxmc.mala()}])
 def test_ctrl_c_all_through_warm_up_raises_and_resumes_exactly(tmp_path, monkeypatch, changes):
     expected = sample(**changes)
+
+    def at_a_turning_point(job):
+        last = job.warmup.tuning_rounds
+        return job.warm.rounds in (1, 9, 40, last - 10, last, last + 1) and not job.warmed
+
     with monkeypatch.context() as patch:
-        interrupt_when(patch, lambda job: job.warm.rounds in (1, 9, 40, 85, 100, 101) and not job.warmed)
+        interrupt_when(patch, at_a_turning_point)
         for _ in range(5 if expected.groups is None else 6):
             with pytest.raises(KeyboardInterrupt):
                 sample(directory=tmp_path, **changes)
@@ -245,7 +250,12 @@ def test_draws_without_a_sound_checkpoint_are_not_overwritten(finished):
     assert contents(finished) == before
 
 
-@pytest.mark.parametrize("damage", [os.remove, lambda file: file.write_bytes(b"?" + file.read_bytes()[1:])])
+def flip_a_bit(file):
+    content = file.read_bytes()
+    file.write_bytes(bytes([content[0] ^ 1]) + content[1:])
+
+
+@pytest.mark.parametrize("damage", [os.remove, flip_a_bit])
 def test_damaged_draws_are_an_error(finished, damage):
     damage(finished / "draws.zarr/posterior/s/c.0.0")
     with pytest.raises(jaxmc.JaxmcError, match="damaged"):
