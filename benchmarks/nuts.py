@@ -47,7 +47,7 @@ def waiting(target):
     choose, tilings = Tiling.choose, []
     with mock.patch.object(Tiling, "choose", lambda *given: tilings.append(choose(*given)) or tilings[-1]):
         stats = _run(target, num_chains=MANY_CHAINS, num_draws=50).stats
-    abreast = 1 if takes_turns(_size(target)) else tilings[0].width
+    abreast = 1 if takes_turns(_size(target)) or tilings[0].in_turn else tilings[0].width
     tiles = np.split(stats["tree_depth"], range(abreast, MANY_CHAINS, abreast))
     computed = sum(len(tile) * (2 ** tile.max(axis=0) - 1).sum() for tile in tiles)
     return float(1 - stats["n_steps"].sum() / computed), abreast

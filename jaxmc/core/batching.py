@@ -21,11 +21,16 @@ class ChainFunction:
     def __init__(self, function: Callable[[Any, Any], Any], shared: Any, own: Any) -> None:
         self.program, self.shapes = jax.make_jaxpr(function, return_shape=True)(abstract(shared), abstract(own))
 
-    def __call__(self, shared: Any, own: Any, axis: int) -> Any:
-        """Map over `axis` (0 or -1) of every leaf of `own`. The results have their chains on the same axis."""
+    def __call__(self, shared: Any, own: Any, axis: int, *, in_turn: bool = False) -> Any:
+        """Map over `axis` (0 or -1) of every leaf of `own`. The results have their chains on the same axis.
+
+        With `in_turn`, chains on axis 0 run one after another.
+        """
         shared, own = jax.tree.leaves(shared), jax.tree.leaves(own)
         if axis == -1:
             results = chains_last.evaluate(self.program, shared, own)
+        elif in_turn:
+            results = jax.lax.map(lambda own: jaxpr_as_fun(self.program)(*shared, *own), own)
         else:
             results = jax.vmap(lambda own: jaxpr_as_fun(self.program)(*shared, *own))(own)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)

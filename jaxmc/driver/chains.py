@@ -48,7 +48,7 @@ class Chains:
         self.layout = self.chunk.layout
         budget = _BUFFER_BYTES.get(jax.default_backend(), _ACCELERATOR_BUFFER_BYTES)
         self.capacity = min(max(budget // (tiling.width * self.layout.row_bytes), 1), _MOST_ROWS)
-        self.function = self.chunk.function(self.capacity, tiling.axis)
+        self.function = self.chunk.function(self.capacity, tiling.axis, in_turn=tiling.in_turn)
         self.arguments = (
             kernel,
             model.arrays,

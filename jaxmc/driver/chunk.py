@@ -67,7 +67,7 @@ class Chunk:
         with tracing("track"):
             self.record = ChainFunction(record, model.arrays, self.step.shapes)
 
-    def function(self, capacity: int, axis: int) -> Callable[..., Any]:
+    def function(self, capacity: int, axis: int, *, in_turn: bool) -> Callable[..., Any]:
         """(kernel, arrays, counts, chains, state) → (state, buffers), for states with their chains on `axis`.
 
         `counts` is (seed word, seed word, first step, rows, steps a row). The buffers have `capacity` rows.
@@ -77,7 +77,7 @@ class Chunk:
             *seed, first, rows, thin = counts
 
             def advance(number: Array, state: Any) -> tuple[Any, Array]:
-                return self.step((kernel, arrays, seed, number), (chains, state), axis)
+                return self.step((kernel, arrays, seed, number), (chains, state), axis, in_turn=in_turn)
 
             def write_row(row: Array, carry: Any) -> Any:
                 state, buffers = carry
@@ -85,7 +85,7 @@ class Chunk:
                     state, stats = self._several(advance, first + row * thin, thin, state, chains.size, axis)
                 else:
                     state, stats = advance(first + row, state)
-                new = self.record(arrays, (state, stats), axis)
+                new = self.record(arrays, (state, stats), axis, in_turn=in_turn)
                 return state, {name: lax.dynamic_update_index_in_dim(buffers[name], new[name], row, 0) for name in new}
 
             buffers = {

@@ -57,7 +57,7 @@ class Starter:
         """Begin compiling, in the background."""
         self.tiling, (shared, own) = tiling, self._arguments
         self._program = compile_in_background(
-            lambda shared, own: self._function(shared, own, tiling.axis),
+            lambda shared, own: self._function(shared, own, tiling.axis, in_turn=tiling.in_turn),
             shared,
             tiling.tile(abstract(own)),
             options=RUN_ONCE_OPTIONS if chains * self.largest_array < 2**16 else tiling.compiler_options,

@@ -23,6 +23,7 @@ from jaxmc.kernels.dynamics import Dynamics
 _TILE_ELEMENTS = 2**15  # in the largest array of a tile; a few such arrays fit in a core's own cache
 _VECTOR_WIDTH = 8
 _WIDEST = 128
+_MOST_IN_TURN = 16
 _TINY = 256  # elements in one chain's largest array
 _WORTH_A_THREAD = 1.5e-3  # seconds
 
@@ -37,6 +38,8 @@ class Tiling(NamedTuple):
 
     width: int
     axis: int
+    in_turn: bool = False
+    """Whether a call takes its chains one after another, not side by side."""
 
     @classmethod
     def choose(cls, chains: int, largest_array: int, chains_last: bool) -> "Tiling":
@@ -45,7 +48,12 @@ class Tiling(NamedTuple):
             return cls(chains, -1 if chains_last else 0)
         fitting = width_in_cache(largest_array)
         if fitting < _VECTOR_WIDTH // 2:
-            return cls(1, 0)  # one chain's arrays are long enough to vectorise along
+            # One chain's arrays are long enough to vectorise along. Several chains still share a call, because
+            # setting up its large scratch memory costs as much as a few gradients.
+            width = min(-(-chains // 4), _MOST_IN_TURN) if chains_last else 1
+            return cls(width, 0, in_turn=width > 1)
+        if chains_last and largest_array > _TINY:
+            fitting //= 4  # a gradient keeps many such arrays at once, and they are long enough to amortise each call
         widest = min(max(fitting, _VECTOR_WIDTH), _WIDEST)
         tiles = 2 * -(-chains // (2 * widest))
         return cls(-(-chains // tiles), -1 if chains_last else 0)

@@ -28,7 +28,7 @@ class Tiled:
     ) -> None:
         self.tiling = tiling
         self._program = compile_in_background(
-            lambda shared, own: function(shared, own, tiling.axis),
+            lambda shared, own: function(shared, own, tiling.axis, in_turn=tiling.in_turn),
             shared,
             tiling.tile(abstract(own)),
             options=RUN_ONCE_OPTIONS if quick else tiling.compiler_options,

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxmc
 from benchmarks import targets
-from jaxmc.driver.tiles import Cores
+from jaxmc.driver.tiles import Cores, Tiling
 from tests import harness
 
 
@@ -79,6 +79,16 @@ def test_any_number_of_chains_and_no_false_alarm(chains, draws):
     assert len(np.unique(run.draws[:, 0, 0])) == chains
     assert (run.groups is not None) == (chains == 4096)
     harness.assert_follows(run.draws[..., 0], stats.norm())
+
+
+def test_chains_of_a_large_model_take_turns_and_are_thinned_like_any_others():
+    def logdensity(mu, y):
+        return -0.5 * jnp.sum((y - mu) ** 2) / y.size
+
+    y = np.linspace(0, 2, 20_000)
+    assert Tiling.choose(7, y.size, True).in_turn
+    run = jaxmc.sample(logdensity, 0.0, data=y, num_chains=7, num_draws=300, thin=2)
+    harness.assert_follows(run.draws, stats.norm(1))
 
 
 def test_thousands_of_scalars_raise_no_false_alarm(float32):

@@ -73,7 +73,7 @@ class Keeper:
     def tiling(self) -> Tiling | None:
         """The stored run's, because rounding depends on it."""
         stored = self.found["tiling"] if self.found else {}
-        return Tiling(**stored) if set(stored) == set(Tiling._fields) else None
+        return Tiling(**stored) if {"width", "axis"} <= set(stored) <= set(Tiling._fields) else None
 
     def attach(self, job: "Job") -> list[Problem] | None:
         """Bring a job whose chains are at their starts to where the run stands. If that is its end, its problems."""
