@@ -28,7 +28,7 @@ class Tiled:
     ) -> None:
         self.tiling = tiling
         self._program = compile_in_background(
-            lambda shared, own: function(shared, own, tiling.axis, in_turn=tiling.in_turn),
+            lambda shared, own: function(shared, own, tiling.axis),
             shared,
             tiling.tile(abstract(own)),
             options=RUN_ONCE_OPTIONS if quick else tiling.compiler_options,
@@ -47,7 +47,8 @@ class Tiled:
 def particle_tiling(count: int, largest_array: int, widest: int, *, chains_last: bool = True) -> Tiling:
     """As for chains, but wider where the cache allows: a particle takes few steps, so each call must do more."""
     tiling = Tiling.choose(count, largest_array, chains_last)
-    return tiling._replace(width=max(tiling.width, min(width_in_cache(largest_array), widest, count)))
+    least = 1 if tiling.in_turn else tiling.width  # particles always run side by side
+    return Tiling(max(least, min(width_in_cache(largest_array), widest, count)), tiling.axis)
 
 
 def hold_data(simulate: Callable[[Array, Any], Any], data: Any) -> Model:
