@@ -63,7 +63,8 @@ def precision_problems(
         yield Problem(
             "precision",
             f"The log-density is about {size:.3g} in size, which {lp_dtype} resolves only to {gap:.2g}, so proposals "
-            f"are accepted on rounding noise. {fix} its constant terms.",
+            f"are accepted on rounding noise. {fix} its constant terms. If the draws are huge as well, the density "
+            "is probably improper: it grows without bound.",
         )
     elif table.dtype.kind == "f" and table.size:
         values = table[:16, :: max(1, table.shape[1] // 16)].astype(float)
