@@ -51,7 +51,7 @@ def uniform(key: Array, shape: Shape = (), dtype: Any = float) -> Array:
 
 def log_uniform(key: Array, shape: Shape = ()) -> Array:
     """The logarithm of a uniform number, in float32. It reaches down to log 2⁻³² = −22.2."""
-    return _log_uniform(bits(key, shape)[0])
+    return log_of_word(bits(key, shape)[0])
 
 
 def integers(key: Array, count: Any, shape: Shape = ()) -> Array:
@@ -71,7 +71,8 @@ def below(word: Array, count: Any) -> Array:
 
 def log_of_word(word: Array) -> Array:
     """`log_uniform`, from a word of `bits`."""
-    return _log_uniform(word)
+    positive = lax.convert_element_type(lax.shift_right_logical(word, np.uint32(1)), np.int32)
+    return lax.log(lax.mul(lax.add(lax.convert_element_type(positive, _F32), _F32(0.5)), _F32(2.0**-31)))
 
 
 def categorical(key: Array, log_weights: Array) -> Array:
@@ -92,7 +93,7 @@ def normal_and_log_uniform(key: Array, size: int, dtype: Any = float) -> tuple[A
     is_normal = lax.lt(lax.iota(np.int32, size + 1), np.int32(size))
     above, below = _box_muller(first, second)
     numbers = lax.div(
-        lax.select(is_normal, above, _log_uniform(first)), lax.select(is_normal, below, lax.full_like(below, 1))
+        lax.select(is_normal, above, log_of_word(first)), lax.select(is_normal, below, lax.full_like(below, 1))
     )
     normals = lax.convert_element_type(lax.slice(numbers, (0,), (size,)), jax.dtypes.canonicalize_dtype(dtype))
     return normals, lax.index_in_dim(numbers, size, keepdims=False)
@@ -102,11 +103,6 @@ def _words(key: Array) -> tuple[Array, Array]:
     data = jax.random.key_data(key)
     words = [lax.index_in_dim(data, index, keepdims=False) for index in range(data.shape[0])]
     return (words[0], words[1]) if len(words) == 2 else threefry(words[0], words[1], words[-2], words[-1])
-
-
-def _log_uniform(word: Array) -> Array:
-    positive = lax.convert_element_type(lax.shift_right_logical(word, np.uint32(1)), np.int32)
-    return lax.log(lax.mul(lax.add(lax.convert_element_type(positive, _F32), _F32(0.5)), _F32(2.0**-31)))
 
 
 def _box_muller(radius_word: Array, angle_word: Array) -> tuple[Array, Array]:
@@ -119,5 +115,5 @@ def _box_muller(radius_word: Array, angle_word: Array) -> tuple[Array, Array]:
     series: Any = _F32(-1 / math.factorial(11))
     for power in (9, 7, 5, 3, 1):
         series = lax.add(lax.mul(series, square), _F32((-1) ** (power // 2) / math.factorial(power)))
-    squared_radius = lax.max(lax.mul(_F32(-2), _log_uniform(radius_word)), _F32(1e-12))
+    squared_radius = lax.max(lax.mul(_F32(-2), log_of_word(radius_word)), _F32(1e-12))
     return lax.mul(squared_radius, lax.mul(series, angle)), lax.sqrt(squared_radius)

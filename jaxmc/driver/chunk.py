@@ -25,7 +25,7 @@ from jaxmc.driver.rows import RowLayout
 FIRST_STEP = 64
 """Step numbers below this are the attempts at a start."""
 EVERY_CHAIN = np.uint32(2**32 - 1)
-_WORD, _SEED = np.uint32(0), np.zeros(2, np.uint32)
+_WORD = np.uint32(0)
 
 
 def step_key(seed: Any, chain: Any, step: Any) -> Array:
