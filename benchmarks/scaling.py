@@ -111,8 +111,8 @@ def bare_gradient(chains, steps):
     """Nanoseconds for each chain's value and gradient on eight_schools, batched and threaded as `sample` does it."""
     import jax
 
-    from jaxmc.core.batching import ChainFunction
-    from jaxmc.core.compilation import SMALL_ARRAY_OPTIONS, compile_in_background
+    from jaxmc.core.xla.batching import ChainFunction
+    from jaxmc.core.xla.compilation import SMALL_ARRAY_OPTIONS, compile_in_background
     from jaxmc.driver.tiles import Cores
 
     logdensity, size = _unconstrained(targets.load("eight_schools"))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.core.compilation import RUN_ONCE_OPTIONS, compile_in_background
+from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
 
 _REMEMBERED_DRAWS = 256
 _ADAM_START = (np.int32(0), np.float32(0), np.float32(0))

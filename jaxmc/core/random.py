@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core.threefry import threefry
+from jaxmc.core.xla.threefry import threefry
 
 Shape = tuple[int, ...]
 

@@ -25,6 +25,9 @@ Shape = tuple[int, ...]
 class Support:
     """The whole real line, and the base of every other support."""
 
+    units: tuple[float, ...] | None = dataclasses.field(default=None, compare=False, kw_only=True)
+    """A scale for each free entry, which a kernel may adopt. It does not change the set."""
+
     def constrain(self, free: Array) -> tuple[Array, Any]:
         """The point in the set, and the log of the map's Jacobian determinant."""
         return free, 0.0
@@ -40,6 +43,10 @@ class Support:
     def free_shape(self, shape: Shape) -> Shape:
         """The unconstrained shape for a leaf of this shape. Raises ValueError if the set has no such leaf."""
         return shape
+
+    def fixed_entries(self, shape: Shape) -> np.ndarray:
+        """Which entries of a leaf have one value all over the set."""
+        return np.zeros(shape, bool)
 
     def __repr__(self) -> str:
         return next((name for name, support in _NAMED.items() if support == self), "real")
@@ -153,6 +160,9 @@ class _CovarianceCholesky(Support):
     def free_shape(self, shape: Shape) -> Shape:
         return _triangle_shape(shape, 0)
 
+    def fixed_entries(self, shape: Shape) -> np.ndarray:
+        return np.triu(np.ones(shape, bool), 1)
+
 
 class _CorrelationCholesky(Support):
     """Each entry takes the share tanh(free) of what is left of its row's unit length."""
@@ -175,6 +185,9 @@ class _CorrelationCholesky(Support):
 
     def free_shape(self, shape: Shape) -> Shape:
         return _triangle_shape(shape, -1)
+
+    def fixed_entries(self, shape: Shape) -> np.ndarray:
+        return np.triu(np.ones(shape, bool), 1) | (np.arange(shape[-1]) == 0)[:, None]
 
 
 def _is_one(total: Any) -> Any:
@@ -231,6 +244,11 @@ def interval(low: Any, high: Any) -> Support:
     if not (lows < highs).all() or not (np.isfinite(lows) | np.isfinite(highs)).all():
         raise JaxmcError(f"interval needs low < high, at least one of them finite, got low={low} and high={high}.")
     return _Interval(tuple(lows.ravel().tolist()), tuple(highs.ravel().tolist()), lows.shape)
+
+
+def in_units(support: Support, units: np.ndarray) -> Support:
+    """The same set, with these scales for its free entries."""
+    return dataclasses.replace(support, units=tuple(units.tolist()))
 
 
 def resolve(support: Any, position: Position, path: tuple[Any, ...] = ()) -> Any:

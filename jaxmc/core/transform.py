@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc.core.support import Shape, Support
@@ -20,6 +21,8 @@ class Transform:
     supports: tuple[Support, ...]
     free_shapes: tuple[Shape, ...]
     dtypes: tuple[Any, ...]
+    units: tuple[float, ...] | None = None
+    """What 1 in each entry of the vector stands for. Their constant Jacobian is left out."""
 
     @classmethod
     def of(cls, position: Position, support: Any) -> "Transform":
@@ -29,6 +32,12 @@ class Transform:
         shapes = tuple(each.free_shape(jnp.shape(leaf)) for each, leaf in zip(supports, leaves, strict=True))
         return cls(structure, supports, shapes, tuple(map(jnp.result_type, leaves)))
 
+    def in_units(self) -> "Transform":
+        """With the units that the supports offer, if they do."""
+        pairs = list(zip(self.supports, map(math.prod, self.free_shapes), strict=True))
+        units = tuple(unit for each, size in pairs for unit in each.units or (1.0,) * size)
+        return dataclasses.replace(self, units=units) if set(units) - {1.0} else self
+
     @property
     def size(self) -> int:
         """The length of the vector."""
@@ -36,6 +45,8 @@ class Transform:
 
     def constrain(self, vector: Array) -> tuple[Position, Any]:
         """The position on its natural scale, and the log of the Jacobian determinant."""
+        if self.units:
+            vector = vector * np.array(self.units, vector.dtype)
         pieces = zip(self.supports, unpack(vector, self.free_shapes), self.dtypes, strict=True)
         pairs = [support.constrain(lax.convert_element_type(free, dtype)) for support, free, dtype in pieces]
         return self.structure.unflatten(value for value, _ in pairs), sum(log_jacobian for _, log_jacobian in pairs)
@@ -44,4 +55,5 @@ class Transform:
         """The inverse of `constrain`."""
         pieces = zip(self.supports, jax.tree.leaves(position), self.dtypes, strict=True)
         free = [support.unconstrain(lax.convert_element_type(leaf, dtype)) for support, leaf, dtype in pieces]
-        return pack(free, jnp.result_type(*self.dtypes))
+        vector = pack(free, jnp.result_type(*self.dtypes))
+        return vector / np.array(self.units, vector.dtype) if self.units else vector

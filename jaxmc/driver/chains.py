@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.core.batching import abstract
-from jaxmc.core.compilation import compile_in_background
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.xla.compilation import compile_in_background
+from jaxmc.core.xla.jaxprs import abstract
 from jaxmc.driver.chunk import Chunk
 from jaxmc.driver.model import host_array
 from jaxmc.driver.rows import Rows
@@ -70,6 +70,9 @@ class Chains:
 
     def start(self, kernel: Kernel, count: int, *, climb: bool = False) -> None:
         """Place the first `count` chains at their starts, or raise the error that says why one cannot start."""
+        if not self._starter.batches_rightly(kernel):
+            self._starter.function.plain = self.chunk.step.plain = self.chunk.record.plain = True
+            self.compile()
         self.place(self._starter.states(kernel, count, self.cores, climb=climb))
 
     def place(self, states: Any) -> None:

@@ -14,11 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import random
-from jaxmc.core.batching import ChainFunction, abstract
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import EVENTS, RATES, Kernel
 from jaxmc.core.trees import conform, pack
+from jaxmc.core.xla.batching import ChainFunction
+from jaxmc.core.xla.jaxprs import abstract
 from jaxmc.driver.model import Model, tracing
 from jaxmc.driver.rows import RowLayout
 

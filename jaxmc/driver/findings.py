@@ -5,8 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from jaxmc.core.errors import Problem
-
-_FLOAT64 = 'Call jax.config.update("jax_enable_x64", True) before sampling'
+from jaxmc.driver.rounding import USE_FLOAT64
 
 _EVENT_MESSAGES = {
     "diverging": (
@@ -59,7 +58,7 @@ def precision_problems(
     sample = lp[:, :: max(1, lp.shape[1] // 16)]
     size = float(np.median(np.abs(sample)))
     if np.isfinite(size) and (gap := float(np.spacing(lp_dtype.type(size)))) > 0.1:
-        fix = f"{_FLOAT64}, or drop" if lp_dtype.itemsize < 8 else "Drop"
+        fix = f"{USE_FLOAT64}; or drop" if lp_dtype.itemsize < 8 else "Drop"
         yield Problem(
             "precision",
             f"The log-density is about {size:.3g} in size, which {lp_dtype} resolves only to {gap:.2g}, so proposals "
@@ -73,7 +72,7 @@ def precision_problems(
             varied = (np.ptp(values, axis=(0, 1)) > 0) & (spread < 3 * np.spacing(centre.astype(table.dtype)))
         # A quantity that is constant but for rounding, such as a simplex's sum, lies near a round number like 1.
         if (coarse := np.flatnonzero(varied & (centre > 100))).size:
-            fix = f"{_FLOAT64}, or subtract" if table.dtype.itemsize < 8 else "Subtract"
+            fix = f"{USE_FLOAT64}; or subtract" if table.dtype.itemsize < 8 else "Subtract"
             yield Problem(
                 "precision",
                 f"{names[coarse[0]]} is about {centre[coarse[0]]:.6g} with a spread of {spread[coarse[0]]:.2g}, which "

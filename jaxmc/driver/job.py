@@ -2,14 +2,19 @@
 
 import contextlib
 import dataclasses
+import functools
 import time
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.xla import versions
+from jaxmc.core.xla.compilation import run_once
+from jaxmc.driver import immobility, units
 from jaxmc.driver.assessment import Assessment
 from jaxmc.driver.chains import Chains
 from jaxmc.driver.chunk import FIRST_STEP
@@ -66,6 +71,13 @@ class Job:
     def __init__(self, request: Request, keeper: "Keeper | None" = None) -> None:
         self.request, self.keeper, self.hosts = request, keeper, request.placement.hosts
         self.timings = dict.fromkeys(("compile", "warmup", "sampling", "diagnostics"), 0.0)
+        self.stops, self.stopping, self.segment = Stops(terminate=keeper is not None), 0, -(-16 // request.thin)
+        stored_units = keeper.units if keeper else None
+        self._set_up(request.setup if stored_units is None else units.with_units(request.setup, stored_units))
+
+    def _set_up(self, setup: Setup) -> None:
+        self.request = request = dataclasses.replace(self.request, setup=setup)
+        keeper = self.keeper
         with self._timed("compile"):
             self.warmup = Warmup(request.setup, request.num_warmup, request.num_chains)
             self.warm = self.warmup.init()
@@ -88,16 +100,15 @@ class Job:
         self.length = request.length._replace(cap=self._affordable(request.length))
         self.warmed, self.groups, self.wanted = False, self.warmup.groups, self.length.first
         self.record: InMemory | Streamed
-        self.stops, self.stopping, self.segment = Stops(terminate=keeper is not None), 0, -(-16 // request.thin)
         self.kept: Kept | None = None
         if keeper is None:
             self.record = self._unstored_record()
 
     def run(self) -> Run:
         self.progress = Progress(self.request.progress if self.hosts.rank == 0 else False, self._steps(self.wanted))
-        with contextlib.closing(self.progress), contextlib.closing(self.chains.cores):
-            with self._timed("compile"):
-                problems = self._start()
+        with contextlib.closing(self.progress), contextlib.ExitStack() as cleanup:
+            cleanup.callback(lambda: self.chains.cores.close())
+            problems = self._start()
             if problems is None:
                 with self.stops:
                     problems = self._go_on()
@@ -107,15 +118,28 @@ class Job:
 
     def _start(self) -> list[Problem] | None:
         """Place the chains where the run stands. If it is finished already, its problems."""
-        self.chains.compile()
-        self.warmup.compile()
-        self.hosts.each(lambda: self.chains.start(self.warm.kernel, self.warmup.pilots, climb=self.warmup.climbs))
-        self.chains.wait()
-        if self.hosts.size > 1:
-            from jaxmc.driver.storage.identity import require_same_on_all_hosts
+        self._place_at_starts()
+        if not (self.keeper and self.keeper.found):
+            with self._timed("compile"):
+                rescaled = units.searched(self.request.setup, self.starts)
+            if rescaled:
+                self.chains.cores.close()
+                self._set_up(rescaled)
+                self._place_at_starts()
+        with self._timed("compile"):
+            if self.hosts.size > 1:
+                from jaxmc.driver.storage.identity import require_same_on_all_hosts
 
-            require_same_on_all_hosts(self.request, self.chains, self.warm.kernel)
-        return self.keeper.attach(self) if self.keeper else None
+                require_same_on_all_hosts(self.request, self.chains, self.warm.kernel)
+            return self.keeper.attach(self) if self.keeper else None
+
+    def _place_at_starts(self) -> None:
+        with self._timed("compile"):
+            self.chains.compile()
+            self.warmup.compile()
+            self.hosts.each(lambda: self.chains.start(self.warm.kernel, self.warmup.pilots, climb=self.warmup.climbs))
+            self.chains.wait()
+            self.starts = self.chains.states()
 
     def _go_on(self) -> list[Problem] | None:
         """The problems of the finished run, or None if a signal stops it first."""
@@ -135,8 +159,8 @@ class Job:
                     return None
                 self._save()
             with self._timed("diagnostics"):
-                self.stops.all_saved = True
-                self.wanted, found = self.hosts.lead(self._judge)
+                states, self.stops.all_saved = self.chains.states(), True
+                self.wanted, found = self.hosts.lead(functools.partial(self._judge, states))
                 self.stops.all_saved = False
             if self.wanted == self.record.drawn:
                 self._save(problems := [Problem(*problem) for problem in found])
@@ -199,7 +223,7 @@ class Job:
         if self.keeper:
             self.keeper.save(self, problems)
 
-    def _judge(self, *, last: bool = False) -> tuple[int, list[tuple[str, str]]]:
+    def _judge(self, states: Any, *, last: bool = False) -> tuple[int, list[tuple[str, str]]]:
         """The number of draws to have next, and the problems if that is the number at hand."""
         layout, kernel, drawn = self.chains.layout, self.warm.kernel, self.record.drawn
         assessment = Assessment(self.groups, kernel.padded, layout.stat_shapes["lp"].dtype, self.length.ess)
@@ -214,8 +238,16 @@ class Job:
             self.length = self.length._replace(cap=wanted)
         if wanted > drawn:
             return wanted, []
+        setup, records_position = self.request.setup, self.request.track is None and kept.draws is not None
+        still = (
+            immobility.in_draws(kept.draws, setup.support)
+            if records_position and not kernel.padded
+            else immobility.in_states(self.starts, states)
+        )
         problems = [
+            *setup.inspection.problems(lambda: run_once(jax.vmap(lambda state: state.position), states)),
             *assessment.problems(kept),
+            *immobility.problems([] if any(each.kind == "frozen_chain" for each in verdict.problems) else still),
             *kernel.problems(kept.stats),
             *verdict.problems,
             *self.length.problems(drawn, verdict),
@@ -229,11 +261,11 @@ class Job:
         advice = "Run the same call again to go on." if self.keeper else "With a `directory`, a run can be resumed."
         message = f"The run was interrupted at {self.record.drawn:,} of {self.wanted:,} draws a chain. {advice}"
         with self._timed("diagnostics"):
-            _, found = self.hosts.lead(lambda: self._judge(last=True))
+            _, found = self.hosts.lead(functools.partial(self._judge, self.chains.states(), last=True))
         return [Problem("interrupted", message), *(Problem(*problem) for problem in found)]
 
     def notes(self) -> list[str]:
-        notes = []
+        notes = versions.notes()
         if self.warm.restarted.size:
             notes.append(
                 f"Chains {self.warm.restarted.tolist()} fell far behind early in warm-up, and went on from other "

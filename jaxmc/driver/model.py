@@ -13,6 +13,7 @@ from jaxmc.core import checks
 from jaxmc.core.density import Density, model_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position, leaf_names
+from jaxmc.core.xla.jaxprs import Program
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,31 +23,39 @@ class Model:
     logdensity: Callable[..., Any]
     arrays: list[Any]
     assemble: Callable[[list[Any]], Any]
+    given: list[Any]
+    """The `arrays` as they came, before any rounding."""
+    names: list[str]
 
     @classmethod
     def of(cls, logdensity: Callable[..., Any], data: Any, position: Position) -> "Model":
         """Python ints in `data` are arguments too, unless the density needs their values, as for a shape."""
         checks.function("logdensity", logdensity, "logdensity(position) or logdensity(position, data)")
-        leaves, structure = jax.tree.flatten(plain_data(data))
-        model = cls._split(logdensity, leaves, structure, (str,))
-        if any(type(leaf) in (int, bool) for leaf in leaves):
+        data = plain_data(data)
+        model = cls._split(logdensity, data, (str,))
+        if any(type(leaf) in (int, bool) for leaf in jax.tree.leaves(data)):
             try:
-                jax.eval_shape(lambda arrays, position: model.density(arrays)(position), model.arrays, position)
+                model.trace(position)
             except Exception:
-                return cls._split(logdensity, leaves, structure, (str, int))
+                return cls._split(logdensity, data, (str, int))
         return model
 
     @classmethod
-    def _split(
-        cls, logdensity: Callable[..., Any], leaves: list[Any], structure: Any, fixed: tuple[type, ...]
-    ) -> "Model":
+    def _split(cls, logdensity: Callable[..., Any], data: Any, fixed: tuple[type, ...]) -> "Model":
+        keyed, structure = jax.tree.flatten_with_path(data)
+        leaves = [leaf for _, leaf in keyed]
         traced = [index for index, leaf in enumerate(leaves) if _is_numeric(leaf) and not isinstance(leaf, fixed)]
 
         def assemble(arrays: list[Any]) -> Any:
             given = dict(zip(traced, arrays, strict=True))
             return jax.tree.unflatten(structure, [given.get(index, leaf) for index, leaf in enumerate(leaves)])
 
-        return cls(logdensity, [jax.device_put(host_array(leaves[index])) for index in traced], assemble)
+        given, names = [leaves[index] for index in traced], [f"data{jax.tree_util.keystr(keyed[i][0])}" for i in traced]
+        return cls(logdensity, list(map(_snapshot, given)), assemble, given, names)
+
+    def trace(self, position: Position) -> Program:
+        """The log-density as a program of the arrays and then the position's leaves."""
+        return jax.make_jaxpr(lambda arrays, position: self.density(arrays)(position))(self.arrays, position)
 
     def density(self, arrays: list[Any] | None = None) -> Density:
         """The density of a position, on these (traced) arrays or on the model's own."""
@@ -57,18 +66,35 @@ class Model:
         return self.assemble(self.arrays)
 
 
+def _snapshot(leaf: Any) -> Any:
+    """`leaf` on the device. JAX may share a NumPy array's memory, which its owner could go on to edit."""
+    array = host_array(leaf)
+    return jax.device_put(array.copy() if isinstance(array, np.ndarray) else array)
+
+
 def plain_data(data: Any) -> Any:
-    """`data` with tables as dicts of columns, and lists of numbers as arrays."""
-    pandas = sys.modules.get("pandas")
+    """`data` with tables as dicts of columns, lists of numbers as arrays, and SciPy's sparse matrices as JAX's."""
+    pandas, sparse = sys.modules.get("pandas"), sys.modules.get("scipy.sparse")
 
     def convert(node: Any) -> Any:
         if pandas and isinstance(node, pandas.DataFrame):
             return {name: column.to_numpy() for name, column in node.items()}
+        if sparse and sparse.issparse(node):
+            return _as_bcoo(node)
         if np.ma.is_masked(node):
             raise JaxmcError("data holds a masked array, whose mask JAX would ignore. Drop or fill the masked values.")
         return np.asarray(node) if _is_number_list(node) or (pandas and isinstance(node, pandas.Series)) else node
 
     return jax.tree.map(convert, data, is_leaf=_is_number_list)
+
+
+def _as_bcoo(matrix: Any) -> Any:
+    from jax.experimental.sparse import BCOO
+
+    entries = matrix.tocoo(copy=True)
+    entries.sum_duplicates()
+    arrays: Any = entries.data, np.column_stack(entries.coords)
+    return BCOO(arrays, shape=entries.shape, unique_indices=True)
 
 
 def _is_number_list(node: Any) -> bool:
@@ -88,7 +114,8 @@ def host_array(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array) and not leaf.weak_type:
         return leaf
     array = np.asarray(leaf)
-    converted = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+    with np.errstate(over="ignore"):
+        converted = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
     if array.dtype.kind in "iu" and converted is not array and (converted != array).any():
         raise JaxmcError(
             f"The integer {array[converted != array].flat[0]} does not fit in JAX's 32 bits. Make it a float, or "
@@ -119,5 +146,10 @@ def tracing(what: str, hint: str = "") -> Iterator[None]:
     except Exception as error:
         if isinstance(error, jax.errors.ConcretizationTypeError | jax.errors.TracerArrayConversionError):
             hint = " Use jax.numpy in place of numpy or math, and jnp.where in place of `if`."
+        if "BCOO" in str(error):
+            hint = (
+                " A sparse matrix in data arrives as a jax.experimental.sparse.BCOO, which has `@`, `*`, `.T` and "
+                "`.todense()`. For anything else, pass matrix.toarray()."
+            )
         first_line = (str(error).splitlines() or [""])[0].rstrip(".")
         raise JaxmcError(f"{what} raised {type(error).__name__}: {first_line}.{hint}") from error

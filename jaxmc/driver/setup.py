@@ -10,6 +10,7 @@ import numpy as np
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.support import resolve
 from jaxmc.core.trees import Position, is_float, leaf_names
+from jaxmc.driver.inspection import Inspection
 from jaxmc.driver.model import Model, host_position, tracing
 from jaxmc.driver.starts import PerChain, check_values
 
@@ -24,6 +25,11 @@ class Setup:
     own_starts: bool
     hint: str
     """What to add if the density cannot be traced."""
+    support: Any
+    """A `Support` for every leaf."""
+    inspection: Inspection
+    units: np.ndarray | None = None
+    """See `driver/units.py`."""
 
     @classmethod
     def of(cls, logdensity: Callable[..., Any], init: Any, kernel: Kernel, data: Any, support: Any) -> "Setup":
@@ -37,7 +43,8 @@ class Setup:
             kernel = kernel.prepare(position, support)
         positions = jax.tree.map(lambda leaves, like: leaves.astype(like.dtype), positions, position)
         check_values(positions, support, shared=not own_starts)
-        return cls(model, kernel, positions, own_starts, _cast_hint(given, position))
+        inspection = Inspection(model, jax.tree.map(lambda leaf: np.asarray(leaf[0]), positions))
+        return cls(model, kernel, positions, own_starts, _cast_hint(given, position), support, inspection)
 
     def position(self, chain: int) -> Position:
         """Where a chain starts, before any dispersal."""

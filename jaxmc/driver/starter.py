@@ -6,9 +6,12 @@ import jax
 import numpy as np
 
 from jaxmc.adaptation.approach import approach
-from jaxmc.core.batching import ChainFunction, abstract
-from jaxmc.core.compilation import RUN_ONCE_OPTIONS, compile_in_background
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.trees import taken
+from jaxmc.core.xla import chains_last
+from jaxmc.core.xla.batching import ChainFunction
+from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
+from jaxmc.core.xla.jaxprs import abstract
 from jaxmc.driver import starts
 from jaxmc.driver.chunk import step_key
 from jaxmc.driver.model import host_array, tracing
@@ -50,18 +53,33 @@ class Starter:
         self.by_offset = type(kernel) is Unconstrained  # a subclass may disperse within a region of its own
         self._no_move = host_array(np.zeros(kernel.transform.size if type(kernel) is Unconstrained else ()))
         self._arguments = (self._shared(kernel, 0), (_WORD, setup.position(0), self._no_move))
-        self._function = start_function(setup, *self._arguments, by_offset=self.by_offset)
-        self.shapes, self.largest_array = self._function.shapes[0], self._function.largest_array()
+        self.function = start_function(setup, *self._arguments, by_offset=self.by_offset)
+        self.shapes, self.largest_array = self.function.shapes[0], self.function.largest_array()
 
     def compile(self, tiling: Tiling, chains: int) -> None:
         """Begin compiling, in the background."""
         self.tiling, (shared, own) = tiling, self._arguments
         self._program = compile_in_background(
-            lambda shared, own: self._function(shared, own, tiling.axis, in_turn=tiling.in_turn),
+            lambda shared, own: self.function(shared, own, tiling.axis, in_turn=tiling.in_turn),
             shared,
             tiling.tile(abstract(own)),
             options=RUN_ONCE_OPTIONS if chains * self.largest_array < 2**16 else tiling.compiler_options,
         )
+        program, self._alone = self.setup.inspection.program, None
+        if tiling.axis == -1 and not self.function.plain and program is not None and chains_last.reindexes(program):
+            self._alone = compile_in_background(self.function.of_one, shared, own, options=RUN_ONCE_OPTIONS)
+
+    def batches_rightly(self, kernel: Kernel) -> bool:
+        """Whether the chains-last program gives the first chain the state that it gets alone, at a dispersed start."""
+        if self._alone is None:
+            return True
+        shared, width = self._shared(kernel, 1), self.tiling.width
+        moves = np.random.default_rng(0).uniform(0, 0.1, (width, *self._no_move.shape)).astype(self._no_move.dtype)
+        positions = taken(self.setup.positions, np.zeros(width, int))
+        own = (np.arange(width, dtype=np.uint32), positions, moves)
+        together = self.tiling.join([self._program.result()(shared, self.tiling.split(own)[0])], 1)
+        alone = self._alone.result()(shared, taken(own, 0))
+        return all(map(_agree, jax.tree.leaves(taken(together, 0)), map(np.asarray, jax.tree.leaves(alone))))
 
     def states(self, kernel: Kernel, count: int, cores: Cores, *, climb: bool = False) -> Any:
         """The first `count` chains' states, chains first, or the error that says why one cannot start.
@@ -107,3 +125,11 @@ class Starter:
 
     def _shared(self, kernel: Kernel, attempt: int) -> Any:
         return jax.tree.map(host_array, kernel), self.setup.model.arrays, self.seed, np.uint32(attempt)
+
+
+def _agree(one: np.ndarray, other: np.ndarray) -> bool:
+    """But for the rounding of sums taken in another order."""
+    if other.dtype.kind != "f":
+        return bool(np.array_equal(one, other))
+    size = np.abs(other[np.isfinite(other)]).max(initial=1)
+    return bool(np.allclose(one, other, rtol=0, atol=size * np.finfo(other.dtype).eps ** 0.4, equal_nan=True))

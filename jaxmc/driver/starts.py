@@ -9,7 +9,10 @@ import numpy as np
 
 from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.trees import Position, is_float, leaf_names
+from jaxmc.core.gradient import value_and_gradient
+from jaxmc.core.trees import Position, is_float, leaf_names, ravel
+from jaxmc.core.xla.compilation import compile_in_background, run_once
+from jaxmc.driver import rounding
 from jaxmc.driver.model import Model, host_position
 
 _SPREADS = [4.0**-power for power in range(14)] + [0.0]
@@ -108,11 +111,23 @@ def _usable(begun: tuple[Any, np.ndarray]) -> np.ndarray:
 def explain_bad_start(model: Model, position: Position, chain: int, *, shared: bool) -> NoReturn:
     """Raise the error for a start whose density or gradient is not finite, with the leaves at fault."""
     leaves, structure = jax.tree.flatten(position)
-    names, density = leaf_names(position), jax.jit(model.density().__call__)
+    names, density = leaf_names(position), compile_in_background(model.density(), position).result()
     value = float(density(position))
     if np.isfinite(value):
-        gradients = jax.tree.leaves(jax.grad(density, allow_int=True)(position))
-        guilty = [i for i, leaf in enumerate(leaves) if is_float(leaf) and not np.isfinite(gradients[i]).all()]
+        real = [index for index, leaf in enumerate(leaves) if is_float(leaf)]
+
+        def gradients(floats: list[Any]) -> Any:
+            def of_vector(x: Any) -> Any:
+                moved = dict(zip(real, unravel(x), strict=True))
+                return model.density()(
+                    jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+                )
+
+            vector, unravel = ravel(floats)
+            return unravel(value_and_gradient(of_vector, vector)[1])
+
+        found = run_once(gradients, [leaves[index] for index in real]) if real else []
+        guilty = [index for index, gradient in zip(real, found, strict=True) if not np.isfinite(gradient).all()]
         fault = "a gradient that is not finite"
         fix = "Start away from that point, and guard the argument of a sqrt, log or norm, not only its result."
     else:
@@ -130,6 +145,7 @@ def explain_bad_start(model: Model, position: Position, chain: int, *, shared: b
         fix = "Start where the density is positive and finite, and declare constraints with `support`."
     if any(is_float(array) and np.isnan(array).any() for array in model.arrays):
         fix = "The data hold NaN: drop or fill the missing values."
+    fix = rounding.out_of_range(model) or fix
     shown = ", ".join(f"leaf {names[i]!r} = {_show(leaves[i])}" for i in (guilty or range(len(leaves)))[:6])
     raise JaxmcError(f"{_who(chain, shared)} starts with {fault}, at {shown}. {fix}")
 

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.core.compilation import (
+from jaxmc.core.kernel import Kernel
+from jaxmc.core.xla.compilation import (
     CPU_OPTIONS,
     SEPARATE_KERNEL_OPTIONS,
     SMALL_ARRAY_OPTIONS,
     TINY_ARRAY_OPTIONS,
     with_current_settings,
 )
-from jaxmc.core.kernel import Kernel
 from jaxmc.kernels.continuous import Unconstrained
 from jaxmc.kernels.dynamics import Dynamics
 

@@ -1,5 +1,6 @@
 """What kernels on real vectors share: flattening the position, the metric, and moving on the unconstrained scale."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -48,6 +49,11 @@ class VectorKernel(Kernel):
         """Whether `state.gradient` is the gradient of the log-density."""
         return False
 
+    @property
+    def scale_free(self) -> bool:
+        """Whether none of its settings is in the position's units, so that the vector may be rescaled."""
+        return self.metric is None
+
     def init(self, logdensity: LogDensity, position: Position) -> Any:
         x, unravel = ravel(as_floats(position))
         self._check_metric(x.size)
@@ -70,7 +76,10 @@ class VectorKernel(Kernel):
         return as_floats(position)
 
     def prepare(self, position: Position, support: Any) -> Kernel:
-        return Unconstrained(kernels=(self,), names=("",), transform=Transform.of(as_floats(position), support))
+        transform = Transform.of(as_floats(position), support)
+        return Unconstrained(
+            kernels=(self,), names=("",), transform=transform.in_units() if self.scale_free else transform
+        )
 
     def _check_metric(self, size: int) -> None:
         leaves = jax.tree.leaves(self.metric)
@@ -121,7 +130,11 @@ class Unconstrained(Combinator):
         return self.holding(self.kernels[0].refresh(self.free(logdensity), state.inner[0], vector))
 
     def prepare(self, position: Position, support: Any) -> Kernel:
-        return self.kernels[0].prepare(position, support)
+        prepared = self.kernels[0].prepare(position, support)
+        if isinstance(prepared, Unconstrained) and len(self.transform.units or ()) == prepared.transform.size:
+            # What was tuned is in these units.
+            return prepared.replace(transform=dataclasses.replace(prepared.transform, units=self.transform.units))
+        return prepared
 
     def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
         centre = self.transform.unconstrain(position)

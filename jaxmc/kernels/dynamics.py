@@ -7,7 +7,6 @@ where ΔH is the kinetic energy gained in the kicks less the gain in log f.
 
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,6 +15,7 @@ from jaxmc.core import checks, random
 from jaxmc.core.accept import accept, metropolis
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import Info, tuned
 from jaxmc.core.metric import Metric, metric_fields
 from jaxmc.core.struct import static
@@ -81,7 +81,7 @@ class Dynamics(VectorKernel):
             point, momentum, gained = carry
             momentum, gain = kick(momentum, point, lax.select(index == 0, h / 2, h))
             x = point.position + h * self.metric.colour(momentum[:size])
-            return GradientState(x, *jax.value_and_grad(density)(x)), momentum, gained + gain
+            return GradientState(x, *value_and_gradient(density, x)), momentum, gained + gain
 
         end, momentum, gained = lax.fori_loop(np.int32(0), n, leapfrog, (start, initial, lax.full_like(h, 0)))
         momentum, gain = kick(momentum, end, h / 2)
@@ -127,7 +127,7 @@ class Dynamics(VectorKernel):
 
     def evaluate(self, density: Density, x: Array) -> DynamicsState:
         last = Trajectory(x, lax.full_like(x, 0), *[lax.full((), 0, x.dtype)] * 2)
-        return DynamicsState(x, *jax.value_and_grad(density)(x), last)
+        return DynamicsState(x, *value_and_gradient(density, x), last)
 
     def lockstep(self, key: Array) -> Self:
         return self.replace(shared_key=key)

@@ -47,6 +47,10 @@ class Ensemble(VectorKernel):
         """A proposal for one walker, and the log of its Hastings factor."""
         raise NotImplementedError
 
+    @property
+    def scale_free(self) -> bool:
+        return True
+
     def move(self, key: Array, density: Density, state: EnsembleState) -> tuple[EnsembleState, Info]:
         walkers = jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), State(*state[:2]), state.others)
         count = len(walkers.position)

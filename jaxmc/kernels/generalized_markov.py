@@ -19,6 +19,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
 from jaxmc.core.struct import Struct, static
 from jaxmc.core.trees import Position, conform, is_float, pack, ravel, select
+from jaxmc.core.xla.compilation import run_once
 from jaxmc.kernels import bijections, turns
 from jaxmc.kernels.discrete_gibbs import metropolized_choice
 from jaxmc.kernels.turns import TurnState
@@ -87,7 +88,7 @@ class AmongNeighbours(Kernel):
             indices = range(len(self._listed(density, pair)))
             return jnp.stack([bijections.log_jacobian(functools.partial(neighbour, index), pair) for index in indices])
 
-        logs = np.asarray(jax.jit(log_jacobians)(position))
+        logs = run_once(log_jacobians, position)
         if (stretched := np.flatnonzero(np.isfinite(logs) & (np.abs(logs) > 1e-3))).size:
             raise JaxmcError(
                 f"The map from (x, y) to each neighbour must keep volumes, but neighbour {stretched[0]} has a Jacobian "

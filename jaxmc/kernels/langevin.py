@@ -10,13 +10,13 @@ With a metric L, all of this holds in the whitened coordinates L⁻¹x.
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import checks, random
 from jaxmc.core.accept import accept, metropolis
 from jaxmc.core.density import Density, as_scalar, with_data
+from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import Info, Kernel, tuned
 from jaxmc.core.metric import Metric, metric_fields
 from jaxmc.core.struct import static
@@ -53,9 +53,10 @@ class GradientShift(GaussianProposal):
 
     def evaluate(self, density: Density, x: Array) -> GradientState:
         if self.gradient_of is None:
-            return GradientState(x, *jax.value_and_grad(density)(x))
+            return GradientState(x, *value_and_gradient(density, x))
         guide = with_data(self.gradient_of, density.data)
-        return GradientState(x, density(x), jax.grad(lambda x: as_scalar("gradient_of", guide(density.whole(x))))(x))
+        _, gradient = value_and_gradient(lambda x: as_scalar("gradient_of", guide(density.whole(x))), x)
+        return GradientState(x, density(x), gradient)
 
     @property
     def has_score(self) -> bool:

@@ -14,13 +14,13 @@ from jax import Array, lax
 
 from jaxmc.core import random
 from jaxmc.core.accept import accept, decide, metropolis
-from jaxmc.core.compilation import RUN_ONCE_OPTIONS, compile_in_background
 from jaxmc.core.density import Density, LogDensity, as_density, as_scalar
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, Restricted
 from jaxmc.core.struct import static
 from jaxmc.core.tempering import blend
 from jaxmc.core.trees import Position, select
+from jaxmc.core.xla.compilation import run_once
 
 _CHECKED_MOVES = 256
 _MOST_DISPERSING_MOVES = 128
@@ -176,12 +176,6 @@ class LocalKernel(Kernel):
         invalid = due & ~(jnp.isfinite(value) & (abs(value - state.logdensity) <= allowed))
         fresh = state._replace(logdensity=value, age=jnp.where(due, 0, state.age), slack=jnp.where(due, 0, state.slack))
         return fresh, invalid
-
-
-def run_once(function: Any, *arguments: Any) -> Any:
-    """The result, in NumPy, of a check that takes longer to compile than to run."""
-    program = compile_in_background(function, *arguments, options=RUN_ONCE_OPTIONS).result()
-    return jax.tree.map(np.asarray, program(*arguments))
 
 
 def when(condition: Any, update: Callable[[Any], Any], value: Any) -> Any:

@@ -16,6 +16,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position
+from jaxmc.core.xla.compilation import run_once
 
 
 def cumulative_rows(matrix: np.ndarray) -> np.ndarray:
@@ -61,7 +62,7 @@ class MarkovChain(MatrixKernel):
 
     def check_start(self, logdensity: LogDensity, position: Position) -> None:
         states = np.arange(len(self.cumulative), dtype=jnp.result_type(position))
-        values = np.asarray(jax.jit(jax.vmap(as_density(logdensity).__call__))(states), float)
+        values = run_once(jax.vmap(as_density(logdensity).__call__), states).astype(float)
         if (values == values[0]).all():
             return
         law = np.exp(values - values.max())

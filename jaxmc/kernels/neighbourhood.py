@@ -14,7 +14,8 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, conform, is_float, leaf_names, select
-from jaxmc.kernels.local_moves import LocalKernel, LocalState, Proposal, item, read_first, run_once, when, with_item
+from jaxmc.core.xla.compilation import run_once
+from jaxmc.kernels.local_moves import LocalKernel, LocalState, Proposal, item, read_first, when, with_item
 from jaxmc.kernels.reversal import reverse
 
 _MUTUAL_MOVES = 32

@@ -10,7 +10,6 @@ Loop counters are the same for all chains, so that under `vmap` checkpoints are 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,6 +17,7 @@ from jax import Array, lax
 from jaxmc.core import checks, random
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import Info, Kernel, tuned
 from jaxmc.core.metric import Metric, metric_fields
 from jaxmc.core.struct import static
@@ -177,7 +177,7 @@ class NUTS(VectorKernel):
         return _Half(front, momentum_sum, checkpoints, draw, log_weight, tally, sound, turned)
 
     def evaluate(self, density: Density, x: Array) -> GradientState:
-        return GradientState(x, *jax.value_and_grad(density)(x))
+        return GradientState(x, *value_and_gradient(density, x))
 
     def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
         reached = stats["reached_max_treedepth"] > 0

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxmc.core.xla import versions
 from jaxmc.kernels.local_moves import item, with_item
 
 
@@ -21,7 +22,8 @@ def reverse(first: Any, length: Any, ring: Array, *inverse: Array) -> list[Array
 
     If `ring` is a permutation, its `inverse` may be given, and is then returned up to date.
     """
-    return reverse_p.bind(jnp.asarray(first, np.int32), jnp.asarray(length, np.int32), ring, *inverse)
+    operation = reverse_p.bind if versions.SHORTCUTS else _by_gather
+    return operation(jnp.asarray(first, np.int32), jnp.asarray(length, np.int32), ring, *inverse)
 
 
 def wrap(index: Any, size: int) -> Array:
@@ -63,6 +65,7 @@ reverse_p = Primitive("jaxmc_reverse")
 reverse_p.multiple_results = True
 reverse_p.def_impl(jax.jit(_by_gather))
 reverse_p.def_abstract_eval(lambda first, length, *arrays: list(arrays))
-batching.primitive_batchers[reverse_p] = _batch
-mlir.register_lowering(reverse_p, mlir.lower_fun(_by_gather, multiple_results=True))
-mlir.register_lowering(reverse_p, mlir.lower_fun(_by_swaps, multiple_results=True), platform="cpu")
+if versions.SHORTCUTS:
+    batching.primitive_batchers[reverse_p] = _batch
+    mlir.register_lowering(reverse_p, mlir.lower_fun(_by_gather, multiple_results=True))
+    mlir.register_lowering(reverse_p, mlir.lower_fun(_by_swaps, multiple_results=True), platform="cpu")

@@ -21,6 +21,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State, require_kernel
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, is_float, select
+from jaxmc.core.xla.compilation import run_once
 from jaxmc.kernels import turns
 from jaxmc.kernels.jump import Jump
 from jaxmc.kernels.padding import INDEX, ModelPart, check_support, model_parts
@@ -135,7 +136,7 @@ class ReversibleJump(turns.TakesTurns):
             trials = [part.put(position, part.of(position), filler) for filler in (0.0, 0.7) for part in self.parts]
             return jax.vmap(as_density(logdensity))(jax.tree.map(lambda *each: jnp.stack(each), *trials))
 
-        usual, other = np.asarray(jax.jit(with_two_paddings)(position)).reshape(2, -1)
+        usual, other = run_once(with_two_paddings, position).reshape(2, -1)
         if (guilty := np.flatnonzero(np.isfinite(usual) & ~np.isclose(usual, other, rtol=1e-6, atol=1e-6))).size:
             raise JaxmcError(
                 f"The log-density must ignore padding, but in model {guilty[0]} it went from {usual[guilty[0]]:.6g} to "

@@ -12,6 +12,7 @@ from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Combinator, Kernel, require_kernel
 from jaxmc.core.trees import Position, is_float, leaf_names
+from jaxmc.driver import units
 from jaxmc.driver.model import host_position
 from jaxmc.driver.progress import Progress
 from jaxmc.driver.setup import Setup
@@ -105,12 +106,15 @@ def anneal(
     if num_steps and num_steps > _MOST_STEPS:
         raise JaxmcError(f"num_steps must be at most {_MOST_STEPS:,}, got {num_steps:,}. Run more chains instead.")
     setup = Setup.of(signed(objective, maximize), init, kernel, data, support)
+    if (scaled := units.from_sizes(setup.support, setup.position(0))) is not setup.support:
+        setup = dataclasses.replace(setup, kernel=setup.kernel.prepare(setup.position(0), scaled))
     plan = Schedule.of(schedule, start_temperature, end_temperature, num_steps or _default_steps(setup))
 
     sign = 1 if maximize else -1
     goal = np.inf if target is None else sign * float(target)
     with contextlib.closing(Restarts(setup, count, checks.seed_words(seed), maximize)) as restarts:
         result = _run(restarts, plan, sign, goal, progress)
+    result.problems.extend(setup.inspection.problems(lambda: result.chain_states))
     announced(result.problems)
     return result
 

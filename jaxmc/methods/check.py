@@ -14,6 +14,7 @@ from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.trees import leaf_names
+from jaxmc.core.xla.compilation import run_once, run_optimised
 from jaxmc.diagnostics.invariance import largest_shift
 from jaxmc.driver.chains import Chains
 from jaxmc.driver.findings import event_counts
@@ -88,14 +89,15 @@ def check_kernel(
             simulate=checks.function("simulate", simulate, "simulate(key, position)"),
         )
         with tracing("simulate"):
-            simulate_each = jax.jit(jax.vmap(lambda key, own: joint.simulated(key, own, fixed)))
-            positions = {OWN: positions, SIMULATED: simulate_each(random.split(data_key, count), positions)}
+            simulate_each = jax.vmap(lambda key, own: joint.simulated(key, own, fixed))
+            simulated = run_optimised(simulate_each, random.split(data_key, count), positions)
+        positions = {OWN: positions, SIMULATED: simulated}
         kernel, logdensity, support = joint, joint.logdensity, {OWN: support}
     setup = Setup.of(logdensity, per_chain(positions), kernel, data, support)
     after, cached, invalid = _stepped(setup, count, steps, words)
 
-    evaluate = jax.jit(jax.vmap(setup.model.density()))
-    old, new = (_table(kernel, each, np.asarray(evaluate(each))) for each in (setup.positions, after))
+    evaluate = jax.vmap(setup.model.density())
+    old, new = (_table(kernel, each, np.asarray(run_optimised(evaluate, each))) for each in (setup.positions, after))
     stale = ~np.isclose(cached, new[0][:, -1], rtol=1e-3, atol=1e-3)
     own = None if simulate is None else sum(leaf[0].size for leaf in jax.tree.leaves(after[OWN]))
     blocks = _block_columns(setup)
@@ -158,7 +160,7 @@ def _block_columns(setup: Setup) -> dict[str, slice]:
 def _starts(draws: Any, count: int | None, data: Any, key: jax.Array) -> tuple[Any, int]:
     if callable(draws):
         with tracing("draws"):
-            draws = jax.jit(jax.vmap(with_data(draws, data)))(random.split(key, count or _DEFAULT_DRAWS))
+            draws = run_optimised(jax.vmap(with_data(draws, data)), random.split(key, count or _DEFAULT_DRAWS))
     starts = per_chain(draws)
     if count not in (None, len(starts)):
         raise JaxmcError(f"num_chains is {count}, but there are {len(starts)} draws. Leave num_chains out.")
@@ -203,6 +205,6 @@ def _table(kernel: Kernel, positions: Any, logdensities: np.ndarray) -> _Table:
             columns |= {f"mean of {name}": values.mean(axis=1), f"sd of {name}": values.std(axis=1)}
         kernel, positions = kernel.kernels[0], positions[OWN]
     if kernel.padded:
-        positions = jax.tree.map(np.nan_to_num, jax.jit(jax.vmap(kernel.record))(positions))
+        positions = jax.tree.map(np.nan_to_num, run_once(jax.vmap(kernel.record), positions))
     table, names = as_scalars(jax.tree.map(lambda leaf: leaf[:, None], positions))
     return np.column_stack([table[:, 0], *columns.values(), logdensities]), [*names, *columns, "log-density"]

@@ -10,11 +10,14 @@ import optax
 from jax import Array, lax
 
 from jaxmc.core import checks
-from jaxmc.core.compilation import compile_in_background
 from jaxmc.core.errors import Problem, announced
+from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.support import resolve
 from jaxmc.core.transform import Transform
 from jaxmc.core.trees import Position, as_floats, select
+from jaxmc.core.xla.compilation import compile_in_background
+from jaxmc.driver import units
+from jaxmc.driver.inspection import Inspection
 from jaxmc.driver.model import Model, host_position, tracing
 from jaxmc.driver.starts import check_values, explain_bad_start
 
@@ -40,7 +43,8 @@ def find_mode(
     position = as_floats(host_position(init))
     model, support = Model.of(logdensity, data, position), resolve(support, position)
     check_values(jax.tree.map(lambda leaf: leaf[None], position), support, shared=True)
-    transform, max_steps = Transform.of(position, support), checks.whole_number("max_steps", max_steps)
+    transform = Transform.of(position, units.from_sizes(support, position)).in_units()
+    inspection, max_steps = Inspection(model, position), checks.whole_number("max_steps", max_steps)
 
     def climb(arrays: Any, position: Position) -> Any:
         def loss(vector: Array) -> Array:
@@ -48,7 +52,7 @@ def find_mode(
             return jnp.where(jnp.isnan(value), jnp.inf, value)
 
         start = transform.unconstrain(position)
-        vector, steps = _minimise(loss, start, max_steps)
+        vector, steps = _minimise(_reversible(loss), start, max_steps)
         return transform.constrain(vector)[0], -loss(vector), steps, _remaining_gain(loss, vector)
 
     with tracing("Evaluating the model at its start"):
@@ -62,7 +66,15 @@ def find_mode(
         f"find_mode stopped after {steps} steps at a point that is not a maximum (log-density {value:.6g}). The "
         "density may be unbounded, or largest on a boundary. Try another start, or raise max_steps.",
     )
-    return Mode(found, float(value), converged, int(steps), announced([] if converged else [failure]))
+    problems = inspection.problems(lambda: jax.tree.map(lambda *each: np.stack(each), position, found))
+    return Mode(found, float(value), converged, int(steps), announced(problems if converged else [*problems, failure]))
+
+
+def _reversible(loss: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """`loss` with a reverse-mode gradient, which optax needs, whether or not it had one."""
+    wrapped = jax.custom_vjp(loss)
+    wrapped.defvjp(lambda vector: value_and_gradient(loss, vector), lambda gradient, factor: (factor * gradient,))
+    return wrapped
 
 
 def _minimise(loss: Callable[[Array], Array], start: Array, max_steps: int) -> tuple[Array, Array]:
@@ -83,8 +95,12 @@ def _minimise(loss: Callable[[Array], Array], start: Array, max_steps: int) -> t
 
 def _remaining_gain(loss: Callable[[Array], Array], vector: Array) -> Array:
     """What a Newton step along the gradient would gain: a test of convergence that does not depend on the scale."""
-    gradient = jax.grad(loss)(vector)
-    curvature = gradient @ jax.grad(lambda at: jax.grad(loss)(at) @ gradient)(vector)
+    gradient = value_and_gradient(loss, vector)[1]
+
+    def slope_at(step: Array) -> Array:
+        return value_and_gradient(loss, vector + step[0] * gradient)[1] @ gradient
+
+    curvature = value_and_gradient(slope_at, jnp.zeros(1, vector.dtype))[1][0]
     slope = gradient @ gradient
     gain = jnp.where(slope == 0, 0.0, jnp.where(curvature > 0, slope**2 / (2 * curvature), jnp.inf))
     return jnp.where(jnp.isfinite(slope), gain, jnp.nan)

@@ -14,7 +14,7 @@ from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.trees import leaf_names, pack, scalar_names, spans
 from jaxmc.core.weights import effective_size, log_mean_exp, pareto_shape
 from jaxmc.driver.tiles import Cores
-from jaxmc.methods.tiled import Simulation, call_for_arrays, call_for_number
+from jaxmc.methods.tiled import Simulation, call_for_arrays, call_for_number, seeds
 
 _HEAVY_TAIL = 0.5
 _FEWEST_TERMS = 20
@@ -46,8 +46,9 @@ def monte_carlo(
 
     Either function may take `data` as a further argument.
     """
-    values, log_weights, layout = _simulated(function, draw, lambda x, data: 0.0, data, num_draws, seed)
+    values, log_weights, layout, found = _simulated(function, draw, lambda x, data: 0.0, data, num_draws, seed)
     result = _integral(values, log_weights, layout, self_normalized=False)
+    result.problems.extend(found)
     announced(result.problems)
     return result
 
@@ -82,7 +83,7 @@ def importance_sampling(
         target = call_for_number("logdensity", logdensity, data, x)
         return target - call_for_number("log_proposal", log_proposal, data, x)
 
-    values, log_weights, layout = _simulated(function, draw, log_weight, data, num_draws, seed)
+    values, log_weights, layout, found = _simulated(function, draw, log_weight, data, num_draws, seed)
     if undefined := np.count_nonzero(~(log_weights < np.inf)):
         raise JaxmcError(
             f"The weight is NaN or infinite at {undefined:,} of {log_weights.size:,} draws. logdensity must be finite "
@@ -94,14 +95,15 @@ def importance_sampling(
             "covers the target."
         )
     result = _integral(values, log_weights, layout, self_normalized=self_normalized)
+    result.problems.extend(found)
     announced(result.problems)
     return result
 
 
 def _simulated(
     function: Callable[..., Any], draw: Callable[..., Any], log_weight: Any, data: Any, num_draws: int, seed: Any
-) -> tuple[np.ndarray, np.ndarray, Any]:
-    """The function's values as (scalar, draw), the log weights, and the shapes of what the function returns."""
+) -> tuple[np.ndarray, np.ndarray, Any, list[Problem]]:
+    """The function's values as (scalar, draw), the log weights, the function's shapes, and the data's problems."""
     checks.function("function", function, "function(x)")
     checks.function("draw", draw, "draw(key)")
     count, shapes = checks.whole_number("num_draws", num_draws or 0, least=2), []
@@ -112,10 +114,11 @@ def _simulated(
         shapes.append(jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, float), value))
         return pack([log_weight(x, data), *jax.tree.leaves(value)], jax.numpy.result_type(float))
 
+    simulation = Simulation(simulate, data, count)
     with contextlib.closing(Cores()) as cores:
-        rows = Simulation(simulate, data, count).run(cores, checks.seed_words(seed))
+        rows = simulation.run(cores, checks.seed_words(seed))
     table = np.ascontiguousarray(rows.T, float)
-    return table[1:], table[0], shapes[-1]
+    return table[1:], table[0], shapes[-1], simulation.inspection.problems(seeds)
 
 
 def _integral(values: np.ndarray, log_weights: np.ndarray, layout: Any, *, self_normalized: bool) -> Integral:

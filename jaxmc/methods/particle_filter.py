@@ -12,17 +12,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import checks, random
-from jaxmc.core.batching import ChainFunction
-from jaxmc.core.compilation import SMALL_ARRAY_OPTIONS, compile_in_background
 from jaxmc.core.density import takes
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.trees import conform, leaf_names, select
 from jaxmc.core.weights import effective_size, resample
+from jaxmc.core.xla.batching import ChainFunction
+from jaxmc.core.xla.compilation import SMALL_ARRAY_OPTIONS, compile_in_background
 from jaxmc.driver.chunk import step_key
+from jaxmc.driver.inspection import Inspection
 from jaxmc.driver.model import Model, host_array, plain_data
 from jaxmc.driver.tiles import Cores
 from jaxmc.methods.replicates import pooled, population_shape, replicate_problems
-from jaxmc.methods.tiled import SEED, WORD, call_for_arrays, call_for_number, hold_data
+from jaxmc.methods.tiled import SEED, WORD, call_for_arrays, call_for_number, hold_data, seeds
 
 _FEWEST_EFFECTIVE = 5
 _REMEDY = "Raise num_particles, and check that the model can explain every observation."
@@ -113,13 +114,14 @@ def particle_filter(
     observations = _checked_observations(observations)
     first = jax.tree.map(lambda leaf: leaf[0], observations)
     model = hold_data(lambda key, data: space.step(key, space.start(key, data), jnp.int32(0), first, data), data)
-    shared = (model.arrays, observations, words)
+    inspection, shared = Inspection(model, SEED), (model.arrays, observations, words)
     function = _filter(space, model, first, count)
     program = compile_in_background(function, *shared, WORD, options=SMALL_ARRAY_OPTIONS).result()
     with contextlib.closing(Cores()) as cores:
         each = cores.map(lambda own: jax.device_get(program(*shared, np.uint32(own * (count + 1)))), replicates)
     draws, records = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
     result = _result(draws, jax.tree.map(lambda leaf: leaf.astype(float), records))
+    result.problems.extend(inspection.problems(seeds))
     announced(result.problems)
     return result
 

@@ -16,8 +16,8 @@ from jax import Array, lax
 
 from jaxmc import finite
 from jaxmc.core import checks, random
-from jaxmc.core.compilation import SMALL_ARRAY_OPTIONS, compile_in_background
 from jaxmc.core.errors import JaxmcError, Problem, announced
+from jaxmc.core.xla.compilation import SMALL_ARRAY_OPTIONS, compile_in_background, run_once
 from jaxmc.driver.model import host_array, tracing
 from jaxmc.driver.tiles import Cores
 from jaxmc.kernels.matrix import cumulative_rows
@@ -68,7 +68,7 @@ def coupling_from_the_past(
         draws, steps = _every_state(finite.transition_matrix(model), num_draws, max_steps, checks.seed_words(seed))
         if track is not None:
             with tracing("track"):
-                draws = jax.tree.map(np.asarray, jax.jit(jax.vmap(track))(draws))
+                draws = run_once(jax.vmap(track), draws)
     problems = []
     if steps.max() > max_steps / 2:
         message = (

@@ -5,6 +5,7 @@ The kernel is tuned on copies of a few particles, which are then thrown away. Gi
 replicates are independent, and each one's product of mean weights is unbiased.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,14 +18,15 @@ from jax import Array, lax
 from jaxmc.adaptation import particles
 from jaxmc.adaptation.particles import Cloud
 from jaxmc.core import checks
-from jaxmc.core.batching import ChainFunction, abstract
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import EVENTS, Kernel, require_kernel
 from jaxmc.core.support import resolve
 from jaxmc.core.trees import Position, conform, is_float, leaf_names, taken
 from jaxmc.core.weights import log_mean_exp, resample
-from jaxmc.driver import findings
+from jaxmc.core.xla.batching import ChainFunction
+from jaxmc.core.xla.jaxprs import abstract
+from jaxmc.driver import findings, units
 from jaxmc.driver.chunk import step_key
 from jaxmc.driver.model import Model, host_array, tracing
 from jaxmc.driver.starts import check_values
@@ -91,6 +93,13 @@ class Population:
         self.program = _move_program(path, self.model, self.tuner.kernel, example, simulation.count)
         self.cloud, logdensities = simulation.run(cores, self.seed)
         _check_draws(self.cloud.positions, support, logdensities, path.first_name)
+        spreads = jax.tree.map(_spread, self.cloud.positions)
+        if not kernel.padded and (found := units.units_of_sizes(support, spreads)) is not None:
+            support = units.support_in_units(support, example, found)
+            self.tuner = particles.ParticleTuner(_prepared(kernel, density, example, support))
+            self.program = _move_program(path, self.model, self.tuner.kernel, example, simulation.count)
+        scored = dataclasses.replace(self.model, logdensity=lambda position, data=None: path.score(position, data))
+        self.inspection = simulation.inspection.of(scored, taken(self.cloud.positions, 0))
         with tracing("Checking the kernel at the start"):
             start = jax.tree.map(np.asarray, taken(self.cloud.positions, 0))
             self.tuner.kernel.check_start(density, kernel.cast(density, start))
@@ -131,6 +140,7 @@ class Population:
     def problems(self) -> list[Problem]:
         events = {name: counts.reshape(*self.shape, -1) for name, counts in self.events.items()}
         problems = [
+            *self.inspection.problems(lambda: self.cloud.positions),
             *findings.event_problems(events, self.num_steps[-1]),
             *replicate_problems(self.log_estimates, "Raise num_particles or num_steps."),
         ]
@@ -251,6 +261,13 @@ def _move_program(path: Path, model: Model, kernel: Kernel, position: Position, 
 
 def _cloud_and_events(result: Any) -> Any:
     return result[0], {name: counts for name, counts in result[2].items() if name.endswith(EVENTS)}
+
+
+def _spread(draws: np.ndarray) -> np.ndarray:
+    if not is_float(draws):
+        return draws[0]
+    ordered = np.sort(draws[:_PILOTS], axis=0)
+    return ordered[-1 - len(ordered) // 4] - ordered[len(ordered) // 4]
 
 
 def _ones(shapes: Any) -> Position:

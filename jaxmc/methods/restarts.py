@@ -13,13 +13,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.adaptation.cooling import Cooling, Stage
-from jaxmc.core.compilation import CPU_OPTIONS, RUN_ONCE_OPTIONS, SMALL_ARRAY_OPTIONS, compile_in_background
 from jaxmc.core.density import as_scalar
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info
 from jaxmc.core.tempering import blend, temper
 from jaxmc.core.trees import conform, is_float, select
-from jaxmc.core.whole_loop import whole_loop
+from jaxmc.core.xla.compilation import (
+    CPU_OPTIONS,
+    RUN_ONCE_OPTIONS,
+    SMALL_ARRAY_OPTIONS,
+    compile_in_background,
+    run_once,
+)
+from jaxmc.core.xla.whole_loop import whole_loop
 from jaxmc.driver import starts
 from jaxmc.driver.chunk import EVERY_CHAIN, FIRST_STEP, step_key
 from jaxmc.driver.model import host_array, tracing
@@ -215,7 +221,7 @@ class Restarts:
 
     def _explain(self, chain: int) -> NoReturn:
         setup = self.setup
-        score = float(jax.jit(setup.model.density().__call__)(setup.position(chain)))
+        score = float(run_once(setup.model.density(), setup.position(chain)))
         if np.isfinite(score):
             starts.explain_bad_start(setup.model, setup.position(chain), chain, shared=not setup.own_starts)
         raise JaxmcError(

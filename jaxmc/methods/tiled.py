@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.batching import ChainFunction, abstract
-from jaxmc.core.compilation import RUN_ONCE_OPTIONS, compile_in_background
 from jaxmc.core.density import as_scalar, with_data
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.xla.batching import ChainFunction
+from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
+from jaxmc.core.xla.jaxprs import abstract
 from jaxmc.driver.chunk import step_key
+from jaxmc.driver.inspection import Inspection
 from jaxmc.driver.model import Model, tracing
 from jaxmc.driver.tiles import Cores, Tiling, width_in_cache
 
@@ -52,13 +54,21 @@ def particle_tiling(count: int, largest_array: int, widest: int, *, chains_last:
 
 
 def hold_data(simulate: Callable[[Array, Any], Any], data: Any) -> Model:
-    """`data` as compiled code takes it. `simulate(key, data)` calls every function that may need one of its ints."""
+    """`data` as compiled code takes it. `simulate(key, data)` calls every function that may need one of its ints.
 
-    def probe(seed: Array, data: Any = None) -> float:
-        simulate(step_key(seed, WORD, WORD), data)
-        return 0.0
+    The model's "density" is a function of a seed, which adds up whatever `simulate` gives, for an `Inspection`.
+    """
+
+    def probe(seed: Array, data: Any = None) -> Any:
+        leaves = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(simulate(step_key(seed, WORD, WORD), data))]
+        return sum(jnp.where(jnp.isinf(leaf), 0, leaf).sum() for leaf in leaves)
 
     return Model.of(probe, data, SEED)
+
+
+def seeds() -> np.ndarray:
+    """Positions for the model that `hold_data` makes."""
+    return np.arange(32, dtype=np.uint32).reshape(-1, 2)
 
 
 class Simulation:
@@ -66,6 +76,8 @@ class Simulation:
 
     def __init__(self, simulate: Callable[[Array, Any], Any], data: Any, count: int) -> None:
         self.model, self.count = hold_data(simulate, data), count
+
+        self.inspection = Inspection(self.model, SEED)
 
         def one(shared: Any, number: Array) -> Any:
             arrays, seed = shared

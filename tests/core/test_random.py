@@ -6,7 +6,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from jaxmc.core import random
-from jaxmc.core.threefry import threefry
+from jaxmc.core.xla.threefry import threefry
 
 KEY = jax.random.key(3)
 COUNT = 400_000

@@ -183,7 +183,7 @@ def test_users_functions_are_told_apart_under_any_version(tmp_path, monkeypatch,
     run()
     if upgraded:
         monkeypatch.setattr(identity, "_own_version", lambda: "99.0")
-        monkeypatch.setattr(identity, "_ingredients", lambda program: "traced in another way")
+        monkeypatch.setattr(identity, "dataflow_digest", lambda program: "traced in another way")
     for changes, message in (
         ({"width": 1.1}, "kernel takes other"),
         ({"power": 3}, "track"),

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.core.compilation import SMALL_ARRAY_OPTIONS
-from jaxmc.core.whole_loop import whole_loop
+from jaxmc.core.xla.compilation import SMALL_ARRAY_OPTIONS
+from jaxmc.core.xla.whole_loop import whole_loop
 from jaxmc.kernels.leaping_walk import LeapingWalk
 from jaxmc.methods.schedules import Schedule
 from tests.harness import assert_invariant, assert_mean

@@ -10,19 +10,21 @@ import functools
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
 from importlib import metadata
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
-from jaxmc.core.compilation import RUN_ONCE_OPTIONS, compile_in_background
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.support import resolve
 from jaxmc.core.trees import is_float, leaf_names
+from jaxmc.core.xla import callbacks
+from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
+from jaxmc.core.xla.fingerprint import array_digest, dataflow_digest
 from jaxmc.driver.chains import Chains
 from jaxmc.driver.chunk import FIRST_STEP, step_key
 from jaxmc.driver.model import host_array
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 
 _SPREADS = np.array([0, 1, 1, 1, 0.25, 0.05, 0.002], np.float32)
 _PROBED_STEPS, _PROBED_CHAINS, _PROBED_COLUMNS = 3, 8, 256
+_CALLBACK_STRICTNESS = 3e-3  # no digest sees inside a callback, so its values must agree to the last few digits
 _FUNCTION = "a function"
 
 
@@ -44,7 +47,7 @@ def facts(request: "Request") -> dict[str, dict[str, str]]:
     return {
         "precision": {"the precision": jax.dtypes.canonicalize_dtype(float).name},
         "size": sizes | {"track": "None" if request.track is None else _FUNCTION},
-        "seed": {"the seed": _digest(request.seed)},
+        "seed": {"the seed": array_digest(request.seed)},
         "data": _leaves("data", setup.model.data),
         "start": _leaves("the start", setup.positions if setup.own_starts else position)
         | {"the start's kind": "per_chain" if setup.own_starts else "one position"},
@@ -89,7 +92,7 @@ def behaviour(request: "Request", chains: Chains, kernel: Kernel, old: dict[str,
         "kernel": {
             "starts": named_leaves(starts),
             "values": _table([[leaf[chain] for leaf in steps] for chain in range(len(steps[0]))]),
-            "program": _ingredients(chains.chunk.step.program),
+            "program": dataflow_digest(chains.chunk.step.program),
             "users": any(text == _FUNCTION or text.startswith("your ") for _, text in _fields("", request.kernel)),
         },
     }
@@ -116,10 +119,12 @@ def _function_probes(request: "Request", kernel: Kernel, positions: list[Any] | 
 
         program = compile_in_background(function, model.arrays, start, options=RUN_ONCE_OPTIONS).result()
         results = [program(model.arrays, jax.tree.unflatten(structure, leaves)) for leaves in positions]
+        traced = jax.make_jaxpr(function)(model.arrays, start)
         return {
+            "calls_back": callbacks.calls_back(traced),
             "names": leaf_names(results[0]),
             "values": _table([jax.tree.leaves(result) for result in results]),
-            "program": _ingredients(jax.make_jaxpr(function)(model.arrays, start)),
+            "program": dataflow_digest(traced),
         }
 
     track, floats = request.track, [leaf for leaf in (*positions[0], *model.arrays) if is_float(leaf)]
@@ -164,6 +169,8 @@ def _changed_functions(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[s
 
 def _agreeing(old: Mapping[str, Any], new: Mapping[str, Any], name: str, slack: float = 1) -> np.ndarray:
     was, now, tolerance = old[name]["values"], new[name]["values"], slack * new["tolerance"]
+    if new[name].get("calls_back") and old["versions"] == new["versions"]:
+        tolerance *= _CALLBACK_STRICTNESS
     if was.shape[1] != now.shape[1]:
         return np.zeros(1, bool)
     return np.isclose(was[: len(now)], now[: len(was)], rtol=tolerance, atol=tolerance, equal_nan=True).all(axis=1)
@@ -195,10 +202,13 @@ def require_same_on_all_hosts(request: "Request", chains: Chains, kernel: Kernel
 
 @functools.cache
 def _own_version() -> str:
+    """With a digest of the source, since two states of the code can share a version number."""
     try:
-        return metadata.version("jaxmc")
+        number = metadata.version("jaxmc")
     except metadata.PackageNotFoundError:
-        return "unknown"
+        number = "unknown"
+    files = sorted(Path(__file__).parents[2].rglob("*.py"))
+    return f"{number}+{hashlib.sha256(b''.join(file.read_bytes() for file in files)).hexdigest()[:8]}"
 
 
 def _table(rows: list[list[Any]]) -> np.ndarray:
@@ -206,14 +216,6 @@ def _table(rows: list[list[Any]]) -> np.ndarray:
     return np.array(
         [np.concatenate([np.ravel(x)[:: x.size // _PROBED_COLUMNS + 1] for x in row]).real for row in rows], float
     )
-
-
-def _digest(array: Any) -> str:
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
-    array = np.asarray(array)
-    content = repr(array.tolist()).encode() if array.dtype.kind in "OUT" else np.ascontiguousarray(array).tobytes()
-    return f"{array.dtype.name}{list(array.shape)} #{hashlib.sha256(content).hexdigest()}"
 
 
 def _leaves(what: str, tree: Any) -> dict[str, str]:
@@ -236,32 +238,8 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, str]]:
             yield from _fields(f"{name}[{key!r}]", item)
     elif isinstance(value, np.ndarray | np.generic | jax.Array):
         plain = value.ndim == 0 and isinstance(value.dtype, np.dtype) and value.dtype.kind != "O"
-        yield name, repr(value.item()) if plain else _digest(value)
+        yield name, repr(value.item()) if plain else array_digest(value)
     elif value is None or isinstance(value, int | float | str):
         yield name, repr(value)
     else:
         yield name, _FUNCTION if callable(value) else f"a {type(value).__name__}"
-
-
-def _ingredients(program: Any) -> str:
-    """A digest of a program's operations and constants, in no order, since the order of a Python set varies."""
-
-    def parts(item: Any) -> Iterator[str]:
-        if hasattr(jaxpr := getattr(item, "jaxpr", item), "eqns"):
-            yield from (
-                _digest(each if hasattr(each, "dtype") else np.asarray(each)) for each in getattr(item, "consts", ())
-            )
-            for equation in jaxpr.eqns:
-                numbers = [item for item in sorted(equation.params.items()) if _is_numbers(item[1])]
-                yield f"{equation.primitive.name}{numbers if equation.primitive.name != 'jit' else ''}"
-                yield from (_digest(np.asarray(each.val)) for each in equation.invars if isinstance(each, Literal))
-                yield from parts(tuple(equation.params.values()))
-        elif isinstance(item, tuple | list):
-            for element in item:
-                yield from parts(element)
-
-    return hashlib.sha256("\n".join(sorted(parts(program))).encode()).hexdigest()
-
-
-def _is_numbers(value: Any) -> bool:
-    return type(value) in (int, float) or (type(value) is tuple and all(map(_is_numbers, value)))

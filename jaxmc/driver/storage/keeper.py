@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.driver.records import Schema, Streamed
@@ -75,9 +75,14 @@ class Keeper:
         stored = self.found["tiling"] if self.found else {}
         return Tiling(**stored) if {"width", "axis"} <= set(stored) <= set(Tiling._fields) else None
 
+    @property
+    def units(self) -> Any:
+        """The stored run's, because its states are in them."""
+        return self.found.get("units") if self.found else None
+
     def attach(self, job: "Job") -> list[Problem] | None:
         """Bring a job whose chains are at their starts to where the run stands. If that is its end, its problems."""
-        request, chains, found = self.request, job.chains, self.found
+        request, chains, found = job.request, job.chains, self.found
         self.plan = [job.warmup.pilots, *job.warmup.lengths]
         self.behaviour = identity.behaviour(request, chains, job.warm.kernel, found and found["behaviour"])
         schema = Schema.of(
@@ -151,6 +156,7 @@ class Keeper:
             "length": self.request.length,
             "wanted": job.wanted,
             "tiling": job.chains.tiling._asdict(),
+            "units": job.request.setup.units,
             "plan": self.plan,
             "warmed": job.warmed,
             # The tuner's memory can be far larger than the chains, and has no use after warm-up.

@@ -13,6 +13,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel
 from jaxmc.core.struct import Struct
 from jaxmc.core.trees import Position
+from jaxmc.core.xla.compilation import run_once
 from jaxmc.kernels.spins.system import SpinSystem
 from jaxmc.kernels.spins.values import total, uniform_spins
 
@@ -107,7 +108,7 @@ class SpinKernel(Kernel):
         indices[0], indices[1] = 0, values.count - 1
         probes = np.concatenate([position[None], values.of_index(indices).astype(position.dtype)])
         beta = 1.0 if density.beta is None else density.beta
-        given, own = np.asarray(jax.jit(jax.vmap(lambda x: jnp.stack([density(x), beta * self.system(x)])))(probes)).T
+        given, own = run_once(jax.vmap(lambda x: jnp.stack([density(x), beta * self.system(x)])), probes).T
         errors = np.nan_to_num(np.abs(given - given[0] - (own - own[0])), nan=np.inf, posinf=np.inf)
         if not errors.max() < _rounding(2 * np.abs(own).max() + np.abs(given[0])):
             worst = errors.argmax()

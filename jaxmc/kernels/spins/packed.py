@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxmc.core import random
 from jaxmc.core.struct import static
-from jaxmc.core.threefry import threefry
+from jaxmc.core.xla.threefry import threefry
 from jaxmc.kernels.spins.geometry import Grid
 from jaxmc.kernels.spins.kernel import SpinKernel, SpinState
 from jaxmc.kernels.spins.system import SpinSystem

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxmc.core import vector_math
-from jaxmc.core.batching import ChainFunction
-from jaxmc.core.compilation import compile_in_background
+from jaxmc.core.xla import vector_math
+from jaxmc.core.xla.batching import ChainFunction
 
 INDEX = np.array([3, 0, 0, 2, 5])
 
@@ -75,16 +74,3 @@ def test_vector_logarithms_are_accurate_everywhere():
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(jax.jit(vector_math.log)(x), np.log(x), rtol=1e-15)
         np.testing.assert_allclose(jax.jit(vector_math.log1p)(x), np.log1p(x), rtol=1e-15)
-
-
-@pytest.mark.parametrize("make", [float, lambda value: np.full(40, value), lambda value: jnp.full(2, value)])
-def test_an_executable_is_reused_only_for_the_same_program(make):
-    held = {"shift": make(1.0)}
-
-    def function(x):
-        return lax.fori_loop(0, 1, lambda _, y: y + jnp.mean(held["shift"]), x)
-
-    first = compile_in_background(function, 1.0).result()
-    assert compile_in_background(function, 2.0).result() is first
-    held["shift"] = make(5.0)
-    assert compile_in_background(function, 1.0).result()(1.0) == 6.0

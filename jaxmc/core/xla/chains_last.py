@@ -2,10 +2,11 @@
 
 `jax.vmap` moves the mapped axis to the front whenever two shapes differ, so a CPU ends up vectorising over whatever
 short axis the model has last. With the chains last, each operation of the model, sums, gathers and scatters included,
-is a plain vector operation over chains. Operations without a rule here go through `jax.vmap`, so the result is always
-that of `jax.vmap(function, in_axes=-1, out_axes=-1)`.
+is a plain vector operation over chains. JAX's operations without a rule here go through `jax.vmap` one by one, so the
+result is that of `jax.vmap(function, in_axes=-1, out_axes=-1)`.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,9 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jaxmc.core.vector_math import VECTORISED
+from jaxmc.core.xla import jaxprs, versions
+from jaxmc.core.xla.jaxprs import CALLS, Equation, Program, bind
+from jaxmc.core.xla.vector_math import VECTORISED
 
 
 class _Value(NamedTuple):
@@ -38,10 +40,23 @@ _BY_AXIS = frozenset(
     """argmax argmin concatenate cumlogsumexp cummax cummin cumprod cumsum reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum optimization_barrier rev split squeeze stack unstack""".split()  # noqa: SIM905
 )
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
-def evaluate(program: ClosedJaxpr, shared: Sequence[Any], per_chain: Sequence[Any]) -> list[Any]:
+def handles(program: Program) -> bool:
+    """Whether it is pure, and of known primitives. Those of Equinox, for one, depend on just what `vmap` batches."""
+    return versions.SHORTCUTS and all(
+        jaxprs.package_of(equation.primitive) in ("jax", "jaxmc") and not equation.effects
+        for equation in jaxprs.equations(program)
+    )
+
+
+def reindexes(program: Program) -> bool:
+    """Whether running it takes the rules for indexing or for loops and branches, which do more than add an axis."""
+    rules = _INDEXING.keys() | _CONTROL_FLOW.keys()
+    return handles(program) and any(equation.primitive.name in rules for equation in jaxprs.equations(program))
+
+
+def evaluate(program: Program, shared: Sequence[Any], per_chain: Sequence[Any]) -> list[Any]:
     """Run one chain's `program` on its `shared` inputs, then its `per_chain` ones, which end in a chain axis.
 
     The result is for running, not for differentiating: take gradients inside the program.
@@ -51,28 +66,19 @@ def evaluate(program: ClosedJaxpr, shared: Sequence[Any], per_chain: Sequence[An
     return [_spread(value, chains) for value in _run(program, inputs, chains)]
 
 
-def _run(program: ClosedJaxpr, inputs: _Values, chains: int) -> list[_Value]:
-    jaxpr = program.jaxpr
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    known.update((name, _Value(array, False)) for name, array in zip(jaxpr.constvars, program.consts, strict=True))
-
-    def read(name: Any) -> _Value:
-        return _Value(name.val, False) if isinstance(name, Literal) else known[name]
-
-    for equation in jaxpr.eqns:
-        with equation.ctx.manager:
-            outputs = _apply(equation, [read(name) for name in equation.invars], chains)
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [read(name) for name in jaxpr.outvars]
+def _run(program: Program, inputs: _Values, chains: int) -> list[_Value]:
+    return jaxprs.interpret(
+        program, inputs, functools.partial(_apply, chains=chains), lambda array: _Value(array, False)
+    )
 
 
-def _apply(equation: JaxprEqn, inputs: _Values, chains: int) -> _Values:
+def _apply(equation: Equation, inputs: _Values, chains: int) -> _Values:
     name = equation.primitive.name
-    if name in _CALLS:
-        return _run(equation.params[_CALLS[name]], inputs, chains)
+    if name in CALLS:
+        return _run(equation.params[CALLS[name]], inputs, chains)
     if not any(value.per_chain for value in inputs):
-        return [_Value(array, False) for array in _bind(equation, [value.array for value in inputs])]
-    if name in _CONTROL_FLOW and not equation.effects:
+        return [_Value(array, False) for array in bind(equation, [value.array for value in inputs])]
+    if name in _CONTROL_FLOW:
         outputs = _CONTROL_FLOW[name](equation, inputs, chains)
         if outputs is not None:
             return outputs
@@ -80,14 +86,8 @@ def _apply(equation: JaxprEqn, inputs: _Values, chains: int) -> _Values:
     arrays = rule(equation, inputs, chains) if rule else None
     if arrays is None:
         axes = [-1 if value.per_chain else None for value in inputs]
-        arrays = jax.vmap(lambda *each: _bind(equation, each), axes, -1)(*(value.array for value in inputs))
+        arrays = jax.vmap(lambda *each: bind(equation, each), axes, -1)(*(value.array for value in inputs))
     return [_Value(array, True) for array in arrays]
-
-
-def _bind(equation: JaxprEqn, arrays: Sequence[Any], **changes: Any) -> list[Any]:
-    primitive = equation.primitive
-    outputs = primitive.bind(*arrays, **{**primitive.get_bind_params(equation.params), **changes})
-    return outputs if primitive.multiple_results else [outputs]
 
 
 def _spread(value: _Value, chains: int, shape: tuple[int, ...] | None = None) -> Any:
@@ -104,7 +104,7 @@ def _shape(name: Any) -> tuple[int, ...]:
     return tuple(name.aval.shape)
 
 
-def _elementwise(equation: JaxprEqn, inputs: _Values, chains: int) -> list[Any]:
+def _elementwise(equation: Equation, inputs: _Values, chains: int) -> list[Any]:
     name, shape = equation.primitive.name, _shape(equation.outvars[0])
     takes_scalars = name not in ("select_n", "clamp", "add_any", "jaxmc_threefry")
     arrays = [
@@ -113,37 +113,38 @@ def _elementwise(equation: JaxprEqn, inputs: _Values, chains: int) -> list[Any]:
     ]
     if name in VECTORISED and arrays[0].dtype == np.float64 and math.prod(shape) >= _WORTH_COMPILING:
         return [VECTORISED[name](arrays[0])]
-    return _bind(equation, arrays)
+    return bind(equation, arrays)
 
 
-def _by_axis(equation: JaxprEqn, inputs: _Values, chains: int) -> list[Any]:
-    return _bind(equation, [_spread(value, chains) for value in inputs])
+def _by_axis(equation: Equation, inputs: _Values, chains: int) -> list[Any]:
+    return bind(equation, [_spread(value, chains) for value in inputs])
 
 
-def _broadcast(equation: JaxprEqn, inputs: _Values, chains: int) -> list[Any]:
+def _broadcast(equation: Equation, inputs: _Values, chains: int) -> list[Any]:
     shape, axes = _shape(equation.outvars[0]), equation.params["broadcast_dimensions"]
     return [lax.broadcast_in_dim(inputs[0].array, (*shape, chains), (*axes, len(shape)))]
 
 
-def _reshape(equation: JaxprEqn, inputs: _Values, chains: int) -> list[Any] | None:
+def _reshape(equation: Equation, inputs: _Values, chains: int) -> list[Any] | None:
     if equation.params["dimensions"] is not None:
         return None
     return [lax.reshape(inputs[0].array, (*_shape(equation.outvars[0]), chains))]
 
 
-def _slice(equation: JaxprEqn, inputs: _Values, chains: int) -> list[Any]:
+def _slice(equation: Equation, inputs: _Values, chains: int) -> list[Any]:
     start, limit, strides = (equation.params[name] for name in ("start_indices", "limit_indices", "strides"))
     return [lax.slice(inputs[0].array, (*start, 0), (*limit, chains), strides and (*strides, 1))]
 
 
-def _dynamic_slice(equation: JaxprEqn, inputs: _Values, chains: int) -> list[Any] | None:
+def _dynamic_slice(equation: Equation, inputs: _Values, chains: int) -> list[Any] | None:
     start = _shared_start(inputs[1:])
-    return start and [lax.dynamic_slice(inputs[0].array, start, (*equation.params["slice_sizes"], chains))]
+    # Not `lax.dynamic_slice`, which would wrap a negative index a second time.
+    return start and bind(equation, [inputs[0].array, *start], slice_sizes=(*equation.params["slice_sizes"], chains))
 
 
-def _dynamic_update(equation: JaxprEqn, inputs: _Values, chains: int) -> list[Any] | None:
+def _dynamic_update(equation: Equation, inputs: _Values, chains: int) -> list[Any] | None:
     start = _shared_start(inputs[2:])
-    return start and [lax.dynamic_update_slice(_spread(inputs[0], chains), _spread(inputs[1], chains), start)]
+    return start and bind(equation, [_spread(inputs[0], chains), _spread(inputs[1], chains), *start])
 
 
 def _shared_start(indices: _Values) -> list[Any] | None:
@@ -152,50 +153,45 @@ def _shared_start(indices: _Values) -> list[Any] | None:
     return [*(index.array for index in indices), lax.full_like(indices[0].array, 0)]
 
 
-def _gather(equation: JaxprEqn, inputs: _Values, chains: int) -> list[Any] | None:
+def _gather(equation: Equation, inputs: _Values, chains: int) -> list[Any] | None:
     if inputs[1].per_chain:
         return None
     numbers, sizes = equation.params["dimension_numbers"], equation.params["slice_sizes"]
     numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(_shape(equation.outvars[0]))))
-    return _bind(equation, [value.array for value in inputs], dimension_numbers=numbers, slice_sizes=(*sizes, chains))
+    return bind(equation, [value.array for value in inputs], dimension_numbers=numbers, slice_sizes=(*sizes, chains))
 
 
-def _scatter(equation: JaxprEqn, inputs: _Values, chains: int) -> list[Any] | None:
+def _scatter(equation: Equation, inputs: _Values, chains: int) -> list[Any] | None:
     operand, indices, updates = inputs
     if indices.per_chain:
         return None
     numbers = equation.params["dimension_numbers"]
     numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, len(_shape(equation.invars[2]))))
-    return _bind(
+    return bind(
         equation, [_spread(operand, chains), indices.array, _spread(updates, chains)], dimension_numbers=numbers
     )
 
 
-def _settle(body: ClosedJaxpr, before: _Values, carry: _Values, after: Sequence[bool]) -> list[bool]:
+def _settle(body: Program, before: _Values, carry: _Values, after: Sequence[bool]) -> list[bool]:
     """Which of a loop's carried values come to differ between chains."""
     flags = [value.per_chain for value in carry]
     while True:
-        reached = _reach(body.jaxpr, [value.per_chain for value in before] + flags + list(after))
+        reached = _reach(body, [value.per_chain for value in before] + flags + list(after))
         grown = [old or new for old, new in zip(flags, reached, strict=False)]
         if grown == flags:
             return flags
         flags = grown
 
 
-def _reach(jaxpr: Any, flags: Sequence[bool]) -> list[bool]:
+def _reach(program: Program, flags: Sequence[bool]) -> list[bool]:
     """Which outputs may depend on the flagged inputs. It never misses one that `_run` would give a chain axis."""
-    marked = {name for name, flag in zip(jaxpr.invars, flags, strict=True) if flag}
 
-    def flagged(names: Sequence[Any]) -> list[bool]:
-        return [not isinstance(name, Literal) and name in marked for name in names]
+    def apply(equation: Equation, inputs: list[bool]) -> list[bool]:
+        if any(inputs) and (call := CALLS.get(equation.primitive.name)):
+            return _reach(equation.params[call], inputs)
+        return [any(inputs)] * len(equation.outvars)
 
-    for equation in jaxpr.eqns:
-        inputs = flagged(equation.invars)
-        if any(inputs):
-            call = _CALLS.get(equation.primitive.name)
-            outputs = _reach(equation.params[call].jaxpr, inputs) if call else [True] * len(equation.outvars)
-            marked.update(name for name, flag in zip(equation.outvars, outputs, strict=True) if flag)
-    return flagged(jaxpr.outvars)
+    return jaxprs.interpret(program, flags, apply, lambda constant: False)
 
 
 def _arrays(values: _Values, flags: Sequence[bool], chains: int) -> list[Any]:
@@ -206,12 +202,12 @@ def _values(arrays: Sequence[Any], flags: Sequence[bool]) -> list[_Value]:
     return [_Value(array, flag) for array, flag in zip(arrays, flags, strict=True)]
 
 
-def _while(equation: JaxprEqn, inputs: _Values, chains: int) -> _Values:
+def _while(equation: Equation, inputs: _Values, chains: int) -> _Values:
     test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
     first, second = equation.params["cond_nconsts"], equation.params["cond_nconsts"] + equation.params["body_nconsts"]
     for_test, for_body, carry = list(inputs[:first]), list(inputs[first:second]), inputs[second:]
     flags = _settle(body, for_body, carry, [])
-    (ragged,) = _reach(test.jaxpr, [value.per_chain for value in for_test] + flags)
+    (ragged,) = _reach(test, [value.per_chain for value in for_test] + flags)
     flags = [flag or ragged for flag in flags]
 
     def going(arrays: list[Any]) -> Any:
@@ -232,14 +228,8 @@ def _while(equation: JaxprEqn, inputs: _Values, chains: int) -> _Values:
     return _values(lax.while_loop(going, advance, start), flags)
 
 
-def _scan(equation: JaxprEqn, inputs: _Values, chains: int) -> _Values | None:
-    params = equation.params
-    if "ft_in" in params:  # jax 0.12 and later
-        first, carried, _ = (len(list(group)) for group in params["ft_in"].unpack())
-        if len(list(params["ft_in"])) != len(inputs):
-            return None
-    else:
-        first, carried = params["num_consts"], params["num_carry"]
+def _scan(equation: Equation, inputs: _Values, chains: int) -> _Values:
+    params, (first, carried) = equation.params, jaxprs.scan_inputs(equation)
     body = params["jaxpr"]
     fixed, carry, rows = list(inputs[:first]), inputs[first : first + carried], inputs[first + carried :]
     row_flags = [value.per_chain for value in rows]
@@ -256,7 +246,7 @@ def _scan(equation: JaxprEqn, inputs: _Values, chains: int) -> _Values | None:
     return _values(last, flags) + _values(stacked, stacked_flags)
 
 
-def _cond(equation: JaxprEqn, inputs: _Values, chains: int) -> _Values | None:
+def _cond(equation: Equation, inputs: _Values, chains: int) -> _Values | None:
     index, *operands = inputs
     if index.per_chain or equation.params.get("branches_platforms") is not None:
         return None
@@ -267,17 +257,15 @@ def _cond(equation: JaxprEqn, inputs: _Values, chains: int) -> _Values | None:
     return [_Value(array, True) for array in lax.switch(index.array, branches)]
 
 
-_SHAPE_RULES: dict[str, Callable[[JaxprEqn, _Values, int], list[Any] | None]] = {
-    "broadcast_in_dim": _broadcast,
-    "reshape": _reshape,
-    "slice": _slice,
+_INDEXING: dict[str, Callable[[Equation, _Values, int], list[Any] | None]] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "gather": _gather,
     "scatter": _scatter,
     "scatter-add": _scatter,
 }
-_CONTROL_FLOW: dict[str, Callable[[JaxprEqn, _Values, int], _Values | None]] = {
+_SHAPE_RULES = {"broadcast_in_dim": _broadcast, "reshape": _reshape, "slice": _slice, **_INDEXING}
+_CONTROL_FLOW: dict[str, Callable[[Equation, _Values, int], _Values | None]] = {
     "while": _while,
     "scan": _scan,
     "cond": _cond,

@@ -1,27 +1,26 @@
 """Compile a function once for each distinct program it traces to.
 
 `jax.jit` remembers a function by its identity, so it goes on using the old value of a global or a closed-over array
-that has since changed. Here the function is traced at every call and the executable is found by what was traced.
+that has since changed. Here the function is traced at every call and the executable is found by what was traced. A
+program that cannot be shown to be the same as an earlier one is compiled again.
 """
 
-import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+
+from jaxmc.core.xla import callbacks, jaxprs, versions
+from jaxmc.core.xla.fingerprint import Fingerprint, Opaque
 
 _KEPT = 32
-_executables: OrderedDict[Any, Any] = OrderedDict()
+_executables: OrderedDict[Hashable, tuple[Fingerprint, Any]] = OrderedDict()
 _lock = threading.Lock()
 _config: Any = jax.config  # its settings are attributes made at run time
-
-# Rules for differentiating a call, which do not affect running it.
-_UNUSED_PARAMETERS = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False}
 """For any long loop on a CPU. The cores go to separate tiles of chains, not to parts of one product."""
@@ -40,17 +39,17 @@ def compile_in_background(
 ) -> Future[Any]:
     """Trace `function` on the arguments now and compile it on another thread. `options` apply on a CPU only."""
     traced = jax.jit(lambda *given: function(*given)).trace(*arguments)
-    options = options if options and jax.default_backend() == "cpu" else {}
-    placement = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(arguments)]
-    trees = jax.tree.structure(arguments), jax.tree.structure(traced.out_info)
-    key = (fingerprint(traced.jaxpr), trees, tuple(placement), _config.jax_default_device, tuple(options.items()))
+    options = options if options and versions.SHORTCUTS and jax.default_backend() == "cpu" else {}
     result: Future[Any] = Future()
-    with _lock:
-        if key in _executables:
-            _executables.move_to_end(key)
-            result.set_result(_executables[key])
+    key = None
+    if fingerprint := _fingerprint(traced.jaxpr):
+        placement = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(arguments))
+        trees = jax.tree.structure(arguments), jax.tree.structure(traced.out_info)
+        key = fingerprint.key, trees, placement, repr(_config.values), tuple(options.items())
+        if executable := _recall(key):
+            result.set_result(executable)
             return result
-    lowered = traced.lower()
+    lowered = _with_callbacks_in_turn(traced, arguments).lower()
 
     def work() -> None:
         try:
@@ -58,14 +57,26 @@ def compile_in_background(
         except Exception as error:
             result.set_exception(error)
             return
-        with _lock:
-            _executables[key] = executable
-            while len(_executables) > _KEPT:
-                _executables.popitem(last=False)
+        if fingerprint:
+            with _lock:
+                _executables[key] = fingerprint, executable
+                while len(_executables) > _KEPT:
+                    _executables.popitem(last=False)
         result.set_result(executable)
 
     threading.Thread(target=with_current_settings(work)).start()
     return result
+
+
+def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The result, in NumPy, of a check that takes longer to compile than to run."""
+    program = compile_in_background(function, *arguments, options=RUN_ONCE_OPTIONS).result()
+    return jax.tree.map(np.asarray, program(*arguments))
+
+
+def run_optimised(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`jax.jit(function)(*arguments)`, with what `compile_in_background` ensures of constants and callbacks."""
+    return compile_in_background(function, *arguments).result()(*arguments)
 
 
 def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -79,49 +90,27 @@ def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def fingerprint(program: Any) -> str:
-    """A digest of a traced program: its operations, their settings and its constants."""
-    parts: list[Any] = []
-    _describe(program, parts)
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
+def _fingerprint(program: jaxprs.Program) -> Fingerprint | None:
+    try:
+        return Fingerprint(program) if versions.SHORTCUTS else None
+    except Opaque:
+        return None
 
 
-def _describe(item: Any, parts: list[Any]) -> None:
-    jaxpr = getattr(item, "jaxpr", item)
-    if hasattr(jaxpr, "eqns"):
-        _describe(list(getattr(item, "consts", ())), parts)
-        _describe_equations(jaxpr, parts)
-    elif isinstance(item, tuple | list):
-        parts.append(len(item))
-        for element in item:
-            _describe(element, parts)
-    elif hasattr(item, "shape") and hasattr(item, "__array__"):
-        array = np.asarray(
-            jax.random.key_data(item) if jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key) else item
-        )
-        parts.append((array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).digest()))
-    else:
-        parts.append(item)
+def _recall(key: Hashable) -> Any:
+    with _lock:
+        fingerprint, executable = _executables.pop(key, (None, None))
+        if fingerprint is None or not fingerprint.intact():
+            return None
+        _executables[key] = fingerprint, executable
+        return executable
 
 
-def _describe_equations(jaxpr: Any, parts: list[Any]) -> None:
-    numbers: dict[Any, int] = {}
-
-    def note(names: Any) -> None:
-        for name in names:
-            if isinstance(name, Literal):
-                _describe([name.val, name.aval], parts)
-            else:
-                parts.append(numbers.setdefault(name, len(numbers)))
-
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    parts.append([name.aval for name in inputs])
-    note(inputs)
-    for equation in jaxpr.eqns:
-        parts.append(equation.primitive.name)
-        note([*equation.invars, *equation.outvars])
-        _describe([item for item in equation.params.items() if item[0] not in _UNUSED_PARAMETERS], parts)
-    note(jaxpr.outvars)
+def _with_callbacks_in_turn(traced: Any, arguments: tuple[Any, ...]) -> Any:
+    if not callbacks.calls_back(traced.jaxpr):
+        return traced
+    flat, structure = jaxprs.as_function(callbacks.one_at_a_time(traced.jaxpr)), jax.tree.structure(traced.out_info)
+    return jax.jit(lambda *given: jax.tree.unflatten(structure, flat(*jax.tree.leaves(given)))).trace(*arguments)
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:

@@ -9,9 +9,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Primitive, jaxprs_in_params
-from jax.extend.mlir import ir
+from jax.extend.core import Primitive
 from jax.interpreters import mlir
+
+from jaxmc.core.xla import jaxprs, versions
 
 # What XLA can emit inline. Sorting, general scatters, linear algebra and callbacks need its runtime.
 _INLINE = """
@@ -30,15 +31,17 @@ _LARGEST_FACTOR = 2**10  # elements; a larger matrix product is better left to X
 
 def whole_loop(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, compiled whole if it can be. For a CPU, with `SMALL_ARRAY_OPTIONS`."""
+    if not versions.SHORTCUTS:
+        return function(*arguments)
     call = jax.jit(function)
     leaves, structure = jax.tree.flatten(call(*arguments))
-    marked = leaves if any(obstacles(call.trace(*arguments).jaxpr.jaxpr)) else _mark_p.bind(*leaves)
+    marked = leaves if any(obstacles(call.trace(*arguments).jaxpr)) else _mark_p.bind(*leaves)
     return jax.tree.unflatten(structure, marked)
 
 
-def obstacles(jaxpr: Any) -> Iterator[str]:
+def obstacles(program: jaxprs.Program) -> Iterator[str]:
     """The names of the operations that keep a program from being compiled whole."""
-    for equation in jaxpr.eqns:
+    for equation in jaxprs.equations(program):
         name, shapes = equation.primitive.name, [getattr(each.aval, "shape", ()) for each in equation.invars]
         if name.startswith("scatter"):
             inline = len(shapes[1]) == 1  # at one index it becomes an update of a slice
@@ -46,12 +49,12 @@ def obstacles(jaxpr: Any) -> Iterator[str]:
             inline = name in _INLINE and (name != "dot_general" or max(map(math.prod, shapes)) <= _LARGEST_FACTOR)
         if not inline:
             yield name
-        for inner in jaxprs_in_params(equation.params):
-            yield from obstacles(inner)
 
 
 def _mark_call(context: Any, *results: Any) -> Any:
     """Mark the call that gave these results. `set_xla_metadata` would mark every call inside it as well."""
+    from jax.extend.mlir import ir
+
     marks: dict[str, Any] = {"xla_cpu_small_call": ir.StringAttr.get("true"), "inlineable": ir.StringAttr.get("false")}
     for result in results:
         operation = getattr(result.owner, "operation", None)
@@ -64,4 +67,5 @@ _mark_p = Primitive("jaxmc_whole_loop")
 _mark_p.multiple_results = True
 _mark_p.def_impl(lambda *results: results)
 _mark_p.def_abstract_eval(lambda *results: results)
-mlir.register_lowering(_mark_p, _mark_call, cacheable=False)
+if versions.SHORTCUTS:
+    mlir.register_lowering(_mark_p, _mark_call, cacheable=False)

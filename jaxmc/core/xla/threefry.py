@@ -13,6 +13,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxmc.core.xla import versions
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
@@ -21,7 +23,9 @@ def threefry(key0: Any, key1: Any, counter0: Any, counter1: Any) -> tuple[Array,
     """Two random 32-bit words for each element of the four uint32 arrays, which broadcast together."""
     words = (key0, key1, counter0, counter1)
     shape = np.broadcast_shapes(*map(np.shape, words))
-    first, second = threefry_p.bind(*(_stretch(word, shape) for word in words))
+    first, second = (threefry_p.bind if versions.SHORTCUTS else _compiled_rounds)(
+        *(_stretch(word, shape) for word in words)
+    )
     return first, second
 
 
@@ -51,9 +55,11 @@ def _batch(words: tuple[Array, ...], axes: tuple[int | None, ...]) -> tuple[Any,
     return threefry(*leading), (0, 0)
 
 
+_compiled_rounds = jax.jit(_rounds)
 threefry_p = Primitive("jaxmc_threefry")
 threefry_p.multiple_results = True
-threefry_p.def_impl(jax.jit(_rounds))
+threefry_p.def_impl(_compiled_rounds)
 threefry_p.def_abstract_eval(lambda *words: (words[0], words[0]))
-batching.primitive_batchers[threefry_p] = _batch
-mlir.register_lowering(threefry_p, mlir.lower_fun(_rounds, multiple_results=True))
+if versions.SHORTCUTS:
+    batching.primitive_batchers[threefry_p] = _batch
+    mlir.register_lowering(threefry_p, mlir.lower_fun(_rounds, multiple_results=True))

@@ -1,0 +1,1 @@
+"""All that leans on XLA or on JAX's internals. Each shortcut here has a plain path, which `versions` selects."""

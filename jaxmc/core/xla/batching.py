@@ -1,0 +1,64 @@
+"""One chain's function, traced once and then run on many chains."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxmc.core.xla import chains_last, jaxprs
+from jaxmc.core.xla.jaxprs import abstract
+
+
+class ChainFunction:
+    """`function(shared, own)`, traced on example arguments. `shapes` describes one chain's result."""
+
+    def __init__(self, function: Callable[[Any, Any], Any], shared: Any, own: Any) -> None:
+        self.program, self.shapes = jax.make_jaxpr(function, return_shape=True)(abstract(shared), abstract(own))
+        self.plain = False
+        """Set it to keep to `jax.vmap`."""
+
+    def of_one(self, shared: Any, own: Any) -> Any:
+        """The function for one chain, with no batching at all."""
+        results = jaxprs.as_function(self.program)(*jax.tree.leaves((shared, own)))
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
+
+    def __call__(self, shared: Any, own: Any, axis: int, *, in_turn: bool = False) -> Any:
+        """Map over `axis` (0 or -1) of every leaf of `own`. The results have their chains on the same axis.
+
+        With `in_turn`, the chains run one after another.
+        """
+        results = self._map(jax.tree.leaves(shared), jax.tree.leaves(own), axis, in_turn)
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
+
+    def _map(self, shared: list[Any], own: list[Any], axis: int, in_turn: bool) -> list[Any]:
+        """By the fastest way that can run the whole program. Only the last way's errors are the program's own."""
+
+        def one(own: list[Any]) -> list[Any]:
+            return jaxprs.as_function(self.program)(*shared, *own)
+
+        if not in_turn:
+            if axis == -1 and not self.plain and chains_last.handles(self.program):
+                with contextlib.suppress(Exception):
+                    return chains_last.evaluate(self.program, shared, own)
+            with contextlib.suppress(NotImplementedError):  # no batching rule, as for a callback with no `vmap_method`
+                return _traced_apart(jax.vmap(one, axis, axis), own)
+        results = jax.lax.map(one, [jax.numpy.moveaxis(leaf, axis, 0) for leaf in own])
+        return [jax.numpy.moveaxis(result, 0, axis) for result in results]
+
+    def largest_array(self) -> int:
+        """The number of elements in the largest array that one chain computes."""
+        # A matrix that is only converted or turned on its way into a product is data that the chains share.
+        sizes = (
+            math.prod(getattr(output.aval, "shape", ()))
+            for equation in jaxprs.equations(self.program)
+            if equation.primitive.name not in ("transpose", "convert_element_type")
+            for output in equation.outvars
+        )
+        return max(sizes, default=1)
+
+
+def _traced_apart(function: Callable[[Any], list[Any]], own: list[Any]) -> list[Any]:
+    """`function(own)`, such that a failure half-way leaves none of its side effects in the caller's program."""
+    return jax.jit(function, inline=True)(own)

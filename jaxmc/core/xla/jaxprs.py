@@ -1,0 +1,146 @@
+"""Walking, running and rewriting traced programs (jaxprs)."""
+
+import functools
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+from jax.extend.core import JaxprEqn, Literal, Primitive, jaxpr_as_fun
+
+Program: TypeAlias = Any
+"""A jaxpr, with its constants or without. jax 0.12 has one class for both, and earlier versions two."""
+Equation: TypeAlias = Any
+Value = TypeVar("Value")
+
+CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "remat2": "jaxpr",
+}
+"""The primitives that do nothing but run a program, and the parameter that holds it."""
+
+
+def is_program(item: Any) -> bool:
+    return hasattr(_body(item), "eqns")
+
+
+def _body(program: Program) -> Any:
+    return getattr(program, "jaxpr", program)
+
+
+def parts(program: Program) -> tuple[list[Any], list[Any], list[Equation], list[Any]]:
+    """The values of the constants, the names of those and then of the inputs, the equations, and the outputs."""
+    body = _body(program)
+    return list(getattr(program, "consts", ())), [*body.constvars, *body.invars], body.eqns, body.outvars
+
+
+def inner_programs(item: Any) -> Iterator[Program]:
+    """The programs directly inside an equation, such as a loop's test and body."""
+    if is_program(item):
+        yield item
+    elif isinstance(item, JaxprEqn | tuple | list):
+        for element in item.params.values() if isinstance(item, JaxprEqn) else item:
+            yield from inner_programs(element)
+
+
+def programs(program: Program) -> Iterator[Program]:
+    """`program`, and every program inside it at any depth."""
+    yield program
+    for equation in _body(program).eqns:
+        for inner in inner_programs(equation):
+            yield from programs(inner)
+
+
+def equations(program: Program) -> Iterator[Equation]:
+    """Every equation, at any depth."""
+    return (equation for each in programs(program) for equation in _body(each).eqns)
+
+
+def constants(program: Program) -> Iterator[Any]:
+    """The arrays that the traced function closed over, at any depth."""
+    return (value for each in programs(program) for value in parts(each)[0])
+
+
+def as_function(program: Program) -> Callable[..., list[Any]]:
+    """From the program's flat inputs to its flat outputs."""
+    return jaxpr_as_fun(program)
+
+
+def interpret(
+    program: Program,
+    inputs: Sequence[Value],
+    apply: Callable[[Equation, list[Value]], Sequence[Value]],
+    lift: Callable[[Any], Value] = lambda constant: constant,
+) -> list[Value]:
+    """Run `program` on values of any kind: `apply` does each equation, and `lift` makes a value of a constant."""
+    values, names, steps, outputs = parts(program)
+    known = dict(zip(names, [*map(lift, values), *inputs], strict=True))
+
+    def read(name: Any) -> Value:
+        return lift(name.val) if isinstance(name, Literal) else known[name]
+
+    for equation in steps:
+        results = apply(equation, [read(name) for name in equation.invars])
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(name) for name in outputs]
+
+
+def bind(equation: Equation, arrays: Sequence[Any], **changes: Any) -> list[Any]:
+    """The equation's operation on other arrays, and with some parameters changed."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        outputs = primitive.bind(*arrays, **{**primitive.get_bind_params(equation.params), **changes})
+    return outputs if primitive.multiple_results else [outputs]
+
+
+def scan_inputs(equation: Equation) -> tuple[int, int]:
+    """How many of a scan's inputs are fixed, and how many after those are carried. The rest are scanned over."""
+    params = equation.params
+    if "ft_in" not in params:  # before jax 0.12
+        return params["num_consts"], params["num_carry"]
+    if len(list(params["ft_in"])) != len(equation.invars):
+        raise NotImplementedError("a scan whose inputs are not flat")
+    fixed, carried, _ = (len(list(group)) for group in params["ft_in"].unpack())
+    return fixed, carried
+
+
+def rewritten(
+    item: Any,
+    *,
+    parameter: Callable[[str, Any], Any] = lambda name, value: value,
+    constant: Callable[[Any], Any] = lambda value: value,
+) -> Any:
+    """A copy of a program, with every equation's parameters and every constant passed through these functions."""
+    again = functools.partial(rewritten, parameter=parameter, constant=constant)
+    if isinstance(item, tuple) and any(inner_programs(item)):
+        return item._make(map(again, item)) if hasattr(item, "_make") else tuple(map(again, item))
+    if not is_program(item):
+        return item
+    steps = [
+        step.replace(params={name: parameter(name, again(value)) for name, value in step.params.items()})
+        for step in _body(item).eqns
+    ]
+    body = _body(item).replace(eqns=steps)
+    return item.replace(jaxpr=body, consts=list(map(constant, item.consts))) if hasattr(item, "consts") else body
+
+
+def package_of(primitive: Primitive) -> str | None:
+    """Which of jax, jaxmc and equinox defines a primitive. None if it is another library's, or the user's own."""
+    if primitive not in _packages:
+        for name, module in sorted(sys.modules.copy().items(), key=lambda pair: not pair[0].startswith("jax.")):
+            if (package := name.partition(".")[0]) in ("jax", "jaxmc", "equinox"):
+                for value in list(vars(module).values()):
+                    if issubclass(type(value), Primitive):
+                        _packages.setdefault(value, package)
+    return _packages.get(primitive)
+
+
+_packages: dict[Primitive, str] = {}
+
+
+def abstract(tree: Any) -> Any:
+    """The shapes and dtypes of a pytree's leaves."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jax.numpy.shape(leaf), jax.numpy.result_type(leaf)), tree)
