@@ -17,6 +17,8 @@ from jaxmc.driver.chains import Chains
 from jaxmc.driver.hosts import Hosts
 from jaxmc.driver.rows import Rows
 
+_PYMC_DEVICES = 100
+
 
 class Placement(NamedTuple):
     local: list[Any]
@@ -49,10 +51,10 @@ class Placement(NamedTuple):
 
 def _chosen(devices: Any) -> list[Any]:
     if devices is None and (devices := jax.default_device.value) is None:
-        return jax.devices()
+        return _without_pymc_copies(jax.devices())
     if isinstance(devices, str):
         try:
-            return jax.devices(devices.lower() or "unnamed")
+            return _without_pymc_copies(jax.devices(devices.lower() or "unnamed"))
         except (RuntimeError, AssertionError) as error:
             raise JaxmcError(
                 f"devices is {devices!r}, but JAX finds no such device here, only {_listed()}. For an NVIDIA GPU, "
@@ -73,6 +75,16 @@ def _chosen(devices: Any) -> list[Any]:
             f"jax.Device of one platform, got {devices!r}."
         )
     return chosen
+
+
+def _without_pymc_copies(devices: list[Any]) -> list[Any]:
+    """One CPU device for each process that has the virtual ones which importing `pymc.sampling.jax` asks for."""
+    if devices[0].platform != "cpu":
+        return devices
+    by_process: dict[int, list[Any]] = {}
+    for device in devices:
+        by_process.setdefault(device.process_index, []).append(device)
+    return [device for own in by_process.values() for device in (own[:1] if len(own) == _PYMC_DEVICES else own)]
 
 
 def _listed() -> str:
