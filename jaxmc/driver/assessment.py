@@ -12,7 +12,7 @@ from jaxmc.diagnostics.verdict import judge_blocks
 from jaxmc.driver import findings
 from jaxmc.driver.moments import as_columns
 from jaxmc.driver.records import Kept
-from jaxmc.driver.scalars import as_scalars, names_of_scalars
+from jaxmc.driver.scalars import as_real, as_scalars, names_of_scalars
 from jaxmc.driver.storage.lazy import column_blocks
 from jaxmc.driver.within_models import within_model_problems
 
@@ -53,7 +53,7 @@ class Assessment(NamedTuple):
 
         def blocks() -> Iterator[np.ndarray]:
             start = 0
-            for block in column_blocks(jax.tree.leaves(kept.draws), stride):
+            for block in column_blocks(jax.tree.leaves(as_real(kept.draws)), stride):
                 columns = slice(start, start := start + block.shape[2])
                 finite = np.isfinite(peaks[columns])
                 yield block if finite.all() else np.where(finite, block, np.nan)[..., present[columns]]

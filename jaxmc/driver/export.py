@@ -11,8 +11,10 @@ import numpy as np
 from jaxmc.core.checks import suggest
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.trees import leaf_names
+from jaxmc.driver.scalars import Parts
 
 _SAMPLE_DIMS = ("chain", "draw")
+_PART_DIM = "complex_part"
 
 
 def data_tree(
@@ -25,15 +27,17 @@ def data_tree(
     import xarray
 
     variables = {group: _variables(group, tree) for group, tree in groups.items() if tree is not None}
-    dims = {name: [axes] if isinstance(axes, str) else list(axes) for name, axes in dims.items()}
+    dims = {_legal(name): [*map(_legal, [axes] if isinstance(axes, str) else axes)] for name, axes in dims.items()}
+    coords = {_legal(axis): labels for axis, labels in coords.items()}
     _require_known("dims", dims, {name for group in variables.values() for name in group})
     attributes = {"inference_library": "jaxmc", "problems": "\n".join(map(str, problems))}
     datasets = {}
     for group, arrays in variables.items():
         leading = () if group == "observed_data" else _SAMPLE_DIMS
         named = {} if group == "sample_stats" else dims
-        described = {name: (_axes(name, array, leading, named), array) for name, array in arrays.items()}
-        datasets[group] = xarray.Dataset(described, _coordinates(described, coords), attributes)
+        described = {name: _real(_axes(name, array, leading, named), array) for name, array in arrays.items()}
+        labels = _coordinates(described, {_PART_DIM: Parts._fields, **coords})
+        datasets[group] = xarray.Dataset(described, labels, attributes)
     _require_known("coords", coords, {dim for dataset in datasets.values() for dim in dataset.dims})
     return xarray.DataTree.from_dict(datasets)
 
@@ -47,14 +51,26 @@ def as_arviz(tree: Any) -> Any:
     return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
 
+def _legal(name: Any) -> Any:
+    """In a DataTree and in netCDF, "/" parts the groups of a path."""
+    return name.replace("/", "_") if isinstance(name, str) else name
+
+
+def _real(axes: list[str], array: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """ArviZ's statistics, and netCDF, take only real numbers."""
+    if array.dtype.kind != "c":
+        return axes, array
+    return [*axes, _PART_DIM], np.stack([array.real, array.imag], axis=-1)
+
+
 def _variables(group: str, tree: Any) -> dict[str, np.ndarray]:
-    names = leaf_names(tree)
+    names = [_legal(name) for name in leaf_names(tree)]
     if group not in ("posterior", "sample_stats") and jax.tree_util.treedef_is_leaf(jax.tree.structure(tree)):
         names = ["y"]
     for name, count in Counter(names).items():
-        if name in _SAMPLE_DIMS or "/" in name or count > 1:
+        if name in _SAMPLE_DIMS or count > 1:
             raise JaxmcError(
-                f"ArviZ cannot hold a variable named {name!r} in {group}: names must be distinct, have no '/', and "
+                f"ArviZ cannot hold a variable named {name!r} in {group}: names must be distinct once '/' is '_', and "
                 "not be 'chain' or 'draw'. Rename the leaf, in the position or with `track`."
             )
     return dict(zip(names, map(np.asarray, jax.tree.leaves(tree)), strict=True))

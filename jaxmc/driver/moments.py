@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxmc.core.trees import path_name, scalar_names, spans
 from jaxmc.diagnostics import RunningMoments
-from jaxmc.driver.records import Kept, Schema, add_events, public_stats
+from jaxmc.driver.records import Column, Kept, Schema, add_events, public_stats
+from jaxmc.driver.scalars import Parts, as_real, names_in_leaf
 
 if TYPE_CHECKING:
     import pandas
@@ -22,7 +23,7 @@ class Moments:
 
     def __init__(self, schema: Schema, state: dict[str, Any] | None = None) -> None:
         self.schema = schema
-        self.spans = spans([leaf.shape for leaf in schema.leaves])
+        self.spans = spans([(leaf.scalars,) for leaf in schema.leaves])
         scalars = self.spans[-1].stop
         self.state: dict[str, Any] = state or {
             "drawn": 0,
@@ -38,7 +39,7 @@ class Moments:
 
     def write(self, leaves: list[np.ndarray], stats: dict[str, np.ndarray]) -> None:
         state, batch = self.state, self.state["batch"]
-        blocks = [leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:])) for leaf in leaves]
+        blocks = [leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:])) for leaf in jax.tree.leaves(as_real(leaves))]
         table = np.concatenate(blocks, axis=2, dtype=float)
         self._watch(table[..., state["columns"]], public_stats(stats))
         pending = np.concatenate([state["pending"], table], axis=1)
@@ -71,11 +72,15 @@ class Moments:
     def kept(self) -> Kept:
         state, schema = self.state, self.schema
         count, *sums = self._merged(state["pending"])
-        leaves = [
-            RunningMoments(count, *(each[:, span].reshape(schema.chains, *leaf.shape) for each in sums))
-            for leaf, span in zip(schema.leaves, self.spans, strict=True)
-        ]
-        names = [name for leaf in schema.leaves for name in scalar_names(leaf.name, leaf.shape)]
+
+        def of_leaf(leaf: Column, span: slice) -> RunningMoments | Parts:
+            is_complex = leaf.dtype.startswith("complex")
+            shaped = [each[:, span].reshape(schema.chains, 1 + is_complex, *leaf.shape) for each in sums]
+            parts = [RunningMoments(count, *(each[:, part] for each in shaped)) for part in range(1 + is_complex)]
+            return Parts(*parts) if is_complex else parts[0]
+
+        leaves = list(map(of_leaf, schema.leaves, self.spans))
+        names = [name for leaf in schema.leaves for name in names_in_leaf(*leaf)]
         present = ~(schema.padded & np.isnan(state["watched"]).any(axis=(0, 1)))
         watched = state["watched"][..., present], [names[column] for column in state["columns"][present]]
         steps = state["drawn"] * schema.thin

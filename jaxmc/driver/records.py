@@ -1,6 +1,7 @@
 """Where a run's draws go: into memory, or block by block into a store or into running moments."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -106,6 +107,11 @@ class Column(NamedTuple):
     name: str
     shape: tuple[int, ...]
     dtype: str
+
+    @property
+    def scalars(self) -> int:
+        """The real numbers in one draw."""
+        return math.prod(self.shape) * (2 if self.dtype.startswith("complex") else 1)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,7 +16,7 @@ from jaxmc.core.kernel import Kernel
 from jaxmc.driver import export, moments
 from jaxmc.driver.model import plain_data, tracing
 from jaxmc.driver.rows import free_memory
-from jaxmc.driver.scalars import as_scalars, names_of_scalars
+from jaxmc.driver.scalars import as_real, as_scalars, names_of_scalars
 from jaxmc.driver.storage.lazy import column_blocks
 
 if TYPE_CHECKING:
@@ -32,6 +32,15 @@ class Estimate(NamedTuple):
     mcse: Any
     low: Any
     high: Any
+
+
+def _estimate(values: np.ndarray, level: float) -> Estimate:
+    """Of complex values, each field holds the real part's figure and the imaginary part's."""
+    if values.dtype.kind == "c":
+        pairs = zip(_estimate(values.real, level), _estimate(values.imag, level), strict=True)
+        return Estimate(*(real + 1j * imag for real, imag in pairs))
+    mean = values.mean(axis=(0, 1), dtype=float)
+    return Estimate(mean, diagnostics.mcse(values), *diagnostics.confidence_interval(values, level))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -63,12 +72,15 @@ class Run:
     """Under `keep_draws=False`, where `draws` is None: a `diagnostics.RunningMoments` for each leaf."""
 
     def summary(self) -> "pandas.DataFrame":
-        """A row for each scalar: mean, sd, q5, q50, q95, mcse, ess_bulk, ess_tail and r_hat."""
+        """A row for each scalar: mean, sd, q5, q50, q95, mcse, ess_bulk, ess_tail and r_hat.
+
+        A complex value has two rows, as in "z.real" and "z.imag".
+        """
         import pandas
 
         if self.moments is not None:
             return moments.summarize(*moments.as_columns(self.moments, padded=self.padded))
-        leaves = jax.tree.leaves(self._kept_draws())
+        leaves = jax.tree.leaves(as_real(self._kept_draws()))
         if all(isinstance(leaf, np.ndarray) for leaf in leaves):
             return diagnostics.summarize(*as_scalars(self.draws, padded=self.padded))
         names, parts = iter(names_of_scalars(self.draws)), []
@@ -83,10 +95,7 @@ class Run:
         checks.positive_number("level", level, below=1)
         values = self._each_draw("The function", lambda key, draw: with_data(function, self.data)(draw))
         leaves, structure = jax.tree.flatten(values)
-        rows = [
-            (leaf.mean(axis=(0, 1), dtype=float), diagnostics.mcse(leaf), *diagnostics.confidence_interval(leaf, level))
-            for leaf in leaves
-        ]
+        rows = [_estimate(leaf, level) for leaf in leaves]
         return Estimate(*(jax.tree.unflatten(structure, column) for column in zip(*rows, strict=True)))
 
     @checks.strict_keywords
@@ -109,6 +118,8 @@ class Run:
         observed_data: Any = None,
     ) -> Any:
         """The run as ArviZ's own type: an `InferenceData` before ArviZ 1, an `xarray.DataTree` from then on.
+
+        A "/" in a name becomes "_", and a complex variable gets a last axis, "complex_part", of "real" and "imag".
 
         Args:
             dims: names for the axes of a variable, beyond chain and draw: `{"theta": ["school"]}`.

@@ -1,6 +1,6 @@
 """Draws as a table of named scalars, which is how diagnostics see them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -8,9 +8,39 @@ import numpy as np
 from jaxmc.core.trees import leaf_names, scalar_names
 
 
+class Parts(NamedTuple):
+    """What stands for a complex leaf. Its fields name the scalars: "z.real" and "z.imag"."""
+
+    real: Any
+    imag: Any
+
+
+class _StoredPart:
+    """One part of a complex array on the disk, read only as it is indexed."""
+
+    def __init__(self, whole: Any, part: str) -> None:
+        self.whole, self.part, self.shape = whole, part, whole.shape
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return getattr(self.whole[index], self.part)
+
+
+def as_real(draws: Any) -> Any:
+    """`draws` with each complex leaf as its two `Parts`."""
+
+    def split(leaf: Any) -> Any:
+        if leaf.dtype.kind != "c":
+            return leaf
+        if isinstance(leaf, np.ndarray | jax.Array):
+            return Parts(leaf.real, leaf.imag)
+        return Parts(_StoredPart(leaf, "real"), _StoredPart(leaf, "imag"))
+
+    return jax.tree.map(split, draws) if any(leaf.dtype.kind == "c" for leaf in jax.tree.leaves(draws)) else draws
+
+
 def as_scalars(draws: Any, *, padded: bool = False) -> tuple[np.ndarray, list[str]]:
     """A (chain, draw, scalar) array and its names. With `padded`, scalars that are ever NaN are left out."""
-    leaves = jax.tree.leaves(draws)
+    leaves = jax.tree.leaves(as_real(draws))
     names = names_of_scalars(draws)
     blocks = [leaf.reshape(*leaf.shape[:2], int(np.prod(leaf.shape[2:]))) for leaf in leaves]
     table = blocks[0] if len(blocks) == 1 else _side_by_side(blocks)
@@ -22,7 +52,13 @@ def as_scalars(draws: Any, *, padded: bool = False) -> tuple[np.ndarray, list[st
 
 def names_of_scalars(draws: Any) -> list[str]:
     pairs = zip(leaf_names(draws), jax.tree.leaves(draws), strict=True)
-    return [each for name, leaf in pairs for each in scalar_names(name, leaf.shape[2:])]
+    return [each for name, leaf in pairs for each in names_in_leaf(name, leaf.shape[2:], leaf.dtype)]
+
+
+def names_in_leaf(name: str, shape: tuple[int, ...], dtype: Any) -> list[str]:
+    """A name for each real number in one draw of a leaf."""
+    parts = [f"{name}.{part}" for part in Parts._fields] if np.dtype(dtype).kind == "c" else [name]
+    return [each for part in parts for each in scalar_names(part, shape)]
 
 
 def _side_by_side(blocks: list[np.ndarray]) -> np.ndarray:

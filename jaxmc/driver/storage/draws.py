@@ -10,12 +10,14 @@ import re
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import zarr
 from zarr.storage import LocalStore, StorePath
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.driver.records import Column, Kept, Schema, add_events, public_stats
+from jaxmc.driver.scalars import as_real
 from jaxmc.driver.storage.files import sync_names, write_atomically
 from jaxmc.driver.storage.lazy import StoredArray, piece_shape
 
@@ -43,7 +45,7 @@ class StoredDraws:
         self.state: dict[str, Any] = state or {
             "drawn": 0,
             "events": {},
-            "peaks": np.zeros(sum(math.prod(leaf.shape) for leaf in schema.leaves)),
+            "peaks": np.zeros(sum(leaf.scalars for leaf in schema.leaves)),
             "arrays": {group: _describe(columns, schema) for group, columns in groups.items()},
         }
 
@@ -54,7 +56,7 @@ class StoredDraws:
             for name, block in zip(self.state["arrays"][group], blocks, strict=True):
                 if block.size:
                     self._open(group, name, stop)[:, start:stop] = block
-        peaks = np.concatenate([_nonfinite(leaf).ravel() for leaf in leaves])
+        peaks = np.concatenate([_nonfinite(leaf).ravel() for leaf in jax.tree.leaves(as_real(leaves))])
         events = add_events(self.state["events"], stats)
         self.state |= {"drawn": stop, "events": events, "peaks": np.maximum(self.state["peaks"], peaks)}
 
@@ -126,7 +128,7 @@ def _describe(columns: list[Column], schema: Schema) -> dict[str, Any]:
     taken = {"chain", "draw", "zarr.json"}
     for column in columns:
         dtype = np.dtype(column.dtype)
-        if dtype.kind not in "biuf":
+        if dtype.kind not in "biufc":
             raise JaxmcError(f"A directory cannot hold {column.name!r}, of dtype {dtype}. Convert it with `track`.")
         name = re.sub(r'[\x00-\x1f/\\:*?"<>|]|^\.|^__|[. ]$', "_", column.name)[:80]
         while name.lower() in taken or re.search(r"_dim_\d+$", name):
@@ -141,7 +143,7 @@ def _describe(columns: list[Column], schema: Schema) -> dict[str, Any]:
             "data_type": dtype.name,
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk}},
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-            "fill_value": "NaN" if dtype.kind == "f" else dtype.type(0).item(),
+            "fill_value": {"f": "NaN", "c": ["NaN", "NaN"]}.get(dtype.kind, dtype.type(0).item()),
             "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
             "dimension_names": ["chain", "draw", *(f"{name}_dim_{axis}" for axis in range(len(column.shape)))],
             "attributes": {},
