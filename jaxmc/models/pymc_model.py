@@ -1,12 +1,16 @@
 """A PyMC model as keywords for `sample`."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError
-from jaxmc.driver.model import tracing
+from jaxmc.driver.model import Model
+from jaxmc.models.pytensor_graphs import as_jax_function
+from jaxmc.models.valid_start import Point, nearby, running, usable_points, warn_of_no_start
 
 
 @checks.strict_keywords
@@ -14,12 +18,13 @@ def from_pymc(model: Any) -> dict[str, Any]:
     """The posterior of a `pymc.Model`, for `jaxmc.sample(**jaxmc.from_pymc(model))`.
 
     The chains move on PyMC's unconstrained scale. The draws are on the natural scale, under the names of the model's
-    free variables and deterministics. `pm.Data` is read now: call this again after `pm.set_data`. A discrete free
-    variable is an error. As in PyMC's own JAX samplers, PyTensor turns JAX's float64 on when it is first loaded.
+    free variables and deterministics. The density is zero wherever a distribution's parameters are invalid, as in
+    PyMC's own `logp`. The start is the model's initial point, or a valid one near it. `pm.Data` is read now: call this
+    again after `pm.set_data`. A discrete free variable is an error. As in PyMC's own JAX samplers, PyTensor turns JAX's
+    float64 on when it is first loaded.
     """
     try:
         import pymc
-        from pymc.sampling.jax import get_jaxified_graph
         from pymc.util import get_default_varnames
     except ImportError as error:
         raise JaxmcError(f"from_pymc needs PyMC ({error}). Run: pip install 'jaxmc[pymc]'") from error
@@ -34,17 +39,34 @@ def from_pymc(model: Any) -> dict[str, Any]:
             "hand and use jaxmc.blocks with discrete_gibbs."
         )
     names = [value.name for value in model.value_vars]
-    recorded = list(get_default_varnames(model.unobserved_value_vars, include_transformed=False))
-    with tracing("Translating the PyMC model to JAX"):
-        start = model.initial_point(random_seed=0)
-        log_joint = get_jaxified_graph(inputs=model.value_vars, outputs=[model.logp()])
-        natural = get_jaxified_graph(inputs=model.value_vars, outputs=recorded)
+
+    def translated(outputs: list[Any]) -> Callable[[Any], Any]:
+        function = as_jax_function(model.value_vars, outputs, check_bounds=model.check_bounds)
+        return lambda position: function(*(jax.numpy.asarray(position[name]) for name in names))
+
+    with running("Translating the PyMC model to JAX"):
+        recorded = list(get_default_varnames(model.unobserved_value_vars, include_transformed=False))
+        initial = model.initial_point(random_seed=0)
+        log_joint, natural = translated([model.logp()]), translated(recorded)
 
     def logdensity(position: Any) -> Any:
-        return log_joint(*(position[name] for name in names))[0]
+        return log_joint(position)[0]
 
     def track(position: Any) -> Any:
-        values = natural(*(position[name] for name in names))
-        return {variable.name: value for variable, value in zip(recorded, values, strict=True)}
+        return {variable.name: value for variable, value in zip(recorded, natural(position), strict=True)}
 
-    return {"logdensity": logdensity, "init": {name: np.asarray(start[name]) for name in names}, "track": track}
+    def terms(position: Point) -> dict[str, Any]:
+        variables = model.basic_RVs + model.potentials
+        values = translated(model.logp(variables, sum=False))(position)
+        return {variable.name: value for variable, value in zip(variables, values, strict=True)}
+
+    with running("The PyMC model"):
+        start = _start(logdensity, {name: np.asarray(initial[name]) for name in names}, terms)
+    return {"logdensity": logdensity, "init": start, "track": track}
+
+
+def _start(logdensity: Callable[..., Any], initial: Point, terms: Callable[[Point], dict[str, Any]]) -> Point:
+    for point in usable_points(Model.of(logdensity, None, initial), initial, nearby(initial)):
+        return point
+    warn_of_no_start(terms(initial))
+    return initial

@@ -1,7 +1,5 @@
 """One model with closed-form answers, in each library. Its supports are positive, simplex, and one that moves."""
 
-import importlib
-import os
 import subprocess
 import sys
 
@@ -10,12 +8,9 @@ import pytest
 from scipy import stats
 
 import jaxmc
+from tests.models.libraries import assert_follows, library
 
 COUNTS, LABELS = np.array([3, 1, 4, 2]), np.array([0, 0, 2, 0, 1])
-
-
-def library(name):
-    return importlib.import_module(name) if os.environ.get("CI") else pytest.importorskip(name)
 
 
 def assert_posterior(model):
@@ -30,9 +25,7 @@ def assert_posterior(model):
         (run.draws["fraction"], stats.uniform()),
     ]
     for draws, law in exact:
-        for probability in (0.1, 0.5, 0.9):
-            below = (draws < law.ppf(probability)).astype(float)
-            assert abs(below.mean() - probability) < 4 * jaxmc.diagnostics.mcse(below) < 0.06
+        assert_follows(draws, law)
 
 
 def test_numpyro_posterior():

@@ -1,0 +1,83 @@
+"""A start at which an imported model's density and gradient are finite."""
+
+import contextlib
+import itertools
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
+from jaxmc.driver.model import Model, host_position, tracing
+
+Point = dict[str, np.ndarray]
+
+_RADII = (2.0, 0.5, 0.05, 5.0, 12.0, 30.0)
+_TRIES_AT_EACH_RADIUS = 100
+
+
+def nearby(centre: Point) -> Iterator[Point]:
+    """Seeded points in boxes around `centre`: first the box that NumPyro searches, then smaller and larger ones."""
+    generator = np.random.default_rng(0)
+    for radius, attempt in itertools.product(_RADII, range(_TRIES_AT_EACH_RADIUS)):
+        point = {}
+        for name, leaf in sorted(centre.items()):
+            offset = generator.uniform(-radius, radius, leaf.shape)
+            if attempt % 2:  # a long vector is hardly ever all on one side by chance
+                offset = generator.uniform(-radius, radius) + offset / 8
+            point[name] = np.asarray(leaf + offset, leaf.dtype)
+        yield point
+
+
+def usable_points(model: Model, default: Point, others: Iterable[Point]) -> Iterator[Point]:
+    """Those of `default` and `others` that have a finite density, and a finite gradient if the density has one."""
+    program = _finiteness(model, host_position(default))
+    points = itertools.chain([default], others)
+    return (point for point in points if program(model.arrays, host_position(point)))
+
+
+def _finiteness(model: Model, example: Point) -> Callable[..., Any]:
+    def compiled(derivative: Callable[..., Any]) -> Any:
+        def finite(arrays: Any, point: Point) -> Any:
+            density = model.density(arrays).__call__
+            values = jax.tree.leaves((density(point), derivative(density)(point)))
+            return jax.numpy.stack([jax.numpy.isfinite(value).all() for value in values]).all()
+
+        return compile_in_background(finite, model.arrays, example, options=RUN_ONCE_OPTIONS).result()
+
+    # A while loop has no reverse mode, and a callback may have no derivative at all.
+    for derivative in (jax.grad, jax.jacfwd):
+        with contextlib.suppress(Exception):
+            return compiled(derivative)
+    return compiled(lambda density: density)
+
+
+def warn_of_no_start(terms: Mapping[str, Any]) -> None:
+    """Name the `terms` of the density that are at fault. It is no error yet, since the caller may have a start."""
+    bad = [f"{name!r} ({np.sum(term)})" for name, term in terms.items() if not np.isfinite(term).all()]
+    cause = f"the log-density of {', '.join(bad[:6])} is not finite" if bad else "the gradient is not finite"
+    warnings.warn(
+        f"No valid start was found for the model: at its default start, {cause}. Check that the observations lie in "
+        "their distribution's support and hold no NaN, and that indices and categories count from 0. Or replace "
+        '"init" in the result.',
+        stacklevel=4,
+    )
+
+
+@contextlib.contextmanager
+def running(what: str) -> Iterator[None]:
+    """Like `tracing`, with advice for an index that is out of range."""
+    with tracing(what):
+        try:
+            yield
+        except IndexError as error:
+            first_line = (str(error).splitlines() or [""])[0].rstrip(".")
+            if "out of" not in first_line:
+                raise
+            raise JaxmcError(
+                f"{what} raised IndexError: {first_line}. Counting starts at 0: if the indices run from 1 to n, as in "
+                "Stan and R, subtract 1."
+            ) from error
