@@ -1,18 +1,29 @@
 # Each target does its own set-up, in .venv. It needs Python 3.11 or later: `make test PYTHON=python3.13` picks one.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+PIP := -m pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python $(PIP) --editable
+# Work stealing keeps a file's tests, which share compiled programs, on one worker until the other runs dry.
+PYTEST := -m pytest -q -n 2 --dist worksteal --durations 10
+# PyMC models run through JAX here, so PyTensor need not spend time building its C code.
+TESTING := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 MPLBACKEND=Agg PYTENSOR_FLAGS=cxx=
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-lowest test-newest lint docs
 
 demo: .venv/has-jaxmc
 	$(BIN)/jaxmc run configs/eight_schools.toml
 
-# Work stealing keeps a file's tests, which share compiled programs, on one worker until the other runs dry.
-# PyMC models run through JAX here, so PyTensor need not spend time building its C code.
 test: .venv/has-dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 MPLBACKEND=Agg PYTENSOR_FLAGS=cxx= \
-		$(BIN)/python -m pytest -q -n 2 --dist worksteal --durations 10 $(TESTS)
+	$(TESTING) $(BIN)/python $(PYTEST) $(TESTS)
+
+# Every dependency at its lower bound, JAX included, on the tests that use them.
+test-lowest: .venv-lowest/has-dev
+	$(TESTING) .venv-lowest/bin/python $(PYTEST) $(or $(TESTS),tests/core tests/driver tests/batch tests/diagnostics tests/methods/test_mode.py)
+
+# The newest JAX. If that is newer than core/xla/versions.py knows, JAXMC_SHORTCUTS=1 tries the shortcuts on it.
+test-newest: .venv-newest/has-dev
+	.venv-newest/bin/python $(PIP) --upgrade jax jaxlib
+	$(TESTING) .venv-newest/bin/python $(PYTEST) $(or $(TESTS),tests/core tests/driver)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -33,3 +44,14 @@ $(BIN)/python:
 .venv/has-dev: pyproject.toml | $(BIN)/python
 	$(INSTALL) ".[dev,numpyro,pymc]"
 	touch $@ .venv/has-jaxmc
+
+.venv-lowest/has-dev: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) .ci/environments.py lowest > .venv-lowest/lowest.txt
+	.venv-lowest/bin/python $(PIP) --constraint .venv-lowest/lowest.txt --editable ".[dev]"
+	touch $@
+
+.venv-newest/has-dev: pyproject.toml
+	"$$($(PYTHON) .ci/environments.py newest)" -m venv --clear .venv-newest
+	.venv-newest/bin/python $(PIP) --editable ".[dev]"
+	touch $@

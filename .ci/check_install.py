@@ -6,7 +6,6 @@
 
 import os
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -14,7 +13,8 @@ import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+from environments import ROOT, pythons
+
 PIP = ("-m", "pip", "--quiet", "--disable-pip-version-check")
 # Progress is all that a run may write to stderr.
 PROGRESS = re.compile(r"[\w -]+: step [\d,]+ of [\d,]+ \(\d+%\)$")
@@ -36,20 +36,6 @@ def output_of(*command: str | Path, folder: Path = ROOT, as_user: bool = False) 
         shown = " ".join(map(str, command))
         raise SystemExit(f"FAILED: {shown}\nstatus: {done.returncode}\nstdout:\n{done.stdout}\nstderr:\n{done.stderr}")
     return done.stdout
-
-
-def pythons() -> dict[str, Path]:
-    """This Python, and the newest release on PATH or under pyenv, by version."""
-    candidates = [path for folder in os.get_exec_path() for path in Path(folder).glob("python3.*")]
-    if shutil.which("pyenv"):
-        candidates += Path(output_of("pyenv", "root").strip()).glob("versions/3.*/bin/python3.*")
-    named = [(int(match[1]), path) for path in candidates if (match := re.fullmatch(r"python3\.(\d+)", path.name))]
-    found = {f"3.{sys.version_info.minor}": Path(sys.executable)}
-    for minor, path in sorted(named, reverse=True):
-        # A pyenv shim of an inactive version is on PATH, but does not run.
-        if minor > sys.version_info.minor and not subprocess.run([path, "-V"], capture_output=True).returncode:
-            return {**found, f"3.{minor}": path}
-    return found
 
 
 def new_environment(python: Path, folder: Path) -> Path:
