@@ -7,8 +7,10 @@ import warnings
 import zipfile
 from typing import Any
 
+import numpy as np
+
 from jaxmc.batch.table_layout import Grid, Row, check_cell_count, collect_rows, has_numbers, sheet_grid, trim
-from jaxmc.batch.table_values import Cell
+from jaxmc.batch.table_values import Cell, Locate
 from jaxmc.batch.text import ENCODING_FIX, is_undecoded, quote
 from jaxmc.core.errors import JaxmcError
 
@@ -73,16 +75,22 @@ def flatten(value: Any, place: str) -> tuple[list[Cell], tuple[int, ...]]:
     return [_cell(item) for item in items], tuple(shape)
 
 
-def _read_sheets(content: bytes, source: str, wanted: str | None) -> dict[str, list[Row]]:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        unpacked = sum(member.file_size for member in archive.infolist())
-    if unpacked > MAX_UNPACKED_BYTES:
-        raise JaxmcError(
-            f"{source} unpacks to {unpacked:,} bytes; the limit is {MAX_UNPACKED_BYTES:,}. Save it as CSV."
-        )
+def entry_locator(place: str, shape: tuple[int, ...]) -> Locate:
+    """Names an array's entry by its flat index."""
+    return lambda at: (
+        place + f", entry {[int(i) + 1 for i in np.unravel_index(at, shape)]} (counted from 1)" * bool(shape)
+    )
 
+
+def check_unpacked_size(archive: zipfile.ZipFile, source: str) -> None:
+    if (size := sum(member.file_size for member in archive.infolist())) > MAX_UNPACKED_BYTES:
+        raise JaxmcError(f"{source} unpacks to {size:,} bytes; the limit is {MAX_UNPACKED_BYTES:,}. Keep less in it.")
+
+
+def _read_sheets(content: bytes, source: str, wanted: str | None) -> dict[str, list[Row]]:
     import openpyxl
 
+    check_unpacked_size(zipfile.ZipFile(io.BytesIO(content)), source)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which hold no values
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)

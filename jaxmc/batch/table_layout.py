@@ -1,15 +1,16 @@
 """Finding the table in a text file or a sheet: its separator, its header and its data rows."""
 
+import contextlib
 import csv
-import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Callable, Iterable, Iterator
+from itertools import filterfalse, islice
 from typing import NamedTuple
 
-from jaxmc.batch.table_values import Cell, is_number, is_word
+import numpy as np
+
+from jaxmc.batch.table_values import PADDING, Cell, Locate, is_number, is_word
 from jaxmc.batch.text import quote
 from jaxmc.core.errors import JaxmcError
 
@@ -17,13 +18,15 @@ MAX_CELLS = 20_000_000
 
 _SAMPLE_ROWS = 200
 _ONE_COLUMN = "\x1f"  # a separator that splits nothing
-_PADDING = " \t\n\x00\u00a0\u200b\u3000\ufeff"
-_SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt|totale|mean|average):?", re.IGNORECASE)
+_COMMENT = re.compile(r"# |#[-+.\d]")
+_ODD_VALUE = re.compile(r"[<>≤≥]|\W*\d")  # <LOD, (2.0), $5, 12*
+_TITLE = re.compile(r"(?i)[^(\[]*(\w \w|data|results|table|:$)[^(\[]*")  # brackets would hold a column's unit
 
 
 class Row(NamedTuple):
     number: int  # from 1, as an editor or a spreadsheet shows it
     cells: list[Cell]
+    quoted: bool = False  # whether its line begins with a quotation mark
 
     @property
     def extent(self) -> int:
@@ -32,25 +35,71 @@ class Row(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        return str(self.cells[0]).startswith("#")
+        return str(self.at(0)).startswith("#")
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether nothing is written, not even the separators or quotation marks of empty cells."""
+        return self.cells in ([], [""]) and not self.quoted
 
     def at(self, column: int) -> Cell:
         return self.cells[column] if column < len(self.cells) else ""
 
 
-@dataclass(frozen=True)
 class Grid:
-    """A header and its data rows. `where` names the file and its unit, as in "data.csv, line"."""
+    """A header, with its row's number, and the data rows. `where` names the file and its unit, as in "a.csv, line"."""
 
-    where: str
-    names: list[str]
-    rows: list[Row]
-    delimiter: str | None
+    def __init__(self, where: str, header: int, names: list[str], delimiter: str | None, numbered: bool) -> None:
+        self.where, self.header, self.names, self.delimiter = where, header, names, delimiter
+        self.numbered, self.needed = numbered, Row(header, list(names)).extent
+        self.rows: list[Row] = []
+
+    def fits(self, row: Row) -> bool:
+        return not (self.delimiter and row.extent) or (len(row.cells) >= self.needed and row.extent <= len(self.names))
+
+    def is_comment(self, row: Row) -> bool:
+        """In a first column of numbers a leading "#" comments a row out; among text it may begin a label."""
+        return row.is_comment and bool(not self.fits(row) or (self.numbered and _COMMENT.match(str(row.at(0)))))
+
+    def fill(self, rows: list[Row]) -> "Grid":
+        """Take the data from all the rows of the file."""
+        lone = sum(map(bool, self.names)) == 1 and (self.delimiter is None or len(self.names) == 1)
+        # In a lone column, a blank row cannot be told from a missing value.
+        rows = [row for row in rows if row.number > self.header and (lone or not row.is_blank)]
+        self.rows = [row for row in rows if not self.is_comment(row)]
+        # Spreadsheets pad the end with empty rows, while pandas writes a lone missing value as "".
+        while self.rows and not self.rows[-1].extent and not (lone and self.rows[-1].quoted):
+            self.rows.pop()
+        for row in filterfalse(self.fits, self.rows):
+            raise JaxmcError(
+                f"{self.where} {row.number} has {len(row.cells)} values, starting {quote(row.cells[0])}, but the "
+                f"header has {self.needed}. Complete or delete it, and quote values that hold a separator."
+            )
+        if not self.rows:
+            raise JaxmcError(f"{self.where} {self.header} is a header with no rows of data below it.")
+        return self
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def row(self, index: int) -> Row:
+        return self.rows[index]
+
+    def cells(self, column: int) -> list[Cell]:
+        return [row.at(column) for row in self.rows]
+
+    def telling_cells(self, column: int) -> list[Cell]:
+        """Enough of a column to show its labels and decimal marks."""
+        return self.cells(column)
+
+    def parsed(self, column: int, parse: Callable[[list[Cell], Locate], np.ndarray]) -> np.ndarray:
+        where, name = self.where, quote(self.names[column])
+        return parse(self.cells(column), lambda i: f"{where} {self.row(i).number} (data row {i + 1}), column {name}")
 
 
 def trim(text: str) -> str:
     """`text` without the spaces and invisible characters that people and exports leave around it."""
-    return text.strip(_PADDING)
+    return text.strip(PADDING)
 
 
 def collect_rows(rows: Iterable[Row], source: str) -> list[Row]:
@@ -60,7 +109,7 @@ def collect_rows(rows: Iterable[Row], source: str) -> list[Row]:
     for row in rows:
         count += len(row.cells) or 1
         check_cell_count(count, source)
-        if row.extent or (kept and kept[-1].extent):  # one blank row stands for a run of them
+        if not row.is_blank or (kept and not kept[-1].is_blank):  # one blank row stands for a run of them
             kept.append(row)
     return kept
 
@@ -79,23 +128,34 @@ def sheet_grid(rows: list[Row], source: str, header_row: int | None) -> Grid:
     """The table in the rows of a sheet."""
     where, sample = f"{source}, row", _Sample(rows, delimited=False)
     sample.require_rows(source)
-    return _grid(rows, header_row or sample.header(where) or sample.no_header(where), where, None)
+    header = header_row or sample.header(where) or sample.no_header(where)
+    return Grid(where, header, _header_names(rows, header, where), None, numbered=False).fill(rows)
 
 
-def text_grid(text: str, source: str, delimiter: str | None, header_row: int | None) -> Grid:
-    """The table in delimited text. The delimiter " " stands for any run of spaces and tabs."""
+def text_head(text: str, source: str, delimiter: str | None, header_row: int | None, decimal: str | None) -> Grid:
+    """The separator and header of delimited text. The delimiter " " stands for any run of spaces and tabs."""
     where = f"{source}, line"
-    if declared := re.match(r'"?sep=([^"\n])"?[^\S\n]*(?=\n)', text, re.IGNORECASE):
-        delimiter, text = delimiter or declared[1], text[declared.end() :]
+    declared = re.match(r'"?sep=([^"\n])"?[^\S\n]*(?=\n)', text, re.IGNORECASE)
+    delimiter, text = (delimiter or declared[1], text[declared.end() :]) if declared else (delimiter, text)
     samples = _plausible_splits(text, where, delimiter, header_row or 1)
-    for delimiter, sample in samples.items():  # noqa: B007
+    for delimiter, sample in samples.items():
         sample.require_rows(source)
-        if header := (sample.fits(sample.rows[0]) and header_row) if header_row else sample.header(where):
+        header = (sample.fits(sample.rows[0]) and header_row) if header_row else sample.header(where)
+        unnamed = None if header else sample.header_over_row_names(delimiter, header_row)
+        if header := header or unnamed:
             break
     else:
         delimiter, sample = next(iter(samples.items()))
         header = header_row or sample.no_header(where)
-    return _grid(collect_rows(_split(text, delimiter, where, strict=True), source), header, where, delimiter)
+    names = [""] * bool(unnamed) + _header_names(sample.rows, header, where)
+    below = [row for row in sample.rows if row.number > header]
+    pairs = below and all(re.fullmatch(r"-?\d+,(0|[1-9]\d*)", str(row.at(0))) and not row.quoted for row in below)
+    if delimiter == _ONE_COLUMN and pairs and not (decimal or header_row) and _TITLE.fullmatch(names[0]):
+        raise JaxmcError(
+            f"{where} {header}: {quote(names[0])} could be a title over two columns that have no header, or the name "
+            "of one column with decimal commas. Add a header below it, or pass decimal=','."
+        )
+    return Grid(where, header, names, delimiter, numbered=0 in _Sample(below, delimited=True).numeric)
 
 
 class _Sample:
@@ -110,6 +170,7 @@ class _Sample:
         self.width = max(in_tail, key=lambda width: (in_tail[width], in_all[width], width), default=0)
         body = [row for row in tail if len(row.cells) == self.width or not delimited]
         self.extent = max((row.extent for row in body), default=0)
+        body = body[: 3 + 1000 // max(self.extent, 1)]  # a wide table shows its kind in a few rows
         counts = [sum(is_number(row.at(column)) for row in body) for column in range(self.extent)]
         self.numeric = [column for column, count in enumerate(counts) if 2 * count >= len(body)]
         self.numeric_share = sum(counts) / max(1, len(body) * self.extent)
@@ -126,24 +187,42 @@ class _Sample:
 
     def header(self, where: str) -> int | None:
         """The number of the row above the data that names the most columns."""
-        scores = {}
+        scores, whole = dict[int, tuple[int, bool]](), set[int]()
         for row in self.rows:
-            if self.is_data(row):
+            words = [str(row.at(column)) for column in self.numeric if is_word(row.at(column))]
+            is_odd = bool(words) and all(map(_ODD_VALUE.match, words))
+            if self.is_data(row) or (is_odd and row.number - 1 in whole):
                 break
             named = Row(row.number, _names(row))
             # The first column may go unnamed: pandas and R put row labels there.
             if self.fits(named) and all(named.at(column) != "" for column in self.numeric if column):
                 scores[row.number] = (sum(map(is_word, named.cells)), not row.is_comment)
+                whole |= set() if is_odd or row.is_comment or named.extent < self.extent else {row.number}
         top = max(scores.values(), default=None)
         best = [number for number, score in scores.items() if score == top]
         if len(best) < 2 or not self.numeric:
             return best[0] if best else None
         if best[-1] - 1 not in {row.number for row in self.rows} or not scores[best[-1]][1]:
             return best[-1]  # the others are notes, set apart by a blank row or written as comments
+        lower = next(row for row in self.rows if row.number == best[-1])
+        value = next(filter(is_word, map(lower.at, self.numeric)), "")
         raise JaxmcError(
-            f"{where} {best[-2]} and the text at {best[-1]} could each be the header. If one is a row of units or "
-            "group names, delete it; otherwise pass the header's number as header_row."
+            f"{where} {best[-1]} has {quote(value)} where a number is expected. If that row is data, correct it. "
+            f"If not, it and {best[-2]} could each be the header: delete a row of units or groups, or pass header_row."
         )
+
+    def header_over_row_names(self, delimiter: str, header_row: int | None) -> int | None:
+        """The header of R's write.table, which is one name short because each row begins with a label of its own."""
+        first = next((i for i, row in enumerate(self.rows) if len(row.cells) == self.width and not row.is_comment), 0)
+        header, labels = self.rows[first - 1], [str(row.at(0)) for row in self.rows[first:] if not row.is_comment]
+        if not first or header.extent != self.width - 1 or any(map(is_number, header.cells)):
+            return None
+        # Unquoted, a label could be the first half of 1,5 or 1 234, or the first word of a name.
+        counting = all(map(str.isdecimal, labels)) and labels == sorted(labels, key=float)
+        counting &= not is_number(delimiter.join(map(str, self.rows[-1].cells)))
+        bare = delimiter != "," and (counting or (self.width > 2 and 1 in self.numeric and all(map(is_word, labels))))
+        likely = (bare or (header.quoted and self.rows[first].quoted)) and len(set(labels)) == len(labels)
+        return header.number if likely and header_row in (None, header.number) else None
 
     def no_header(self, where: str) -> int:
         first = next(filter(self.is_data, self.rows), self.rows[-1])
@@ -157,8 +236,13 @@ def _plausible_splits(text: str, where: str, delimiter: str | None, first_row: i
     """The delimiters worth trying, best first: the right one leaves the most cells readable as numbers."""
 
     def sample(delimiter: str) -> _Sample:
-        rows = _split(text[:4_000_000], delimiter, where, strict=False)
+        rows = split(text[:4_000_000], delimiter, where, strict=False)
         return _Sample((row for row in rows if row.number >= first_row), delimited=True)
+
+    def is_misquoted(delimiter: str) -> bool:
+        with contextlib.suppress(JaxmcError):
+            return not list(islice(split(text, delimiter, where, strict=True), 3))
+        return True
 
     if delimiter:
         return {delimiter: sample(delimiter)}
@@ -170,18 +254,19 @@ def _plausible_splits(text: str, where: str, delimiter: str | None, first_row: i
         found = sample(mark)
         if found.numeric or (not marked and (mark == _ONE_COLUMN or all(map(found.fits, found.rows)))):
             splits[mark] = found
-    return splits
+    # A wrong delimiter may leave quotation marks where none can stand.
+    return dict(sorted(splits.items(), key=lambda each: each[0] == _ONE_COLUMN or is_misquoted(each[0])))
 
 
-def _split(text: str, delimiter: str, where: str, strict: bool) -> Iterator[Row]:
-    lines: Iterable[str] = io.StringIO(text)
+def split(text: str, delimiter: str, where: str, strict: bool) -> Iterator[Row]:
+    lines: Iterable[str] = (match[0] for match in re.finditer(r".+\n?|\n", text))
     if delimiter == " ":
         lines = (re.sub("^# +", "#", trim(line.replace("\t", " "))) + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    reader = csv.reader(((last := line) for line in lines), delimiter=delimiter, skipinitialspace=True, strict=strict)
     number = 1
     try:
         for cells in reader:
-            yield Row(number, [cell.strip(_PADDING) for cell in cells])
+            yield Row(number, [cell.strip(PADDING) for cell in cells], last.startswith('"'))
             number = reader.line_num + 1
     except csv.Error as error:
         if strict or number == 1:
@@ -196,44 +281,8 @@ def _names(header: Row) -> list[Cell]:
     return [re.sub("^#(?! *of ) *(?=.)", "", str(first)), *rest]
 
 
-def _grid(rows: list[Row], header_number: int, where: str, delimiter: str | None) -> Grid:
-    header = next((row for row in rows if row.number == header_number and row.extent), None)
+def _header_names(rows: list[Row], number: int, where: str) -> list[str]:
+    header = next((row for row in rows if row.number == number and row.extent), None)
     if header is None:
-        raise JaxmcError(f"{where} {header_number} is empty or absent; header_row counts from 1.")
-    names = [str(cell) for cell in _names(header)]
-    needed = Row(header.number, list(names)).extent
-    one_column = sum(name != "" for name in names) == 1 and (delimiter is None or len(names) == 1)
-    below = [row for row in rows if row.number > header_number]
-    if below and not below[-1].extent:
-        del below[-1]
-    # Among numbers a leading "#" comments a row out; among text it may be part of a label.
-    numbered = 0 in _Sample(below, delimited=True).numeric
-    data = []
-    for row in below:
-        if not row.extent:
-            if one_column:  # here a blank row cannot be told from a missing value
-                data.append(row)
-        elif delimiter and re.match(r"# |#[-+.\d]", str(row.cells[0])) and numbered:
-            continue
-        elif delimiter is None or (len(row.cells) >= needed and row.extent <= len(names)):
-            data.append(row)
-        elif not row.is_comment:
-            raise JaxmcError(
-                f"{where} {row.number} has {len(row.cells)} values, starting {quote(row.cells[0])}, but the header "
-                f"(line {header_number}) has {needed}. Complete or delete it, and quote values that hold a separator."
-            )
-    if not data:
-        raise JaxmcError(f"{where} {header_number} is a header with no rows of data below it.")
-    _refuse_summary_rows(data, where)
-    return Grid(where, names, data, delimiter)
-
-
-def _refuse_summary_rows(rows: list[Row], where: str) -> None:
-    """A row of totals would pass for one more observation in every numeric column."""
-    for row in rows[1:][-3:]:
-        column, label = next(((i, cell) for i, cell in enumerate(row.cells) if is_word(cell)), (0, ""))
-        if _SUMMARY.fullmatch(str(label)) and sum(other.at(column) == label for other in rows) == 1:
-            raise JaxmcError(
-                f"{where} {row.number} is labelled {quote(label)}, so it looks like a summary of the rows above. "
-                "Delete it, or change the label if it is data."
-            )
+        raise JaxmcError(f"{where} {number} is empty or absent; header_row counts from 1.")
+    return [str(cell) for cell in _names(header)]

@@ -14,6 +14,10 @@ from jaxmc.core.errors import JaxmcError
 Cell = str | int | float
 Locate = Callable[[int], str]
 
+PADDING = " \t\n\x00\u00a0\u200b\u3000\ufeff"
+LABEL_NAME = re.compile(r"(?i)(?<![a-z])(id|code|group|label|item|section|version|class|category|icd|site)s?(?![a-z])")
+OUTLINE = re.compile(r"\d+\.(0|[1-9]\d*)")  # as in sections 1.9 and 1.10
+
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null"}
 _PLACEHOLDERS = _MISSING | {".", "-", "--", "–", "?", "none", "missing"}  # only where numbers are expected
 _TRUTH = {"true": True, "false": False}
@@ -31,7 +35,7 @@ def _number_pattern(mark: str) -> re.Pattern[str]:
 _NUMBER = {mark: _number_pattern(mark) for mark in ".,"}
 _TO_PYTHON = {mark: str.maketrans(mark + "−", ".-", _OTHER_MARK[mark] + _GROUPING) for mark in ".,"}
 _EITHER_WAY = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")
-_WHOLE = re.compile(r"[-+]?\d{1,18}")
+_WHOLE = re.compile(r"[-+]?\d{1,19}")
 
 
 def is_number(cell: Cell) -> bool:
@@ -56,50 +60,35 @@ def decimal_marks(cells: Iterable[Cell]) -> set[str]:
 
 
 def parse_column(
-    cells: Sequence[Cell], locate: Locate, decimal: str | None, file_marks: Callable[[], set[str]]
+    name: str, cells: Sequence[Cell], locate: Locate, decimal: str | None, file_marks: Callable[[], set[str]]
 ) -> np.ndarray:
     """Numbers if at least half the values are numbers, truth values if most are those, and otherwise text.
 
     `locate` names the place of a cell by its index. `file_marks` gives the decimal marks in use in the whole file.
     """
-    if decimal != "," and (plain := _plain_numbers(cells)) is not None:
-        return plain
-    words = set(filter(is_word, set(cells)))
-    num_words = sum(cell in words for cell in cells)
-    if not words or sum(map(is_number, cells)) >= num_words:
-        return _numbers(cells, locate, decimal or _decimal_mark(cells, locate, file_marks))
-    is_truth = 2 * sum(str(cell).lower() in _TRUTH for cell in cells) > num_words
-    for index, cell in enumerate(cells):
+    sample = cells[:: len(cells) // 5000 | 1]
+    num_words = sum(map(is_word, sample))
+    if not num_words or sum(map(is_number, sample)) >= num_words:
+        return _numbers(name, cells, locate, decimal or _decimal_mark(cells, locate, file_marks))
+    is_truth = 2 * sum(str(cell).lower() in _TRUTH for cell in sample) > num_words
+    for cell in dict.fromkeys(cells):
         if str(cell).lower() in _MISSING:
-            raise _missing(cell, locate(index))
+            raise missing(cell, locate(cells.index(cell)))
         if is_truth and str(cell).lower() not in _TRUTH:
-            raise JaxmcError(f"{locate(index)}: expected true or false, as in the rest of it; got {quote(cell)}.")
+            raise JaxmcError(f"{locate(cells.index(cell))}: expected true or false, like the rest; got {quote(cell)}.")
     return np.array([_TRUTH[str(cell).lower()] for cell in cells]) if is_truth else parse_text(cells, locate)
 
 
 def parse_text(cells: Sequence[Cell], locate: Locate) -> np.ndarray:
     """The cells as text, with accents in their composed form."""
-    texts = [unicodedata.normalize("NFC", str(cell)) for cell in cells]
-    for index, text in enumerate(texts):
-        if is_undecoded(text):
-            raise JaxmcError(f"{locate(index)}: {quote(text)} is not UTF-8. {ENCODING_FIX}")
+    texts = list(map(str, cells))
+    if not "".join(texts).isascii():
+        texts = [unicodedata.normalize("NFC", text) for text in texts]
+        if bad := next(filter(is_undecoded, dict.fromkeys(texts)), None):
+            raise JaxmcError(f"{locate(texts.index(bad))}: {quote(bad)} is not UTF-8. {ENCODING_FIX}")
     # Fixed-width strings are as wide as the longest, so one long note could take gigabytes.
-    fits = len(texts) * max(map(len, texts), default=0) <= 50_000_000
-    return np.array(texts, dtype=str if fits else object)
-
-
-def _plain_numbers(cells: Sequence[Cell]) -> np.ndarray | None:
-    """The fast route, for a column of bare numbers that leaves no doubt about its decimal point."""
-    texts = [cell for cell in cells if isinstance(cell, str)]
-    if len(texts) < len(cells) or not texts or re.search("[^-+.0-9eE]", "".join(texts)):
-        return None
-    if all(map(_WHOLE.fullmatch, texts)):
-        return np.array(list(map(int, texts)))
-    try:
-        values = np.array(list(map(float, texts)))
-    except ValueError:
-        return None
-    return values if np.isfinite(values).all() and any(decimal_marks([text]) for text in texts) else None
+    longest = max(map(len, texts), default=0)
+    return np.array(texts, dtype=f"U{longest}" if len(texts) * longest <= 50_000_000 else object)
 
 
 def _decimal_mark(cells: Sequence[Cell], locate: Locate, file_marks: Callable[[], set[str]]) -> str:
@@ -128,24 +117,35 @@ def _decimal_mark(cells: Sequence[Cell], locate: Locate, file_marks: Callable[[]
     return proved.pop() if proved else "."
 
 
-def _numbers(cells: Sequence[Cell], locate: Locate, mark: str) -> np.ndarray:
-    values: list[float] = []
-    for index, cell in enumerate(cells):
+def _numbers(name: str, cells: Sequence[Cell], locate: Locate, mark: str) -> np.ndarray:
+    values: dict[Cell, float] = {}
+    for cell in dict.fromkeys(cells):
+        if str(cell).lower() in _PLACEHOLDERS:
+            raise missing(cell, locate(cells.index(cell)))
         if isinstance(cell, str) and not _NUMBER[mark].fullmatch(cell):
-            if cell.lower() in _PLACEHOLDERS:
-                raise _missing(cell, locate(index))
             fix = f"The decimal mark is {mark!r}." if is_number(cell) else "Correct it, or list the column in `text`."
-            raise JaxmcError(f"{locate(index)}: expected a number; got {quote(cell)}. {fix}")
+            raise JaxmcError(f"{locate(cells.index(cell))}: expected a number; got {quote(cell)}. {fix}")
         plain = cell.translate(_TO_PYTHON[mark]) if isinstance(cell, str) else repr(cell)
-        value = int(plain) if _WHOLE.fullmatch(plain) else float(plain)
-        if math.isnan(value):
-            raise _missing(cell, locate(index))
-        if math.isinf(value) and "inf" not in plain.lower():
-            raise JaxmcError(f"{locate(index)}: {quote(cell)} is too large for a 64-bit number.")
-        values.append(value)
-    return np.array(values)
+        values[cell] = int(plain) if _WHOLE.fullmatch(plain) and abs(int(plain)) < 2**63 else float(plain)
+        if math.isinf(values[cell]) and "inf" not in plain.lower():
+            raise JaxmcError(f"{locate(cells.index(cell))}: {quote(cell)} is too large for a 64-bit number.")
+    kind = int if cells and float not in {*map(type, cells), *map(type, values.values())} else float
+    outline, spellings = all(OUTLINE.fullmatch(str(cell)) for cell in values), dict[float, Cell]()
+    for cell, value in values.items():
+        if (other := spellings.setdefault(kind(value), cell)) != cell:
+            short, long = sorted(map(str, (cell, other)), key=len)
+            if (
+                re.fullmatch(r"\d+|\d+E\d+E\d+", short + long)
+                or LABEL_NAME.search(name)
+                or (outline and long.endswith(".10"))
+            ):
+                raise JaxmcError(
+                    f"{locate(cells.index(cell))}: {quote(cell)} and {quote(other)} above it would become one number. "
+                    f"If they are labels, pass text=[{name!r}]. If they are equal, write them alike."
+                )
+    return np.array([values[cell] for cell in cells], kind)
 
 
-def _missing(cell: Cell, place: str) -> JaxmcError:
+def missing(cell: Cell, place: str) -> JaxmcError:
     found = "" if cell == "" else f" ({quote(cell)})"
     return JaxmcError(f"{place}: the value is missing{found}. Fill it in, or remove its row.")

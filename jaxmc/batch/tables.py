@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -9,12 +10,22 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxmc.batch.table_formats import flatten, json_variables, workbook_grid
-from jaxmc.batch.table_layout import Grid, text_grid, trim
-from jaxmc.batch.table_values import Cell, Locate, decimal_marks, parse_column, parse_text
-from jaxmc.batch.text import ENCODING_FIX, FilePath, decode, is_undecoded, printable, quote, read_bytes
+from jaxmc.batch.arrays import Loaders, array_columns
+from jaxmc.batch.bulk import bulk_grid
+from jaxmc.batch.packing import unpack
+from jaxmc.batch.table_formats import entry_locator, flatten, json_variables, workbook_grid
+from jaxmc.batch.table_layout import Grid, collect_rows, split, text_head, trim
+from jaxmc.batch.table_totals import refuse_summary_rows
+from jaxmc.batch.table_values import Cell, decimal_marks, parse_column, parse_text
+from jaxmc.batch.text import ENCODING_FIX, MAX_BYTES, FilePath, decode, is_undecoded, printable, quote, read_bytes
 from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError
+
+_OPTIONS_OF = {
+    "text": ("decimal", "delimiter", "encoding", "header_row"),
+    "xlsx": ("decimal", "header_row", "sheet"),
+    "JSON": ("decimal", "encoding"),
+}
 
 
 class UnknownColumnError(JaxmcError, KeyError):
@@ -118,14 +129,14 @@ def read_table(
     sheet: str | None = None,
     text: Iterable[str] = (),
 ) -> Table:
-    """Read CSV, TSV, whitespace-separated text, xlsx or Stan-style JSON into a mapping of names to arrays.
+    """Read CSV, TSV, whitespace-separated text, xlsx, Stan-style JSON, .npy, .npz or Parquet into named arrays.
 
     Columns are int64, float64, bool or text. A missing or unreadable value is an error, with its row, when its column
     is looked up. The options are needed only where the file is ambiguous, and the error then says which to pass.
     The limits are 100 MB a file (200 MB for an unpacked workbook) and 20 million cells.
 
     Args:
-        path: The file. Its content decides the format.
+        path: The file, which may be compressed with gzip, bzip2, xz or zip. Its content decides the format.
         decimal: The decimal mark. The other of "." and "," may then separate thousands.
         delimiter: The character between values; " " means any run of spaces and tabs.
         encoding: The code page of a text file that is not Unicode, such as "cp1252".
@@ -135,25 +146,28 @@ def read_table(
     """
     _check_options(decimal, delimiter, header_row, sheet)
     as_text = [text] if isinstance(text, str) else list(text)
-    text_keys = {_key(str(name)) for name in as_text}
-    content, source = read_bytes(path), str(path)
+    text_keys, source = {_key(str(name)) for name in as_text}, str(path)
+    form, content = unpack(read_bytes(path), source, MAX_BYTES)
+    decoded = decode(content, path, encoding=encoding, keep_undecoded=True) if form == "text" else ""
+    if form == "text" and (Path(path).suffix.lower() == ".json" or re.match(r"\s*{", decoded)):
+        form = "JSON"
+    given = {"decimal": decimal, "delimiter": delimiter, "encoding": encoding, "header_row": header_row, "sheet": sheet}
+    for option, value in given.items():
+        if value is not None and option not in _OPTIONS_OF.get(form, ()):
+            raise JaxmcError(f"{option} is {value!r}, which means nothing in {source} ({form}). Leave it out.")
 
-    def parse(name: str, cells: list[Cell], locate: Locate, marks: Callable[[], set[str]]) -> np.ndarray:
-        values = parse_text(cells, locate) if _key(name) in text_keys else parse_column(cells, locate, decimal, marks)
-        values.flags.writeable = False
-        return values
-
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise JaxmcError(f"{source} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV.")
-    if content.startswith(b"PK\x03\x04"):
-        columns = _grid_columns(workbook_grid(content, source, sheet, header_row), parse)
+    if form == "text":
+        head = text_head(decoded, source, delimiter, header_row, decimal)
+        rows = split(decoded, str(head.delimiter), head.where, strict=True)
+        grid = bulk_grid(decoded, head, decimal) or head.fill(collect_rows(rows, source))
+        loaders = _grid_columns(grid, decimal, text_keys)
+    elif form == "xlsx":
+        loaders = _grid_columns(workbook_grid(content, source, sheet, header_row), decimal, text_keys)
+    elif form == "JSON":
+        loaders = _named_columns(json_variables(decoded, source), source, decimal, text_keys)
     else:
-        decoded = decode(content, path, encoding=encoding, keep_undecoded=True)
-        if Path(path).suffix.lower() == ".json" or decoded.lstrip().startswith("{"):
-            columns = _named_columns(json_variables(decoded, source), source, parse)
-        else:
-            columns = _grid_columns(text_grid(decoded, source, delimiter, header_row), parse)
-    table = Table(source, columns)
+        loaders = array_columns(form, content, source)
+    table = _table(source, loaders, text_keys)
     for name in as_text:
         if name not in table:
             raise UnknownColumnError(table._unknown(name))
@@ -162,11 +176,7 @@ def read_table(
 
 def inline_table(source: str, variables: Mapping[str, Any]) -> Table:
     """Numbers and nested lists from a config, checked as those of a JSON file are."""
-
-    def parse(name: str, cells: list[Cell], locate: Locate, marks: Callable[[], set[str]]) -> np.ndarray:
-        return parse_column(cells, locate, ".", marks)
-
-    return Table(source, _named_columns(variables.items(), source, parse))
+    return _table(source, _named_columns(variables.items(), source, ".", set()), set())
 
 
 def _check_options(decimal: Any, delimiter: Any, header_row: Any, sheet: Any) -> None:
@@ -180,41 +190,48 @@ def _check_options(decimal: Any, delimiter: Any, header_row: Any, sheet: Any) ->
         raise JaxmcError(f"sheet must be the name of a sheet; got {sheet!r}.")
 
 
-def _grid_columns(grid: Grid, parse: Callable[..., np.ndarray]) -> list[_Column]:
+def _grid_columns(grid: Grid, decimal: str | None, text_keys: set[str]) -> Loaders:
+    refuse_summary_rows(grid)
+
     @functools.cache
-    def marks() -> set[str]:
-        # Spreadsheets that write decimal commas separate with semicolons or tabs, so those and workbooks leave
-        # 1.234 open.
-        proved = decimal_marks({cell for row in grid.rows for cell in row.cells})
-        return proved or (set() if grid.delimiter in (";", "\t", None) else {"."})
+    def shown() -> tuple[set[str], bool]:
+        cells = {cell for column in range(len(grid.names)) for cell in grid.telling_cells(column)}
+        return decimal_marks(cells), any(re.fullmatch(r"-?\d+,\d+|\d+\.\d+\.\d{4}", str(cell)) for cell in cells)
+
+    def marks(cells: list[Cell]) -> set[str]:
+        # Where 1.234 is a thousand, spreadsheets use semicolons or tabs. With tabs it takes a further sign: 1,234 or
+        # 31.12.2024 in the file, or a bare 950 in the column.
+        proved, continental = shown()
+        thousands = grid.delimiter == "\t" and (continental or any(str(cell).lstrip("-").isdigit() for cell in cells))
+        return proved or (set() if thousands or grid.delimiter in (";", None) else {"."})
 
     def load(column: int, name: str) -> np.ndarray:
-        def locate(index: int) -> str:
-            return f"{grid.where} {grid.rows[index].number} (data row {index + 1}), column {quote(name)}"
+        if _key(name) in text_keys:
+            return Grid.parsed(grid, column, parse_text)
+        return grid.parsed(column, lambda cells, at: parse_column(name, cells, at, decimal, lambda: marks(cells)))
 
-        return parse(name, [row.at(column) for row in grid.rows], locate, marks)
-
-    return [_column(name, functools.partial(load, column, name)) for column, name in enumerate(grid.names) if name]
+    return [(name, functools.partial(load, column, name)) for column, name in enumerate(grid.names) if name]
 
 
-def _named_columns(
-    variables: Iterable[tuple[str, Any]], source: str, parse: Callable[..., np.ndarray]
-) -> list[_Column]:
+def _named_columns(pairs: Iterable[tuple[str, Any]], source: str, decimal: str | None, text_keys: set[str]) -> Loaders:
     def load(name: str, value: Any) -> np.ndarray:
-        place = f"{source}, variable {quote(name)}"
-        cells, shape = flatten(value, place)
+        cells, shape = flatten(value, place := f"{source}, variable {quote(name)}")
+        if _key(name) in text_keys:
+            return parse_text(cells, entry_locator(place, shape)).reshape(shape)
+        return parse_column(name, cells, entry_locator(place, shape), decimal, lambda: {"."}).reshape(shape)
 
-        def locate(index: int) -> str:
-            position = ", ".join(str(i + 1) for i in np.unravel_index(index, shape))
-            return f"{place}, entry [{position}] (counted from 1)" if shape else place
-
-        return parse(name, cells, locate, lambda: {"."}).reshape(shape)
-
-    return [_column(name, functools.partial(load, name, value)) for name, value in variables]
+    return [(name, functools.partial(load, name, value)) for name, value in pairs]
 
 
-def _column(name: str, load: Callable[[], np.ndarray]) -> _Column:
-    return _Column(trim(name), functools.cache(load))
+def _table(source: str, loaders: Loaders, text_keys: set[str]) -> Table:
+    def frozen(name: str, load: Callable[[], np.ndarray]) -> np.ndarray:
+        values = load()
+        values = values.astype(str) if _key(name) in text_keys and values.dtype.kind in "bif" else values
+        values.flags.writeable = False
+        return values
+
+    columns = [_Column(trim(name), functools.cache(functools.partial(frozen, name, load))) for name, load in loaders]
+    return Table(source, columns)
 
 
 def _key(name: str) -> str:

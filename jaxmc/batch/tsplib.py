@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmc.batch.text import FilePath, printable, quote, read_text
+from jaxmc.batch.packing import unpack
+from jaxmc.batch.text import MAX_BYTES, FilePath, decode, printable, quote, read_bytes
 from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError
 
@@ -58,7 +59,8 @@ def read_tsplib(path: FilePath) -> TsplibProblem:
     Distances are an EXPLICIT matrix in any layout, or follow TSPLIB's rounding rules for EUC_2D, EUC_3D, MAN_2D,
     MAN_3D, MAX_2D, MAX_3D, CEIL_2D, GEO and ATT. Anything else is an error that names the line.
     """
-    file = _File(str(path), read_text(path, keep_undecoded=True))
+    _, content = unpack(read_bytes(path), str(path), MAX_BYTES)
+    file = _File(str(path), decode(content, path, keep_undecoded=True))
     size = file.dimension()
     kind = file.choice("EDGE_WEIGHT_TYPE", ["EXPLICIT", *_METRICS])
     if kind == "EXPLICIT":

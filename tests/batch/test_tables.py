@@ -30,17 +30,6 @@ def workbook(**sheets):
     return content.getvalue()
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("tables") / "data"
-
-    def read(content, **options):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, **options)
-
-    return read
-
-
 SAVED_AS = {
     "clean": CLEAN,
     "marked": CLEAN.encode("utf-8-sig"),

@@ -1,0 +1,92 @@
+"""Large files go through pandas, and must read just as small ones do."""
+
+import csv
+
+import numpy as np
+import pandas
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jaxmc import JaxmcError
+from jaxmc.batch import bulk, table_layout
+from tests.batch.test_table_traps import READ, REFUSED
+from tests.batch.test_tables import SAVED_AS
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def outcome(read, content):
+    def attempt(function):
+        try:
+            return function()
+        except JaxmcError as error:
+            return str(error)
+
+    table = attempt(lambda: read(content))
+    if isinstance(table, str):
+        return table
+    return {name: attempt(lambda name=name: (table[name].dtype, table[name].tolist())) for name in table}
+
+
+def assert_both_ways_agree(read, content):
+    expected = outcome(read, content)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(bulk, "LEAST_CHARACTERS", 0)
+        patch.setattr(bulk, "_SAMPLE_CELLS", 100)
+        assert outcome(read, content) == expected
+
+
+def test_known_files_read_alike(read):
+    for content in [*SAVED_AS.values(), *(case[0] for case in [*READ.values(), *REFUSED.values()])]:
+        assert_both_ways_agree(read, content)
+
+
+KINDS = [["1", "-2", "30"], ["0.5", "1.25", "3"], ["1.234", "2.500"], ["0,5", "2,25"], ["a", "b c"], ["true", "FALSE"]]
+ODD = ["", " ", "NA", "nan", "inf", "1e999", "01", "1.10", "9" * 20, "x", "Total", '"q"', "# 1", "1,234", "é", "\xa01"]
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=200)
+@given(st.data(), st.sampled_from(",;\t "), st.lists(st.sampled_from(KINDS), min_size=1, max_size=3))
+def test_generated_files_read_alike(read, data, delimiter, kinds):
+    rows = [[data.draw(st.sampled_from(kind)) for kind in kinds] for _ in range(5)]
+    for _ in range(data.draw(st.integers(0, 2))):
+        row, at = rows[data.draw(st.integers(0, 4))], data.draw(st.integers(0, len(kinds)))
+        row[at : at + 1] = data.draw(st.lists(st.sampled_from(ODD), max_size=1))
+    assert_both_ways_agree(read, "\n".join(map(delimiter.join, ["xyz"[: len(kinds)], *rows])))
+
+
+@pytest.fixture(scope="module")
+def frame():
+    rng, count = np.random.default_rng(0), 5000
+    floats = rng.normal(size=count) * 10.0 ** rng.integers(-30, 12, count)
+    return pandas.DataFrame({"n": np.arange(count), "x": floats, "g": rng.choice(["a", "b c"], count), "t": floats > 0})
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"sep": ";", "decimal": ","}, {"sep": " "}, {"quoting": csv.QUOTE_ALL, "lineterminator": "\r\n"}]
+)
+def test_a_large_file_is_exact_and_is_not_read_cell_by_cell(read, frame, monkeypatch, options):
+    monkeypatch.setattr(table_layout.Grid, "fill", None)
+    monkeypatch.setattr(bulk._BulkGrid, "cells", None)
+    table = read("A title\n\n" + frame.to_csv(index=False, **options) + "\n# the end\n")
+    assert {name: table[name].tolist() for name in table} == frame.to_dict("list")
+
+
+@pytest.mark.parametrize(
+    ("line", "name", "message"),
+    [
+        ("1,NA,a,True", "x", "missing"),
+        (",,,", "g", "missing"),
+        ("1,<LOD,a,True", "x", "got '<LOD'"),
+        ("1,0.5,a,maybe", "t", "true or false"),
+        ("007,0.5,a,True", "n", "one number"),
+        ('1,"0.5"1,a,True', "x", "quotation mark"),
+        ("1,0.5,a", "n", "has 3 values"),
+        ("1,0.5,a,True,1", "n", "has 5 values"),
+        ("1,0.5,Total,True", "n", "summary"),
+    ],
+)
+def test_one_bad_line_in_a_large_file_is_named(read, frame, line, name, message):
+    with pytest.raises(JaxmcError, match=f"line 5002.*{message}"):
+        read(frame.to_csv(index=False) + line + "\n1,0.5,a,True\n")[name]
