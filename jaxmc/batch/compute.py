@@ -8,6 +8,7 @@ import jax
 
 from jaxmc.batch.config import Compute
 from jaxmc.core.errors import JaxmcError
+from jaxmc.driver.stops import heed_sigterm
 
 _LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
 
@@ -28,6 +29,7 @@ def join_processes(coordinator: str | None, num_processes: int | None, process_i
         coordinator_bind_address=coordinator if host in _LOOPBACK else None,
         cluster_detection_method="deactivate",
     )
+    heed_sigterm()
 
 
 @contextlib.contextmanager

@@ -13,6 +13,7 @@ from jaxmc.driver.length import Length
 from jaxmc.driver.run import Run
 from jaxmc.driver.setup import Setup
 from jaxmc.driver.starts import chain_count
+from jaxmc.driver.stops import heed_sigterm
 from jaxmc.kernels.microcanonical import microcanonical
 
 
@@ -65,6 +66,7 @@ def sample(
         devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
             error. By default, all of JAX's default platform, on all hosts of a `jax.distributed` job.
     """
+    heed_sigterm()
     kernel = microcanonical() if kernel is None else require_kernel("kernel", kernel)
     placement = Placement.of(devices)
     num_chains = chain_count(num_chains, init, placement.local[0].platform)

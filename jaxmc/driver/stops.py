@@ -4,6 +4,14 @@ import signal
 import threading
 from typing import Any, Self
 
+import jax
+
+
+def heed_sigterm() -> None:
+    """Take SIGTERM back from `jax.distributed`, whose handler, unseen by Python, only notes it and carries on."""
+    if jax.distributed.is_initialized() and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
+
 
 class Stops:
     """A second Ctrl-C is not held back. Only the main thread gets signals, so in another this does nothing."""

@@ -1,6 +1,8 @@
 """The run that the storage tests stop and resume, and a process that makes it: `python -m tests.driver.worker JSON`."""
 
 import contextlib
+import errno
+import fcntl
 import json
 import os
 import resource
@@ -132,12 +134,28 @@ def _join(port, rank):
     )
 
 
-def main(calls, die_writing=None, file_limit=None, cluster=None, often=True):
+def no_flock(*arguments):
+    raise OSError(errno.ENOSYS, "Function not implemented")
+
+
+def _stall_compilation():
+    def stalled(self):
+        print("compiling", flush=True)
+        time.sleep(60)
+
+    Warmup.compile = stalled
+
+
+def main(calls, die_writing=None, file_limit=None, cluster=None, often=True, flock=True, stall=False):
     """Make each call, and print what came of it. A call's "out" names a file for its draws."""
     jax.config.update("jax_enable_x64", True)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs inherit it ignored
     if cluster:
         _join(*cluster)
+    if not flock:
+        fcntl.flock = no_flock
+    if stall:
+        _stall_compilation()
     if often:
         _save_often()
     _announce()

@@ -11,9 +11,10 @@ from typing import Any
 from jaxmc.core.errors import JaxmcError
 from jaxmc.driver.storage import archive
 from jaxmc.driver.storage.files import PARTIAL, sync_names, write_atomically
+from jaxmc.driver.storage.lease import Lease, has_native_locks
 
 FORMAT, VERSION = "jaxmc run", 1
-_MARKER, _LOCK = "jaxmc.json", "jaxmc.lock"
+_MARKER, _LOCK, _LEASE = "jaxmc.json", "jaxmc.lock", "jaxmc.lease"
 
 Checkpoint = dict[str, Any]
 
@@ -47,11 +48,12 @@ class Directory:
         import filelock
 
         self._refuse_other_files()
-        lock = filelock.FileLock(self.path / _LOCK, blocking=False)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
+            native = has_native_locks(self.path)
+            lock = filelock.FileLock(self.path / _LOCK, blocking=False) if native else Lease(self.path / _LEASE)
             lock.acquire()
-        except filelock.Timeout:
+        except TimeoutError:
             raise JaxmcError(
                 f"{self.path} is in use: another process is running in it. Wait for that one or stop it, or choose "
                 "another directory. jaxmc.load can read the run meanwhile."
@@ -105,6 +107,8 @@ class Directory:
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
         """Say what a failed write, such as one to a full disk, means for the run."""
+        if isinstance(self._lock, Lease) and not self._lock.is_held:
+            raise JaxmcError(f"Another process took over {self.path} while this one was suspended. Let that one go on.")
         try:
             yield
         except OSError as error:
@@ -122,7 +126,8 @@ class Directory:
         if self.path.exists() and not self.path.is_dir():
             raise JaxmcError(f"directory must be a folder, but {self.path} is a file. Choose another path.")
         names = sorted(entry.name for entry in self.path.iterdir()) if self.path.is_dir() else []
-        others = [name for name in names if name not in (_LOCK, _MARKER + PARTIAL) and not name.startswith(".")]
+        own = (_LOCK, _LEASE, _MARKER + PARTIAL)
+        others = [name for name in names if name not in own and not name.startswith(".")]
         if others and not self.holds_a_run():
             raise JaxmcError(
                 f"{self.path} holds files that are not a jaxmc run's ({', '.join(others[:3])}"
