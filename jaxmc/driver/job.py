@@ -23,6 +23,7 @@ from jaxmc.driver.length import Length
 from jaxmc.driver.moments import Moments
 from jaxmc.driver.progress import Progress
 from jaxmc.driver.records import InMemory, Kept, Schema, Streamed
+from jaxmc.driver.room import require_room
 from jaxmc.driver.rows import draws_that_fit, require_memory
 from jaxmc.driver.run import Run
 from jaxmc.driver.setup import Setup
@@ -56,6 +57,8 @@ class Request:
 
 
 def run_job(request: Request) -> Run:
+    if request.placement.local[0].platform == "cpu" or request.num_chains > 2**24:  # else a device holds the states
+        require_room("num_chains", request.num_chains, request.setup.position(0))
     if request.directory is None:
         return Job(request).run()
     from jaxmc.driver.storage.keeper import Keeper
@@ -98,11 +101,11 @@ class Job:
         self.warmup.use_pilots(self.chains.tiling.width)
         self.warmup_steps = sum(self.warmup.lengths)
         self.length = request.length._replace(cap=self._affordable(request.length))
-        self.warmed, self.groups, self.wanted = False, self.warmup.groups, self.length.first
         self.record: InMemory | Streamed
         self.kept: Kept | None = None
         if keeper is None:
             self.record = self._unstored_record()
+        self.warmed, self.groups, self.wanted = False, self.warmup.groups, self.length.first
 
     def run(self) -> Run:
         self.progress = Progress(self.request.progress if self.hosts.rank == 0 else False, self._steps(self.wanted))
@@ -171,6 +174,8 @@ class Job:
     def _affordable(self, length: Length) -> int:
         """The cap on the draws, lowered to what the step counter allows."""
         countable = (2**32 - 1 - FIRST_STEP - self.warmup_steps) // self.request.thin
+        if countable < 1 and self.warmup_steps > self.request.thin:
+            raise JaxmcError(f"A chain can take 2³² steps in all, but num_warmup is {self.warmup_steps:,}. Lower it.")
         if length.first > countable:
             raise JaxmcError(
                 f"A chain can take 2³² steps in all, but num_draws × thin is {length.first * self.request.thin:,}. "

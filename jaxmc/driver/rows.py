@@ -103,7 +103,7 @@ def require_memory(layout: RowLayout, chains: int, draws: int) -> None:
         raise JaxmcError(
             f"{chains:,} chains × {draws:,} draws × {layout.row_bytes:,} bytes need "
             f"{chains * draws * layout.row_bytes / 1e9:,.1f} GB of memory, and {free_memory() / 1e9:.1f} GB is free. "
-            "Keep fewer draws and raise `thin`, record only what you need with `track`, or give a `directory`."
+            "Lower num_chains, or lower num_draws and raise `thin`; record less with `track`; or give a `directory`."
         )
 
 

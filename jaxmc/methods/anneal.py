@@ -15,8 +15,10 @@ from jaxmc.core.trees import Position, is_float, leaf_names
 from jaxmc.driver import units
 from jaxmc.driver.model import host_position
 from jaxmc.driver.progress import Progress
+from jaxmc.driver.room import require_room
 from jaxmc.driver.setup import Setup
 from jaxmc.driver.starts import PerChain, chain_count
+from jaxmc.driver.stops import Stops
 from jaxmc.kernels.leaping_walk import LeapingWalk
 from jaxmc.kernels.local_moves import LocalKernel
 from jaxmc.kernels.random_walk import RandomWalk
@@ -75,7 +77,8 @@ def anneal(
 ) -> AnnealResult:
     """Minimise or maximise by simulated annealing, with many restarts at once.
 
-    Each entry of the result's `problems` is also raised once as a `SamplingWarning`.
+    Each entry of the result's `problems` is also raised once as a `SamplingWarning`. Ctrl-C during the stages returns
+    the best so far, with the problem "interrupted".
 
     Args:
         objective: `objective(state)`, or `objective(state, data)`. A forbidden state is +inf, or −inf if maximising.
@@ -108,6 +111,7 @@ def anneal(
     setup = Setup.of(signed(objective, maximize), init, kernel, data, support)
     if (scaled := units.from_sizes(setup.support, setup.position(0))) is not setup.support:
         setup = dataclasses.replace(setup, kernel=setup.kernel.prepare(setup.position(0), scaled))
+    require_room("num_chains", count, setup.position(0))
     plan = Schedule.of(schedule, start_temperature, end_temperature, num_steps or _default_steps(setup))
 
     sign = 1 if maximize else -1
@@ -122,23 +126,36 @@ def anneal(
 def _run(restarts: Restarts, plan: Schedule, sign: int, goal: float, progress: bool | None) -> AnnealResult:
     temperatures, ends = plan.temperatures(restarts), np.cumsum(plan.lengths)
     reports: list[Report] = []
-    with contextlib.closing(Progress(progress, int(ends[-1]))) as bar:
+    with contextlib.closing(Progress(progress, int(ends[-1]))) as bar, Stops(terminate=False) as stops:
         for temperature, steps, end in zip(temperatures, plan.lengths, ends, strict=True):
-            last = restarts.advance(float(temperature), int(steps))
+            try:
+                last = restarts.advance(float(temperature), int(steps))
+            except KeyboardInterrupt:  # the second one
+                if not reports:
+                    raise
+                break
             reports.append(last._replace(best_position=None))
             bar.update("annealing", int(end))
-            if last.best_score.max() >= goal:
+            if last.best_score.max() >= goal or stops.received:
                 break
     scores = np.array([[report.score, report.best_score] for report in reports], float).transpose(1, 2, 0)
     values, best_values = sign * scores + 0.0  # adding 0 turns −0 into 0
     winner = int(np.argmax(last.best_score))
+    found = [_interrupted(ends, len(reports))] if stops.received else _search_problems(scores[0], scores[1], sign, goal)
     return AnnealResult(
         best_value=float(best_values[winner, -1]),
         best_state=jax.tree.map(lambda leaf: leaf[winner], last.best_position),
         chain_values=best_values[:, -1],
         chain_states=last.best_position,
         history=History(ends[: len(reports)], temperatures[: len(reports)], values, best_values),
-        problems=[*_event_problems(reports), *_search_problems(scores[0], scores[1], sign, goal)],
+        problems=[*_event_problems(reports), *found],
+    )
+
+
+def _interrupted(ends: np.ndarray, stages: int) -> Problem:
+    return Problem(
+        "interrupted",
+        f"Annealing was interrupted at {ends[stages - 1]:,} of {ends[-1]:,} steps, so this is only the best so far.",
     )
 
 

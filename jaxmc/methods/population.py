@@ -29,6 +29,7 @@ from jaxmc.core.xla.jaxprs import abstract
 from jaxmc.driver import findings, units
 from jaxmc.driver.chunk import step_key
 from jaxmc.driver.model import Model, host_array, tracing
+from jaxmc.driver.room import require_room
 from jaxmc.driver.starts import check_values
 from jaxmc.driver.tiles import Cores
 from jaxmc.kernels.ensemble import Ensemble
@@ -75,6 +76,7 @@ class Population:
                 "A particle is one position, but an ensemble kernel needs many that already follow the density. For a "
                 "kernel without gradients, use jaxmc.random_walk() or jaxmc.slice_sampler()."
             )
+        require_room("num_replicates × num_particles", shape[0] * shape[1])
         self.cores, self.path, self.shape = cores, path, shape
         self.fixed_steps, self.seed = checks.whole_number("num_steps", num_steps), checks.seed_words(seed)
         self.generator, self.step = np.random.default_rng(self.seed), 1
