@@ -1,9 +1,12 @@
 """Self-tuning Markov chain Monte Carlo in JAX."""
 
 import importlib as _importlib
+import sys as _sys
 
-# All that a default `sample` needs is loaded now, and anything else when it is first used.
-from jaxmc.driver.sample import sample as sample
+# Beside JAX, all that a default `sample` needs is loaded now, so that its first call waits for no import. Anything else
+# loads when it is first used, which lets `jaxmc --help` answer without JAX.
+if "jax" in _sys.modules:
+    from jaxmc.driver.sample import sample as sample
 
 # Each public name, and its module. __init__.pyi repeats this for editors and type checkers.
 _HOMES = {

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import re
 import typing
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
@@ -82,6 +83,8 @@ class Calls:
             parameter = parameters.get(key) or rest[0]
             hint = parameter.annotation
             hint = Any if hint is parameter.empty or isinstance(hint, str) else hint
+            if hint is Any and isinstance(parameter.default, int | float) and _is_quoted_value(value):
+                hint = bool if isinstance(parameter.default, bool) else float
             hint = list[hint] if parameter.kind == parameter.VAR_POSITIONAL else hint  # type: ignore[valid-type]
             converted[key] = self.argument(key, value, hint, join(where, key))
         return converted
@@ -159,6 +162,13 @@ def as_arrays(value: Any, where: str) -> Any:
                 return array
         raise JaxmcError(f"{where} must be a list of numbers, or of such lists of equal length.")
     return value
+
+
+def _is_quoted_value(value: Any) -> bool:
+    """Whether this is text such as "5.0" or "False". Other text, such as "auto", may be what a function wants."""
+    return isinstance(value, str) and bool(
+        re.fullmatch(r"(?i)\s*([-+]?[.,]?\d[\d.,_]*(e[-+]?\d+)?|true|false)\s*", value)
+    )
 
 
 def _is_kernel(hint: Any) -> bool:

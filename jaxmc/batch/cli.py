@@ -1,4 +1,4 @@
-"""The `jaxmc` command."""
+"""The `jaxmc` command. Each command imports what it needs, so that help and mistyped options do not wait for JAX."""
 
 import importlib.metadata
 import importlib.resources
@@ -11,13 +11,7 @@ from typing import Annotated
 
 import typer
 
-from jaxmc.batch import outline
-from jaxmc.batch.compute import join_processes
-from jaxmc.batch.config import read_config
-from jaxmc.batch.execute import DONE, FAILED, complain, default_folder, execute, status_of
-from jaxmc.batch.report import write_report
-from jaxmc.batch.results import REPORT
-from jaxmc.batch.stored import open_result
+from jaxmc.batch.status import DONE, FAILED, status_of
 from jaxmc.core.errors import JaxmcError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -69,6 +63,10 @@ def run(
     process_id: Annotated[int | None, typer.Option(metavar="RANK", help="This one's number, from 0.")] = None,
 ) -> None:
     """Run a config. The same command again resumes it."""
+    from jaxmc.batch.compute import join_processes
+    from jaxmc.batch.config import read_config
+    from jaxmc.batch.execute import default_folder, execute
+
     points = read_config(config, changes or (), data)
     if (coordinator, num_processes, process_id) != (None, None, None):
         join_processes(coordinator, num_processes, process_id)
@@ -82,6 +80,9 @@ def run(
 @app.command()
 def summary(folder: Folder) -> None:
     """Print a result's verdict and table."""
+    from jaxmc.batch import outline
+    from jaxmc.batch.stored import open_result
+
     print(outline.as_text(open_result(folder).record))
 
 
@@ -94,6 +95,11 @@ def report(
     ] = None,
 ) -> None:
     """Write one HTML page with a result's verdict, table and plots."""
+    from jaxmc.batch import outline
+    from jaxmc.batch.report import write_report
+    from jaxmc.batch.results import REPORT
+    from jaxmc.batch.stored import open_result
+
     path, result = out or folder / REPORT, open_result(folder)
     write_report(path, folder.resolve().name, result.record, result.draws, result.stats, plot or ())
     print(f"{outline.verdict(result.record)}\nReport: {path}")
@@ -108,6 +114,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except SystemExit as ending:
         return int(ending.code or DONE)
     except (JaxmcError, OSError, MemoryError) as error:
+        from jaxmc.batch.execute import complain
+
         complain(error)
         return status_of(error)
     return DONE

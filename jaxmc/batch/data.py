@@ -10,12 +10,19 @@ import numpy as np
 from jaxmc.batch.config import Data
 from jaxmc.batch.tables import Table, inline_table, read_table
 from jaxmc.batch.user_code import UserCode
+from jaxmc.core.errors import JaxmcError
 
 
 def load_table(data: Data, code: UserCode) -> Table | None:
     """The data file, or else the values in the config, or else None."""
     if data.file is not None:
-        return read_table(code.path(data.file), **data.model_dump(exclude={"file", "values", "columns"}))
+        options = data.model_dump(exclude={"file", "values", "columns"})
+        try:
+            return read_table(code.path(data.file), **options)
+        except JaxmcError as error:
+            if str(error).startswith(tuple(f"{key} {verb} " for key in options for verb in ("is", "must"))):
+                raise JaxmcError(f"data.{error}") from None
+            raise
     if data.values is not None:
         return inline_table("data.values", data.values)
     return None

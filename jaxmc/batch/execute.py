@@ -16,20 +16,23 @@ from jaxmc.batch import calls, outline, results
 from jaxmc.batch.compute import computing
 from jaxmc.batch.config import Config, Point
 from jaxmc.batch.plan import Plan, make_plan
-from jaxmc.batch.posterior import write_posterior
+from jaxmc.batch.posterior import posterior_is_sound, write_posterior
 from jaxmc.batch.results import Record
+from jaxmc.batch.status import DONE, INTERRUPTED, PROBLEMS, status_of
 from jaxmc.batch.text import read_bytes
-from jaxmc.batch.user_code import UserCode
+from jaxmc.batch.user_code import UserCode, is_reference
 from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning
 from jaxmc.driver.storage.directory import Directory
 from jaxmc.methods.check import KernelCheck
 from jaxmc.methods.perfect import ExactDraws
 from jaxmc.methods.smc import SMCResult
 
-DONE, FAILED, BAD_INPUT, PROBLEMS, INTERRUPTED = 0, 1, 2, 3, 130
-
 _MOST_ROWS = 30
 _SAME_RUN = re.compile(r"\s*(run\.(num_draws|until_ess|max_draws|progress)|export\b.*|sweep\b.*)\s*")
+
+
+class _Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with a sentence on what is left of the run."""
 
 
 def execute(points: Sequence[Point], base: Path, out: Path) -> int:
@@ -39,8 +42,8 @@ def execute(points: Sequence[Point], base: Path, out: Path) -> int:
         if points[0].settings:
             return _sweep(points, code, out)
         return PROBLEMS if _run(points[0].config, code, out)["problems"] else DONE
-    except KeyboardInterrupt:
-        print(f"Interrupted. The same command goes on from what is saved in {out}.", file=sys.stderr)
+    except KeyboardInterrupt as stop:
+        print(f"Interrupted. {stop if isinstance(stop, _Interrupted) else ''}".strip(), file=sys.stderr)
         return INTERRUPTED
     except Exception as error:
         complain(error, code)
@@ -54,10 +57,6 @@ def default_folder(config: Path, changes: Sequence[str], data: Path | None) -> P
     return Path("out", "-".join(named + [_digest(differences)] * bool(differences)))
 
 
-def status_of(error: BaseException) -> int:
-    return BAD_INPUT if isinstance(error, JaxmcError) else FAILED
-
-
 def complain(error: BaseException, code: UserCode | None = None) -> None:
     """One message. Only a fault in jaxmc itself gets a traceback."""
     if not isinstance(error, JaxmcError | OSError | MemoryError):
@@ -68,6 +67,34 @@ def complain(error: BaseException, code: UserCode | None = None) -> None:
 
 
 def _run(config: Config, code: UserCode, out: Path) -> Record:
+    try:
+        return _planned_and_run(config, code, out)
+    except _Interrupted:
+        raise
+    except KeyboardInterrupt:
+        if Directory(out).holds_a_run() and any(Directory(out).checkpoints.glob("*.npz")):
+            raise _Interrupted(f"The same command goes on from what is saved in {out}.") from None
+        raise _Interrupted(f"Nothing was saved in {out}. The same command starts again.") from None
+    except Exception as error:
+        if hint := code.place(error) and _text_settings(config, error):
+            raise JaxmcError(f"{hint} The model failed: {error}") from error
+        raise
+
+
+def _text_settings(config: Config, error: BaseException) -> str:
+    """A sentence on the model's settings that are text, if `error` may come from taking one for a number."""
+    texts = [
+        f"model.{key} is the text {value!r}"
+        for key, value in config.model.items()
+        if key not in ("name", "support") and isinstance(value, str) and not is_reference(value)
+    ]
+    causes = [error, error.__cause__, error.__cause__ and error.__cause__.__cause__]
+    if texts and any(isinstance(each, TypeError) for each in causes):
+        return f"{' and '.join(texts)}; write a number without quotes."
+    return ""
+
+
+def _planned_and_run(config: Config, code: UserCode, out: Path) -> Record:
     with computing(config.compute):
         plan = make_plan(config, code)
         if jax.process_count() > 1 and plan.method != "sample":
@@ -89,7 +116,7 @@ def _sampled(plan: Plan, config: Config, header: Record, out: Path) -> Record:
     if not _is_writer():
         return results.plain({"problems": run.problems})
     earlier, same = results.read_record(out) or {}, header | {"num_draws": results.run_size(run)[1]}
-    if all(earlier.get(key) == value for key, value in same.items()) and (out / results.POSTERIOR).exists():
+    if all(earlier.get(key) == value for key, value in same.items()) and posterior_is_sound(out, run):
         return earlier
     record = results.run_record(run)
     if plan.afterwards is not None:
@@ -111,9 +138,16 @@ def _computed(plan: Plan, header: Record, out: Path) -> Record:
         record["summary"] = results.particle_summary(jax.tree.map(lambda leaf: leaf[:, None], result.draws))
     if isinstance(result, KernelCheck) and not result:
         record["problems"].append(Problem(plan.method, result.message))
+    interrupted = any(problem.kind == "interrupted" for problem in record["problems"])
+    earlier = results.read_record(out)
+    if interrupted and earlier and all(problem["kind"] != "interrupted" for problem in earlier["problems"]):
+        raise _Interrupted(f"The finished result in {out} is left as it was.")
     record = results.write_record(out, record | header)
     if arrays:
         results.write_arrays(out, arrays)
+    if interrupted:
+        print(outline.as_text(record, _MOST_ROWS), flush=True)
+        raise _Interrupted(f"The best so far is in {out / results.RESULT}. The same command starts again.")
     return record
 
 

@@ -141,6 +141,9 @@ def _built(function: Function, name: str, table: dict[str, Any], config: Config,
     file, values = config.data.file, config.data.values
     has = file is not None or (values is not None and "data" in parameters)
     _match_data(name, takes=bool({"data", "data_file"} & parameters.keys()), has=has, optional=_optional(function))
+    if "data" not in parameters:
+        for key in sorted(config.data.model_dump(exclude_defaults=True).keys() - {"file", "values"}):
+            raise JaxmcError(f"data.{key} is for a table, and the model {name} takes none. Leave it out.")
     if "data" in parameters and has:
         arguments["data"] = load_table(config.data, reader.code)
     if "data_file" in parameters and file is not None:

@@ -1,6 +1,6 @@
 """posterior.nc, written in pieces so that a run need not fit in memory."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,22 @@ def write_posterior(folder: Path, run: Run, naming: Export, log_likelihood: Call
     return [f"{POSTERIOR} holds {old!r} under the name {new!r}." for old, new in renamed if old != new]
 
 
+def posterior_is_sound(folder: Path, run: Run) -> bool:
+    """Whether the file opens and holds the run's draws and statistics. Anything added to it is the user's affair."""
+    import h5py
+
+    try:
+        with h5py.File(folder / POSTERIOR, "r", locking=False) as file:
+            return all(
+                np.array_equal(file[group][name][:, draws], array[:, draws], equal_nan=True)
+                for group, values in {"posterior": run.draws, "sample_stats": run.stats}.items()
+                for name, array in _variables(group, values).items()
+                for draws in _pieces(array)
+            )
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError):
+        return False
+
+
 def skeleton(groups: Mapping[str, Any], naming: Export, problems: Sequence[Problem]) -> Any:
     """The names, dimensions and coordinates as an `xarray.DataTree`, with no values."""
     empty = {
@@ -62,8 +78,11 @@ def _copy(array: Any, group: Any, name: str, dims: tuple[str, ...]) -> None:
     variable = group.create_variable(name, dims, np.int8 if array.dtype == bool else array.dtype)
     if array.dtype == bool:
         variable.attrs["dtype"] = "bool"  # as xarray writes it
+    for draws in _pieces(array):
+        variable[:, draws] = np.asarray(array[:, draws], variable.dtype)
+
+
+def _pieces(array: Any) -> Iterator[slice]:
     length = array.shape[1]
     step = max(1, _PIECE_VALUES * length // max(array.size, 1))
-    for start in range(0, length if array.size else 0, step):
-        draws = slice(start, min(start + step, length))
-        variable[:, draws] = np.asarray(array[:, draws], variable.dtype)
+    return (slice(start, min(start + step, length)) for start in range(0, length if array.size else 0, step))

@@ -113,6 +113,28 @@ def test_ctrl_c_resume_and_extension_give_the_draws_of_one_run(shell, normal, mo
     xarray.testing.assert_equal(draws_in("out"), draws_in("whole"))
 
 
+def test_a_damaged_posterior_file_is_written_again(shell, normal):
+    assert shell.run(normal).status == 0
+    path, draws = Path("out/posterior.nc"), draws_in("out")
+    whole = path.read_bytes()
+    at = whole.index(draws["x"].values[3, :8].tobytes())
+    for damaged in (whole[: len(whole) // 2], b"", whole[:at] + bytes(64) + whole[at + 64 :]):
+        path.write_bytes(damaged)
+        assert shell.run(normal).status == 0
+        xarray.testing.assert_equal(draws_in("out"), draws)
+
+
+@pytest.mark.parametrize("option", ["--help", "--version", "run --help", "init study", "run --misspelt"])
+def test_commands_that_compute_nothing_do_not_import_jax(shell, option):
+    script = f"import sys, jaxmc.batch.cli as c; print(c.main({option.split()}), {{'jax', 'numpy'}} & set(sys.modules))"
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert printed.splitlines()[-1] == f"{2 * ('misspelt' in option)} set()"
+
+
+def test_sample_is_loaded_at_once_beside_jax():
+    subprocess.run([sys.executable, "-c", "import jax, jaxmc; assert 'sample' in vars(jaxmc)"], check=True)
+
+
 @pytest.mark.parametrize("name", ["result.json", "posterior.nc", "thesis.tex"])
 def test_other_files_are_left_alone(shell, normal, name):
     Path("out").mkdir()

@@ -36,6 +36,11 @@ FUZZ = settings(derandomize=True, database=None, deadline=None, max_examples=200
         ("run.num_chains=many", "run.num_chains must be an integer, got 'many'"),
         ("run.num_chains=true", "run.num_chains must be an integer, got True"),
         ("run.num_chains=0", "at least 1"),
+        ("run.num_chains=1_000_000_000", "num_chains"),
+        ('model.prior_sd="5.0"', "model.prior_sd must be a number, got '5.0'"),
+        ("model.prior_sd=wide", "model.prior_sd is the text 'wide'"),
+        ("data.sheet=Results", "data.sheet is 'Results', which means nothing in data.csv"),
+        ("data.delimiter=;;", "data.delimiter must be one character"),
         ("run=3", "run must be a table, got 3"),
         ("run.track=f", 'run.track must be a function, written "file.py:function"'),
         ("run.directory=x", "Use --out"),
@@ -73,6 +78,15 @@ def test_a_mistake_is_status_2_and_one_message(shell, change, message):
     assert message in errors
     assert errors.count("\n") == 1
     assert not Path("out").exists()
+
+
+def test_text_settings_and_options_of_tables_are_refused_only_where_they_are_wrong(shell):
+    shell.write("m.py", "def f(p, scale=1.0, centred=False):\n    return -p**2")
+    shell.write("c.toml", "[model]\nname = 'm.py:f'\ninit = 0.0\nscale = 'auto'")
+    plan = make_plan(config.read_config(Path("c.toml"))[0].config, UserCode(Path()))
+    assert plan.arguments["logdensity"].keywords == {"scale": "auto"}
+    assert "model.centred must be a boolean, got 'False'" in shell.run("c.toml", "model.centred=False").errors
+    assert "data.sheet is for a table" in shell.run(CONFIGS / "tsp.toml", "data.sheet=a", data="a.tsp").errors
 
 
 @pytest.mark.parametrize(

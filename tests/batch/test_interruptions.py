@@ -1,0 +1,94 @@
+"""Ctrl-C in methods that keep no checkpoint."""
+
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc.driver.progress import Progress
+from jaxmc.methods.restarts import Restarts
+
+ANNEAL = """
+    method = "anneal"
+    [model]
+    name = "model.py:bowl"
+    init = 3.0
+    [run]
+    num_steps = 2000
+    schedule = 0.1
+"""
+MODEL = """
+    import signal
+
+    def bowl(x):
+        return (x - 1) ** 2
+
+    def interrupt(*arguments):
+        signal.raise_signal(signal.SIGINT)
+"""
+
+
+@pytest.fixture(autouse=True)
+def python_handles_ctrl_c():
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+def interrupt_at_step_500(monkeypatch):
+    monkeypatch.setattr(Progress, "update", lambda _, phase, step: step == 500 and signal.raise_signal(signal.SIGINT))
+
+
+@pytest.mark.parametrize("presses", [1, 2])
+def test_anneal_returns_the_best_so_far(monkeypatch, presses):
+    def anneal():
+        return jaxmc.anneal(lambda x: (x - 1) ** 2, 3.0, num_steps=2000, schedule=0.1)
+
+    def interrupted(self, *arguments):
+        stages.append(arguments)
+        for _ in range(presses * (len(stages) == 50)):
+            signal.raise_signal(signal.SIGINT)
+        return advance(self, *arguments)
+
+    whole, advance, stages = anneal(), Restarts.advance, []
+    monkeypatch.setattr(Restarts, "advance", interrupted)
+    with pytest.warns(jaxmc.SamplingWarning, match="of 2,000 steps"):
+        result = anneal()
+    assert [problem.kind for problem in result.problems] == ["interrupted"]
+    np.testing.assert_array_equal(result.history.best_value, whole.history.best_value[:, : 51 - presses])
+    assert result.best_value == result.history.best_value.min() == pytest.approx((result.best_state - 1) ** 2)
+
+
+def test_the_command_saves_the_best_so_far_but_never_over_a_finished_result(shell, monkeypatch):
+    shell.write("model.py", MODEL)
+    shell.write("anneal.toml", ANNEAL)
+    with monkeypatch.context() as patch:
+        interrupt_at_step_500(patch)
+        status, _, errors = shell.run("anneal.toml")
+    assert status == 130 and f"The best so far is in {Path('out', 'result.json')}" in errors
+    assert shell.result()["problems"][0]["kind"] == "interrupted"
+    assert shell.result()["best_state"] == pytest.approx(1, abs=0.05)
+
+    assert shell.run("anneal.toml").status == 0
+    finished = shell.result()
+    interrupt_at_step_500(monkeypatch)
+    status, _, errors = shell.run("anneal.toml")
+    assert status == 130 and "left as it was" in errors and shell.result() == finished
+
+
+@pytest.mark.parametrize(
+    ("method", "model"),
+    [
+        ("sample", "init = 0.0"),
+        ("anneal", "init = 0.0"),
+        ("smc", "draw = 'model.py:interrupt', reference = 'model.py:bowl'"),
+        ("splitting", "draw = 'model.py:interrupt', logdensity = 'model.py:bowl', threshold = 3.0"),
+    ],
+)
+def test_the_command_says_when_nothing_was_saved(shell, method, model):
+    shell.write("model.py", MODEL)
+    shell.write("c.toml", f"method = '{method}'\nmodel = {{ name = 'model.py:interrupt', {model} }}")
+    assert shell.run("c.toml") == (130, "", "Interrupted. Nothing was saved in out. The same command starts again.\n")
+    assert not Path("out/result.json").exists() and not list(Path().glob("out/checkpoints/*"))
