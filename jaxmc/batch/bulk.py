@@ -139,8 +139,9 @@ class _BulkGrid(Grid):
     def _read(self, **options: Any) -> Any:
         import pandas
 
-        if tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1):
-            options["float_precision"] = "round_trip"  # until then, the default got a float's last digits wrong
+        is_old = tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1)
+        if is_old and "decimal" in options and _has_long_numbers(self._content, options["decimal"]):
+            options["float_precision"] = "round_trip"
         return pandas.read_csv(
             io.BytesIO(self._content),
             sep=r"\s+" if self.delimiter == " " else self.delimiter,
@@ -191,6 +192,16 @@ def _closes_quotes_plainly(content: bytes, delimiter: bytes) -> bool:
 
 def _trimmed(cells: Any) -> list[Cell]:
     return [str(cell).strip(PADDING) for cell in cells.tolist()]
+
+
+def _has_long_numbers(content: bytes, mark: str) -> bool:
+    """Before pandas 3.1, its fast converter is exact only for up to 15 digits and no exponent."""
+    codes = np.frombuffer(content, np.uint8)
+    runs = (codes - np.uint8(ord("0")) <= 9) | (codes == ord(mark))
+    has_exponent = (runs[:-1] & ((codes[1:] == ord("e")) | (codes[1:] == ord("E")))).any()
+    for length in (1, 2, 4, 8):
+        runs = runs[:-length] & runs[length:]
+    return bool(has_exponent or runs.any())
 
 
 def _has_leading_zeros(content: bytes, delimiter: str) -> bool:

@@ -73,6 +73,15 @@ def test_a_large_file_is_exact_and_is_not_read_cell_by_cell(read, frame, monkeyp
     assert {name: table[name].tolist() for name in table} == frame.to_dict("list")
 
 
+def test_short_decimals_are_exact_too(read):
+    rng = np.random.default_rng(0)
+    texts = [
+        f"{value:.{digits}f}"
+        for value, digits in zip(rng.normal(size=15_000), rng.integers(1, 14, 15_000), strict=True)
+    ]
+    assert read("\n".join(["x", *texts]))["x"].tolist() == list(map(float, texts))
+
+
 @pytest.mark.parametrize(
     ("line", "name", "message"),
     [
