@@ -3,11 +3,15 @@
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import xarray
+from scipy import stats
 
 import jaxmc
+from tests.driver.stored import unfinished
+from tests.harness import assert_follows
 
 FIRST = Path(__file__).parent / "stored" / "version-1"
 MEANS = [0.4636649761156908, -1.3017020495540523, 0.25, 0.7772050194885262]
@@ -41,3 +45,21 @@ def test_the_checkpoint_before_the_last_opens_as_an_unfinished_run(tmp_path):
     with pytest.warns(jaxmc.SamplingWarning):
         run = jaxmc.load(copy)
     assert run.problems[0].kind == "unfinished" and run.draws["s"][0, 0] == 2.132618468427352
+
+
+@pytest.mark.parametrize("stage", unfinished.STAGES)
+@pytest.mark.parametrize("kernel", unfinished.KERNELS)
+def test_an_unfinished_run_goes_on(tmp_path, kernel, stage):
+    copy = shutil.copytree(unfinished.FOLDER / f"{kernel}-{stage}", tmp_path / "copy")
+    with pytest.warns(jaxmc.SamplingWarning):
+        stored = np.array(jaxmc.load(copy).draws["x"])
+    assert stored.shape[1] == (16 if stage == "sampling" else 0)
+
+    draws = jax.tree.map(np.asarray, unfinished.sample(kernel, copy).draws)
+    assert draws["s"].shape == (4, 2000)
+    np.testing.assert_array_equal(draws["x"][:, : stored.shape[1]], stored)
+    if stage == "sampling":  # the next draws are those that the first release would have made, but for rounding
+        np.testing.assert_allclose(draws["x"][:, :24], np.load(unfinished.FOLDER / f"{kernel}-unbroken.npy"), atol=1e-4)
+    assert_follows(draws["s"], stats.gamma(3))
+    assert_follows(draws["x"][..., 1], stats.norm(-2))
+    np.testing.assert_array_equal(jaxmc.load(copy).draws["s"], draws["s"])
