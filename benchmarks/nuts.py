@@ -13,8 +13,8 @@ import numpy as np
 
 import jaxmc
 from benchmarks import harness, measures, peers, targets
-from jaxmc.driver.tiles import Tiling
-from jaxmc.kernels.taking_turns import takes_turns
+from jaxmc.core.xla.sequential_vmap import runs_sequentially
+from jaxmc.driver.engine.tiles import Tiling
 
 TARGETS = ("eight_schools", "arK", "radon_mn")
 LARGEST_DENSE = 50  # for the peer, to keep the benchmark short; `benchmarks.posteriors` has no such limit
@@ -47,7 +47,7 @@ def waiting(target):
     choose, tilings = Tiling.choose, []
     with mock.patch.object(Tiling, "choose", lambda *given: tilings.append(choose(*given)) or tilings[-1]):
         stats = _run(target, num_chains=MANY_CHAINS, num_draws=50).stats
-    abreast = 1 if takes_turns(_size(target)) or tilings[0].in_turn else tilings[0].width
+    abreast = 1 if runs_sequentially(_size(target)) or tilings[0].in_turn else tilings[0].width
     tiles = np.split(stats["tree_depth"], range(abreast, MANY_CHAINS, abreast))
     computed = sum(len(tile) * (2 ** tile.max(axis=0) - 1).sum() for tile in tiles)
     return float(1 - stats["n_steps"].sum() / computed), abreast

@@ -113,7 +113,7 @@ def bare_gradient(chains, steps):
 
     from jaxmc.core.xla.batching import ChainFunction
     from jaxmc.core.xla.compilation import SMALL_ARRAY_OPTIONS, compile_in_background
-    from jaxmc.driver.tiles import Cores
+    from jaxmc.driver.engine.tiles import Cores
 
     logdensity, size = _unconstrained(targets.load("eight_schools"))
 

@@ -97,25 +97,16 @@ def test_an_unknown_keyword_is_named(name):
         FUNCTIONS[name](misspelt=1)
 
 
-def test_tuners_that_load_on_first_use_are_found_in_a_new_process():
+def test_a_default_sample_needs_no_heavy_import_and_every_tuner_is_registered():
     script = """
-import sys, jaxmc
+import pkgutil, sys, jax, jaxmc
 from jaxmc.adaptation.tuner import tuner_for
-from jaxmc.core.support import real
 
-assert not {"jaxmc.batch", "jaxmc.methods", "jaxmc.models", "jaxmc.kernels.ladder", "optax"} & sys.modules.keys()
-ladder = jaxmc.parallel_tempering(jaxmc.mala()).prepare(0.0, real)
-assert type(tuner_for(ladder, None)).__name__ == "LadderTuner"
-
-import pkgutil, jaxmc.adaptation, jaxmc.adaptation.tuner as tuner
-
-for home in tuner._OWN_TUNERS.values():
-    __import__(home)
+assert not {"jaxmc.batch", "jaxmc.methods", "jaxmc.models", "optax"} & sys.modules.keys()
 known = set(tuner_for.registry)
 for module in pkgutil.iter_modules(jaxmc.adaptation.__path__, "jaxmc.adaptation."):
     __import__(module.name)
-assert set(tuner_for.registry) == known, "a tuner is missing from _OWN_TUNERS"
-assert {kind.__module__ for kind in known} - {"builtins", "jaxmc.core.kernel"} == tuner._OWN_TUNERS.keys()
+assert set(tuner_for.registry) == known, "jaxmc/adaptation/__init__.py must import every module that has a tuner"
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 

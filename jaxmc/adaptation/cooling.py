@@ -13,7 +13,7 @@ import numpy as np
 from jaxmc.adaptation.tuner import tuner_for
 from jaxmc.core.kernel import Combinator, Kernel, unprefixed
 from jaxmc.core.metric import Dense, Diagonal
-from jaxmc.kernels.continuous import Unconstrained, VectorKernel
+from jaxmc.kernels.base.vector import Unconstrained, VectorKernel
 
 _LARGEST_DENSE = 30
 _LEAPFROG_STEPS = 6

@@ -9,9 +9,9 @@ import numpy as np
 from jaxmc.adaptation.tuner import Round, Tuner, tuner_for
 from jaxmc.core.kernel import EVENTS, unprefixed
 from jaxmc.core.weights import log_mean_exp
-from jaxmc.kernels.ladder import FENCE_WIDTHS, Fence, Ladder
-from jaxmc.kernels.parallel_tempering import RUNGS
-from jaxmc.kernels.simulated_tempering import SimulatedTempering
+from jaxmc.kernels.tempering.ladder import FENCE_WIDTHS, Fence, Ladder
+from jaxmc.kernels.tempering.parallel_tempering import RUNGS
+from jaxmc.kernels.tempering.simulated_tempering import SimulatedTempering
 
 # Shares of the rounds. The ladder then stays put while the inner kernels finish their tuning.
 _LADDER_UPDATES = (0.06, 0.1, 0.15, 0.21, 0.28, 0.36, 0.46, 0.58, 0.72)

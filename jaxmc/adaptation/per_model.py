@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxmc.adaptation.tuner import InnerTuners, Round, Tuner, tuner_for
-from jaxmc.kernels.padding import INDEX
-from jaxmc.kernels.reversible_jump import ReversibleJump
+from jaxmc.kernels.transdimensional.padding import INDEX
+from jaxmc.kernels.transdimensional.reversible_jump import ReversibleJump
 
 
 class PerModelTuner:

@@ -10,8 +10,8 @@ from jaxmc.adaptation.metric import Points
 from jaxmc.adaptation.tuner import Round, Tuner, tuner_for
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.metric import Dense, Diagonal, LowRank
-from jaxmc.kernels.continuous import VectorKernel
-from jaxmc.kernels.dynamics import MAX_STEPS, Dynamics
+from jaxmc.kernels.base.vector import VectorKernel
+from jaxmc.kernels.hamiltonian.dynamics import MAX_STEPS, Dynamics
 
 # Shares of the rounds.
 _METRIC_UPDATES = (0.02, 0.035, 0.05, 0.07, 0.1, 0.14, 0.19, 0.26, 0.35, 0.46, 0.6, 0.75)
@@ -179,7 +179,7 @@ def _next_length(kernel: Dynamics, memory: Memory, seen: Round) -> trajectory.Le
     assert memory.length is not None
     origin, momentum, duration, _ = seen.state.last
     accepted = duration[:, None] > 0
-    reach = np.where(accepted, duration[:, None] * _colour(kernel.metric, momentum), 0)
+    reach = np.where(accepted, duration[:, None] * _unwhitened(kernel.metric, momentum), 0)
     end = np.where(accepted, seen.state.position, origin)
     step = float(kernel.step_size)
     steps = float(kernel.trajectory_length) / step
@@ -189,8 +189,8 @@ def _next_length(kernel: Dynamics, memory: Memory, seen: Round) -> trajectory.Le
     return trajectory.within(search, 0.5 * step, 2 * float(kernel.trajectory_length))
 
 
-def _colour(shape: Any, rows: np.ndarray) -> np.ndarray:
-    """`Metric.colour` for each row, in NumPy."""
+def _unwhitened(shape: Any, rows: np.ndarray) -> np.ndarray:
+    """`Metric.unwhiten` for each row, in NumPy."""
     if isinstance(shape, Dense):
         return rows @ np.asarray(shape.factor).T
     if isinstance(shape, LowRank):

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jaxmc.core.kernel import Combinator, Kernel, unprefixed
-from jaxmc.kernels.continuous import Unconstrained
+from jaxmc.kernels.base.vector import Unconstrained
 
 # The combinators that have tuners of their own, by module, and the module that registers each when first needed.
 _OWN_TUNERS = {
-    "jaxmc.kernels.ladder": "jaxmc.adaptation.ladder",
-    "jaxmc.kernels.reversible_jump": "jaxmc.adaptation.per_model",
+    "jaxmc.kernels.tempering.ladder": "jaxmc.adaptation.ladder",
+    "jaxmc.kernels.transdimensional.reversible_jump": "jaxmc.adaptation.per_model",
 }
 
 

@@ -8,7 +8,7 @@ import jax
 
 from jaxmc.batch.config import Compute
 from jaxmc.core.errors import JaxmcError
-from jaxmc.driver.stops import heed_sigterm
+from jaxmc.driver.engine.signals import heed_sigterm
 
 _LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
 

@@ -20,10 +20,10 @@ from jaxmc.core.checks import suggest
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
-from jaxmc.driver.model import Model, host_position, tracing
+from jaxmc.driver.engine.starts import PerChain
+from jaxmc.driver.engine.target import Model, host_position, tracing
 from jaxmc.driver.run import Run
 from jaxmc.driver.sample import sample
-from jaxmc.driver.starts import PerChain
 from jaxmc.kernels.spins.sweep import spin_sweep
 from jaxmc.methods.anneal import anneal
 from jaxmc.models.lattices import SpinModel

@@ -10,8 +10,8 @@ import jax
 from jaxmc.batch.results import RESULT, Record, plain, read_record, run_record, run_size
 from jaxmc.core.errors import JaxmcError, SamplingWarning
 from jaxmc.core.trees import leaf_names
+from jaxmc.driver.load import load
 from jaxmc.driver.storage.directory import Directory
-from jaxmc.driver.storage.load import load
 
 
 class Stored(NamedTuple):

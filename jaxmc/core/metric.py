@@ -22,16 +22,16 @@ def _product(matrix: Any, vector: Any) -> Array:
 class Metric(Struct):
     """The identity, and the base of the other metrics."""
 
-    def colour(self, white: Array) -> Array:
+    def unwhiten(self, white: Array) -> Array:
         """L z: a whitened step as a step of the position."""
         return white
 
-    def pull(self, gradient: Array) -> Array:
+    def whiten_gradient(self, gradient: Array) -> Array:
         """Lᵀ g: the gradient with respect to the whitened coordinates."""
         return gradient
 
     def whiten(self, step: Array) -> Array:
-        """L⁻¹ x: the inverse of `colour`."""
+        """L⁻¹ x: the inverse of `unwhiten`."""
         return step
 
     def log_determinant(self) -> Any:
@@ -44,10 +44,10 @@ class Diagonal(Metric):
 
     scale: Any
 
-    def colour(self, white: Array) -> Array:
+    def unwhiten(self, white: Array) -> Array:
         return self.scale * white
 
-    def pull(self, gradient: Array) -> Array:
+    def whiten_gradient(self, gradient: Array) -> Array:
         return self.scale * gradient
 
     def whiten(self, step: Array) -> Array:
@@ -68,10 +68,10 @@ class Dense(Metric):
     def of(cls, factor: Any) -> "Dense":
         return cls(factor=factor, transposed=factor.T.copy())
 
-    def colour(self, white: Array) -> Array:
+    def unwhiten(self, white: Array) -> Array:
         return _product(self.factor, white)
 
-    def pull(self, gradient: Array) -> Array:
+    def whiten_gradient(self, gradient: Array) -> Array:
         return _product(self.transposed, gradient)
 
     def whiten(self, step: Array) -> Array:
@@ -88,10 +88,10 @@ class LowRank(Metric):
     directions: Any
     stretch: Any
 
-    def colour(self, white: Array) -> Array:
+    def unwhiten(self, white: Array) -> Array:
         return self.scale * self._stretched(white, self.stretch)
 
-    def pull(self, gradient: Array) -> Array:
+    def whiten_gradient(self, gradient: Array) -> Array:
         return self._stretched(self.scale * gradient, self.stretch)
 
     def whiten(self, step: Array) -> Array:

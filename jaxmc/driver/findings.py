@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from jaxmc.core.errors import Problem
-from jaxmc.driver.rounding import USE_FLOAT64
+from jaxmc.driver.engine.rounding import USE_FLOAT64
 
 _EVENT_MESSAGES = {
     "diverging": (

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmc.core.errors import Problem
 from jaxmc.core.trees import leaf_names, scalar_names, spans
-from jaxmc.kernels.continuous import UnconstrainedState
+from jaxmc.kernels.base.vector import UnconstrainedState
 
 
 def in_draws(draws: Any, support: Any) -> list[str]:

@@ -14,20 +14,21 @@ from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.xla import versions
 from jaxmc.core.xla.compilation import run_once
-from jaxmc.driver import immobility, units
+from jaxmc.driver import immobility
 from jaxmc.driver.assessment import Assessment
-from jaxmc.driver.chains import Chains
-from jaxmc.driver.chunk import FIRST_STEP
-from jaxmc.driver.devices import Placement, SpreadChains
-from jaxmc.driver.length import Length
+from jaxmc.driver.engine import units
+from jaxmc.driver.engine.chains import Chains
+from jaxmc.driver.engine.chunk import FIRST_STEP
+from jaxmc.driver.engine.devices import Placement, SpreadChains
+from jaxmc.driver.engine.progress import Progress
+from jaxmc.driver.engine.room import require_room
+from jaxmc.driver.engine.rows import draws_that_fit, require_memory
+from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.engine.signals import Stops
 from jaxmc.driver.moments import Moments
-from jaxmc.driver.progress import Progress
 from jaxmc.driver.records import InMemory, Kept, Schema, Streamed
-from jaxmc.driver.room import require_room
-from jaxmc.driver.rows import draws_that_fit, require_memory
 from jaxmc.driver.run import Run
-from jaxmc.driver.setup import Setup
-from jaxmc.driver.stops import Stops
+from jaxmc.driver.stopping import Length
 from jaxmc.driver.warmup import Warmup
 
 if TYPE_CHECKING:

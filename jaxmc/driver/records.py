@@ -11,7 +11,7 @@ import numpy as np
 from jaxmc.core.kernel import EVENTS
 from jaxmc.core.trees import leaf_names
 from jaxmc.driver import findings
-from jaxmc.driver.rows import RowLayout, Rows, window
+from jaxmc.driver.engine.rows import RowLayout, Rows, window
 
 _BLOCK_BYTES = 2**23
 

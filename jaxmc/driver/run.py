@@ -14,8 +14,8 @@ from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
 from jaxmc.driver import export, moments
-from jaxmc.driver.model import plain_data, tracing
-from jaxmc.driver.rows import free_memory
+from jaxmc.driver.engine.rows import free_memory
+from jaxmc.driver.engine.target import plain_data, tracing
 from jaxmc.driver.scalars import as_real, as_scalars, names_of_scalars
 from jaxmc.driver.storage.lazy import column_blocks
 

@@ -7,14 +7,14 @@ from typing import Any
 from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError, announced
 from jaxmc.core.kernel import Kernel, require_kernel
-from jaxmc.driver.devices import Placement
+from jaxmc.driver.engine.devices import Placement
+from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.engine.signals import heed_sigterm
+from jaxmc.driver.engine.starts import chain_count
 from jaxmc.driver.job import Request, run_job
-from jaxmc.driver.length import Length
 from jaxmc.driver.run import Run
-from jaxmc.driver.setup import Setup
-from jaxmc.driver.starts import chain_count
-from jaxmc.driver.stops import heed_sigterm
-from jaxmc.kernels.microcanonical import microcanonical
+from jaxmc.driver.stopping import Length
+from jaxmc.kernels.hamiltonian.microcanonical import microcanonical
 
 
 @checks.strict_keywords

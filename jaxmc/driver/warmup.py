@@ -8,12 +8,12 @@ from jaxmc.adaptation import burn_in, trajectory
 from jaxmc.adaptation.tuner import InnerTuners, Round, round_lengths, tuner_for
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import taken
-from jaxmc.driver.chains import Chains
-from jaxmc.driver.chunk import FIRST_STEP
-from jaxmc.driver.setup import Setup
-from jaxmc.kernels.continuous import Unconstrained
-from jaxmc.kernels.dynamics import Dynamics
-from jaxmc.kernels.nuts import NUTS
+from jaxmc.driver.engine.chains import Chains
+from jaxmc.driver.engine.chunk import FIRST_STEP
+from jaxmc.driver.engine.setup import Setup
+from jaxmc.kernels.base.vector import Unconstrained
+from jaxmc.kernels.hamiltonian.dynamics import Dynamics
+from jaxmc.kernels.hamiltonian.nuts import NUTS
 
 _FEWEST_PILOTS = 32
 

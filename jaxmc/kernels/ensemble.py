@@ -23,7 +23,7 @@ from jaxmc.core.kernel import Info, Kernel, State, tuned
 from jaxmc.core.metric import Metric
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, ravel, select
-from jaxmc.kernels.continuous import VectorKernel
+from jaxmc.kernels.base.vector import VectorKernel
 
 _FIRST_RADIUS = 1e-3
 _PLACING_ATTEMPTS = 60

@@ -13,7 +13,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, conform, is_float, select
-from jaxmc.kernels.turns import strongly_typed
+from jaxmc.kernels.compose.substeps import strongly_typed
 
 
 class Gibbs(Kernel):

@@ -20,8 +20,8 @@ from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import Info, Kernel, tuned
 from jaxmc.core.metric import Metric, metric_fields
 from jaxmc.core.struct import static
-from jaxmc.kernels.continuous import GradientState
-from jaxmc.kernels.gaussian_proposal import GaussianProposal
+from jaxmc.kernels.base.gaussian_proposal import GaussianProposal
+from jaxmc.kernels.base.vector import GradientState
 
 
 class GradientShift(GaussianProposal):
@@ -41,7 +41,7 @@ class GradientShift(GaussianProposal):
             h, noise = h * jnp.exp(3 * jnp.minimum(noise[-1] + 0.9, 0)), noise[:-1]
         at_h = self.replace(step_size=h)
         drift = at_h.drift(state)
-        proposed = self.evaluate(density, x + self.metric.colour(drift + h * noise))
+        proposed = self.evaluate(density, x + self.metric.unwhiten(drift + h * noise))
         reverse_noise = -noise - (drift + at_h.drift(proposed)) / h
         log_ratio = proposed.logdensity - state.logdensity + 0.5 * jnp.sum(noise**2 - reverse_noise**2)
         state, info = accept(log_u, metropolis(log_ratio), proposed, state)
@@ -49,7 +49,7 @@ class GradientShift(GaussianProposal):
 
     def drift(self, state: GradientState) -> Array:
         shift = self.step_size**2 / 2 if self.shift is None else self.shift
-        return shift * self.metric.pull(state.gradient)
+        return shift * self.metric.whiten_gradient(state.gradient)
 
     def evaluate(self, density: Density, x: Array) -> GradientState:
         if self.gradient_of is None:

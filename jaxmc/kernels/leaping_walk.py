@@ -11,7 +11,7 @@ from jaxmc.core.accept import accept, metropolis
 from jaxmc.core.density import Density
 from jaxmc.core.kernel import Info, State, tuned
 from jaxmc.core.metric import Metric
-from jaxmc.kernels.continuous import VectorKernel
+from jaxmc.kernels.base.vector import VectorKernel
 
 _LEAPS = 0.4  # of the steps
 _LONGEST = 100.0
@@ -23,7 +23,7 @@ class LeapingWalk(VectorKernel):
         noise, log_u = random.normal_and_log_uniform(key, x.size, x.dtype)
         choice, place, power = random.uniform(random.fold_in(key, 0), (3,), x.dtype)
         chosen = jnp.arange(x.size) == jnp.floor(place * x.size)
-        step = h * metric.colour(noise) * jnp.where(choice < _LEAPS, chosen * _LONGEST**power, 1)
+        step = h * metric.unwhiten(noise) * jnp.where(choice < _LEAPS, chosen * _LONGEST**power, 1)
         proposed = self.evaluate(density, x + step)
         state, info = accept(log_u, metropolis(proposed.logdensity - state.logdensity), proposed, state)
         # Only the ordinary steps say whether the step size is right.

@@ -13,8 +13,8 @@ from jaxmc.core.density import LogDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Combinator, Info, Kernel, Restricted, require_kernel
 from jaxmc.core.trees import Position
-from jaxmc.kernels.continuous import Unconstrained
-from jaxmc.kernels.gaussian_proposal import GaussianProposal
+from jaxmc.kernels.base.gaussian_proposal import GaussianProposal
+from jaxmc.kernels.base.vector import Unconstrained
 from jaxmc.kernels.metropolis_hastings import MetropolisHastings
 
 

@@ -15,7 +15,7 @@ from jaxmc.core.kernel import Info, Kernel, State, tuned
 from jaxmc.core.metric import Metric, metric_fields
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, conform, ravel
-from jaxmc.kernels.gaussian_proposal import GaussianProposal
+from jaxmc.kernels.base.gaussian_proposal import GaussianProposal
 
 
 class RandomWalk(GaussianProposal):
@@ -31,7 +31,7 @@ class RandomWalk(GaussianProposal):
             noise_key, accept_key = random.split(key)
             noise = conform("The increment", self.increment(noise_key, x.shape), x)
             log_u = random.log_uniform(accept_key)
-        proposed = self.evaluate(density, x + h * self.metric.colour(noise))
+        proposed = self.evaluate(density, x + h * self.metric.unwhiten(noise))
         state, info = accept(log_u, metropolis(proposed.logdensity - state.logdensity), proposed, state)
         return state, info | {"step_size": h}
 

@@ -12,15 +12,15 @@ from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Combinator, Kernel, require_kernel
 from jaxmc.core.trees import Position, is_float, leaf_names
-from jaxmc.driver import units
-from jaxmc.driver.model import host_position
-from jaxmc.driver.progress import Progress
-from jaxmc.driver.room import require_room
-from jaxmc.driver.setup import Setup
-from jaxmc.driver.starts import PerChain, chain_count
-from jaxmc.driver.stops import Stops
+from jaxmc.driver.engine import units
+from jaxmc.driver.engine.progress import Progress
+from jaxmc.driver.engine.room import require_room
+from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.engine.signals import Stops
+from jaxmc.driver.engine.starts import PerChain, chain_count
+from jaxmc.driver.engine.target import host_position
+from jaxmc.kernels.discrete.local_moves import LocalKernel
 from jaxmc.kernels.leaping_walk import LeapingWalk
-from jaxmc.kernels.local_moves import LocalKernel
 from jaxmc.kernels.random_walk import RandomWalk
 from jaxmc.methods.restarts import Report, Restarts, signed
 from jaxmc.methods.schedules import Schedule

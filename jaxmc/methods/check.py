@@ -16,14 +16,14 @@ from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.trees import leaf_names
 from jaxmc.core.xla.compilation import run_once, run_optimised
 from jaxmc.diagnostics.invariance import largest_shift
-from jaxmc.driver.chains import Chains
+from jaxmc.driver.engine.chains import Chains
+from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.engine.starts import per_chain
+from jaxmc.driver.engine.target import plain_data, tracing
 from jaxmc.driver.findings import event_counts
-from jaxmc.driver.model import plain_data, tracing
 from jaxmc.driver.scalars import as_scalars
-from jaxmc.driver.setup import Setup
-from jaxmc.driver.starts import per_chain
 from jaxmc.driver.warmup import Warmup
-from jaxmc.kernels.composite import Composite
+from jaxmc.kernels.compose.composite import Composite
 from jaxmc.methods.joint import OWN, SIMULATED, Joint
 
 _FEWEST_DRAWS = 100

@@ -7,7 +7,7 @@ from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.weights import log_mean_exp
 from jaxmc.driver.run import Estimate, Run
-from jaxmc.kernels.parallel_tempering import ParallelTempering
+from jaxmc.kernels.tempering.parallel_tempering import ParallelTempering
 
 
 @checks.strict_keywords

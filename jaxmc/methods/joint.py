@@ -16,7 +16,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Combinator, Info, Kernel
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position
-from jaxmc.kernels.turns import NOBODY, TurnState, strongly_typed
+from jaxmc.kernels.compose.substeps import NOBODY, SubstepState, strongly_typed
 
 OWN, SIMULATED = "position", "simulated"
 
@@ -27,14 +27,14 @@ class Joint(Combinator):
     model: Callable[..., Any] = static()
     simulate: Callable[..., Any] = static()
 
-    def step(self, key: Array, logdensity: LogDensity, state: TurnState) -> tuple[TurnState, Info]:
+    def step(self, key: Array, logdensity: LogDensity, state: SubstepState) -> tuple[SubstepState, Info]:
         (data_key, step_key), data = random.split(key), as_density(logdensity).data
         simulated = self.simulated(data_key, state.position[OWN], data)
         density = self.given(simulated, data)
         inner, info = self.kernels[0].step(step_key, density, self.kernels[0].refresh(density, state.inner[0]))
         return _holding(inner, simulated), info
 
-    def init(self, logdensity: LogDensity, position: Position) -> TurnState:
+    def init(self, logdensity: LogDensity, position: Position) -> SubstepState:
         return _holding(self.kernels[0].init(*self._posterior(logdensity, position)), position[SIMULATED])
 
     def cast(self, logdensity: LogDensity, position: Position) -> Position:
@@ -67,5 +67,5 @@ class Joint(Combinator):
         return self.given(position[SIMULATED], as_density(logdensity).data), position[OWN]
 
 
-def _holding(inner: Any, simulated: Any) -> TurnState:
-    return TurnState({OWN: inner.position, SIMULATED: simulated}, inner.logdensity, (inner,), NOBODY)
+def _holding(inner: Any, simulated: Any) -> SubstepState:
+    return SubstepState({OWN: inner.position, SIMULATED: simulated}, inner.logdensity, (inner,), NOBODY)

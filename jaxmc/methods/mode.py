@@ -16,10 +16,10 @@ from jaxmc.core.support import resolve
 from jaxmc.core.transform import Transform
 from jaxmc.core.trees import Position, as_floats, select
 from jaxmc.core.xla.compilation import compile_in_background
-from jaxmc.driver import units
-from jaxmc.driver.inspection import Inspection
-from jaxmc.driver.model import Model, host_position, tracing
-from jaxmc.driver.starts import check_values, explain_bad_start
+from jaxmc.driver.engine import units
+from jaxmc.driver.engine.inspection import Inspection
+from jaxmc.driver.engine.starts import check_values, explain_bad_start
+from jaxmc.driver.engine.target import Model, host_position, tracing
 
 
 class Mode(NamedTuple):

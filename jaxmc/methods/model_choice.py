@@ -9,8 +9,8 @@ from jaxmc import diagnostics
 from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.driver.run import Run
-from jaxmc.kernels.padding import INDEX, ModelPart, corner
-from jaxmc.kernels.reversible_jump import ReversibleJump
+from jaxmc.kernels.transdimensional.padding import INDEX, ModelPart, corner
+from jaxmc.kernels.transdimensional.reversible_jump import ReversibleJump
 
 _FEWEST_ENTRIES = 30
 _NEGLIGIBLE = 0.01

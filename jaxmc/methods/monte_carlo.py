@@ -13,7 +13,7 @@ from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.trees import leaf_names, pack, scalar_names, spans
 from jaxmc.core.weights import effective_size, log_mean_exp, pareto_shape
-from jaxmc.driver.tiles import Cores
+from jaxmc.driver.engine.tiles import Cores
 from jaxmc.methods.tiled import Simulation, call_for_arrays, call_for_number, seeds
 
 _HEAVY_TAIL = 0.5

@@ -18,10 +18,10 @@ from jaxmc.core.trees import conform, leaf_names, select
 from jaxmc.core.weights import effective_size, resample
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import SMALL_ARRAY_OPTIONS, compile_in_background
-from jaxmc.driver.chunk import step_key
-from jaxmc.driver.inspection import Inspection
-from jaxmc.driver.model import Model, host_array, plain_data
-from jaxmc.driver.tiles import Cores
+from jaxmc.driver.engine.chunk import step_key
+from jaxmc.driver.engine.inspection import Inspection
+from jaxmc.driver.engine.target import Model, host_array, plain_data
+from jaxmc.driver.engine.tiles import Cores
 from jaxmc.methods.replicates import pooled, population_shape, replicate_problems
 from jaxmc.methods.tiled import SEED, WORD, call_for_arrays, call_for_number, hold_data, seeds
 

@@ -18,9 +18,9 @@ from jaxmc import finite
 from jaxmc.core import checks, random
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.xla.compilation import SMALL_ARRAY_OPTIONS, compile_in_background, run_once
-from jaxmc.driver.model import host_array, tracing
-from jaxmc.driver.tiles import Cores
-from jaxmc.kernels.matrix import cumulative_rows
+from jaxmc.driver.engine.target import host_array, tracing
+from jaxmc.driver.engine.tiles import Cores
+from jaxmc.kernels.discrete.matrix import cumulative_rows
 from jaxmc.kernels.spins.kernel import SpinKernel
 from jaxmc.kernels.spins.sweep import spin_sweep
 from jaxmc.kernels.spins.system import SpinSystem

@@ -26,12 +26,13 @@ from jaxmc.core.trees import Position, conform, is_float, leaf_names, taken
 from jaxmc.core.weights import log_mean_exp, resample
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.jaxprs import abstract
-from jaxmc.driver import findings, units
-from jaxmc.driver.chunk import step_key
-from jaxmc.driver.model import Model, host_array, tracing
-from jaxmc.driver.room import require_room
-from jaxmc.driver.starts import check_values
-from jaxmc.driver.tiles import Cores
+from jaxmc.driver import findings
+from jaxmc.driver.engine import units
+from jaxmc.driver.engine.chunk import step_key
+from jaxmc.driver.engine.room import require_room
+from jaxmc.driver.engine.starts import check_values
+from jaxmc.driver.engine.target import Model, host_array, tracing
+from jaxmc.driver.engine.tiles import Cores
 from jaxmc.kernels.ensemble import Ensemble
 from jaxmc.methods.replicates import replicate_problems
 from jaxmc.methods.tiled import SEED, WORD, Simulation, Tiled, call_for_arrays, particle_tiling

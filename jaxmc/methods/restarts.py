@@ -25,14 +25,15 @@ from jaxmc.core.xla.compilation import (
     compile_in_background,
     run_once,
 )
+from jaxmc.core.xla.loops import item, when
 from jaxmc.core.xla.whole_loop import whole_loop
-from jaxmc.driver import starts
-from jaxmc.driver.chunk import EVERY_CHAIN, FIRST_STEP, step_key
-from jaxmc.driver.model import host_array, tracing
-from jaxmc.driver.setup import Setup
-from jaxmc.driver.starter import start_function
-from jaxmc.driver.tiles import Cores, Tiling
-from jaxmc.kernels.local_moves import LocalKernel, item, when
+from jaxmc.driver.engine import starts
+from jaxmc.driver.engine.chunk import EVERY_CHAIN, FIRST_STEP, step_key
+from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.engine.starter import start_function
+from jaxmc.driver.engine.target import host_array, tracing
+from jaxmc.driver.engine.tiles import Cores, Tiling
+from jaxmc.kernels.discrete.local_moves import LocalKernel
 
 _LARGEST_IN_WHOLE_LOOP = 2**10  # elements; longer dense arithmetic is better left to XLA's libraries
 _BLOCK = 64  # local moves whose random numbers are drawn together, in vector registers

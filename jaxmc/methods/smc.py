@@ -15,8 +15,8 @@ from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.tempering import temper
 from jaxmc.core.weights import effective_size
-from jaxmc.driver.tiles import Cores
-from jaxmc.kernels.hmc import hmc
+from jaxmc.driver.engine.tiles import Cores
+from jaxmc.kernels.hamiltonian.hmc import hmc
 from jaxmc.methods.population import Path, Population
 from jaxmc.methods.replicates import pooled, population_shape
 from jaxmc.methods.tiled import call_for_number

@@ -14,8 +14,8 @@ from jaxmc.core import checks
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Kernel
-from jaxmc.driver.model import host_array
-from jaxmc.driver.tiles import Cores
+from jaxmc.driver.engine.target import host_array
+from jaxmc.driver.engine.tiles import Cores
 from jaxmc.kernels.random_walk import random_walk
 from jaxmc.methods.population import Path, Population
 from jaxmc.methods.replicates import pooled, population_shape

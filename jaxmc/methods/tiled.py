@@ -13,10 +13,10 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
 from jaxmc.core.xla.jaxprs import abstract
-from jaxmc.driver.chunk import step_key
-from jaxmc.driver.inspection import Inspection
-from jaxmc.driver.model import Model, tracing
-from jaxmc.driver.tiles import Cores, Tiling, width_in_cache
+from jaxmc.driver.engine.chunk import step_key
+from jaxmc.driver.engine.inspection import Inspection
+from jaxmc.driver.engine.target import Model, tracing
+from jaxmc.driver.engine.tiles import Cores, Tiling, width_in_cache
 
 WORD, SEED = np.uint32(0), np.zeros(2, np.uint32)
 _QUICK_WORK = 2**22  # elements; less than this runs faster than an optimising compiler

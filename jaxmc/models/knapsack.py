@@ -12,7 +12,8 @@ from jaxmc.core.density import Density, LogDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position
-from jaxmc.kernels.local_moves import LocalKernel, LocalState, Proposal, item, with_item
+from jaxmc.core.xla.loops import item, with_item
+from jaxmc.kernels.discrete.local_moves import LocalKernel, LocalState, Proposal
 from jaxmc.models.optimisation import Optimisation, numbers, summable
 
 _PRICED_REPACKS = 24  # in 4 n moves

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError
-from jaxmc.driver.model import Model
+from jaxmc.driver.engine.target import Model
 from jaxmc.models.numpyro_arguments import split_arrays
 from jaxmc.models.numpyro_sites import Sites, invalid_entries, latent_sites, masked_entries, stand_ins
 from jaxmc.models.valid_start import Point, nearby, running, usable_points, warn_of_no_start

@@ -8,7 +8,7 @@ import numpy as np
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import Struct
-from jaxmc.driver.starts import PerChain
+from jaxmc.driver.engine.starts import PerChain
 from jaxmc.methods.anneal import AnnealResult, anneal
 
 

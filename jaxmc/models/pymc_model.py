@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError
-from jaxmc.driver.model import Model
+from jaxmc.driver.engine.target import Model
 from jaxmc.models.pytensor_graphs import as_jax_function
 from jaxmc.models.valid_start import Point, nearby, running, usable_points, warn_of_no_start
 

@@ -12,7 +12,8 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position
-from jaxmc.kernels.local_moves import LocalKernel, LocalState, Proposal, item, with_item
+from jaxmc.core.xla.loops import item, with_item
+from jaxmc.kernels.discrete.local_moves import LocalKernel, LocalState, Proposal
 from jaxmc.models.optimisation import Optimisation
 
 _MOST_QUEENS = 10_000

@@ -10,7 +10,7 @@ from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import static
-from jaxmc.kernels.tour_moves import TourMoves
+from jaxmc.kernels.discrete.tour_moves import TourMoves
 from jaxmc.models.optimisation import Optimisation, numbers, summable
 
 _MOST_CITIES = 10_000

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
-from jaxmc.driver.model import Model, host_position, tracing
+from jaxmc.driver.engine.target import Model, host_position, tracing
 
 Point = dict[str, np.ndarray]
 

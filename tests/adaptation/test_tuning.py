@@ -19,7 +19,7 @@ def gaussian(x):
 
 
 def covariance_of(learned, size):
-    factor = np.stack([learned.colour(column) for column in np.eye(size)], axis=1)
+    factor = np.stack([learned.unwhiten(column) for column in np.eye(size)], axis=1)
     return factor @ factor.T
 
 
@@ -37,7 +37,7 @@ def test_low_rank_metric_finds_a_wide_and_a_narrow_direction_among_many():
     white = rng.normal(size=(600, size))
     x, gradient = (sign * (white + (white @ directions.T * (sds**sign - 1)) @ directions) for sign in (1, -1))
     learned = metric.estimate("low_rank", metric.Points(x, gradient), np.ones(size), independent=600)
-    np.testing.assert_allclose([np.linalg.norm(learned.colour(each)) for each in directions], sds, rtol=0.5)
+    np.testing.assert_allclose([np.linalg.norm(learned.unwhiten(each)) for each in directions], sds, rtol=0.5)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ import jaxmc
 from jaxmc.batch import posterior
 from jaxmc.batch.report import write_report
 from jaxmc.batch.results import plain, run_record
-from jaxmc.driver.progress import Progress
+from jaxmc.driver.engine.progress import Progress
 
 NORMAL = """
     [model]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.driver.progress import Progress
+from jaxmc.driver.engine.progress import Progress
 from jaxmc.methods.restarts import Restarts
 
 ANNEAL = """

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.driver import chains
-from jaxmc.driver.setup import Setup
+from jaxmc.driver.engine import chains
+from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.warmup import Warmup
 from tests.driver.every_kernel import PROBLEMS, X, normal
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.driver.storage.directory import Directory
-from jaxmc.driver.tiles import Tiling
 from tests.driver.worker import CENTRE, ENDLESS, assert_same, length, load, process, sample, wait_for
 
 

@@ -8,8 +8,8 @@ from jax import lax
 from scipy import stats
 
 import jaxmc
-from jaxmc.driver.inspection import Inspection
-from jaxmc.driver.model import Model
+from jaxmc.driver.engine.inspection import Inspection
+from jaxmc.driver.engine.target import Model
 from tests.harness import assert_follows
 
 GROUPS, Y = np.array([1, 2, 3, 3, 1, 2]), np.array([0.5, 1.5, 2.5, 3.5, -0.5, 0.1])

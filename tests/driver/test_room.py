@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.driver import room
+from jaxmc.driver.engine import room
 
 
 def normal(x):

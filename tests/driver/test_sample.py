@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxmc
 from benchmarks import targets
-from jaxmc.driver.tiles import Cores, Tiling
+from jaxmc.driver.engine.tiles import Cores, Tiling
 from tests import harness
 
 

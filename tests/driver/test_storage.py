@@ -15,10 +15,11 @@ import pytest
 import xarray
 
 import jaxmc
+from jaxmc.core import archive
 from jaxmc.diagnostics import judge
 from jaxmc.diagnostics.verdict import judge_blocks
 from jaxmc.driver import assessment, job, records
-from jaxmc.driver.storage import archive, draws, identity
+from jaxmc.driver.storage import draws, identity
 from jaxmc.driver.storage.directory import Directory
 from jaxmc.driver.storage.lazy import StoredArray, column_blocks
 from tests.driver.worker import CENTRE, assert_same, length, load, logdensity, quietly, sample

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxmc
 from jaxmc import JaxmcError, blocks, cycle, discrete_gibbs, gibbs, mala, mixture, random_walk
-from jaxmc.kernels import turns
+from jaxmc.kernels.compose import substeps
 from tests import harness
 
 START = {"z": 1, "x": 0.0}
@@ -40,7 +40,7 @@ def test_nested_compositions_are_invariant():
 
 
 def test_a_composition_that_does_not_refresh_is_caught(monkeypatch):
-    monkeypatch.setattr(turns, "refreshed", lambda kernel, density, state, position, logdensity: state)
+    monkeypatch.setattr(substeps, "refreshed", lambda kernel, density, state, position, logdensity: state)
     assert not harness.check(blocks({"scale": random_walk(0.5), "x": random_walk(0.6)}))
 
 

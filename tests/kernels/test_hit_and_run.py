@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxmc
 from jaxmc.core import random
-from jaxmc.kernels import hit_and_run
+from jaxmc.kernels.slice import hit_and_run
 from tests import harness
 
 

@@ -6,9 +6,9 @@ from scipy import stats
 
 import jaxmc
 from jaxmc.core import random
-from jaxmc.kernels.continuous import Unconstrained
+from jaxmc.kernels.base.vector import Unconstrained
+from jaxmc.kernels.hamiltonian.microcanonical import Microcanonical
 from jaxmc.kernels.langevin import GradientShift
-from jaxmc.kernels.microcanonical import Microcanonical
 from tests import harness
 
 

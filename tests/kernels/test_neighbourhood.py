@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxmc
 from jaxmc.core.tempering import temper
-from jaxmc.kernels.reversal import reverse
+from jaxmc.core.xla.reversal import reverse
 from tests.harness import assert_mean
 from tests.transitions import transition_p_value
 

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.kernels import nuts, taking_turns
+from jaxmc.core.xla import sequential_vmap
+from jaxmc.kernels.hamiltonian import nuts
 from tests import harness
 
 
@@ -93,7 +94,7 @@ def test_chains_draw_the_same_in_turn_as_side_by_side(monkeypatch):
     state = kernel.init(standard_normal, jnp.ones(3))
 
     def step(in_turn):
-        monkeypatch.setattr(taking_turns, "takes_turns", lambda size: in_turn)
+        monkeypatch.setattr(sequential_vmap, "runs_sequentially", lambda size: in_turn)
         return jax.jit(jax.vmap(lambda key: kernel.step(key, standard_normal, state)))(keys)
 
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), step(True), step(False))

@@ -10,7 +10,7 @@ from scipy import stats
 import jaxmc
 from jaxmc import JaxmcError, jump, reversible_jump
 from jaxmc.core import random
-from jaxmc.kernels import bijections
+from jaxmc.kernels.transdimensional import bijections
 from tests import harness
 
 # No rate, one rate ~ Gamma(3), or two rates ~ Gamma(2) / 10; and a shared mean ~ N(model, 1).

@@ -7,7 +7,7 @@ from scipy import stats
 import jaxmc
 from jaxmc.core import random
 from jaxmc.core.tempering import temper
-from jaxmc.kernels import line_search
+from jaxmc.kernels.slice import line_search
 from tests import harness
 
 

@@ -6,8 +6,8 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxmc
-from jaxmc.kernels.ladder import ladder_fields
-from jaxmc.kernels.parallel_tempering import ParallelTempering
+from jaxmc.kernels.tempering.ladder import ladder_fields
+from jaxmc.kernels.tempering.parallel_tempering import ParallelTempering
 from tests.harness import assert_caught, assert_follows, assert_invariant, assert_mean
 
 RING = np.array([0.0, -1, -9, -14, -8, 1, -0.5, -10, -15, -7])

@@ -123,7 +123,7 @@ def test_a_minibatch_is_refused():
 
 FIRST_USE = """
 import os, jax, pymc, jaxmc
-from jaxmc.driver.devices import Placement
+from jaxmc.driver.engine.devices import Placement
 {before}
 flags = os.environ.get("XLA_FLAGS")
 with pymc.Model() as model:

@@ -7,7 +7,7 @@ import pytest
 import jaxmc
 from examples.knapsack import optimum
 from jaxmc.core.tempering import temper
-from jaxmc.kernels import tour_moves
+from jaxmc.kernels.discrete import tour_moves
 from jaxmc.models import knapsack, queens, travelling_salesman
 from tests.transitions import binomial_p_value, transition_counts, transition_p_value
 

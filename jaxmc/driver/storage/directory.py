@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxmc.core import archive
 from jaxmc.core.errors import JaxmcError
-from jaxmc.driver.storage import archive
-from jaxmc.driver.storage.files import PARTIAL, sync_names, write_atomically
+from jaxmc.core.files import PARTIAL, sync_names, write_atomically
 from jaxmc.driver.storage.lease import Lease, has_native_locks
 
 FORMAT, VERSION = "jaxmc run", 1

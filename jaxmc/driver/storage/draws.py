@@ -16,9 +16,9 @@ import zarr
 from zarr.storage import LocalStore, StorePath
 
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.files import sync_names, write_atomically
 from jaxmc.driver.records import Column, Kept, Schema, add_events, public_stats
 from jaxmc.driver.scalars import as_real
-from jaxmc.driver.storage.files import sync_names, write_atomically
 from jaxmc.driver.storage.lazy import StoredArray, piece_shape
 
 _CHUNK_BYTES = 2**19

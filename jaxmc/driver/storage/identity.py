@@ -25,10 +25,10 @@ from jaxmc.core.trees import is_float, leaf_names
 from jaxmc.core.xla import callbacks
 from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
 from jaxmc.core.xla.fingerprint import array_digest, dataflow_digest
-from jaxmc.driver.chains import Chains
-from jaxmc.driver.chunk import FIRST_STEP, step_key
-from jaxmc.driver.model import host_array
-from jaxmc.driver.setup import Setup
+from jaxmc.driver.engine.chains import Chains
+from jaxmc.driver.engine.chunk import FIRST_STEP, step_key
+from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.engine.target import host_array
 from jaxmc.driver.storage.leaves import forms, named_leaves, refilled
 
 if TYPE_CHECKING:

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.driver.engine.tiles import Tiling
+from jaxmc.driver.load import open_sink
 from jaxmc.driver.records import Schema, Streamed
 from jaxmc.driver.storage import identity
 from jaxmc.driver.storage.directory import Checkpoint, Directory
 from jaxmc.driver.storage.leaves import forms, named_leaves, refilled
-from jaxmc.driver.storage.load import open_sink
-from jaxmc.driver.tiles import Tiling
 
 if TYPE_CHECKING:
     from jaxmc.driver.job import Job, Request

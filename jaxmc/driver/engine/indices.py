@@ -1,0 +1,111 @@
+"""Name an index that is out of range at the start, unless the model masks what it reads there."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.trees import Position, is_float
+from jaxmc.core.xla import indexing
+from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
+from jaxmc.core.xla.indexing import Site
+from jaxmc.core.xla.jaxprs import Program
+from jaxmc.driver.engine.target import Model
+
+# Both ways, and large and small, since a masked value that is pushed out of its domain still gives 0 × NaN.
+_DISTURBANCES = (0.1, -0.1, 1e-3, -1e-3)
+
+
+class _Stray(NamedTuple):
+    site: Site
+    low: int
+    high: int
+    certain: bool
+    """False if the value at the start is not finite anyway, so that no effect can be seen."""
+
+
+def index_problems(model: Model, program: Program, position: Position) -> list[Problem]:
+    """Of `program`, which takes the model's arrays and then `position`. Indices from 1 to n are an error."""
+    strays: list[_Stray] = []
+    with contextlib.suppress(Exception):  # a program that cannot be watched can still be sampled
+        strays = _strays(program, model.arrays, position)
+    for stray in strays:
+        if stray.low == 1 and stray.high == (length := stray.site.shape[stray.site.axis]):
+            raise JaxmcError(
+                f"{_described(stray, model)} Its values run from 1 to {length}, as in Stan, R or Julia, but in Python "
+                "counting starts at 0. Subtract 1 from it."
+            )
+    for stray in strays:
+        if not stray.certain:
+            raise JaxmcError(f"{_described(stray, model)} The value at the start is not finite. {_fix(stray.site)}")
+    return [Problem("index_out_of_range", f"{_described(each, model)} {_fix(each.site)}") for each in strays[:1]]
+
+
+def _strays(program: Program, arrays: list[Any], position: Position) -> list[_Stray]:
+    if not (sites := list(indexing.sites(program))):
+        return []
+    leaves, calm = jax.tree.leaves(position), np.zeros(len(sites), np.float32)
+    compiled = compile_in_background(
+        lambda inputs, disturbances: indexing.watch(program, sites, inputs, disturbances),
+        [*arrays, *leaves],
+        calm,
+        options=RUN_ONCE_OPTIONS,
+    ).result()
+
+    def value(leaves: list[Any], disturbances: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.ravel(output) for output in compiled([*arrays, *leaves], disturbances)[0]])
+
+    strays = []
+    for number, (low, high) in enumerate(np.asarray(compiled([*arrays, *leaves], calm)[1]).tolist()):
+        site = sites[number]
+        # Segment sums are documented to skip negative numbers, and nobody miscounts that way.
+        if low <= high and (high >= site.shape[site.axis] or (low < 0 and site.wraps)):
+            matters = _matters(value, leaves, np.arange(len(sites), dtype=np.float32) == number)
+            if matters is not False:
+                strays.append(_Stray(site, low, high, certain=bool(matters)))
+    return strays
+
+
+def _matters(value: Callable[..., np.ndarray], leaves: list[Any], chosen: np.ndarray) -> bool | None:
+    """Whether what the chosen site finds out of range affects the value. None if that is not finite anyway."""
+    rng, found = np.random.default_rng(0), None
+    # At a start of zeros, a factor of zero would pass for a mask.
+    nudged = [
+        (leaf + rng.uniform(0.01, 0.1, leaf.shape)).astype(leaf.dtype) if is_float(leaf) else leaf for leaf in leaves
+    ]
+    for point in (leaves, nudged):
+        if np.isfinite(usual := value(point, np.zeros(len(chosen), np.float32))).all():
+            others = [value(point, chosen * np.float32(amount)) for amount in _DISTURBANCES]
+            defined = [other for other in others if not np.isnan(other).any()]
+            found = found or not defined or any((other != usual).any() for other in defined)
+    return found
+
+
+def _described(stray: _Stray, model: Model) -> str:
+    site, length = stray.site, stray.site.shape[stray.site.axis]
+    index = stray.high if stray.high >= length else stray.low - length
+    holders = [name for name, array in zip(model.names, model.arrays, strict=True) if _could_be(array, stray)]
+    source = f" It seems to come from {' or '.join(holders[:3])}." if holders else ""
+    return (
+        f"The index {index} is out of range for axis {site.axis} of an array of shape {site.shape}"
+        f"{f' ({site.line})' if site.line else ''}.{source}"
+    )
+
+
+def _could_be(array: Any, stray: _Stray) -> bool:
+    if not array.size or not jax.numpy.isdtype(array.dtype, ("integral", "real floating")):
+        return False
+    values, length = np.asarray(array), stray.site.shape[stray.site.axis]
+    return bool(values.max() == stray.high if stray.high >= length else values.min() == stray.low - length)
+
+
+def _fix(site: Site) -> str:
+    effect = "drops such a write" if site.writes else "reads another value there"
+    spelling = 'x.at[i].add(y, mode="drop")' if site.writes else 'x.at[i].get(mode="clip")'
+    return (
+        f"JAX raises no error, but {effect}. Counting starts at 0, so the last index is {site.shape[site.axis] - 1}. "
+        f"If it is meant, say so, as in {spelling}."
+    )

@@ -1,0 +1,125 @@
+"""Give the kernel units for the coordinates of a position whose scales are extreme."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmc.adaptation.burn_in import ordinary_range
+from jaxmc.adaptation.units import EXTREME, as_units, find_scales
+from jaxmc.core.support import in_units, real
+from jaxmc.core.transform import Transform
+from jaxmc.core.trees import Position, is_float, leaf_names, same_structure, spans, taken
+from jaxmc.core.xla.compilation import compile_in_background, run_once
+from jaxmc.driver.engine.setup import Setup
+
+_ALARMING = 2.0**26
+
+
+def searched(setup: Setup, states: Any) -> Setup | None:
+    """`setup` with units, and with a start within reach; or None if the chains' first `states` need none."""
+    if not _alarming(setup, states) or not _takes_units(setup):
+        return None
+    given = setup.position(0)
+    floats, transform = _Floats(given), _transform(setup)
+
+    def logdensity(arrays: Any, vector: Array) -> Array:
+        leaves, log_jacobian = transform.constrain(vector)
+        return setup.model.density(arrays)(floats.into(leaves)) + log_jacobian
+
+    def unconstrained(state: Any) -> Any:
+        return [transform.unconstrain(floats.of(position)) for position in (given, state.position)]
+
+    starts, arrays = run_once(unconstrained, taken(states, 0)), setup.model.arrays
+    program = compile_in_background(logdensity, arrays, starts[0]).result()
+
+    def value(vector: np.ndarray) -> float:
+        return float(program(arrays, vector))
+
+    with np.errstate(all="ignore"):
+        scales, reached = find_scales(value, max(starts, key=value))
+    if (units := as_units(scales)) is None:
+        return None
+    if not setup.own_starts and value(reached) > value(starts[0]) + ordinary_range(reached.size):
+        position = floats.into(run_once(lambda vector: transform.constrain(vector)[0], reached))
+        setup = dataclasses.replace(setup, positions=jax.tree.map(lambda leaf: leaf[None], position))
+    return with_units(setup, units)
+
+
+def from_sizes(support: Any, position: Position) -> Any:
+    """`support` with the sizes of a start for units, where those leave no doubt. An objective has no other scale."""
+    units = units_of_sizes(support, position)
+    if units is None or not (beyond_doubt := abs(np.log2(units)) > 2 * np.log2(EXTREME)).any():
+        return support
+    return support_in_units(support, position, np.where(beyond_doubt, units / 8, 1))
+
+
+def with_units(setup: Setup, units: np.ndarray) -> Setup:
+    """`units` has an entry for each coordinate of the unconstrained vector of all the floating-point leaves."""
+    position = setup.position(0)
+    kernel = setup.kernel.prepare(position, support_in_units(setup.support, position, units))
+    return dataclasses.replace(setup, kernel=kernel, units=units)
+
+
+def support_in_units(support: Any, position: Position, units: np.ndarray) -> Any:
+    floats = _Floats(position)
+    own = floats.of(support)
+    places = spans(Transform.of(floats.of(position), own).free_shapes)
+    return floats.into([in_units(each, units[place]) for each, place in zip(own, places, strict=True)], support)
+
+
+def units_of_sizes(support: Any, sizes: Position) -> np.ndarray | None:
+    """Units from the typical `sizes` of a position's entries. A constrained leaf is already on a scale of its own."""
+    floats = _Floats(sizes)
+    scales = [
+        np.abs(leaf).ravel() if each == real else np.ones(each.free_shape(np.shape(leaf))).ravel()
+        for each, leaf in zip(floats.of(support), floats.of(sizes), strict=True)
+    ]
+    return as_units(np.concatenate(scales)) if scales else None
+
+
+class _Floats:
+    """The floating-point leaves of positions like this one."""
+
+    def __init__(self, position: Position) -> None:
+        self.position, self.chosen = position, [is_float(leaf) for leaf in jax.tree.leaves(position)]
+
+    def of(self, tree: Any) -> list[Any]:
+        return [leaf for leaf, chosen in zip(jax.tree.leaves(tree), self.chosen, strict=True) if chosen]
+
+    def into(self, leaves: list[Any], tree: Any = None) -> Any:
+        (old, structure), new = jax.tree.flatten(self.position if tree is None else tree), iter(leaves)
+        return jax.tree.unflatten(
+            structure, [next(new) if chosen else leaf for leaf, chosen in zip(old, self.chosen, strict=True)]
+        )
+
+
+def _transform(setup: Setup) -> Transform:
+    floats = _Floats(setup.position(0))
+    return Transform.of(floats.of(setup.position(0)), floats.of(setup.support))
+
+
+def _takes_units(setup: Setup) -> bool:
+    """Whether any part of the kernel would use them. One with a given metric or proposal has its own."""
+    if setup.kernel.padded or not (size := _transform(setup).size):
+        return False
+    return not same_structure(*(with_units(setup, np.full(size, unit)).kernel for unit in (2.0, 4.0)))
+
+
+def _alarming(setup: Setup, states: Any) -> bool:
+    """Whether the states show any sign of an extreme scale. A false alarm costs only the search."""
+    return units_of_sizes(setup.support, setup.position(0)) is not None or any(_signs(states))
+
+
+def _signs(states: Any) -> Iterator[bool]:
+    for name, leaf in zip(leaf_names(states), jax.tree.leaves(states), strict=True):
+        if name.endswith("gradient"):
+            slopes = np.abs(leaf).max(axis=0)
+            yield bool(((slopes < 1 / _ALARMING) | (np.abs(leaf).min(axis=0) > EXTREME)).any())
+        elif name.endswith(("position", "logdensity")) and leaf.dtype.kind == "f":
+            yield bool((np.abs(leaf).min(axis=0) > _ALARMING).any())
+            # No dispersed start was possible at all, since every chain stands at the same point.
+            yield name.endswith("position") and len(leaf) > 1 and bool((leaf == leaf[0]).all())

@@ -1,0 +1,1 @@
+"""What kernels on real vectors share."""

@@ -1,0 +1,240 @@
+"""Kernels that take turns, in order or at random, each on the whole position or on a block of it given the rest."""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core import checks, random
+from jaxmc.core.density import LogDensity, as_density
+from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.kernel import Info, Kernel, Restricted, require_kernel, unprefixed
+from jaxmc.core.struct import static
+from jaxmc.core.trees import Position, is_float, leaf_names, same_structure
+from jaxmc.kernels.base.vector import Unconstrained, VectorKernel
+from jaxmc.kernels.compose import substeps
+from jaxmc.kernels.compose.parts import Part
+from jaxmc.kernels.compose.substeps import SubstepState
+
+_LONGEST_WARMUP = 5  # times a kernel's own, for one that is seldom chosen
+
+
+class Composite(substeps.Substepping):
+    weights: Any
+    """None for every kernel in order."""
+    shared_key: Any = None
+    parts: tuple[Part, ...] = static()
+    outermost: bool = static(default=True)
+    """An inner composition may leave leaves to its siblings."""
+
+    def step(self, key: Array, logdensity: LogDensity, state: SubstepState) -> tuple[SubstepState, Info]:
+        keys, infos = random.split(key, len(self.kernels) + 1), []
+        if self.weights is not None:
+            chosen = random.categorical(keys[-1] if self.shared_key is None else self.shared_key, jnp.log(self.weights))
+        may_repeat = self.weights is not None or len(self.kernels) == 1
+        for index, (kernel, part) in enumerate(zip(self.kernels, self.parts, strict=True)):
+            turn = functools.partial(substeps.take, kernel, part, index, keys[index], logdensity, may_repeat=may_repeat)
+            state, info = turn(state) if self.weights is None else substeps.step_if(chosen == index, turn, state)
+            infos.append(info)
+        return state, substeps.report(self.names, infos)
+
+    def init(self, logdensity: LogDensity, position: Position) -> SubstepState:
+        position, inner = substeps.strongly_typed(self.cast(logdensity, position)), []
+        value = as_density(logdensity)(position)
+        for kernel, part, own in self._each(position):
+            with part.named_in_errors(position):
+                inner.append(kernel.init(part.conditional(logdensity, position), own))
+            # A kernel may rule out a start that the density alone allows.
+            value = jnp.where(inner[-1].logdensity == -jnp.inf, -jnp.inf, value)
+        return SubstepState(position, value, tuple(inner), substeps.NOBODY)
+
+    def cast(self, logdensity: LogDensity, position: Position) -> Position:
+        position, movers = self._movers(logdensity, position)
+        for name, kinds in zip(leaf_names(position), movers, strict=True):
+            if {"discrete", "continuous"} <= kinds:
+                raise JaxmcError(
+                    f"Leaf {name!r} is given to both a discrete and a continuous kernel. If it is continuous, start it "
+                    "at a float (0.0, not 0); if not, keep it from the continuous kernel with jaxmc.blocks."
+                )
+            if self.outermost and not kinds:
+                raise JaxmcError(
+                    f"No block updates leaf {name!r}. Give it a block with a weight above 0, or move it from the "
+                    "position to `data`."
+                )
+        return position
+
+    def _movers(self, logdensity: LogDensity, position: Position) -> tuple[Position, list[set[str]]]:
+        """`position` in the kernels' dtypes, and for each of its leaves the kinds of kernel that move it."""
+        names, (given, structure) = leaf_names(position), jax.tree.flatten(position)
+        leaves, movers = list(given), [set[str]() for _ in given]
+        for (kernel, part, own), weight in zip(self._each(position), self._known_weights(), strict=True):
+            with part.named_in_errors(position):
+                cast, kinds = _movers_of(kernel, part.conditional(logdensity, position), own)
+            for number, leaf, kind in zip(part.leaf_numbers(position), jax.tree.leaves(cast), kinds, strict=True):
+                if jnp.result_type(leaf) != jnp.result_type(given[number]):
+                    if part.key is not None and is_float(leaf) and not is_float(given[number]):
+                        raise JaxmcError(
+                            f"Leaf {names[number]!r} is an integer, but the kernel of block {part.key!r} moves real "
+                            "numbers. If it is continuous, start it at a float (0.0, not 0); if not, give it a "
+                            "discrete kernel, such as jaxmc.discrete_gibbs(values)."
+                        )
+                    leaves[number] = leaf
+                movers[number] |= kind if weight else set()
+        return jax.tree.unflatten(structure, leaves), movers
+
+    def prepare(self, position: Position, support: Any) -> Kernel:
+        prepared = []
+        for kernel, part, own in self._each(position):
+            with part.named_in_errors(position):
+                prepared.append(kernel.prepare(own, part.of(support)))
+        return self.replace(kernels=tuple(prepared))
+
+    def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
+        for own_key, kernel, part in zip(self._keys(key), self.kernels, self.parts, strict=True):
+            density, share = part.conditional(logdensity, position), spread / self.parts.count(part)
+            with part.named_in_errors(position):
+                position = part.put(position, kernel.disperse(own_key, density, part.of(position), share))
+        return position
+
+    def check_start(self, logdensity: LogDensity, position: Position) -> None:
+        for kernel, part, own in self._each(position):
+            with part.named_in_errors(position):
+                kernel.check_start(part.conditional(logdensity, position), own)
+
+    def lockstep(self, key: Array) -> Self:
+        if self.weights is None:
+            return super().lockstep(key)
+        own, others = random.split(key)
+        return super().lockstep(others).replace(shared_key=own)
+
+    def record(self, position: Position) -> Any:
+        recorded = position
+        for kernel, part, own in sorted(self._each(position), key=lambda each: each[0].padded):
+            kept, so_far = kernel.record(own), part.of(recorded)
+            if same_structure(kept, own, so_far):
+                kept = jax.tree.map(lambda new, old, other: other if new is old else new, kept, own, so_far)
+            recorded = part.put(recorded, kept)
+        return recorded
+
+    def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
+        problems = super().problems(stats)
+        # The diagnostics cannot tell a block that is stuck at a shared start from a constant.
+        if stuck := [name for name, part in zip(self.names, self.parts, strict=True) if _stuck(part, name, stats)]:
+            message = (
+                f"Block {stuck[0]!r} accepted no move in any chain, so its draws say nothing of its spread. Unless its "
+                "value is certain, give its kernel smaller steps or a better proposal."
+            )
+            problems.append(Problem("frozen_block", message))
+        return problems
+
+    def moved_leaves(self, logdensity: LogDensity, position: Position) -> list[bool]:
+        """For each leaf of `position`, whether some kernel is meant to move it."""
+        return [bool(kinds) for kinds in self._movers(logdensity, position)[1]]
+
+    @property
+    def default_warmup(self) -> int:
+        pairs = zip(self.kernels, self._known_weights(), strict=True)
+        return max(
+            math.ceil(kernel.default_warmup * min(1 / weight, _LONGEST_WARMUP)) for kernel, weight in pairs if weight
+        )
+
+    def _each(self, position: Position) -> Iterator[tuple[Kernel, Part, Any]]:
+        return ((kernel, part, part.of(position)) for kernel, part in zip(self.kernels, self.parts, strict=True))
+
+    def _known_weights(self) -> list[float]:
+        unknown = self.weights is None or checks.is_traced(self.weights)
+        return [1.0] * len(self.kernels) if unknown else np.asarray(self.weights).tolist()
+
+
+def _stuck(part: Part, name: str, stats: Mapping[str, np.ndarray]) -> bool:
+    """Whether a block's kernels all accept or reject, and only ever rejected."""
+    own = {} if part.key is None else unprefixed(name, stats)
+    decisions = [np.asarray(values) for entry, values in own.items() if entry.rpartition(".")[2] == "accepted"]
+    if not decisions or any((each > 0).any() for each in decisions):
+        return False
+    rates = np.asarray(own.get("acceptance_rate", np.nan))
+    return bool(not np.isnan(rates).all() and np.nanmean(rates) < 0.01)
+
+
+def _movers_of(kernel: Kernel, logdensity: LogDensity, position: Position) -> tuple[Position, list[set[str]]]:
+    if isinstance(kernel, Composite):
+        return kernel._movers(logdensity, position)
+    if isinstance(kernel, Restricted):
+        return _movers_of(kernel.kernels[0], logdensity, position)
+    cast = kernel.cast(logdensity, position)
+
+    def kind(old: Any, new: Any) -> str:
+        if getattr(kernel, "discrete", False) or not is_float(new):
+            return "discrete"
+        return "continuous" if isinstance(kernel, VectorKernel | Unconstrained) or not is_float(old) else "either"
+
+    return cast, [{kind(*pair)} for pair in zip(jax.tree.leaves(position), jax.tree.leaves(cast), strict=True)]
+
+
+def _composite(what: str, kernels: Sequence[Any], parts: Sequence[Part] | None, weights: Any) -> Kernel:
+    if not kernels:
+        raise JaxmcError(f"{what} needs at least one kernel, got none.")
+    names = tuple(map(str, range(len(kernels)))) if parts is None else tuple(part.label for part in parts)
+    if len(set(names)) < len(names):
+        raise JaxmcError(f"blocks names one block twice, in {names}. Give it one kernel, such as a jaxmc.cycle.")
+    checked = [require_kernel(f"Entry {name!r} of {what}", kernel) for name, kernel in zip(names, kernels, strict=True)]
+    return Composite(
+        kernels=tuple(each.replace(outermost=False) if isinstance(each, Composite) else each for each in checked),
+        names=names,
+        parts=(Part(),) * len(kernels) if parts is None else tuple(parts),
+        weights=weights,
+    )
+
+
+@checks.strict_keywords
+def cycle(*kernels: Kernel) -> Kernel:
+    """Apply each kernel in turn. Their statistics are named by place: "0.acceptance_rate", "1.step_size"."""
+    if len(kernels) == 1 and isinstance(kernels[0], list | tuple):
+        raise JaxmcError("cycle takes its kernels one by one, got a list. Write cycle(a, b) or cycle(*kernels).")
+    return _composite("cycle", kernels, None, None)
+
+
+@checks.strict_keywords
+def mixture(kernels: Sequence[Kernel], weights: Any = None) -> Kernel:
+    """Apply one kernel chosen at random, which accepts on its own terms (compare `mixture_proposal`).
+
+    Statistics are named as in `cycle`. A kernel that did not run reports NaN, or 0 for a count.
+
+    Args:
+        kernels: a list of kernels.
+        weights: in proportion to the probability of each; equal by default.
+    """
+    if not isinstance(kernels, list | tuple) or not kernels:
+        raise JaxmcError(f"mixture needs a list of kernels, as in mixture([a, b], weights), got {kernels!r:.60}.")
+    return _composite("mixture", kernels, None, checks.probabilities("weights", weights, len(kernels)))
+
+
+@checks.strict_keywords
+def blocks(kernels: Mapping[Any, Kernel], weights: Any = None) -> Kernel:
+    """Update named parts of the position, each by its own kernel and given the rest.
+
+    A block's statistics carry its name: "x.step_size", or "a+b.step_size" for the key ("a", "b").
+
+    Args:
+        kernels: `{name: kernel}`. A name is a key, field or index of the position, or a path such as "group.mu", and
+            its kernel sees that subtree. A tuple of names is one block, which its kernel sees as a dict.
+        weights: None updates every block, in the order given. A list, or a dict with the keys of `kernels`, makes a
+            random scan: each step updates one block, chosen in proportion to its weight.
+    """
+    if not isinstance(kernels, Mapping):
+        raise JaxmcError(f"blocks needs a dict such as {{'x': jaxmc.hmc()}}, got {type(kernels).__name__}.")
+    parts = [Part(key) for key in kernels]
+    for part in parts:
+        if not part.names or not all(isinstance(name, str | int) for name in part.names):
+            raise JaxmcError(f"A key of blocks must be a name or a tuple of names, got {part.key!r}.")
+    if isinstance(weights, Mapping):
+        if set(weights) != set(kernels):
+            raise JaxmcError(f"weights must have the keys of the blocks, {list(kernels)}, got {list(weights)}.")
+        weights = [weights[key] for key in kernels]
+    weights = None if weights is None else checks.probabilities("weights", weights, len(parts))
+    return _composite("blocks", list(kernels.values()), parts, weights)

@@ -1,0 +1,1 @@
+"""Kernels for finite sets, permutations and subsets."""

@@ -1,0 +1,161 @@
+"""Gibbs sampling by enumeration: each coordinate's conditional p is the joint density at each of its values.
+
+The Metropolised form (Liu, 1996) proposes y ≠ x with probability p(y) / (1 − p(x)), and accepts with probability
+min(1, (1 − p(x)) / (1 − p(y))).
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.core import checks, random
+from jaxmc.core.accept import decide, metropolis
+from jaxmc.core.density import Density, LogDensity, as_density
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Info, Kernel, State
+from jaxmc.core.struct import static
+from jaxmc.core.trees import Position, is_float, leaf_names
+from jaxmc.kernels.compose.substeps import strongly_typed
+
+
+class DiscreteGibbs(Kernel):
+    values: Any
+    metropolized: bool = static()
+    fractional: bool = static()
+
+    discrete = True
+
+    def step(self, key: Array, logdensity: LogDensity, state: State) -> tuple[State, Info]:
+        leaves, structure = jax.tree.flatten(state.position)
+        value, size = state.logdensity, sum(leaf.size for leaf in leaves)
+        totals = (jnp.zeros((), float), jnp.zeros((), bool))
+        for index, own_key in enumerate(random.split(key, len(leaves))):
+            density = as_density(logdensity).through(functools.partial(_with_leaf, structure, tuple(leaves), index))
+            leaves[index], value, totals = self._sweep(own_key, density, leaves[index], value, totals)
+        return State(jax.tree.unflatten(structure, leaves), value), {
+            "acceptance_rate": totals[0] / size,
+            "nonfinite": totals[1],
+        }
+
+    def _sweep(self, key: Array, density: Density, leaf: Array, value: Array, totals: Any) -> tuple[Array, Array, Any]:
+        """Update each coordinate of one leaf in order, adding up acceptance rates and noting any NaN."""
+        values, places = jnp.asarray(self.values, leaf.dtype), np.arange(leaf.size).reshape(leaf.shape)
+        # Moves that are all forced can conserve a parity for ever, so one coordinate of each sweep is plain Gibbs.
+        plain = random.integers(key, leaf.size) if leaf.size > 1 else -1
+
+        def update(place: Any, carry: Any) -> Any:
+            leaf, old_value, (rates, nonfinite) = carry
+            here, own_key = places == place, random.fold_in(key, place)
+            log_p = jax.vmap(lambda each: density(jnp.where(here, each, leaf)))(values)
+            broken = ~(log_p < jnp.inf)
+            log_p = jnp.where(broken, -jnp.inf, log_p)
+            current = values == leaf.ravel()[place]
+            if self.metropolized:
+                chosen, moves, rate = metropolized_choice(own_key, log_p, current & (place != plain), toss_ties=True)
+            else:
+                chosen, moves, rate = random.categorical(own_key, log_p), log_p.max() > -jnp.inf, jnp.ones(())
+            moves &= current.any()  # another kernel may have left the values, and there would be no way back to it
+            new_value = jnp.where(moves, log_p[chosen], old_value).astype(old_value.dtype)
+            totals = (rates + rate.astype(rates.dtype), nonfinite | broken.any())
+            return jnp.where(here & moves, values[chosen], leaf), new_value, totals
+
+        start = (leaf, value, totals)
+        return update(0, start) if leaf.size == 1 else lax.fori_loop(0, leaf.size, update, start)
+
+    def init(self, logdensity: LogDensity, position: Position) -> State:
+        position = strongly_typed(self.cast(logdensity, position))
+        listed = jnp.array([self._listed(leaf).all() for leaf in jax.tree.leaves(position)]).all()
+        return State(position, jnp.where(listed, as_density(logdensity)(position), -jnp.inf))
+
+    def refresh(self, logdensity: LogDensity, state: State, position: Position = None) -> State:
+        return super().init(logdensity, state.position if position is None else position)
+
+    def cast(self, logdensity: LogDensity, position: Position) -> Position:
+        if self.fractional:
+            position = jax.tree.map(lambda leaf: leaf if is_float(leaf) else jnp.asarray(leaf, float), position)
+        self.check_start(logdensity, position)
+        return position
+
+    def check_start(self, logdensity: LogDensity, position: Position) -> None:
+        if checks.is_traced(self.values):
+            return
+        values = np.asarray(self.values)
+        for name, leaf in zip(leaf_names(position), jax.tree.leaves(position), strict=True):
+            dtype = jnp.result_type(leaf)
+            held = values.astype(dtype)
+            if np.unique(held).size < values.size or not (is_float(leaf) or (held == values).all()):
+                raise JaxmcError(
+                    f"discrete_gibbs has the values {_show(values)}, which leaf {name!r} cannot hold as {dtype}. "
+                    "Start it at one of the values, in their dtype."
+                )
+            if not checks.is_traced(leaf) and (strays := np.setdiff1d(np.asarray(leaf, dtype), held)).size:
+                raise JaxmcError(
+                    f"discrete_gibbs moves among the values {_show(values)}, but leaf {name!r} starts at {strays[0]}. "
+                    "Start it at one of the values (not at an index into them)."
+                )
+
+    def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
+        leaves, structure = jax.tree.flatten(position)
+
+        def scattered(key: Array, leaf: Array) -> Array:
+            which, whether = random.split(key)
+            values = jnp.asarray(self.values, leaf.dtype)
+            drawn = values[random.integers(which, values.size, leaf.shape)]
+            return jnp.where(random.uniform(whether, leaf.shape) < spread, drawn, leaf)
+
+        return jax.tree.unflatten(structure, map(scattered, random.split(key, len(leaves)), leaves))
+
+    @property
+    def default_warmup(self) -> int:
+        return 300
+
+    def _listed(self, leaf: Array) -> Array:
+        return (leaf[..., None] == jnp.asarray(self.values, leaf.dtype)).any(axis=-1)
+
+
+def metropolized_choice(key: Array, log_p: Array, current: Array, *, toss_ties: bool) -> tuple[Array, Array, Array]:
+    """The value proposed, whether it is accepted, and with what probability. With no `current` value it is Gibbs."""
+    proposal_key, accept_key = random.split(key)
+    without_x = jnp.where(current, -jnp.inf, log_p)
+    chosen = random.categorical(proposal_key, without_x)
+    without_y = jnp.where(jnp.arange(log_p.size) == chosen, -jnp.inf, log_p)
+    log_ratio = jax.nn.logsumexp(without_x) - jax.nn.logsumexp(without_y)
+    # Between just two equally likely values the rule would alternate for ever, unless it tosses a coin.
+    tied = toss_ties & ((log_p > -jnp.inf).sum() == 2) & (jnp.abs(log_ratio) < 1e-4)
+    log_probability = jnp.where(current.any(), metropolis(log_ratio) + jnp.where(tied, np.log(0.5), 0.0), 0.0)
+    accepted, info = decide(random.log_uniform(accept_key), log_probability, without_x[chosen])
+    return chosen, accepted, info["acceptance_rate"]
+
+
+def _with_leaf(structure: Any, leaves: tuple[Array, ...], index: int, leaf: Array) -> Position:
+    return jax.tree.unflatten(structure, [*leaves[:index], leaf, *leaves[index + 1 :]])
+
+
+def _show(values: np.ndarray) -> str:
+    return np.array2string(values, threshold=10, separator=", ")
+
+
+@checks.strict_keywords
+def discrete_gibbs(values: Any, *, metropolized: bool = False) -> Kernel:
+    """Draw each coordinate in turn from its conditional, found by evaluating the density at each of `values`.
+
+    A step costs coordinates × values evaluations of the density.
+
+    Args:
+        values: the distinct values that every coordinate can take, such as `[-1, 1]` or `range(10)`.
+        metropolized: propose only other values than the current one, which moves more often.
+    """
+    array = values if checks.is_traced(values) and hasattr(values, "shape") else np.asarray(values)
+    if array.ndim != 1 or not array.size or array.dtype.kind not in "biuf":
+        raise JaxmcError(f"values must be a list of numbers, such as [1, 2] or range(10), got {values!r:.80}.")
+    metropolized = checks.flag("metropolized", metropolized)
+    fractional = array.dtype.kind == "f"
+    if not checks.is_traced(array):
+        if not np.isfinite(array).all() or np.unique(array).size < array.size:
+            raise JaxmcError(f"values must be finite and distinct, got {_show(array)}. List each once.")
+        fractional = fractional and bool((array % 1).any())
+    return DiscreteGibbs(values=array, metropolized=metropolized, fractional=fractional)

@@ -1,0 +1,1 @@
+"""Kernels that follow a trajectory of leapfrog steps."""

@@ -1,0 +1,157 @@
+"""What HMC and its microcanonical form share: a trajectory of alternating kicks and drifts, and its accept test.
+
+In whitened coordinates, draw a momentum p ~ N(0, I). Then, n times, kick p with the force ∇ log f and drift the
+position by h p; the first kick, and one more at the end, last h / 2. Accept the end with probability min(1, exp(−ΔH)),
+where ΔH is the kinetic energy gained in the kicks less the gain in log f.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.core import checks, random
+from jaxmc.core.accept import accept, metropolis
+from jaxmc.core.density import Density
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.gradient import value_and_gradient
+from jaxmc.core.kernel import Info, tuned
+from jaxmc.core.metric import Metric, metric_fields
+from jaxmc.core.struct import static
+from jaxmc.core.trees import Position
+from jaxmc.kernels.base.vector import GradientState, VectorKernel
+
+MAX_STEPS = 1024
+# Energy errors that count as divergences. Fine steps are the remedy for sharp curvature, so if one of them fails
+# too, there is a region that the chains cannot enter.
+_DIVERGENCE, _FINE_DIVERGENCE = 1000.0, 10.0
+
+
+class Trajectory(NamedTuple):
+    """The last transition, for warm-up to learn from."""
+
+    origin: Array
+    momentum: Array
+    duration: Array
+    """0 if it was rejected."""
+    error: Array
+    """ΔH; −inf if it ended outside the support."""
+
+
+class DynamicsState(NamedTuple):
+    position: Position
+    logdensity: Array
+    gradient: Array
+    last: Trajectory
+
+
+class Dynamics(VectorKernel):
+    """A subclass writes `kick`."""
+
+    metric: Metric
+    num_steps: Any
+    trajectory_length: Any
+    fine_share: Any = 0.04
+    """With `vary_step`, the share of trajectories that take twice the steps, each a third or a ninth as long."""
+    shared_key: Any = None
+    vary_step: bool = static()
+    target_acceptance: float = static()
+
+    def kick(self, momentum: Array, force: Array, time: Array) -> tuple[Array, Array]:
+        """The momentum after a constant `force` has acted for `time`, and the kinetic energy that it gained."""
+        raise NotImplementedError
+
+    def momentum_size(self, size: int) -> int:
+        """The length of the momentum for a position of this length. Entries beyond it feel no force."""
+        return size
+
+    def move(self, key: Array, density: Density, state: DynamicsState) -> tuple[DynamicsState, Info]:
+        start, size = GradientState(*state[:3]), state.position.size
+        h, n, fine = self._plan(random.fold_in(key, 0) if self.shared_key is None else self.shared_key)
+        initial, log_u = random.normal_and_log_uniform(key, self.momentum_size(size), start.position.dtype)
+
+        def kick(momentum: Array, point: GradientState, time: Array) -> tuple[Array, Array]:
+            force = self.metric.whiten_gradient(point.gradient)
+            return self.kick(
+                momentum, jnp.pad(force, (0, momentum.size - size)) if momentum.size > size else force, time
+            )
+
+        def leapfrog(index: Array, carry: tuple[GradientState, Array, Array]) -> tuple[GradientState, Array, Array]:
+            point, momentum, gained = carry
+            momentum, gain = kick(momentum, point, lax.select(index == 0, h / 2, h))
+            x = point.position + h * self.metric.unwhiten(momentum[:size])
+            return GradientState(x, *value_and_gradient(density, x)), momentum, gained + gain
+
+        end, momentum, gained = lax.fori_loop(np.int32(0), n, leapfrog, (start, initial, lax.full_like(h, 0)))
+        momentum, gain = kick(momentum, end, h / 2)
+        gained += gain
+        error = (start.logdensity - end.logdensity) + gained
+        point, info = accept(log_u, metropolis(-error), end, start)
+
+        # Leaving the support is a plain rejection. Only a blow-up is a divergence.
+        inside = jnp.isfinite(end.logdensity)
+        diverging = ~(jnp.where(inside, error, gained) < jnp.where(fine, _FINE_DIVERGENCE, _DIVERGENCE))
+        info |= {
+            "diverging": diverging,
+            "energy": 0.5 * jnp.sum(initial**2) - start.logdensity,
+            "n_steps": n,
+            "step_size": self.step_size,
+        }
+        duration = jnp.where(info["accepted"], n * h, 0)
+        last = Trajectory(
+            start.position, momentum[:size], duration, jnp.where(inside | diverging, error, -jnp.inf).astype(h.dtype)
+        )
+        return DynamicsState._make((*point, last)), info
+
+    def _plan(self, key: Array) -> tuple[Array, Array, Any]:
+        """The size and number of this trajectory's steps, jittered against resonance, and whether they are fine."""
+        h = tuned(self, "step_size")
+        word = lax.optimization_barrier(random.bits(key)[0])
+        u, v = (half.astype(h.dtype) * 2.0**-16 for half in (word >> 16, word & 0xFFFF))
+        jitter = 1 + 0.3 * (2 * u - 1)
+        if self.num_steps is not None:
+            n, h = self.num_steps, h * jitter if self.vary_step else h
+        elif self.vary_step:
+            duration = tuned(self, "trajectory_length") * jitter
+            n = jnp.minimum(jnp.ceil(duration / h), MAX_STEPS)
+            h = jnp.minimum(duration / n, h)
+        else:
+            n = jnp.clip(jnp.floor(tuned(self, "trajectory_length") * jitter / h + v), 1, MAX_STEPS)
+        if not self.vary_step:
+            return h, lax.convert_element_type(n, np.int32), False
+        # Finer steps let chains into, and out of, regions too sharply curved for the usual ones.
+        fine = v < self.fine_share
+        h = lax.select(fine, lax.select(v < self.fine_share / 4, h / 9, h / 3), h)
+        return h, lax.convert_element_type(jnp.where(fine & (self.num_steps is None), 2 * n, n), np.int32), fine
+
+    def evaluate(self, density: Density, x: Array) -> DynamicsState:
+        last = Trajectory(x, lax.full_like(x, 0), *[lax.full((), 0, x.dtype)] * 2)
+        return DynamicsState(x, *value_and_gradient(density, x), last)
+
+    def lockstep(self, key: Array) -> Self:
+        return self.replace(shared_key=key)
+
+    @property
+    def has_score(self) -> bool:
+        return True
+
+    @property
+    def default_warmup(self) -> int:
+        return 200
+
+
+def dynamics_fields(
+    step_size: Any, num_steps: Any, trajectory_length: Any, metric: Any, target_acceptance: float
+) -> dict[str, Any]:
+    """A `Dynamics`'s fields from its constructor's arguments."""
+    if num_steps is not None and trajectory_length is not None:
+        raise JaxmcError("Give num_steps or trajectory_length, not both.")
+    return {
+        "step_size": checks.positive_number("step_size", step_size),
+        "num_steps": checks.whole_number("num_steps", num_steps),
+        "trajectory_length": checks.positive_number("trajectory_length", trajectory_length),
+        "vary_step": step_size is None,
+        "target_acceptance": checks.positive_number("target_acceptance", target_acceptance, below=1),
+        **metric_fields(metric, scale_given=step_size is not None or trajectory_length is not None),
+    }

@@ -1,0 +1,56 @@
+"""Metropolis-adjusted microcanonical HMC (Robnik, Cohn-Gordon and Seljak, 2025). `dynamics.py` has the loop.
+
+The momentum has the fixed length √d, so a force turns it but never speeds it up. With u its direction, e the force's,
+c = e · u and δ = t |force| √d / (d − 1), a kick of duration t gives
+
+    u′ = (u + (sinh δ + c (cosh δ − 1)) e) / m,    m = cosh δ + c sinh δ,
+
+and shrinks volume on the sphere by m^(d − 1), which enters the accept test as a kinetic energy of (d − 1) log m.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core import checks
+from jaxmc.core.kernel import Kernel
+from jaxmc.core.trees import together
+from jaxmc.kernels.hamiltonian.dynamics import Dynamics, dynamics_fields
+
+
+class Microcanonical(Dynamics):
+    def kick(self, momentum: Array, force: Array, time: Array) -> tuple[Array, Array]:
+        d = momentum.size
+        pp, pf, ff = together(jnp.sum(momentum**2), jnp.sum(momentum * force), jnp.sum(force**2))
+        speed, strength = jnp.sqrt(pp), jnp.sqrt(ff + 1e-30)
+        c = pf / (speed * strength)
+        delta = time * strength * (math.sqrt(d) / (d - 1))
+        # Above and below are multiplied by z = exp(−δ), so that nothing overflows.
+        z = jnp.exp(-delta)
+        zm = jnp.maximum(1 + c + (1 - c) * z**2, 1e-30) / 2
+        kept, turned = z / (zm * speed), (1 - z) * (1 + z + c * (1 - z)) / (2 * zm * strength)
+        kept, turned, gain = together(kept, turned, (d - 1) * (delta + jnp.log(zm)))
+        return math.sqrt(d) * (kept * momentum + turned * force), gain
+
+    def momentum_size(self, size: int) -> int:
+        # A direction needs room to turn, so a very short position gets extra coordinates with a flat density.
+        return max(size, 3)
+
+
+@checks.strict_keywords
+def microcanonical(
+    step_size: float | None = None,
+    num_steps: int | None = None,
+    *,
+    trajectory_length: float | None = None,
+    metric: Any = None,
+    target_acceptance: float = 0.86,
+) -> Kernel:
+    """HMC at constant speed, with an exact accept test. With no arguments it is the default kernel of `sample`.
+
+    It needs fewer gradients than `hmc` for an effective draw, and steep regions do not throw it off course. The
+    arguments are those of `hmc`.
+    """
+    return Microcanonical(**dynamics_fields(step_size, num_steps, trajectory_length, metric, target_acceptance))

@@ -1,0 +1,1 @@
+"""Kernels that draw a point from a slice or a chord."""

@@ -1,0 +1,76 @@
+"""Elliptical slice sampling (Murray, Adams and MacKay, 2010), for f(x) = N(x; m, Σ) ℓ(x).
+
+Draw ν ~ N(0, Σ), and slice ℓ along the ellipse m + (x − m) cos θ + ν sin θ. The kernel is given f and divides by the
+normal itself, so it is exact for any density, and fast where the normal is near it.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core import checks, random
+from jaxmc.core.density import Density
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Info, Kernel, State
+from jaxmc.core.metric import Metric, metric_fields
+from jaxmc.core.xla.sequential_vmap import sequential_vmap
+from jaxmc.kernels.base.natural_scale import for_each_scalar, numbers
+from jaxmc.kernels.base.vector import VectorKernel
+from jaxmc.kernels.slice.line_search import shrink
+
+
+class EllipticalSlice(VectorKernel):
+    """Σ = scale² L Lᵀ, for the metric's L."""
+
+    metric: Metric
+    mean: Any
+    scale: Any
+
+    def move(self, key: Array, density: Density, state: State) -> tuple[State, Info]:
+        x = state.position
+        noise_key, angle_key, search_key = random.split(key, 3)
+        mean = for_each_scalar("mean", self.mean, x)
+        noise, log_u = random.normal_and_log_uniform(noise_key, x.size, x.dtype)
+        white, nu = self.metric.whiten(x - mean) / self.scale, self.scale * self.metric.unwhiten(noise)
+        excess, cross = jnp.sum(noise**2 - white**2), jnp.sum(noise * white)
+
+        def probe(angle: Array) -> tuple[State, Array, Array]:
+            sine, cosine = jnp.sin(angle), jnp.cos(angle)
+            point = self.evaluate(density, x + (x - mean) * (cosine - 1) + nu * sine)
+            log_normal_ratio = -0.5 * excess * sine**2 - cross * sine * cosine
+            nonfinite = ~(point.logdensity < jnp.inf)
+            return point, (point.logdensity - state.logdensity - log_normal_ratio >= log_u) & ~nonfinite, nonfinite
+
+        offset = random.uniform(angle_key, (), x.dtype)
+        ends = 2 * math.pi * jnp.stack([-offset, 1 - offset])
+        search = sequential_vmap(x.size, lambda: shrink(search_key, probe, state, ends))
+        return search.point, {"n_steps": search.evaluations, "nonfinite": search.nonfinite, "capped": search.capped}
+
+
+@checks.strict_keywords
+def elliptical_slice(covariance: Any = 1.0, mean: Any = 0.0) -> Kernel:
+    """Elliptical slice sampling, for a density with a Gaussian prior. It needs no gradient and has nothing to tune.
+
+    Give `sample` the whole log-density, prior included, as for every kernel. Where a leaf has a `support`, the normal
+    is on its unconstrained scale.
+
+    Args:
+        covariance: the prior's: one variance, a vector of them, or a matrix, in the order of `jax.tree.leaves`.
+        mean: the prior's: one number, or a vector.
+    """
+    covariance, mean = numbers("covariance", covariance, finite=True), numbers("mean", mean, finite=True)
+    if isinstance(covariance, dict) or isinstance(mean, dict):
+        raise JaxmcError("covariance and mean must be arrays over the position's scalars, in the order of its leaves.")
+    if jnp.ndim(covariance) == 0:
+        return EllipticalSlice(
+            metric=Metric(), mean=mean, scale=checks.positive_number("covariance", covariance) ** 0.5
+        )
+    try:
+        return EllipticalSlice(mean=mean, scale=1.0, **metric_fields(covariance, scale_given=True))
+    except JaxmcError:
+        raise JaxmcError(
+            "covariance must be a vector of positive variances or a symmetric positive-definite matrix, got "
+            f"{covariance!r}. If it is singular through rounding, add a little to its diagonal."
+        ) from None

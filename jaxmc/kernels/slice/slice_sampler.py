@@ -1,0 +1,111 @@
+"""Slice sampling: draw a height under f(x), then a point uniformly from the part of a line where f is above it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.core import checks, random
+from jaxmc.core.density import Density
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Info, Kernel, State, tuned
+from jaxmc.core.metric import Metric, metric_fields
+from jaxmc.core.struct import static
+from jaxmc.core.xla.sequential_vmap import sequential_vmap
+from jaxmc.kernels.base.vector import VectorKernel
+from jaxmc.kernels.slice.line_search import step_out_and_shrink
+
+SliceTest = Callable[[Array], tuple[State, Array, Array]]
+"""x → (the state there, whether it is in the slice, whether its density is NaN or +inf)."""
+
+
+class Slice(VectorKernel):
+    metric: Metric
+    direction: str = static()
+    max_steps: int = static()
+    # The mean of 1 / (candidates drawn). It falls as the width grows, and here the evaluations are near their fewest.
+    target_acceptance: float = static(default=0.65)
+
+    def move(self, key: Array, density: Density, state: State) -> tuple[State, Info]:
+        return self.sweep(key, state, lambda key, state: self.slice_at(key, density, state))
+
+    def slice_at(self, key: Array, density: Density, state: State) -> SliceTest:
+        """Draw a slice that holds `state`."""
+        log_u = random.log_uniform(key)
+
+        def test(x: Array) -> tuple[State, Array, Array]:
+            value = density(x)
+            nonfinite = ~(value < jnp.inf)
+            return State(x, value), (value - state.logdensity >= log_u) & ~nonfinite, nonfinite
+
+        return test
+
+    def sweep(self, key: Array, state: State, slice_at: Callable[[Array, State], SliceTest]) -> tuple[State, Info]:
+        """As many updates along a line as the position has scalars."""
+        size, width = state.position.size, tuned(self, "step_size")
+
+        def update(index: Array, carry: tuple[State, Info]) -> tuple[State, Info]:
+            state, totals = carry
+            line_key, height_key, search_key = random.split(random.fold_in(key, index), 3)
+            line, test = self._line(line_key, index, state.position), slice_at(height_key, state)
+            search = step_out_and_shrink(
+                search_key, lambda t: test(state.position + t * line), state, width, self.max_steps
+            )
+            return search.point, {
+                "acceptance_rate": totals["acceptance_rate"] + search.found / (size * search.draws.astype(np.float32)),
+                "n_steps": totals["n_steps"] + search.evaluations,
+                "nonfinite": totals["nonfinite"] | search.nonfinite,
+                "capped": totals["capped"] | search.capped,
+            }
+
+        no = jnp.array(False)
+        totals = {"acceptance_rate": jnp.float32(0), "n_steps": jnp.int32(0), "nonfinite": no, "capped": no}
+        moved, info = sequential_vmap(size, lambda: lax.fori_loop(0, size, update, (state, totals)))
+        return moved, info | {"step_size": width}
+
+    def _line(self, key: Array, index: Array, x: Array) -> Array:
+        if self.direction == "coordinate":
+            return self.metric.unwhiten((jnp.arange(x.size) == index).astype(x.dtype))
+        return self.metric.unwhiten(unit_vector(key, x))
+
+    @property
+    def default_warmup(self) -> int:
+        return 500
+
+
+def unit_vector(key: Array, like: Array) -> Array:
+    """A uniformly random direction."""
+    noise = random.normal(key, like.shape, like.dtype)
+    length = jnp.sqrt(jnp.sum(noise**2))
+    return jnp.where(length > 0, noise / length, like.size**-0.5)
+
+
+def search_fields(step_size: Any, direction: Any, max_steps: Any) -> dict[str, Any]:
+    """The checked settings of stepping out."""
+    max_steps = checks.whole_number("max_steps", max_steps)
+    if max_steps is None or max_steps >= 2**31:
+        raise JaxmcError(f"max_steps must be a whole number from 1 to 2**31 - 1, got {max_steps}.")
+    return {
+        "step_size": checks.positive_number("step_size", step_size),
+        "direction": checks.one_of("direction", direction, ("coordinate", "random")),
+        "max_steps": max_steps,
+    }
+
+
+@checks.strict_keywords
+def slice_sampler(
+    step_size: float | None = None, *, direction: str = "coordinate", metric: Any = None, max_steps: int = 1000
+) -> Kernel:
+    """Slice sampling by stepping out and shrinkage. It needs no gradient, and makes one update a scalar in each step.
+
+    Args:
+        step_size: the width by which the interval steps out. None tunes it.
+        direction: "coordinate" takes the metric's axes in turn, and "random" draws each direction.
+        metric: as for `random_walk`. With "diagonal" or "identity" the axes are the position's own.
+        max_steps: the longest interval, in widths. The draws are exact whatever it is, and reaching it is reported.
+    """
+    return Slice(
+        **search_fields(step_size, direction, max_steps), **metric_fields(metric, scale_given=step_size is not None)
+    )

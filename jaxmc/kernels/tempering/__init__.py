@@ -1,0 +1,1 @@
+"""Kernels that run another on a ladder of flatter densities."""

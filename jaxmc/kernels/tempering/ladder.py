@@ -1,0 +1,226 @@
+"""What parallel and simulated tempering share: a ladder of temperatures, with one kernel tuned for each rung."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.core import checks
+from jaxmc.core.density import Density, LogDensity, as_density, as_scalar, with_data
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Combinator, Info, Kernel, require_kernel, tuned
+from jaxmc.core.struct import Struct, static
+from jaxmc.core.support import real
+from jaxmc.core.tempering import temper
+from jaxmc.core.trees import Position, conform, is_float, select
+from jaxmc.kernels.base.vector import Unconstrained
+
+HOTTEST = 1e-3
+"""The least β when there is no reference: a normal is then 32 times as wide."""
+FENCE_WIDTHS = 100.0
+"""The fence's standard deviation, in those of the target."""
+_FEWEST_RUNGS, _MOST_RUNGS = 8, 64
+
+
+class Fence(Struct):
+    """A very wide normal that stands in for a missing reference. A power of a heavy-tailed density is improper."""
+
+    centre: Position
+    width: Position
+
+    def __call__(self, position: Position) -> Array:
+        triples = zip(*map(jax.tree.leaves, (position, self.centre, self.width)), strict=True)
+        return -0.5 * sum(jnp.sum(((x - centre) / width) ** 2) for x, centre, width in triples)  # type: ignore[return-value]
+
+
+class LadderState(Struct):
+    """One chain's replicas. Every array but the counters has the rungs first, from the target's to the hottest."""
+
+    inner: tuple[Any]
+    positions: Position
+    targets: Array
+    """The log-density, not tempered, at each position."""
+    log_likelihoods: Array
+    """What β multiplied on each rung, at the last swap."""
+    headings: Array
+    """For each replica, the end of the ladder that it must touch next on a round trip."""
+    steps: Array
+    round_trips: Array
+
+    @property
+    def position(self) -> Position:
+        return jax.tree.map(lambda leaf: leaf[0], self.positions)
+
+    @property
+    def logdensity(self) -> Array:
+        return self.targets[0]
+
+
+class Ladder(Combinator):
+    """`kernels[0]` is the kernel of the target's own rung, and `settings` are its leaves for every rung."""
+
+    betas: Any
+    settings: list[Any] | None = None
+    fence: Fence | None = None
+    shared_key: Any = None
+    reference: Callable[..., Any] | None = static()
+    num_rungs: int | None = static()
+    hottest: float = static()
+    supports: tuple[Any, ...] = static(default=())
+
+    def init(self, logdensity: LogDensity, position: Position) -> LadderState:
+        density = as_density(logdensity)
+        _require_whole_target(density, position)
+        betas = tuned(self, "betas")
+        inner = self.kernels[0].init(self.tempered(density, betas[0]), position)
+        replicas = jax.tree.map(
+            lambda leaf: lax.broadcast(jnp.asarray(leaf), (len(betas),)),
+            (inner, inner.position, density(inner.position)),
+        )
+        return LadderState(
+            inner=replicas[:1],
+            positions=replicas[1],
+            targets=replicas[2],
+            log_likelihoods=jnp.zeros_like(replicas[2]),
+            headings=jnp.zeros(len(betas), np.int32),
+            steps=jnp.zeros((), np.int32),
+            round_trips=jnp.zeros((), np.int32),
+        )
+
+    def refresh(self, logdensity: LogDensity, state: LadderState, position: Position = None) -> LadderState:
+        positions = state.positions
+        if position is not None:
+            positions = jax.tree.map(lambda rungs, leaf: rungs.at[0].set(leaf), positions, position)
+        return state.replace(positions=positions, targets=jax.vmap(as_density(logdensity))(positions))
+
+    def move(
+        self, key: Array, density: Density, rung: Array, inner: Any, position: Position
+    ) -> tuple[Any, Position, Array, Info]:
+        """One step of a rung's kernel from `position`: its state, position, untempered log-density and statistics."""
+        kernel, tempered = self.kernels[0], self.tempered(density, entry(jnp.asarray(self.betas), rung))
+        if self.settings is not None:
+            leaves = [entry(jnp.asarray(leaf), rung) for leaf in self.settings]
+            kernel = jax.tree.unflatten(jax.tree.structure(kernel), leaves)
+        if self.shared_key is not None:
+            kernel = kernel.lockstep(self.shared_key)
+        moved, info = kernel.step(key, tempered, kernel.refresh(tempered, inner, position))
+        reached = moved.position
+        if self.supports:
+            # A point rounded onto the edge of its support has no unconstrained form to be refreshed from.
+            pairs = zip(self.supports, jax.tree.leaves(reached), strict=True)
+            reached = select(jnp.array([own.contains(leaf) for own, leaf in pairs]).all(), reached, position)
+        return conform("The kernel's step", moved, inner), reached, density(reached), info
+
+    def tempered(self, density: Density, beta: Any) -> Density:
+        return temper(density, beta, self._base(density))
+
+    def log_likelihood(self, density: Density, position: Position, target: Array) -> Array:
+        """What β multiplies: the target less the reference. The hottest rung may stray to where it is NaN."""
+        base = self._base(density)
+        ratio = target if base is None else target - as_scalar("The reference", base(position)).astype(target.dtype)
+        return jnp.where(jnp.isnan(ratio), -jnp.inf, ratio)
+
+    def _base(self, density: Density) -> LogDensity | None:
+        return self.fence if self.reference is None else with_data(self.reference, density.data)
+
+    def prepare(self, position: Position, support: Any) -> Kernel:
+        inner, leaves = self.kernels[0].prepare(position, support), jax.tree.leaves(position)
+        supports, fence = tuple(jax.tree.leaves(support)), self.fence
+        # Other kernels may draw from conditionals that allow for β, but cannot know of a fence.
+        if self.betas is None and self.reference is None and _is_continuous(inner) and all(map(is_float, leaves)):
+            centre = jax.tree.map(np.asarray, position)
+            fence = Fence(centre=centre, width=jax.tree.map(lambda leaf: FENCE_WIDTHS * (1 + abs(leaf)), centre))
+        return self.replace(
+            kernels=(inner,),
+            fence=fence,
+            num_rungs=self.num_rungs or _default_rungs(sum(map(np.size, leaves))),
+            supports=() if all(own == real for own in supports) else supports,
+        )
+
+    def check_start(self, logdensity: LogDensity, position: Position) -> None:
+        super().check_start(logdensity, position)
+        if self.reference is not None:
+            value = float(with_data(self.reference, as_density(logdensity).data)(position))
+            if not np.isfinite(value):
+                raise JaxmcError(
+                    f"The reference must be finite wherever the target is, but at the start it is {value}. Give a "
+                    "reference that covers the target, such as the prior."
+                )
+
+    def lockstep(self, key: Array) -> Self:
+        return self.replace(shared_key=key)
+
+    @property
+    def default_warmup(self) -> int:
+        return max(1000, self.kernels[0].default_warmup)
+
+    @property
+    def default_max_draws(self) -> int:
+        """A new mode arrives only once a round trip, which takes dozens of steps."""
+        return 16_000
+
+
+def entry(tree: Any, rung: Any) -> Any:
+    """One rung's part of a pytree that has the rungs first."""
+    return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, rung, keepdims=False), tree)
+
+
+def ladder_fields(kernel: Any, betas: Any, num_rungs: Any, hottest: Any, reference: Any) -> dict[str, Any]:
+    """A `Ladder`'s fields, from the arguments of these names."""
+    if reference is not None:
+        checks.function("reference", reference, "reference(position) or reference(position, data)")
+    if betas is not None:
+        if num_rungs is not None or hottest is not None:
+            raise JaxmcError("betas fixes the whole ladder, but num_rungs or hottest was given too. Leave them out.")
+        betas = _checked_betas(betas)
+        num_rungs, hottest = len(betas), betas[-1]
+    if hottest is None:
+        hottest = HOTTEST if reference is None else 0.0
+    return {
+        "kernels": (require_kernel("kernel", kernel),),
+        "names": ("",),
+        "betas": betas,
+        "reference": reference,
+        "num_rungs": checks.whole_number("num_rungs", num_rungs, least=2),
+        "hottest": checks.positive_number("hottest", hottest, below=1, zero=True),
+    }
+
+
+def _checked_betas(betas: Any) -> np.ndarray:
+    array = np.asarray(betas)
+    if array.ndim == 1 and array.size > 1 and array.dtype.kind in "iuf":
+        ladder = np.sort(array.astype(float))[::-1]
+        if ladder[0] == 1 and ladder[-1] >= 0 and (np.diff(ladder) < 0).all():
+            return ladder
+    raise JaxmcError(
+        "betas must be two or more different inverse temperatures from 0 to 1, one of them 1 and none negative or NaN, "
+        f"got {betas!r}. For temperatures T, give 1 / T; or leave betas out to have them tuned."
+    )
+
+
+def _default_rungs(size: int) -> int:
+    """What lets a normal in this many dimensions accept about half its swaps, which is best for round trips."""
+    return int(np.clip(round(5.5 * size**0.5), _FEWEST_RUNGS, _MOST_RUNGS))
+
+
+def _is_continuous(kernel: Kernel) -> bool:
+    return isinstance(kernel, Unconstrained) or (
+        isinstance(kernel, Combinator) and all(map(_is_continuous, kernel.kernels))
+    )
+
+
+def _require_whole_target(density: Density, position: Position) -> None:
+    """The hot replicas follow one fixed density, so nothing may change it between steps."""
+    if density.beta is not None:
+        raise JaxmcError(
+            "A tempering kernel needs a density that stays the same, but it was given one that is already tempered. "
+            "Use the inner kernel alone here."
+        )
+    if sum(map(jnp.size, jax.tree.leaves(density.whole(position)))) > sum(map(jnp.size, jax.tree.leaves(position))):
+        raise JaxmcError(
+            "A tempering kernel must move the whole position, but it was given one block. Put it on the outside: "
+            "parallel_tempering(blocks({...}))."
+        )

@@ -1,0 +1,125 @@
+"""Non-reversible parallel tempering (Syed, Bouchard-Côté, Deligiannidis and Doucet, 2022).
+
+Even and odd pairs of neighbouring rungs take turns to propose a swap, accepted with probability
+min(1, exp((βᵢ − βⱼ)(ℓⱼ − ℓᵢ))), where ℓ is the target less the reference. Then each rung takes one step of its kernel.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.core import checks, random
+from jaxmc.core.accept import decide, metropolis
+from jaxmc.core.density import Density, LogDensity, as_density
+from jaxmc.core.errors import Problem
+from jaxmc.core.kernel import EVENTS, Info, Kernel
+from jaxmc.kernels.tempering.ladder import Ladder, LadderState, ladder_fields
+
+RUNGS = "rungs"
+"""The prefix of the inner kernel's statistics for every rung. Without it they are those of the target's rung."""
+_FEWEST_TRIPS = 3  # for each chain, on average
+_OUTWARD, _HOMEWARD = 1, 2
+
+
+class ParallelTempering(Ladder):
+    def step(self, key: Array, logdensity: LogDensity, state: LadderState) -> tuple[LadderState, Info]:
+        density = as_density(logdensity)
+        state, swap_info = self._swap(key, density, state)
+
+        def move(own: Any) -> Any:
+            return self.move(random.fold_in(key, own[0]), density, *own)
+
+        rungs = (lax.iota(np.int32, len(self.betas)), state.inner[0], state.positions)
+        # In turn, each rung takes only its own number of leapfrog steps. Side by side, all take the largest.
+        in_turn = jax.default_backend() == "cpu"
+        inner, positions, targets, info = lax.map(move, rungs) if in_turn else jax.vmap(move)(rungs)
+        return state.replace(inner=(inner,), positions=positions, targets=targets), _reported(info) | swap_info
+
+    def _swap(self, key: Array, density: Density, state: LadderState) -> tuple[LadderState, Info]:
+        values = jax.vmap(lambda *own: self.log_likelihood(density, *own))(state.positions, state.targets)
+        gaps = -jnp.diff(jnp.asarray(self.betas, values.dtype))
+        log_probability = metropolis(gaps * (values[1:] - values[:-1]))
+        accepted, decision = decide(random.log_uniform(key, gaps.shape), log_probability, jnp.zeros_like(gaps))
+        swapped = accepted & (lax.iota(np.int32, gaps.size) & 1 == state.steps & 1)
+        positions, headings = jax.tree.map(lambda leaf: _exchanged(swapped, leaf), (state.positions, state.headings))
+
+        round_trips = state.round_trips + (headings[0] == _HOMEWARD)
+        at_the_top = jnp.where(headings[-1:] == _OUTWARD, _HOMEWARD, headings[-1:])
+        headings = jnp.concatenate([jnp.full(1, _OUTWARD, np.int32), headings[1:-1], at_the_top])
+        info = {
+            "swap_rate": decision["acceptance_rate"],
+            "feasible_rate": (values[-1] > -jnp.inf).astype(values.dtype),
+            "round_trips": round_trips,
+        }
+        if self.reference is not None:
+            info["log_likelihoods"] = values
+        state = state.replace(positions=positions, log_likelihoods=values, headings=headings)
+        return state.replace(steps=state.steps + 1, round_trips=round_trips), info
+
+    def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
+        counts = np.asarray(stats["round_trips"])
+        # In a mixture, a step that another kernel took reports 0.
+        last = counts.max(axis=1, keepdims=True)
+        trips = int((last[:, 0] - np.where(counts > 0, counts, last).min(axis=1)).sum())
+        if trips >= _FEWEST_TRIPS * len(counts):
+            return super().problems(stats)
+        message = (
+            f"{len(counts)} chains made {trips} round trips between the target and the hottest rung, fewer than "
+            f"{_FEWEST_TRIPS} each, so the modes may have the wrong weights. {self._advice(stats)}"
+        )
+        return [*super().problems(stats), Problem("few_round_trips", message)]
+
+    def _advice(self, stats: Mapping[str, np.ndarray]) -> str:
+        rates = np.nanmean(stats["swap_rate"], axis=(0, 1))
+        if rates.min() < 0.25:
+            return (
+                f"One pair of rungs swaps only {rates.min():.0%} of the time: raise num_rungs from {rates.size + 1}, "
+                "and let warm-up place them."
+            )
+        return "Take more draws, or use an inner kernel that moves faster."
+
+
+def _exchanged(swapped: Array, rungs: Array) -> Array:
+    """`rungs`, with rows i and i + 1 exchanged wherever `swapped[i]`."""
+    swapped = swapped.reshape(-1, *[1] * (rungs.ndim - 1))
+    never = jnp.zeros_like(swapped[:1])
+    hotter, colder = jnp.concatenate([rungs[1:], rungs[-1:]]), jnp.concatenate([rungs[:1], rungs[:-1]])
+    return jnp.where(
+        jnp.concatenate([swapped, never]), hotter, jnp.where(jnp.concatenate([never, swapped]), colder, rungs)
+    )
+
+
+def _reported(info: Info) -> Info:
+    """A hot rung's divergence does not put the draws in doubt, so it is only a rate. An invalid move anywhere does."""
+    own = {name: rungs.any(axis=0) if name.endswith("invalid") else rungs[0] for name, rungs in info.items()}
+    return own | {
+        f"{RUNGS}.{name}{'_rate' if name.endswith(EVENTS) else ''}": rungs.astype(float) for name, rungs in info.items()
+    }
+
+
+@checks.strict_keywords
+def parallel_tempering(
+    kernel: Kernel,
+    betas: Any = None,
+    *,
+    num_rungs: int | None = None,
+    hottest: float | None = None,
+    reference: Callable[..., Any] | None = None,
+) -> Kernel:
+    """Run `kernel` on a ladder of flattened densities that swap their states, so that a chain can change modes.
+
+    The draws are those of the target's own rung. Whatever `kernel` leaves at None is tuned for each rung.
+
+    Args:
+        betas: the inverse temperatures, 1 among them. None places them in warm-up so that all pairs swap equally often.
+        num_rungs: by default 5.5 √(scalars in the position), from 8 to 64.
+        hottest: the least β: by default 0 with a reference and 0.001 without. Lower it for modes that are more than
+            about 100 of their own widths apart.
+        reference: `reference(position)` or `reference(position, data)` is the log-density at β = 0, such as the prior,
+            which the target must include. If it is normalised, `jaxmc.log_evidence(run)` gives the evidence.
+    """
+    return ParallelTempering(**ladder_fields(kernel, betas, num_rungs, hottest, reference))

@@ -1,0 +1,159 @@
+"""Simulated tempering: one replica walks the ladder, on the joint density of (rung k, x) ∝ wₖ · πₖ(x).
+
+The walk keeps its direction until a jump is refused (Sakai and Hukushima, 2016). One step of the kernel is a whole
+excursion, from the target's rung until the walk is next there, so every state that it returns is one of the target.
+Warm-up runs parallel tempering instead, which visits every rung whatever the weights, and learns them from it.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.core import checks, random
+from jaxmc.core.accept import decide, metropolis
+from jaxmc.core.density import Density, LogDensity, as_density
+from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.kernel import Info, Kernel, tuned
+from jaxmc.core.trees import Position, select
+from jaxmc.kernels.ensemble import Ensemble
+from jaxmc.kernels.tempering.ladder import LadderState, entry, ladder_fields
+from jaxmc.kernels.tempering.parallel_tempering import ParallelTempering
+
+_LONGEST = 1000  # steps of an excursion, for each rung
+
+
+class Walk(NamedTuple):
+    rung: Array
+    direction: Array
+    length: Array
+    reached_top: Array
+    inner: Any
+    position: Position
+    target: Array
+    info: Info
+    """Of the first move, which is the one on the target's rung."""
+
+
+class SimulatedTempering(ParallelTempering):
+    log_weights: Any
+    learning: Any = None
+    """True while warm-up runs every rung at once; None if there is nothing to learn."""
+
+    def step(self, key: Array, logdensity: LogDensity, state: LadderState) -> tuple[LadderState, Info]:
+        density = as_density(logdensity)
+
+        def all_rungs() -> tuple[LadderState, Info]:
+            moved, info = ParallelTempering.step(self, key, density, state)
+            return moved, info | {"excursion_steps": jnp.zeros((), np.int32), "stranded_rate": jnp.zeros(())}
+
+        def one_replica() -> tuple[LadderState, Info]:
+            moved, info = self._excursion(key, density, state)
+            if self.learning is None:
+                return moved, info
+            shapes = jax.eval_shape(all_rungs)[1]
+            return moved, {
+                name: jnp.asarray(info[name], like.dtype) if name in info else jnp.full(like.shape, jnp.nan, like.dtype)
+                for name, like in shapes.items()
+            }
+
+        return one_replica() if self.learning is None else lax.cond(self.learning, all_rungs, one_replica)
+
+    def _excursion(self, key: Array, density: Density, state: LadderState) -> tuple[LadderState, Info]:
+        betas, log_weights = jnp.asarray(self.betas), jnp.asarray(tuned(self, "log_weights"))
+        top = betas.size - 1
+
+        def advance(walk: Walk) -> Walk:
+            move_key, jump_key = random.split(random.fold_in(key, walk.length))
+            inner, position, target, info = self.move(move_key, density, walk.rung, walk.inner, walk.position)
+            proposed = jnp.minimum(walk.rung + walk.direction, top)
+            value = self.log_likelihood(density, position, target)
+            log_ratio = (betas[proposed] - betas[walk.rung]) * value + log_weights[proposed] - log_weights[walk.rung]
+            jumped = decide(random.log_uniform(jump_key), metropolis(log_ratio), jnp.zeros(()))[0]
+            jumped &= proposed != walk.rung
+            rung, direction = select(jumped, (proposed, walk.direction), (walk.rung, -walk.direction))
+            kept = {
+                name: jnp.where((walk.length == 0) | (name.endswith("invalid") and new != 0), new, walk.info[name])
+                for name, new in info.items()
+            }
+            return Walk(
+                rung, direction, walk.length + 1, walk.reached_top | (rung == top), inner, position, target, kept
+            )
+
+        def away(walk: Walk) -> Array:
+            return (walk.length == 0) | ((walk.rung > 0) & (walk.length < _LONGEST * betas.size))
+
+        zero, home = jnp.zeros((), np.int32), (entry(state.inner[0], 0), state.position, state.logdensity)
+        shapes = jax.eval_shape(lambda: self.move(key, density, zero, *home[:2])[3])
+        blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+        walk = lax.while_loop(away, advance, Walk(zero, zero + 1, zero, zero > 0, *home, blank))
+
+        returned = walk.rung == 0
+        inner, positions, targets = jax.tree.map(
+            lambda rungs, leaf: rungs.at[0].set(leaf),
+            (state.inner[0], state.positions, state.targets),
+            select(returned, (walk.inner, walk.position, walk.target), home),
+        )
+        trips = state.round_trips + (returned & walk.reached_top)
+        info = {"round_trips": trips, "excursion_steps": walk.length, "stranded_rate": (~returned).astype(float)}
+        return state.replace(inner=(inner,), positions=positions, targets=targets, round_trips=trips), walk.info | info
+
+    def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
+        if not (stats["stranded_rate"] > 0).any():
+            return super().problems(stats)
+        message = (
+            f"{np.nanmean(stats['stranded_rate']):.2%} of the excursions had not come back to the target after "
+            f"{_LONGEST:,} steps a rung, and were undone. That biases the draws unless the inner kernel is reversible. "
+            "Let a longer warm-up learn the weights, or use an inner kernel that moves faster."
+        )
+        return [*super().problems(stats), Problem("stranded", message)]
+
+    def _advice(self, stats: Mapping[str, np.ndarray]) -> str:
+        return "Take more draws, raise num_rungs, or let a longer warm-up learn the ladder and its weights."
+
+
+def _is_ensemble(node: Any) -> bool:
+    return isinstance(node, Ensemble)
+
+
+@checks.strict_keywords
+def simulated_tempering(
+    kernel: Kernel,
+    betas: Any = None,
+    *,
+    log_weights: Any = None,
+    num_rungs: int | None = None,
+    hottest: float | None = None,
+    reference: Callable[..., Any] | None = None,
+) -> Kernel:
+    """Let one replica wander up and down a ladder of flattened densities, and keep its states on the target's rung.
+
+    A step is a whole excursion, so no draw comes from a hot rung. Other arguments are as for `parallel_tempering`.
+
+    Args:
+        log_weights: the log of the factor on each rung's density, in the order of `betas`. None learns those that
+            make all rungs equally likely.
+    """
+    fields = ladder_fields(kernel, betas, num_rungs, hottest, reference)
+    if any(map(_is_ensemble, jax.tree.leaves(kernel, is_leaf=_is_ensemble))):
+        raise JaxmcError(
+            "simulated_tempering cannot take an ensemble, whose walkers would lag behind the changing temperature and "
+            "bias the draws. Use jaxmc.parallel_tempering, or jaxmc.slice_sampler() inside."
+        )
+    if log_weights is not None:
+        array = np.asarray(log_weights)
+        if (
+            betas is None
+            or array.shape != np.shape(betas)
+            or array.dtype.kind not in "iuf"
+            or not np.isfinite(array).all()
+        ):
+            raise JaxmcError(
+                f"log_weights must be one finite number for each of the given betas, got {log_weights!r} for betas "
+                f"{betas!r}. Leave log_weights out to have them learned."
+            )
+        log_weights = array[np.argsort(betas)[::-1]].astype(float)
+    return SimulatedTempering(log_weights=log_weights, **fields)

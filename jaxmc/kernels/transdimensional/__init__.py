@@ -1,0 +1,1 @@
+"""Reversible jump between models of different dimensions."""

@@ -1,0 +1,230 @@
+"""Reversible jump (Green, 1995): propose a jump to another model, then take one step within the model.
+
+A jump chosen with probability j(x), whose reverse has probability j′(y), is accepted with probability
+min(1, f(y) j′(y) q′(v | y) |∂(y, v) / ∂(x, u)| / f(x) j(x) q(u | x)).
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core import checks, random
+from jaxmc.core.accept import accept, metropolis
+from jaxmc.core.density import Density, LogDensity, as_density
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Info, Kernel, State, require_kernel
+from jaxmc.core.struct import static
+from jaxmc.core.trees import Position, is_float, select
+from jaxmc.core.xla.compilation import run_once
+from jaxmc.kernels.compose import substeps
+from jaxmc.kernels.compose.substeps import SubstepState
+from jaxmc.kernels.transdimensional.jump import Jump
+from jaxmc.kernels.transdimensional.padding import INDEX, ModelPart, check_support, model_parts
+
+
+class ReversibleJump(substeps.Substepping):
+    parts: tuple[ModelPart, ...] = static()
+    moves: tuple[Jump, ...] = static()
+    """Each jump, followed by its reverse."""
+
+    def step(self, key: Array, logdensity: LogDensity, state: SubstepState) -> tuple[SubstepState, Info]:
+        keys = random.split(key, len(self.parts) + 1)
+        state, info = self._jump(keys[-1], as_density(logdensity), state)
+        infos = [info]
+        for part in self.parts:
+            if part.of(state.position):
+                within = functools.partial(self._within, part, keys[part.key], logdensity)
+                state, info = substeps.step_if(state.position[INDEX] == part.key, within, state)
+            infos.append(info if part.of(state.position) else {})
+        return state, substeps.report(("jump", *self.names), infos)
+
+    def _jump(self, key: Array, density: Density, state: SubstepState) -> tuple[SubstepState, Info]:
+        choice_key, draw_key, accept_key = random.split(key, 3)
+        log_choice, sound = self._log_choices(density, state.position)
+        chosen = random.categorical(choice_key, log_choice)
+        proposals = [move.propose(draw_key, density, self.parts, state.position) for move in self.moves]
+        proposal = jax.tree.map(lambda *each: jax.lax.select_n(chosen, *each), *proposals)
+
+        possible = proposal.inside & (log_choice[chosen] > -jnp.inf)
+        proposed = State(proposal.position, jnp.where(possible, density(proposal.position), -jnp.inf))
+        log_return = self._log_choices(density, proposal.position)[0][chosen ^ 1]
+        log_ratio = proposed.logdensity - state.logdensity + proposal.log_factor + log_return - log_choice[chosen]
+        current = State(state.position, state.logdensity)
+        moved, info = accept(random.log_uniform(accept_key), metropolis(log_ratio), proposed, current)
+        info["invalid"] = ~sound | (info["accepted"] & ~proposal.reversible)
+        return SubstepState(*moved, state.inner, jnp.where(info["accepted"], substeps.NOBODY, state.latest)), info
+
+    def _log_choices(self, density: Density, position: Position) -> tuple[Array, Array]:
+        """The log-probability of choosing each move, and whether the weights were all finite and not negative."""
+        ends = [move.source for move in self.moves]
+        weights = jnp.stack([end.weight_at(density, position, self.parts[end.model].of(position)) for end in ends])
+        weights = jnp.where(np.array([end.model for end in ends]) == position[INDEX], weights, 0)
+        sound = ((weights >= 0) & (weights < jnp.inf)).all()
+        return jnp.where(weights > 0, jnp.log(weights / weights.sum()), -jnp.inf), sound
+
+    def _within(
+        self, part: ModelPart, key: Array, logdensity: LogDensity, state: SubstepState
+    ) -> tuple[SubstepState, Info]:
+        # In a batch, chains in other models take this step too, and discard it. From a point that the model has
+        # never seen, a search could run to its cap and hold up the rest, so they take it from their last visit.
+        last = state.inner[part.key]
+        own, value = select(
+            state.position[INDEX] == part.key,
+            (part.of(state.position), state.logdensity),
+            (last.position, last.logdensity),
+        )
+        state = state._replace(position=part.put(state.position, own), logdensity=value)
+        return substeps.take(self.kernels[part.key], part, part.key, key, logdensity, state, may_repeat=True)
+
+    def init(self, logdensity: LogDensity, position: Position) -> SubstepState:
+        position, inner = substeps.strongly_typed(self.cast(logdensity, position)), []
+        for kernel, part in zip(self.kernels, self.parts, strict=True):
+            own = part.of(position)
+            with part.named_in_errors(position):
+                state = kernel.init(part.conditional(logdensity, position), own) if own else ()
+            # The start need not suit the other models, whose states are refreshed before they are used.
+            finite = jax.tree.map(lambda leaf: jnp.nan_to_num(leaf) if is_float(leaf) else leaf, state)
+            inner.append(select(position[INDEX] == part.key, state, finite))
+        known = (position[INDEX] >= 0) & (position[INDEX] < len(self.parts))
+        position = _entry([part.put(position, part.of(position)) for part in self.parts], position[INDEX])
+        value = jnp.where(known, as_density(logdensity)(position), -jnp.inf)
+        return SubstepState(position, value, tuple(inner), substeps.NOBODY)
+
+    def cast(self, logdensity: LogDensity, position: Position) -> Position:
+        self._check_layout(position)
+        for kernel, part in zip(self.kernels, self.parts, strict=True):
+            own = part.of(position)
+            with part.named_in_errors(position):
+                cast = kernel.cast(part.conditional(logdensity, position), own) if own else own
+                if changed := [name for name in own if is_float(cast[name]) and not is_float(own[name])]:
+                    raise JaxmcError(
+                        f"Leaf {changed[0]!r} is an integer, but its kernel moves real numbers. If it is continuous, "
+                        "start it at a float (0.0, not 0); if not, give it a discrete kernel with jaxmc.blocks."
+                    )
+        return position
+
+    def prepare(self, position: Position, support: Any) -> Kernel:
+        supports = tuple((name, support[name]) for name in position if name != INDEX)
+        for name, each in supports:
+            check_support(name, each, jnp.shape(position[name]), self.parts)
+        parts = tuple(dataclasses.replace(part, supports=supports) for part in self.parts)
+        owns = [part.of(position) for part in parts]
+        kernels = tuple(
+            kernel.prepare(own, part.support(own)) if own else Kernel()
+            for kernel, part, own in zip(self.kernels, parts, owns, strict=True)
+        )
+        return self.replace(kernels=kernels, parts=parts)
+
+    def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
+        which, whether, own_key = random.split(key, 3)
+        starts = []
+        for kernel, part in zip(self.kernels, self.parts, strict=True):
+            own = part.of(position)
+            own = kernel.disperse(own_key, part.conditional(logdensity, position), own, spread) if own else own
+            starts.append(part.put(position, own))
+        scattered = random.uniform(whether) < spread
+        return _entry(starts, jnp.where(scattered, random.integers(which, len(starts)), position[INDEX]))
+
+    def check_start(self, logdensity: LogDensity, position: Position) -> None:
+        self._check_layout(position)
+
+        def with_two_paddings(position: Position) -> Array:
+            trials = [part.put(position, part.of(position), filler) for filler in (0.0, 0.7) for part in self.parts]
+            return jax.vmap(as_density(logdensity))(jax.tree.map(lambda *each: jnp.stack(each), *trials))
+
+        usual, other = run_once(with_two_paddings, position).reshape(2, -1)
+        if (guilty := np.flatnonzero(np.isfinite(usual) & ~np.isclose(usual, other, rtol=1e-6, atol=1e-6))).size:
+            raise JaxmcError(
+                f"The log-density must ignore padding, but in model {guilty[0]} it went from {usual[guilty[0]]:.6g} to "
+                f"{other[guilty[0]]:.6g} when only the padding changed. Mask it with jnp.where, in the prior too."
+            )
+        part = self.parts[int(position[INDEX])]
+        if own := part.of(position):
+            with part.named_in_errors(position):
+                self.kernels[part.key].check_start(part.conditional(logdensity, position), own)
+
+    def record(self, position: Position) -> Any:
+        def without_padding(name: str, leaf: Array) -> Array:
+            masks = np.stack([part.mask(name, leaf.shape) for part in self.parts])
+            return leaf if masks.all() else jnp.where(jnp.asarray(masks)[position[INDEX]], leaf, jnp.nan)
+
+        return {name: without_padding(name, leaf) for name, leaf in position.items()}
+
+    @property
+    def padded(self) -> bool:
+        return True
+
+    @property
+    def default_warmup(self) -> int:
+        return max(1000, super().default_warmup)
+
+    def _check_layout(self, position: Position) -> None:
+        flat = isinstance(position, dict) and all(
+            jax.tree_util.treedef_is_leaf(jax.tree.structure(leaf)) for leaf in position.values()
+        )
+        if not flat or INDEX not in position or jnp.ndim(position[INDEX]) or is_float(position[INDEX]):
+            raise JaxmcError(
+                f"reversible_jump needs a flat dict of arrays with one integer {INDEX!r}, such as "
+                f"{{{INDEX!r}: 0, 'b': np.zeros(3)}}, got {position!r:.200}."
+            )
+        if not checks.is_traced(position[INDEX]) and not 0 <= int(position[INDEX]) < len(self.parts):
+            raise JaxmcError(
+                f"Leaf {INDEX!r} must start from 0 to {len(self.parts) - 1}, the models' places in their list, "
+                f"got {position[INDEX]}."
+            )
+        for part in self.parts:
+            part.check(position)
+
+
+def _entry(trees: Sequence[Any], index: Array) -> Any:
+    index = jnp.clip(index, 0, len(trees) - 1)
+    return jax.tree.map(lambda *each: jax.lax.select_n(index, *each), *trees)
+
+
+@checks.strict_keywords
+def reversible_jump(
+    models: Sequence[dict[str, Any]], jumps: Sequence[Jump], kernel: Kernel | Sequence[Kernel]
+) -> Kernel:
+    """Sample models of different dimension together with their parameters. `by_model` reads the run.
+
+    The position is a dict: the integer "model", and each parameter padded to its largest shape. The log-density must
+    ignore padding, and keep every constant that differs between models, those of the priors among them.
+
+    Args:
+        models: for each model, numbered from 0, the shapes of its parameters: `[{"b": 1}, {"b": 2, "nu": ()}]`. They
+            are the leading entries of the padded leaves. A leaf that no model names is shared by all.
+        jumps: `jaxmc.jump`s that connect all the models.
+        kernel: the kernel within a model, which sees a dict of that model's parameters and is tuned for each model;
+            or a list of one for each.
+    """
+    parts = model_parts(models)
+    kernels = list(kernel) if isinstance(kernel, list | tuple) else [kernel] * len(parts)
+    if len(kernels) != len(parts):
+        raise JaxmcError(f"kernel must be one kernel, or one for each of the {len(parts)} models, got {len(kernels)}.")
+    if not isinstance(jumps, list | tuple) or not jumps or not all(isinstance(each, Jump) for each in jumps):
+        raise JaxmcError(f"jumps must be a list of one or more jaxmc.jump(...), got {jumps!r:.80}.")
+    moves = tuple(move for each in jumps for move in (each, each.reversed()))
+    _require_connected(moves, len(parts))
+    return ReversibleJump(
+        kernels=tuple(require_kernel("kernel", each) for each in kernels),
+        names=tuple(str(part.key) for part in parts),
+        parts=parts,
+        moves=moves,
+    )
+
+
+def _require_connected(moves: Sequence[Jump], count: int) -> None:
+    for move in moves:
+        if max(move.source.model, move.target.model) >= count:
+            raise JaxmcError(f"{move} has no such model: the {count} models are numbered from 0 to {count - 1}.")
+    reached = {0}
+    for _ in range(count):
+        reached |= {move.target.model for move in moves if move.source.model in reached}
+    if missing := sorted(set(range(count)) - reached):
+        raise JaxmcError(f"No jumps lead from model 0 to model {missing[0]}. Add a jump that reaches it.")
