@@ -70,6 +70,11 @@ _HOMES = {
     # Writing a kernel
     "Kernel": "core.kernel",
     "State": "core.kernel",
+    "Traits": "core.kernel",
+    "VectorKernel": "kernels.base.vector",
+    "GradientKernel": "kernels.base.vector",
+    "Metric": "core.metric",
+    "accept": "core.accept",
     "check_kernel": "methods.check",
     # Whole procedures
     "anneal": "methods.anneal",
@@ -108,6 +113,8 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> object:
+    if name == "__version__":
+        return _importlib.import_module("importlib.metadata").version("jaxmc")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxmc' has no attribute {name!r}")
     module = _importlib.import_module(f"jaxmc.{_HOMES[name]}")

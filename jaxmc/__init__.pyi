@@ -5,11 +5,14 @@ from jaxmc.batch.tables import Table as Table
 from jaxmc.batch.tables import read_table as read_table
 from jaxmc.batch.tsplib import TsplibProblem as TsplibProblem
 from jaxmc.batch.tsplib import read_tsplib as read_tsplib
+from jaxmc.core.accept import accept as accept
 from jaxmc.core.errors import JaxmcError as JaxmcError
 from jaxmc.core.errors import Problem as Problem
 from jaxmc.core.errors import SamplingWarning as SamplingWarning
 from jaxmc.core.kernel import Kernel as Kernel
 from jaxmc.core.kernel import State as State
+from jaxmc.core.kernel import Traits as Traits
+from jaxmc.core.metric import Metric as Metric
 from jaxmc.core.support import correlation_cholesky as correlation_cholesky
 from jaxmc.core.support import covariance_cholesky as covariance_cholesky
 from jaxmc.core.support import interval as interval
@@ -21,6 +24,8 @@ from jaxmc.driver.load import load as load
 from jaxmc.driver.run import Estimate as Estimate
 from jaxmc.driver.run import Run as Run
 from jaxmc.driver.sample import sample as sample
+from jaxmc.kernels.base.vector import GradientKernel as GradientKernel
+from jaxmc.kernels.base.vector import VectorKernel as VectorKernel
 from jaxmc.kernels.compose.composite import blocks as blocks
 from jaxmc.kernels.compose.composite import cycle as cycle
 from jaxmc.kernels.compose.composite import mixture as mixture
@@ -81,3 +86,5 @@ from jaxmc.models.numpyro_model import from_numpyro as from_numpyro
 from jaxmc.models.pymc_model import from_pymc as from_pymc
 
 __all__: list[str]
+
+__version__: str

@@ -1,3 +1,4 @@
 """Warm-up: step size, metric, trajectory length and temperature ladder."""
 
-from jaxmc.adaptation import single as single  # registers its tuner
+# Importing a module registers its tuner.
+from jaxmc.adaptation import ladder, per_model, single  # noqa: F401

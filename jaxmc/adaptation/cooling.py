@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmc.adaptation.tuner import tuner_for
-from jaxmc.core.kernel import Combinator, Kernel, unprefixed
+from jaxmc.core.kernel import inner_kernels, unprefixed
 from jaxmc.core.metric import Dense, Diagonal
-from jaxmc.kernels.base.vector import Unconstrained, VectorKernel
 
 _LARGEST_DENSE = 30
 _LEAPFROG_STEPS = 6
@@ -35,17 +34,18 @@ class Cooling:
     """Holds a prepared `kernel`, and keeps choosing the step sizes and metrics that were left at None."""
 
     def __init__(self, kernel: Any, size: int = 1) -> None:
-        self.size = size = kernel.transform.size if isinstance(kernel, Unconstrained) else size
-        self.inner = [Cooling(each, size) for each in kernel.kernels] if isinstance(kernel, Combinator) else []
-        self.tunes_step = getattr(kernel, "step_size", 1) is None and _target(kernel, size) is not None
-        self.tunes_metric = isinstance(kernel, VectorKernel) and kernel.metric is None
+        traits = kernel.traits()
+        self.size = size = traits.size or size
+        self.inner = [Cooling(each, size) for each in inner_kernels(kernel)]
+        self.target = traits.tune_step_to(size) if traits.tune_step_to else 0.0
+        self.tunes_step, self.tunes_metric = bool(self.target), bool(traits.tune_metric)
         self.ceiling = _FIRST_CEILING
         if self.inner:
             kernel = kernel.replace(kernels=tuple(each.kernel for each in self.inner))
         if self.tunes_metric:
-            dense = 1 < size <= _LARGEST_DENSE and kernel.metric_kind != "diagonal"
+            dense = 1 < size <= _LARGEST_DENSE and traits.tune_metric != "diagonal"
             kernel = kernel.replace(metric=Dense.of(np.eye(size)) if dense else Diagonal(scale=np.ones(size)))
-        if getattr(kernel, "trajectory_length", 1) is None and kernel.num_steps is None:
+        if traits.tune_length:
             kernel = kernel.replace(num_steps=_LEAPFROG_STEPS)
         tuner = tuner_for(kernel, size)
         self.kernel: Any = tuner.init(kernel)[0] if tuner else kernel
@@ -80,7 +80,7 @@ class Cooling:
         if not rates.size:
             return
         rate = float(rates.mean())
-        factor = 0.2 if rate < 0.01 else 4.0 if rate > 0.98 else math.exp(2 * (rate - _target(self.kernel, self.size)))
+        factor = 0.2 if rate < 0.01 else 4.0 if rate > 0.98 else math.exp(2 * (rate - self.target))
         # On a plateau everything is accepted, and a step that grew for that reason alone would grow without end.
         if seen.improving:
             self.ceiling = max(self.ceiling, self.kernel.step_size * factor)
@@ -92,11 +92,6 @@ class Cooling:
     def _gather(self) -> None:
         if self.inner:
             self.kernel = self.kernel.replace(kernels=tuple(each.kernel for each in self.inner))
-
-
-def _target(kernel: Kernel, size: int) -> Any:
-    target = getattr(kernel, "target_acceptance", None)
-    return kernel.best_acceptance(size) if target is None and hasattr(kernel, "best_acceptance") else target
 
 
 def _next_metric(metric: Any, moves: np.ndarray) -> Any:

@@ -1,13 +1,13 @@
 """Tuning from particles: a kernel's settings for each new density, and how many steps make copies forget each other."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmc.adaptation.tuner import Round, tuner_for
-from jaxmc.core.kernel import Combinator, Kernel
+from jaxmc.core.kernel import Kernel, nested_kernels
 
 MOST_STEPS = 1024
 _FIRST_ROUNDS, _FRESH_ROUNDS = tuple(range(40)), (*range(19), 18, 18, 18, 19)
@@ -42,10 +42,7 @@ class ParticleTuner:
         self.tuner, self.untuned = tuner_for(kernel, None), kernel
         self.kernel, self.memory = self.tuner.init(kernel) if self.tuner else (kernel, None)
         # The search for a length compares jumps with earlier ones, so a narrowing density would shrink it to nothing.
-        self.afresh = any(
-            getattr(part, "trajectory_length", 0) is None and getattr(part, "num_steps", 0) is None
-            for part in parts(kernel)
-        )
+        self.afresh = any(each.traits().tune_length for each in nested_kernels(kernel))
 
     def tune(self, move: Move, cloud: Cloud, *, first: bool) -> Cloud:
         """Fit the settings to the density that `move` uses, and return the cloud as that leaves it."""
@@ -60,13 +57,6 @@ class ParticleTuner:
             seen = Round(number, numbers[-1] + 1, states, stats)
             self.kernel, self.memory = self.tuner.update(self.kernel, self.memory, seen)
         return cloud
-
-
-def parts(kernel: Kernel) -> Iterator[Kernel]:
-    """A kernel, and every kernel inside it."""
-    yield kernel
-    for inner in kernel.kernels if isinstance(kernel, Combinator) else ():
-        yield from parts(inner)
 
 
 def steps_to_forget(kernel: Any, move: Move, cloud: Cloud) -> tuple[int, bool, Cloud]:

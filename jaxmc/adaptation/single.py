@@ -10,7 +10,6 @@ from jaxmc.adaptation.metric import Points
 from jaxmc.adaptation.tuner import Round, Tuner, tuner_for
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.metric import Dense, Diagonal, LowRank
-from jaxmc.kernels.base.vector import VectorKernel
 from jaxmc.kernels.hamiltonian.dynamics import MAX_STEPS, Dynamics
 
 # Shares of the rounds.
@@ -42,23 +41,20 @@ class Memory(NamedTuple):
 
 class SingleTuner:
     def __init__(self, kernel: Any, size: int) -> None:
-        self.size = size
-        self.target = getattr(kernel, "target_acceptance", None)
-        if self.target is None and hasattr(kernel, "best_acceptance"):
-            self.target = kernel.best_acceptance(size)
-        self.tunes_step = self.target is not None and getattr(kernel, "step_size", 1) is None
-        self.tunes_metric = isinstance(kernel, VectorKernel) and kernel.metric is None
-        self.tunes_length = (
-            isinstance(kernel, Dynamics) and kernel.num_steps is None and kernel.trajectory_length is None
+        self.size, traits = size, kernel.traits()
+        self.target = traits.tune_step_to(size) if traits.tune_step_to else None
+        self.kind = metric.resolve_kind(traits.tune_metric, size) if traits.tune_metric else ""
+        self.tunes_step, self.tunes_metric, self.tunes_length = bool(self.target), bool(self.kind), traits.tune_length
+        self.has_gradient, self.timed, self.least_step = (
+            traits.gradient,
+            traits.timed_trajectory,
+            float(traits.least_step),
         )
-        self.kind = metric.resolve_kind(kernel.metric_kind, size) if self.tunes_metric else ""
-        self.has_score = getattr(kernel, "has_score", False)
-        self.least_step = math.sqrt(2 * (getattr(kernel, "shift", None) or 0.0))
 
     def init(self, kernel: Any) -> tuple[Any, Memory]:
         empty, ones = np.zeros((0, 0, self.size)), np.ones(self.size)
         length = trajectory.start(self.size) if self.tunes_length else None
-        window = Window(empty, empty if self.has_score else None, empty[..., 0])
+        window = Window(empty, empty if self.has_gradient else None, empty[..., 0])
         memory = Memory(step_size.start(max(0.1, self.least_step)), length, window, ones)
         if self.tunes_metric:
             kernel = kernel.replace(metric=metric.from_scales(self.kind, ones))
@@ -67,7 +63,7 @@ class SingleTuner:
     def update(self, kernel: Any, memory: Memory, seen: Round) -> tuple[Any, Memory]:
         average = seen.progress > _AVERAGE_FROM
         with np.errstate(all="ignore"):
-            if isinstance(kernel, Dynamics):
+            if self.timed:
                 memory = _count_failures(memory, seen)
             if self.tunes_step:
                 memory = memory._replace(step=self._next_step(kernel, memory, seen, average))
@@ -84,7 +80,7 @@ class SingleTuner:
 
         if self.tunes_step:
             kernel = kernel.replace(step_size=value(memory.step))
-        if self.tunes_step and isinstance(kernel, Dynamics) and progress == 1:
+        if self.tunes_step and self.timed and progress == 1:
             upset = memory.upsets[0] / max(memory.upsets[1], 1)
             kernel = kernel.replace(fine_share=min(0.02 + 15 * upset, 0.3))
         if memory.length is not None:
@@ -100,10 +96,10 @@ class SingleTuner:
         rates = rates[~np.isnan(rates)]
         if not rates.size or self.target is None:
             return memory.step
-        length = getattr(kernel, "trajectory_length", None)
+        length = kernel.trajectory_length if self.timed else None
         if self.tunes_length and seen.progress <= _LENGTH_FROM:
             length = None  # it follows the step size for now
-        rate = step_size.pooled_rate(rates, harmonic=isinstance(kernel, Dynamics) and memory.outside < 0.01)
+        rate = step_size.pooled_rate(rates, harmonic=self.timed and memory.outside < 0.01)
         if length is not None:
             rate = min(rate / (1 - memory.outside), 1.1)  # smaller steps would leave the support just as often
         search = step_size.update(memory.step, rate, self.target, average=average)
@@ -126,7 +122,7 @@ class SingleTuner:
         )
 
     def _next_metric(self, kernel: Any, memory: Memory, seen: Round) -> tuple[Any, Memory]:
-        first = seen.number == 0 and self.has_score
+        first = seen.number == 0 and self.has_gradient
         if not first and not seen.passes(_METRIC_UPDATES):
             return kernel, memory
         points = _usable(memory.window, settled=seen.progress > 0.3)

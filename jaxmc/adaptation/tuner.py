@@ -6,20 +6,12 @@ program, and pool over all chains wherever those ran. All that they remember is 
 """
 
 import functools
-import importlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from jaxmc.core.kernel import Combinator, Kernel, unprefixed
-from jaxmc.kernels.base.vector import Unconstrained
-
-# The combinators that have tuners of their own, by module, and the module that registers each when first needed.
-_OWN_TUNERS = {
-    "jaxmc.kernels.tempering.ladder": "jaxmc.adaptation.ladder",
-    "jaxmc.kernels.transdimensional.reversible_jump": "jaxmc.adaptation.per_model",
-}
 
 
 class Round(NamedTuple):
@@ -83,12 +75,6 @@ class InnerTuners:
 
 
 @tuner_for.register
-def _combinator_tuner(kernel: Combinator, size: int | None) -> Tuner | None:
-    for base in type(kernel).__mro__:
-        if base.__module__ in _OWN_TUNERS:
-            importlib.import_module(_OWN_TUNERS[base.__module__])
-    if (own := tuner_for.dispatch(type(kernel))) is not _combinator_tuner:
-        return own(kernel, size)
-    size = kernel.transform.size if isinstance(kernel, Unconstrained) else size
-    tuners = [tuner_for(inner, size) for inner in kernel.kernels]
+def _(kernel: Combinator, size: int | None) -> Tuner | None:
+    tuners = [tuner_for(inner, kernel.traits().size or size) for inner in kernel.kernels]
     return InnerTuners(tuners) if any(tuners) else None

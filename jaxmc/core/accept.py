@@ -1,11 +1,13 @@
 """The accept/reject step, in log space."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core import checks, random
+from jaxmc.core.kernel import Info
 from jaxmc.core.trees import select
 
 S = TypeVar("S")
@@ -33,10 +35,18 @@ def decide(log_u: Array, log_probability: Array, logdensity: Array) -> tuple[Arr
     return accepted, {"accepted": accepted, "acceptance_rate": jnp.exp(log_probability), "nonfinite": nonfinite}
 
 
-def accept(log_u: Array, log_probability: Array, proposed: S, current: S) -> tuple[S, dict[str, Any]]:
+def accept_given(log_u: Array, log_probability: Array, proposed: S, current: S) -> tuple[S, Info]:
     """The `proposed` state with probability exp(`log_probability`), or else the `current` one."""
     accepted, info = decide(log_u, log_probability, proposed.logdensity)  # type: ignore[attr-defined]
     return select(accepted, proposed, current), info
 
 
 RULES = {"metropolis": metropolis, "barker": barker}
+
+
+@checks.strict_keywords
+def accept(key: Array, log_ratio: Array, proposed: S, current: S, *, rule: str = "metropolis") -> tuple[S, Info]:
+    """The Metropolis–Hastings test."""
+    return accept_given(
+        random.log_uniform(key), RULES[checks.one_of("rule", rule, RULES)](log_ratio), proposed, current
+    )

@@ -1,6 +1,7 @@
 """The kernel protocol."""
 
-from collections.abc import Mapping
+import typing
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -30,6 +31,39 @@ class State(NamedTuple):
     logdensity: Array
 
 
+class Traits(NamedTuple):
+    """What warm-up and the methods need to know of a kernel. They ask for this, and never look at its class."""
+
+    space: str = "any"
+    """"real" if it moves real vectors, "discrete" if it moves among given values, and otherwise "any"."""
+    gradient: bool = False
+    """Whether it follows the log-density's gradient. Distant starts then climb, and stragglers are restarted."""
+    trajectory: bool = False
+    """Whether one step goes so far that copies of a chain soon part, so that a few chains can tune for many."""
+    timed_trajectory: bool = False
+    """Whether that trajectory has a `trajectory_length` that all chains share, and its state a `last` to tune by."""
+    small_steps: bool = False
+    """Whether a step changes so little that annealing needs more of them for a larger position."""
+    fixed_density: bool = False
+    """Whether its state holds other points that follow the density, which must then not change between steps."""
+    scale_free: bool = False
+    """Whether none of its settings is in the position's units, so that the position may be rescaled."""
+    draws_ahead: bool = False
+    """Whether `step` is `step_with(draw(key), ...)`, so that many steps' random numbers can be drawn at once."""
+    size: int | None = None
+    """For a wrapper that hands its inner kernel one vector, the length of that vector."""
+    takes_offsets: bool = False
+    """Whether it has `init_at_offset`, so that the host can choose its starts."""
+    tune_step_to: Callable[[int], float] | None = None
+    """If its `step_size` is to be tuned, the acceptance rate to aim at for a vector of a given length."""
+    least_step: Any = 0.0
+    """A lower bound on that tuning."""
+    tune_metric: str | None = None
+    """If its `metric` is to be learned, the kind."""
+    tune_length: bool = False
+    """Whether its `trajectory_length` is to be learned."""
+
+
 class Kernel(Struct):
     """A Markov transition that leaves any density it is given invariant.
 
@@ -37,6 +71,13 @@ class Kernel(Struct):
     pytree, so retuning does not recompile. If it has a field `step_size` left at None and a `target_acceptance`,
     warm-up tunes the one until the mean of `info["acceptance_rate"]` is the other.
     """
+
+    target_acceptance = typing.cast(Any, None)  # not annotated, which would make it a field of every kernel
+
+    def traits(self) -> Traits:
+        """What kind of kernel this is, and what is left to tune. Override it as `super().traits()._replace(...)`."""
+        tunes = self.target_acceptance is not None and vars(self).get("step_size", 0) is None
+        return Traits(tune_step_to=(lambda size: self.target_acceptance) if tunes else None)
 
     def init(self, logdensity: LogDensity, position: Position) -> Any:
         """The state at `position`. It has `.position` and `.logdensity`, and caches whatever `step` can reuse."""
@@ -118,6 +159,16 @@ class Combinator(Kernel):
 
     kernels: tuple[Kernel, ...]
     names: tuple[str, ...] = static()
+
+    def traits(self) -> Traits:
+        each = [kernel.traits() for kernel in self.kernels]
+        return Traits(
+            space=each[0].space if all(own.space == each[0].space for own in each) else "any",
+            gradient=any(own.gradient for own in each),
+            trajectory=any(own.trajectory for own in each),
+            small_steps=all(own.small_steps for own in each),
+            fixed_density=any(own.fixed_density for own in each),
+        )
 
     def cast(self, logdensity: LogDensity, position: Position) -> Position:
         for kernel in self.kernels:
@@ -217,6 +268,17 @@ class Restricted(Combinator):
         return density.with_function(inside_only)
 
 
+def inner_kernels(kernel: Kernel) -> tuple[Kernel, ...]:
+    return kernel.kernels if isinstance(kernel, Combinator) else ()
+
+
+def nested_kernels(kernel: Kernel) -> Iterator[Kernel]:
+    """A kernel, and every kernel inside it at any depth."""
+    yield kernel
+    for inner in inner_kernels(kernel):
+        yield from nested_kernels(inner)
+
+
 def prefixed(name: str, info: Mapping[str, Any]) -> Info:
     """An inner kernel's statistics as its combinator reports them: "x.acceptance_rate". No name, no prefix."""
     return {f"{name}.{entry}" if name else entry: value for entry, value in info.items()}
@@ -240,7 +302,7 @@ def require_kernel(name: str, value: Any) -> Kernel:
 
 def tuned(kernel: Kernel, field: str) -> Any:
     """The value of a tunable field, which `step` cannot do without."""
-    value = getattr(kernel, field)
+    value = vars(kernel)[field]
     if value is None:
         raise JaxmcError(
             f"{type(kernel).__name__}.{field} is None, which means 'tune it in warm-up', and only jaxmc.sample tunes. "

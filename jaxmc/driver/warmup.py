@@ -6,14 +6,11 @@ import numpy as np
 
 from jaxmc.adaptation import burn_in, trajectory
 from jaxmc.adaptation.tuner import InnerTuners, Round, round_lengths, tuner_for
-from jaxmc.core.kernel import Kernel
+from jaxmc.core.kernel import Kernel, nested_kernels
 from jaxmc.core.trees import taken
 from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.engine.chunk import FIRST_STEP
 from jaxmc.driver.engine.setup import Setup
-from jaxmc.kernels.base.vector import Unconstrained
-from jaxmc.kernels.hamiltonian.dynamics import Dynamics
-from jaxmc.kernels.hamiltonian.nuts import NUTS
 
 _FEWEST_PILOTS = 32
 
@@ -44,14 +41,14 @@ class Warmup:
         self.chains = self.pilots = chains
         self.kernel = kernel
         # Only where tuning is shared and the chains forget their past quickly may one chain stand in for another.
-        self.inner = kernel.kernels[0] if isinstance(kernel, Unconstrained) else None
-        self.may_copy = bool(self.tuner) and not setup.own_starts and getattr(self.inner, "has_score", False)
+        self.traits = kernel.traits()
+        self.may_copy = bool(self.tuner) and not setup.own_starts and self.traits.gradient and self.traits.takes_offsets
         self.climbs = self.may_copy and steps > 0
 
     def use_pilots(self, tile_width: int) -> None:
         """Tune on a few chains if there are many, and end with steps in which their copies drift apart."""
         pilots, steps = max(_FEWEST_PILOTS, 2 * tile_width), sum(self.lengths)
-        if self.may_copy and isinstance(self.inner, Dynamics | NUTS) and self.chains >= 4 * pilots and steps >= 100:
+        if self.may_copy and self.traits.trajectory and self.chains >= 4 * pilots and steps >= 100:
             self.pilots = pilots
             drift = [10] * (steps // 50)
             tuning = self.lengths if self.may_extend else round_lengths(steps - sum(drift))
@@ -67,7 +64,7 @@ class Warmup:
 
     def compile(self) -> None:
         """Begin compiling what tuning will need."""
-        if isinstance(self.inner, Dynamics) and self.tuner:
+        if any(each.traits().tune_length for each in nested_kernels(self.kernel)):
             trajectory.compile_adam()
 
     def done(self, state: WarmupState) -> bool:

@@ -16,14 +16,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import checks, random
-from jaxmc.core.accept import accept, metropolis
+from jaxmc.core.accept import accept
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.kernel import Info, Kernel, State, tuned
+from jaxmc.core.kernel import Info, Kernel, State, Traits, tuned
 from jaxmc.core.metric import Metric
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, ravel, select
-from jaxmc.kernels.base.vector import VectorKernel
+from jaxmc.kernels.base.vector import VectorKernel, aiming_at, random_walk_acceptance
 
 _FIRST_RADIUS = 1e-3
 _PLACING_ATTEMPTS = 60
@@ -47,9 +47,11 @@ class Ensemble(VectorKernel):
         """A proposal for one walker, and the log of its Hastings factor."""
         raise NotImplementedError
 
-    @property
-    def scale_free(self) -> bool:
-        return True
+    def best_acceptance(self, size: int) -> float:
+        return random_walk_acceptance(size)
+
+    def traits(self) -> Traits:
+        return aiming_at(self, self.best_acceptance)._replace(scale_free=True, fixed_density=True)
 
     def move(self, key: Array, density: Density, state: EnsembleState) -> tuple[EnsembleState, Info]:
         walkers = jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), State(*state[:2]), state.others)
@@ -60,7 +62,7 @@ class Ensemble(VectorKernel):
             y, log_factor = self.propose(proposal_key, walker.position, partners)
             proposed = State(y, density(y))
             log_ratio = proposed.logdensity - walker.logdensity + log_factor
-            return accept(random.log_uniform(accept_key), metropolis(log_ratio), proposed, walker)
+            return accept(accept_key, log_ratio, proposed, walker)
 
         def update_half(halves: tuple[State, State], key: Array) -> tuple[tuple[State, State], Info]:
             moved, info = jax.vmap(update, (0, 0, None))(random.split(key, count // 2), halves[0], halves[1].position)
@@ -159,9 +161,6 @@ class DifferentialEvolution(Ensemble):
         choice, jitter = random.uniform(factor_key, (2,), x.dtype)
         gamma = jnp.where(choice < _FULL_JUMPS, 0.99 + 0.02 * jitter, tuned(self, "step_size") * (0.8 + 0.4 * jitter))
         return x + gamma * (partners[first] - partners[second + (second >= first)]), 0.0
-
-    def best_acceptance(self, size: int) -> float:
-        return 0.234 + 0.206 / size
 
 
 def _rows(walkers: State, index: Any) -> State:

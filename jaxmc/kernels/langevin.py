@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import checks, random
-from jaxmc.core.accept import accept, metropolis
+from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import Density, as_scalar, with_data
 from jaxmc.core.gradient import value_and_gradient
-from jaxmc.core.kernel import Info, Kernel, tuned
+from jaxmc.core.kernel import Info, Kernel, Traits, tuned
 from jaxmc.core.metric import Metric, metric_fields
 from jaxmc.core.struct import static
 from jaxmc.kernels.base.gaussian_proposal import GaussianProposal
@@ -34,17 +34,13 @@ class GradientShift(GaussianProposal):
     def move(self, key: Array, density: Density, state: GradientState) -> tuple[GradientState, Info]:
         x, step_size = state.position, tuned(self, "step_size")
         noise, log_u = random.normal_and_log_uniform(key, x.size + self.vary_step, x.dtype)
-        h = step_size
-        if self.vary_step:
-            # Where the gradient is steep, as beside a wall, only a finer step can get in or out. So 18% of the steps
-            # shrink: half of those to under a quarter, and some much further.
-            h, noise = h * jnp.exp(3 * jnp.minimum(noise[-1] + 0.9, 0)), noise[:-1]
+        h, noise = (step_size * _shrinkage(noise[-1]), noise[:-1]) if self.vary_step else (step_size, noise)
         at_h = self.replace(step_size=h)
         drift = at_h.drift(state)
         proposed = self.evaluate(density, x + self.metric.unwhiten(drift + h * noise))
         reverse_noise = -noise - (drift + at_h.drift(proposed)) / h
         log_ratio = proposed.logdensity - state.logdensity + 0.5 * jnp.sum(noise**2 - reverse_noise**2)
-        state, info = accept(log_u, metropolis(log_ratio), proposed, state)
+        state, info = accept_given(log_u, metropolis(log_ratio), proposed, state)
         return state, info | {"step_size": step_size}
 
     def drift(self, state: GradientState) -> Array:
@@ -58,9 +54,18 @@ class GradientShift(GaussianProposal):
         _, gradient = value_and_gradient(lambda x: as_scalar("gradient_of", guide(density.whole(x))), x)
         return GradientState(x, density(x), gradient)
 
-    @property
-    def has_score(self) -> bool:
-        return self.gradient_of is None
+    def traits(self) -> Traits:
+        # Below √(2α) the shift overshoots what the noise can bring back, and the acceptance rate falls again.
+        least = 0.0 if self.shift is None else (2 * self.shift) ** 0.5
+        return super().traits()._replace(gradient=self.gradient_of is None, least_step=least)
+
+
+def _shrinkage(normal: Array) -> Array:
+    """A tuned step's factor. Where the gradient is steep, as beside a wall, only a finer step can get in or out.
+
+    So 18% of the steps shrink: half of those to under a quarter, and some much further.
+    """
+    return jnp.exp(3 * jnp.minimum(normal + 0.9, 0))
 
 
 @checks.strict_keywords

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import random
-from jaxmc.core.accept import accept, metropolis
+from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import Density
-from jaxmc.core.kernel import Info, State, tuned
+from jaxmc.core.kernel import Info, State, Traits, tuned
 from jaxmc.core.metric import Metric
-from jaxmc.kernels.base.vector import VectorKernel
+from jaxmc.kernels.base.vector import VectorKernel, aiming_at, random_walk_acceptance
 
 _LEAPS = 0.4  # of the steps
 _LONGEST = 100.0
@@ -25,10 +25,10 @@ class LeapingWalk(VectorKernel):
         chosen = jnp.arange(x.size) == jnp.floor(place * x.size)
         step = h * metric.unwhiten(noise) * jnp.where(choice < _LEAPS, chosen * _LONGEST**power, 1)
         proposed = self.evaluate(density, x + step)
-        state, info = accept(log_u, metropolis(proposed.logdensity - state.logdensity), proposed, state)
+        state, info = accept_given(log_u, metropolis(proposed.logdensity - state.logdensity), proposed, state)
         # Only the ordinary steps say whether the step size is right.
         rate = jnp.where(choice < _LEAPS, jnp.nan, info.pop("accepted").astype(x.dtype))
         return state, info | {"acceptance_rate": rate}
 
-    def best_acceptance(self, size: int) -> float:
-        return 0.234 + 0.206 / size
+    def traits(self) -> Traits:
+        return aiming_at(self, random_walk_acceptance)._replace(small_steps=True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import checks, random
-from jaxmc.core.accept import RULES, accept, barker
+from jaxmc.core.accept import RULES, accept_given, barker
 from jaxmc.core.density import LogDensity, as_density, as_scalar, takes
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State, tuned
@@ -34,7 +34,7 @@ class MetropolisHastings(Kernel):
             log_probability, extra = self._hastings_rule(state.position, y, log_ratio)
         else:
             log_probability, extra = RULES[self.rule](log_ratio), {}
-        state, info = accept(random.log_uniform(accept_key), log_probability, proposed, state)
+        state, info = accept_given(random.log_uniform(accept_key), log_probability, proposed, state)
         return state, info | extra
 
     def propose(self, key: Array, logdensity: LogDensity, state: State) -> Position:

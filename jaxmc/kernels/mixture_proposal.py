@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import checks, random
-from jaxmc.core.accept import accept, metropolis
+from jaxmc.core.accept import accept
 from jaxmc.core.density import LogDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Combinator, Info, Kernel, Restricted, require_kernel
 from jaxmc.core.trees import Position
-from jaxmc.kernels.base.gaussian_proposal import GaussianProposal
 from jaxmc.kernels.base.vector import Unconstrained
+from jaxmc.kernels.langevin import GradientShift
 from jaxmc.kernels.metropolis_hastings import MetropolisHastings
+from jaxmc.kernels.random_walk import RandomWalk
 
 
 class MixtureProposalState(NamedTuple):
@@ -44,7 +45,7 @@ class MixtureProposal(Combinator):
         proposed = self.init(logdensity, jax.tree.map(lambda *each: jax.lax.select_n(choice, *each), *draws))
         forward, back = self._log_mixture(logdensity, proposed, state), self._log_mixture(logdensity, state, proposed)
         log_ratio = proposed.logdensity - state.logdensity + back - forward
-        state, info = accept(random.log_uniform(accept_key), metropolis(log_ratio), proposed, state)
+        state, info = accept(accept_key, log_ratio, proposed, state)
         for index, name in enumerate(self.names):
             info[f"{name}.acceptance_rate"] = jnp.where(choice == index, info["acceptance_rate"], jnp.nan)
         return state, info
@@ -87,7 +88,7 @@ def mixture_proposal(kernels: Sequence[Kernel], weights: Sequence[float] | None 
         raise JaxmcError(f"mixture_proposal needs a list of one or more kernels, got {kernels!r}.")
     for index, kernel in enumerate(kernels):
         require_kernel(f"kernels[{index}]", kernel)
-        gaussian = isinstance(kernel, GaussianProposal) and getattr(kernel, "increment", None) is None
+        gaussian = isinstance(kernel, GradientShift) or (isinstance(kernel, RandomWalk) and kernel.increment is None)
         if not gaussian and not (isinstance(kernel, MetropolisHastings) and kernel.proposal_density is not None):
             raise JaxmcError(
                 f"A mixture proposal needs the density of each part, and kernels[{index}] ({type(kernel).__name__}) "

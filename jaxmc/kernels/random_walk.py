@@ -8,14 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core import checks, random
-from jaxmc.core.accept import accept, metropolis
+from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import Density, LogDensity
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Info, Kernel, State, tuned
+from jaxmc.core.kernel import Info, Kernel, State, Traits, tuned
 from jaxmc.core.metric import Metric, metric_fields
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, conform, ravel
 from jaxmc.kernels.base.gaussian_proposal import GaussianProposal
+from jaxmc.kernels.base.vector import aiming_at, random_walk_acceptance
 
 
 class RandomWalk(GaussianProposal):
@@ -32,12 +33,11 @@ class RandomWalk(GaussianProposal):
             noise = conform("The increment", self.increment(noise_key, x.shape), x)
             log_u = random.log_uniform(accept_key)
         proposed = self.evaluate(density, x + h * self.metric.unwhiten(noise))
-        state, info = accept(log_u, metropolis(proposed.logdensity - state.logdensity), proposed, state)
+        state, info = accept_given(log_u, metropolis(proposed.logdensity - state.logdensity), proposed, state)
         return state, info | {"step_size": h}
 
-    def best_acceptance(self, size: int) -> float:
-        """0.44 in one dimension, falling to 0.234 (Gelman, Roberts and Gilks, 1996)."""
-        return 0.234 + 0.206 / size
+    def traits(self) -> Traits:
+        return aiming_at(self, random_walk_acceptance)._replace(small_steps=True)
 
     def check_start(self, logdensity: LogDensity, position: Position) -> None:
         if self.increment is None:

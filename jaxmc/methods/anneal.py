@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError, Problem, announced
-from jaxmc.core.kernel import Combinator, Kernel, require_kernel
+from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.trees import Position, is_float, leaf_names
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.progress import Progress
@@ -19,9 +19,7 @@ from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.signals import Stops
 from jaxmc.driver.engine.starts import PerChain, chain_count
 from jaxmc.driver.engine.target import host_position
-from jaxmc.kernels.discrete.local_moves import LocalKernel
 from jaxmc.kernels.leaping_walk import LeapingWalk
-from jaxmc.kernels.random_walk import RandomWalk
 from jaxmc.methods.restarts import Report, Restarts, signed
 from jaxmc.methods.schedules import Schedule
 
@@ -216,10 +214,5 @@ def _default_kernel(init: Any) -> Kernel:
 
 
 def _default_steps(setup: Setup) -> int:
-    def small_steps(kernel: Kernel) -> bool:
-        if isinstance(kernel, Combinator):
-            return all(map(small_steps, kernel.kernels))
-        return isinstance(kernel, LocalKernel | RandomWalk | LeapingWalk)
-
-    size = sum(leaf.size for leaf in jax.tree.leaves(setup.position(0))) if small_steps(setup.kernel) else 0
+    size = sum(leaf.size for leaf in jax.tree.leaves(setup.position(0))) if setup.kernel.traits().small_steps else 0
     return min(max(_STEPS, _STEPS_FOR_EACH_SCALAR * size), _MOST_DEFAULT_STEPS)

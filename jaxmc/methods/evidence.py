@@ -17,7 +17,7 @@ def log_evidence(run: Run, *, level: float = 0.95) -> Estimate:
     Trust it only if `run.problems` is empty.
     """
     checks.positive_number("level", level, below=1)
-    kernel = getattr(run, "kernel", None)
+    kernel = run.kernel if isinstance(run, Run) else None
     if type(kernel) is not ParallelTempering or kernel.reference is None or kernel.hottest != 0:
         raise JaxmcError(
             "log_evidence needs a run of parallel_tempering whose ladder ends at a normalised reference, at β = 0. "

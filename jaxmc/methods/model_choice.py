@@ -8,6 +8,7 @@ import numpy as np
 from jaxmc import diagnostics
 from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError, Problem, announced
+from jaxmc.core.kernel import nested_kernels
 from jaxmc.driver.run import Run
 from jaxmc.kernels.transdimensional.padding import INDEX, ModelPart, corner
 from jaxmc.kernels.transdimensional.reversible_jump import ReversibleJump
@@ -31,7 +32,7 @@ class ModelChoice(NamedTuple):
 @checks.strict_keywords
 def by_model(run: Run) -> ModelChoice:
     """The probability of each model of a `reversible_jump` run, its Monte Carlo error, and the model's own draws."""
-    kernels = jax.tree.leaves(getattr(run, "kernel", None), is_leaf=lambda node: isinstance(node, ReversibleJump))
+    kernels = nested_kernels(run.kernel) if isinstance(run, Run) and run.kernel else ()
     kernel = next((each for each in kernels if isinstance(each, ReversibleJump)), None)
     if kernel is None or not isinstance(run.draws, dict) or INDEX not in run.draws:
         raise JaxmcError(

@@ -33,7 +33,6 @@ from jaxmc.driver.engine.room import require_room
 from jaxmc.driver.engine.starts import check_values
 from jaxmc.driver.engine.target import Model, host_array, tracing
 from jaxmc.driver.engine.tiles import Cores
-from jaxmc.kernels.ensemble import Ensemble
 from jaxmc.methods.replicates import replicate_problems
 from jaxmc.methods.tiled import SEED, WORD, Simulation, Tiled, call_for_arrays, particle_tiling
 
@@ -72,10 +71,10 @@ class Population:
         seed: Any,
     ) -> None:
         checks.function("draw", path.draw, "draw(key)")
-        if any(isinstance(part, Ensemble) for part in particles.parts(require_kernel("kernel", kernel))):
+        if require_kernel("kernel", kernel).traits().fixed_density:
             raise JaxmcError(
-                "A particle is one position, but an ensemble kernel needs many that already follow the density. For a "
-                "kernel without gradients, use jaxmc.random_walk() or jaxmc.slice_sampler()."
+                "A particle is one position, but an ensemble or tempering kernel needs several that already follow the "
+                "density. Use a ladder's inner kernel alone, or for an ensemble jaxmc.slice_sampler()."
             )
         require_room("num_replicates × num_particles", shape[0] * shape[1])
         self.cores, self.path, self.shape = cores, path, shape

@@ -33,7 +33,6 @@ from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starter import start_function
 from jaxmc.driver.engine.target import host_array, tracing
 from jaxmc.driver.engine.tiles import Cores, Tiling
-from jaxmc.kernels.discrete.local_moves import LocalKernel
 
 _LARGEST_IN_WHOLE_LOOP = 2**10  # elements; longer dense arithmetic is better left to XLA's libraries
 _BLOCK = 64  # local moves whose random numbers are drawn together, in vector registers
@@ -176,7 +175,7 @@ class Restarts:
             return kernel.lockstep(key(index, EVERY_CHAIN)).step(key(index), density, state)
 
         def loop(walk: _Walk) -> _Walk:
-            if not (self.on_cpu and isinstance(kernel, LocalKernel)):
+            if not (self.on_cpu and kernel.traits().draws_ahead):
                 return lax.fori_loop(_ZERO, steps, lambda index, walk: walk.after(*step(index, walk.state)), walk)
 
             def block(count: Array, walk: _Walk) -> _Walk:

@@ -17,7 +17,6 @@ from jaxmc.driver.engine.chunk import step_key
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.target import host_array, tracing
 from jaxmc.driver.engine.tiles import Cores, Tiling
-from jaxmc.kernels.base.vector import Unconstrained
 
 _WORD = np.uint32(0)
 
@@ -29,8 +28,7 @@ def start_function(setup: Setup, shared: Any, own: Any, *, by_offset: bool = Fal
         (kernel, arrays, seed, attempt), (chain, position, move) = shared, own
         density = setup.model.density(arrays)
         if by_offset:
-            centre = kernel.transform.unconstrain(position)
-            state = kernel.holding(kernel.kernels[0].init(kernel.free(density), centre + move.astype(centre.dtype)))
+            state = kernel.init_at_offset(density, position, move)
         elif setup.own_starts:
             state = kernel.init(density, position)
         else:
@@ -50,8 +48,8 @@ class Starter:
 
     def __init__(self, setup: Setup, kernel: Kernel, seed: np.ndarray) -> None:
         self.setup, self.seed = setup, seed
-        self.by_offset = type(kernel) is Unconstrained  # a subclass may disperse within a region of its own
-        self._no_move = host_array(np.zeros(kernel.transform.size if type(kernel) is Unconstrained else ()))
+        self.by_offset, size = kernel.traits().takes_offsets, kernel.traits().size
+        self._no_move = host_array(np.zeros(size if self.by_offset and size else ()))
         self._arguments = (self._shared(kernel, 0), (_WORD, setup.position(0), self._no_move))
         self.function = start_function(setup, *self._arguments, by_offset=self.by_offset)
         self.shapes, self.largest_array = self.function.shapes[0], self.function.largest_array()

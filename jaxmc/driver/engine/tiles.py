@@ -17,8 +17,6 @@ from jaxmc.core.xla.compilation import (
     TINY_ARRAY_OPTIONS,
     with_current_settings,
 )
-from jaxmc.kernels.base.vector import Unconstrained
-from jaxmc.kernels.hamiltonian.dynamics import Dynamics
 
 _TILE_ELEMENTS = 2**15  # in the largest array of a tile; a few such arrays fit in a core's own cache
 _VECTOR_WIDTH = 8
@@ -66,7 +64,7 @@ class Tiling(NamedTuple):
         """`compiler_options` for this kernel. They can change rounding, so they never depend on a run's length."""
         tiny = largest_array <= _TINY
         options = self.compiler_options | (TINY_ARRAY_OPTIONS if tiny else {})
-        if not (isinstance(kernel, Unconstrained) and isinstance(kernel.kernels[0], Dynamics)):
+        if not kernel.traits().timed_trajectory:
             return options
         if not tiny:
             return options | SEPARATE_KERNEL_OPTIONS

@@ -21,14 +21,14 @@ class GaussianProposal(VectorKernel):
     def propose(self, key: Array, logdensity: LogDensity, state: Any) -> Position:
         """A draw from q(· | state)."""
         x, unravel = ravel(state.position)
-        kernel = self.matching(x)
+        kernel = self._matching(x)
         noise = random.normal(key, x.shape, x.dtype)
         return unravel(x + kernel.metric.unwhiten(kernel.drift(state) + tuned(kernel, "step_size") * noise))
 
     def log_proposal(self, logdensity: LogDensity, to: Any, origin: Any) -> Array:
         """log q(to | origin), normalised."""
         x, y = ravel(origin.position)[0], ravel(to.position)[0]
-        kernel = self.matching(x)
+        kernel = self._matching(x)
         noise = (kernel.metric.whiten(y - x) - kernel.drift(origin)) / kernel.step_size
         log_volume = x.size * jnp.log(kernel.step_size * math.sqrt(2 * math.pi)) + kernel.metric.log_determinant()
         return -0.5 * jnp.sum(noise**2) - log_volume

@@ -11,7 +11,7 @@ from jax import Array
 from jaxmc.core import checks
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Info, Kernel
+from jaxmc.core.kernel import Info, Kernel, Traits
 from jaxmc.core.struct import static
 from jaxmc.core.support import real
 from jaxmc.core.transform import Transform
@@ -52,6 +52,9 @@ class NaturalKernel(VectorKernel):
 
 class Flattened(Unconstrained):
     """`Unconstrained` with the identity for its map, so that warm-up learns a metric as usual."""
+
+    def traits(self) -> Traits:
+        return super().traits()._replace(takes_offsets=False)  # it may disperse within a region of its own
 
     def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
         (kernel,), (x, unravel) = self.kernels, ravel(position)

@@ -1,6 +1,7 @@
 """What kernels on real vectors share: flattening the position, the metric, and moving on the unconstrained scale."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,8 @@ from jax import Array
 from jaxmc.core import random
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Combinator, Info, Kernel, State
+from jaxmc.core.gradient import value_and_gradient
+from jaxmc.core.kernel import Combinator, Info, Kernel, State, Traits
 from jaxmc.core.metric import Metric
 from jaxmc.core.struct import Struct, static
 from jaxmc.core.transform import Transform
@@ -44,15 +46,16 @@ class VectorKernel(Kernel):
         """`step`, for a state whose position is a vector."""
         raise NotImplementedError
 
-    @property
-    def has_score(self) -> bool:
-        """Whether `state.gradient` is the gradient of the log-density."""
-        return False
-
-    @property
-    def scale_free(self) -> bool:
-        """Whether none of its settings is in the position's units, so that the vector may be rescaled."""
-        return self.metric is None
+    def traits(self) -> Traits:
+        return (
+            super()
+            .traits()
+            ._replace(
+                space="real",
+                scale_free=self.metric is None,
+                tune_metric=self.metric_kind if self.metric is None else None,
+            )
+        )
 
     def init(self, logdensity: LogDensity, position: Position) -> Any:
         x, unravel = ravel(as_floats(position))
@@ -61,10 +64,10 @@ class VectorKernel(Kernel):
 
     def step(self, key: Array, logdensity: LogDensity, state: Any) -> tuple[Any, Info]:
         x, unravel = ravel(state.position)
-        state, info = self.matching(x).move(key, as_density(logdensity).through(unravel), state._replace(position=x))
+        state, info = self._matching(x).move(key, as_density(logdensity).through(unravel), state._replace(position=x))
         return state._replace(position=unravel(state.position)), info
 
-    def matching(self, x: Array) -> Any:
+    def _matching(self, x: Array) -> Any:
         """This kernel with a metric in place, and with its real settings in the precision of `x`."""
         kernel = self if self.metric is not None else self.replace(metric=Metric())
         return jax.tree.map(
@@ -78,7 +81,7 @@ class VectorKernel(Kernel):
     def prepare(self, position: Position, support: Any) -> Kernel:
         transform = Transform.of(as_floats(position), support)
         return Unconstrained(
-            kernels=(self,), names=("",), transform=transform.in_units() if self.scale_free else transform
+            kernels=(self,), names=("",), transform=transform.in_units() if self.traits().scale_free else transform
         )
 
     def _check_metric(self, size: int) -> None:
@@ -88,6 +91,27 @@ class VectorKernel(Kernel):
                 f"The metric must have one row for each of the {size} unconstrained scalars of the position, in the "
                 f"order of jax.tree.leaves, got {jnp.shape(leaves[0])[-1]}."
             )
+
+
+class GradientKernel(VectorKernel):
+    """A `VectorKernel` whose state has the `gradient` of the log-density."""
+
+    def evaluate(self, density: Density, x: Array) -> Any:
+        return GradientState(x, *value_and_gradient(density, x))
+
+    def traits(self) -> Traits:
+        return super().traits()._replace(gradient=True)
+
+
+def aiming_at(kernel: VectorKernel, acceptance: Callable[[int], float]) -> Traits:
+    """The traits of a kernel whose best acceptance rate, if the user names none, depends on the vector's length."""
+    traits = VectorKernel.traits(kernel)
+    return traits._replace(tune_step_to=traits.tune_step_to or (acceptance if kernel.step_size is None else None))
+
+
+def random_walk_acceptance(size: int) -> float:
+    """0.44 in one dimension, falling to 0.234 (Gelman, Roberts and Gilks, 1996)."""
+    return 0.234 + 0.206 / size
 
 
 class UnconstrainedState(Struct):
@@ -114,8 +138,17 @@ class Unconstrained(Combinator):
 
     transform: Transform = static()
 
+    def traits(self) -> Traits:
+        timed = self.kernels[0].traits().timed_trajectory
+        return super().traits()._replace(size=self.transform.size, takes_offsets=True, timed_trajectory=timed)
+
     def init(self, logdensity: LogDensity, position: Position) -> Any:
         return self.holding(self.kernels[0].init(self.free(logdensity), self.transform.unconstrain(position)))
+
+    def init_at_offset(self, logdensity: LogDensity, position: Position, offset: Array) -> Any:
+        """`init`, with `offset` added to the unconstrained vector."""
+        centre = self.transform.unconstrain(position)
+        return self.holding(self.kernels[0].init(self.free(logdensity), centre + offset.astype(centre.dtype)))
 
     def step(self, key: Array, logdensity: LogDensity, state: Any) -> tuple[Any, Info]:
         inner, info = self.kernels[0].step(key, self.free(logdensity), state.inner[0])

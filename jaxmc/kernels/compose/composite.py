@@ -16,7 +16,6 @@ from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Info, Kernel, Restricted, require_kernel, unprefixed
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, is_float, leaf_names, same_structure
-from jaxmc.kernels.base.vector import Unconstrained, VectorKernel
 from jaxmc.kernels.compose import substeps
 from jaxmc.kernels.compose.parts import Part
 from jaxmc.kernels.compose.substeps import SubstepState
@@ -166,12 +165,12 @@ def _movers_of(kernel: Kernel, logdensity: LogDensity, position: Position) -> tu
         return kernel._movers(logdensity, position)
     if isinstance(kernel, Restricted):
         return _movers_of(kernel.kernels[0], logdensity, position)
-    cast = kernel.cast(logdensity, position)
+    cast, space = kernel.cast(logdensity, position), kernel.traits().space
 
     def kind(old: Any, new: Any) -> str:
-        if getattr(kernel, "discrete", False) or not is_float(new):
+        if space == "discrete" or not is_float(new):
             return "discrete"
-        return "continuous" if isinstance(kernel, VectorKernel | Unconstrained) or not is_float(old) else "either"
+        return "continuous" if space == "real" or not is_float(old) else "either"
 
     return cast, [{kind(*pair)} for pair in zip(jax.tree.leaves(position), jax.tree.leaves(cast), strict=True)]
 

@@ -16,7 +16,7 @@ from jaxmc.core import checks, random
 from jaxmc.core.accept import decide, metropolis
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Info, Kernel, State
+from jaxmc.core.kernel import Info, Kernel, State, Traits
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, is_float, leaf_names
 from jaxmc.kernels.compose.substeps import strongly_typed
@@ -27,7 +27,8 @@ class DiscreteGibbs(Kernel):
     metropolized: bool = static()
     fractional: bool = static()
 
-    discrete = True
+    def traits(self) -> Traits:
+        return super().traits()._replace(space="discrete")
 
     def step(self, key: Array, logdensity: LogDensity, state: State) -> tuple[State, Info]:
         leaves, structure = jax.tree.flatten(state.position)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import checks, random
-from jaxmc.core.accept import accept, metropolis
+from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
@@ -51,7 +51,7 @@ class DiscreteHitAndRun(Kernel):
         y, info = self._propose(walk_key, logdensity, state.position)
         proposed = State(y, as_density(logdensity)(y))
         log_probability = jnp.where(info["invalid"], -jnp.inf, metropolis(proposed.logdensity - state.logdensity))
-        state, decision = accept(random.log_uniform(accept_key), log_probability, proposed, state)
+        state, decision = accept_given(random.log_uniform(accept_key), log_probability, proposed, state)
         return state, decision | info
 
     def _propose(self, key: Array, logdensity: LogDensity, position: Position) -> tuple[Position, Info]:

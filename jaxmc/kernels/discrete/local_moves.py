@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import random
-from jaxmc.core.accept import accept, decide, metropolis
+from jaxmc.core.accept import accept_given, decide, metropolis
 from jaxmc.core.density import Density, LogDensity, as_density, as_scalar
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Info, Kernel, Restricted
+from jaxmc.core.kernel import Info, Kernel, Restricted, Traits
 from jaxmc.core.struct import static
 from jaxmc.core.tempering import blend
 from jaxmc.core.trees import Position, select
@@ -54,6 +54,9 @@ class LocalKernel(Kernel):
 
     incremental: bool = static(default=False)
 
+    def traits(self) -> Traits:
+        return super().traits()._replace(small_steps=True, draws_ahead=True)
+
     def draw(self, key: Array) -> Noise:
         """A move's randomness: three words. It needs no state, so that many moves' can be drawn at once."""
         words = [lax.index_in_dim(pair, index, keepdims=False) for pair in random.bits(key, (2,)) for index in (0, 1)]
@@ -90,7 +93,9 @@ class LocalKernel(Kernel):
         possible = log_correction != -jnp.inf
         if not self._trusts_change(density):
             proposed = self._evaluated(density, state, move, possible)
-            return accept(log_u, metropolis(proposed.logdensity - state.logdensity + log_correction), proposed, state)
+            return accept_given(
+                log_u, metropolis(proposed.logdensity - state.logdensity + log_correction), proposed, state
+            )
         change, precision = self._change(density, state, move)
         change = jnp.where(possible, change, 0)
         accepted, info = decide(log_u, metropolis(change + log_correction), state.logdensity + change)

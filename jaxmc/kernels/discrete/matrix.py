@@ -86,7 +86,7 @@ class MatrixProposal(MatrixKernel):
         x, y, log_q = state.position, self.draw(proposal_key, state.position), jnp.asarray(self.log_matrix)
         proposed = State(y, as_density(logdensity)(y))
         log_ratio = proposed.logdensity - state.logdensity + log_q[y, x] - log_q[x, y]
-        return accept(random.log_uniform(accept_key), RULES[self.rule](log_ratio), proposed, state)
+        return accept(accept_key, log_ratio, proposed, state, rule=self.rule)
 
     def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
         # Starts in every class let R-hat see a proposal that cannot get from one to another.

@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import checks, random
-from jaxmc.core.accept import accept, metropolis
+from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.gradient import value_and_gradient
-from jaxmc.core.kernel import Info, tuned
+from jaxmc.core.kernel import Info, Traits, tuned
 from jaxmc.core.metric import Metric, metric_fields
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position
-from jaxmc.kernels.base.vector import GradientState, VectorKernel
+from jaxmc.kernels.base.vector import GradientKernel, GradientState
 
 MAX_STEPS = 1024
 # Energy errors that count as divergences. Fine steps are the remedy for sharp curvature, so if one of them fails
@@ -46,7 +46,7 @@ class DynamicsState(NamedTuple):
     last: Trajectory
 
 
-class Dynamics(VectorKernel):
+class Dynamics(GradientKernel):
     """A subclass writes `kick`."""
 
     metric: Metric
@@ -87,7 +87,7 @@ class Dynamics(VectorKernel):
         momentum, gain = kick(momentum, end, h / 2)
         gained += gain
         error = (start.logdensity - end.logdensity) + gained
-        point, info = accept(log_u, metropolis(-error), end, start)
+        point, info = accept_given(log_u, metropolis(-error), end, start)
 
         # Leaving the support is a plain rejection. Only a blow-up is a divergence.
         inside = jnp.isfinite(end.logdensity)
@@ -129,12 +129,12 @@ class Dynamics(VectorKernel):
         last = Trajectory(x, lax.full_like(x, 0), *[lax.full((), 0, x.dtype)] * 2)
         return DynamicsState(x, *value_and_gradient(density, x), last)
 
+    def traits(self) -> Traits:
+        learns = self.num_steps is None and self.trajectory_length is None
+        return super().traits()._replace(trajectory=True, timed_trajectory=True, tune_length=learns)
+
     def lockstep(self, key: Array) -> Self:
         return self.replace(shared_key=key)
-
-    @property
-    def has_score(self) -> bool:
-        return True
 
     @property
     def default_warmup(self) -> int:

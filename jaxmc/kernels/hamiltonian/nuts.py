@@ -17,13 +17,12 @@ from jax import Array, lax
 from jaxmc.core import checks, random
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.gradient import value_and_gradient
-from jaxmc.core.kernel import Info, Kernel, tuned
+from jaxmc.core.kernel import Info, Kernel, Traits, tuned
 from jaxmc.core.metric import Metric, metric_fields
 from jaxmc.core.struct import static
 from jaxmc.core.trees import select
 from jaxmc.core.xla.sequential_vmap import sequential_vmap
-from jaxmc.kernels.base.vector import GradientState, VectorKernel
+from jaxmc.kernels.base.vector import GradientKernel, GradientState
 
 _DIVERGENCE = 1000.0
 _DEEPEST = 30
@@ -73,7 +72,7 @@ class _Half(NamedTuple):
     turned: Array
 
 
-class NUTS(VectorKernel):
+class NUTS(GradientKernel):
     metric: Metric
     max_tree_depth: int = static()
     target_acceptance: float = static()
@@ -176,8 +175,8 @@ class NUTS(VectorKernel):
         front = _End(point.position, momentum, force)
         return _Half(front, momentum_sum, checkpoints, draw, log_weight, tally, sound, turned)
 
-    def evaluate(self, density: Density, x: Array) -> GradientState:
-        return GradientState(x, *value_and_gradient(density, x))
+    def traits(self) -> Traits:
+        return super().traits()._replace(trajectory=True)
 
     def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
         reached = stats["reached_max_treedepth"] > 0
@@ -189,10 +188,6 @@ class NUTS(VectorKernel):
             "reparametrise; and check that the density is proper."
         )
         return [Problem("tree_depth", message)]
-
-    @property
-    def has_score(self) -> bool:
-        return True
 
     @property
     def ragged(self) -> bool:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import checks, random
-from jaxmc.core.accept import accept, metropolis
+from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
@@ -70,7 +70,7 @@ class DrawnFactorSlice(_Factored):
         log_ratio = proposed.logdensity - state.logdensity - power * jnp.sum(there - here)
         # A draw from a larger set that the heights alone decide is a valid proposal; outside the slice it is rejected.
         log_probability = jnp.where((there >= heights).all(), metropolis(log_ratio), -jnp.inf)
-        return accept(random.log_uniform(accept_key), log_probability, proposed, state)
+        return accept_given(random.log_uniform(accept_key), log_probability, proposed, state)
 
 
 @checks.strict_keywords

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import checks, random
-from jaxmc.core.accept import accept, metropolis
+from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
@@ -45,7 +45,7 @@ class HitAndRun(NaturalKernel):
         outside = ~self._contains(density, x)
         proposed = self.evaluate(density, y)
         log_probability = jnp.where(outside | capped, -jnp.inf, metropolis(proposed.logdensity - state.logdensity))
-        state, info = accept(random.log_uniform(accept_key), log_probability, proposed, state)
+        state, info = accept_given(random.log_uniform(accept_key), log_probability, proposed, state)
         # With no box to stop it, tuning on a flat density would widen the window until no search could succeed.
         info["acceptance_rate"] = jnp.where(too_wide, 0, info["acceptance_rate"])
         return state, info | {"capped": capped & ~outside, "invalid": outside}
@@ -101,14 +101,14 @@ class HitAndRun(NaturalKernel):
             )
         return super().fitted(position).replace(low=low, high=high)
 
-    def matching(self, x: Array) -> Any:
+    def _matching(self, x: Array) -> Any:
         if self.metric is not None:
-            return super().matching(x)
+            return super()._matching(x)
         sides = self.high - self.low
-        return self.replace(metric=Diagonal(scale=jnp.where(jnp.isfinite(sides), sides, 1))).matching(x)
+        return self.replace(metric=Diagonal(scale=jnp.where(jnp.isfinite(sides), sides, 1)))._matching(x)
 
     def scatter(self, key: Array, density: Density, x: Array, spread: Array) -> Array:
-        kernel = self.replace(step_size=None, metric=None).matching(x)
+        kernel = self.replace(step_size=None, metric=None)._matching(x)
 
         def wander(index: Array, y: Array) -> Array:
             return kernel._propose(random.fold_in(key, index), density, y)[0]
@@ -118,7 +118,7 @@ class HitAndRun(NaturalKernel):
 
     def check_start(self, logdensity: LogDensity, position: Position) -> None:
         x, unravel = ravel(as_floats(position))
-        kernel = self.fitted(position).matching(x)
+        kernel = self.fitted(position)._matching(x)
         if not kernel._contains(as_density(logdensity).through(unravel), x):
             raise JaxmcError(
                 f"hit_and_run must start in its region, but {np.asarray(x)} is outside the box or the polytope, or "

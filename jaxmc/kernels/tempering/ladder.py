@@ -11,12 +11,11 @@ from jax import Array, lax
 from jaxmc.core import checks
 from jaxmc.core.density import Density, LogDensity, as_density, as_scalar, with_data
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Combinator, Info, Kernel, require_kernel, tuned
+from jaxmc.core.kernel import Combinator, Info, Kernel, Traits, require_kernel, tuned
 from jaxmc.core.struct import Struct, static
 from jaxmc.core.support import real
 from jaxmc.core.tempering import temper
 from jaxmc.core.trees import Position, conform, is_float, select
-from jaxmc.kernels.base.vector import Unconstrained
 
 HOTTEST = 1e-3
 """The least β when there is no reference: a normal is then 32 times as wide."""
@@ -70,6 +69,10 @@ class Ladder(Combinator):
     num_rungs: int | None = static()
     hottest: float = static()
     supports: tuple[Any, ...] = static(default=())
+
+    def traits(self) -> Traits:
+        # Each chain must find the modes for itself, so none climbs or is copied from another.
+        return super().traits()._replace(gradient=False, trajectory=False, fixed_density=True)
 
     def init(self, logdensity: LogDensity, position: Position) -> LadderState:
         density = as_density(logdensity)
@@ -130,7 +133,12 @@ class Ladder(Combinator):
         inner, leaves = self.kernels[0].prepare(position, support), jax.tree.leaves(position)
         supports, fence = tuple(jax.tree.leaves(support)), self.fence
         # Other kernels may draw from conditionals that allow for β, but cannot know of a fence.
-        if self.betas is None and self.reference is None and _is_continuous(inner) and all(map(is_float, leaves)):
+        if (
+            self.betas is None
+            and self.reference is None
+            and inner.traits().space == "real"
+            and all(map(is_float, leaves))
+        ):
             centre = jax.tree.map(np.asarray, position)
             fence = Fence(centre=centre, width=jax.tree.map(lambda leaf: FENCE_WIDTHS * (1 + abs(leaf)), centre))
         return self.replace(
@@ -204,12 +212,6 @@ def _checked_betas(betas: Any) -> np.ndarray:
 def _default_rungs(size: int) -> int:
     """What lets a normal in this many dimensions accept about half its swaps, which is best for round trips."""
     return int(np.clip(round(5.5 * size**0.5), _FEWEST_RUNGS, _MOST_RUNGS))
-
-
-def _is_continuous(kernel: Kernel) -> bool:
-    return isinstance(kernel, Unconstrained) or (
-        isinstance(kernel, Combinator) and all(map(_is_continuous, kernel.kernels))
-    )
 
 
 def _require_whole_target(density: Density, position: Position) -> None:

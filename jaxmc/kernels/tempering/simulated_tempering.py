@@ -19,7 +19,6 @@ from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Info, Kernel, tuned
 from jaxmc.core.trees import Position, select
-from jaxmc.kernels.ensemble import Ensemble
 from jaxmc.kernels.tempering.ladder import LadderState, entry, ladder_fields
 from jaxmc.kernels.tempering.parallel_tempering import ParallelTempering
 
@@ -115,10 +114,6 @@ class SimulatedTempering(ParallelTempering):
         return "Take more draws, raise num_rungs, or let a longer warm-up learn the ladder and its weights."
 
 
-def _is_ensemble(node: Any) -> bool:
-    return isinstance(node, Ensemble)
-
-
 @checks.strict_keywords
 def simulated_tempering(
     kernel: Kernel,
@@ -138,10 +133,10 @@ def simulated_tempering(
             make all rungs equally likely.
     """
     fields = ladder_fields(kernel, betas, num_rungs, hottest, reference)
-    if any(map(_is_ensemble, jax.tree.leaves(kernel, is_leaf=_is_ensemble))):
+    if kernel.traits().fixed_density:
         raise JaxmcError(
-            "simulated_tempering cannot take an ensemble, whose walkers would lag behind the changing temperature and "
-            "bias the draws. Use jaxmc.parallel_tempering, or jaxmc.slice_sampler() inside."
+            "simulated_tempering cannot take an ensemble or a ladder, whose other points would lag behind the changing "
+            "temperature and bias the draws. Use jaxmc.parallel_tempering, or jaxmc.slice_sampler() inside."
         )
     if log_weights is not None:
         array = np.asarray(log_weights)

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core import checks, random
-from jaxmc.core.accept import accept, metropolis
+from jaxmc.core.accept import accept
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Info, Kernel, State, require_kernel
+from jaxmc.core.kernel import Info, Kernel, State, Traits, require_kernel
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, is_float, select
 from jaxmc.core.xla.compilation import run_once
@@ -32,6 +32,10 @@ class ReversibleJump(substeps.Substepping):
     parts: tuple[ModelPart, ...] = static()
     moves: tuple[Jump, ...] = static()
     """Each jump, followed by its reverse."""
+
+    def traits(self) -> Traits:
+        # Log-densities of different models cannot be compared, as climbing and restarting chains would.
+        return super().traits()._replace(space="any", gradient=False, trajectory=False)
 
     def step(self, key: Array, logdensity: LogDensity, state: SubstepState) -> tuple[SubstepState, Info]:
         keys = random.split(key, len(self.parts) + 1)
@@ -56,7 +60,7 @@ class ReversibleJump(substeps.Substepping):
         log_return = self._log_choices(density, proposal.position)[0][chosen ^ 1]
         log_ratio = proposed.logdensity - state.logdensity + proposal.log_factor + log_return - log_choice[chosen]
         current = State(state.position, state.logdensity)
-        moved, info = accept(random.log_uniform(accept_key), metropolis(log_ratio), proposed, current)
+        moved, info = accept(accept_key, log_ratio, proposed, current)
         info["invalid"] = ~sound | (info["accepted"] & ~proposal.reversible)
         return SubstepState(*moved, state.inner, jnp.where(info["accepted"], substeps.NOBODY, state.latest)), info
 
