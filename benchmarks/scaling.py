@@ -112,8 +112,9 @@ def bare_gradient(chains, steps):
     import jax
 
     from jaxmc.core.xla.batching import ChainFunction
-    from jaxmc.core.xla.compilation import SMALL_ARRAY_OPTIONS, compile_in_background
-    from jaxmc.driver.engine.tiles import Cores
+    from jaxmc.core.xla.compilation import compile_in_background
+    from jaxmc.core.xla.options import SMALL_ARRAYS
+    from jaxmc.driver.engine.cores import on_cores
 
     logdensity, size = _unconstrained(targets.load("eight_schools"))
 
@@ -124,10 +125,10 @@ def bare_gradient(chains, steps):
 
         return jax.lax.fori_loop(0, count, step, (x, 0.0))
 
-    cores, tile = Cores(), np.zeros((size, chains // 2))
+    tile = np.zeros((size, chains // 2))
     function = ChainFunction(descend, steps, tile[:, 0])
-    program = compile_in_background(lambda *given: function(*given, -1), steps, tile, options=SMALL_ARRAY_OPTIONS)
-    seconds = _least_seconds(lambda: cores.map(lambda _: jax.block_until_ready(program.result()(steps, tile)), 2))
+    program = compile_in_background(lambda *given: function(*given, -1), steps, tile, options=SMALL_ARRAYS)
+    seconds = _least_seconds(lambda: on_cores(lambda _: jax.block_until_ready(program.result()(steps, tile)), 2))
     return 1e9 * seconds / (chains * steps)
 
 

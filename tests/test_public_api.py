@@ -1,11 +1,12 @@
 """What users rely on, pinned in public_api.txt. A line may be added there, but not changed or removed.
 
-After adding to the API, rewrite that file with `python -m tests.test_public_api`.
+After adding to the API, add its lines with `python -m tests.test_public_api`.
 """
 
 import ast
 import dataclasses
 import inspect
+import itertools
 import subprocess
 import sys
 from pathlib import Path
@@ -72,8 +73,26 @@ def described():
     return [*python_names(), *command_line(), *config_keys()]
 
 
+def pinned():
+    return PINNED.read_text(encoding="utf-8").splitlines()
+
+
+def still_holds(line, current):
+    """A pinned line holds if it stands as it was, or has gained only fields or optional arguments at its end."""
+    start = line.removesuffix(")") + ", "
+    gained = [now.removeprefix(start) for now in current if now.startswith(start)]
+    return line in current or any("(" not in line or "=" in more.split(", ")[0] for more in gained)
+
+
 def test_the_api_is_the_pinned_one():
-    assert described() == PINNED.read_text(encoding="utf-8").splitlines(), __doc__
+    current = described()
+    assert [line for line in pinned() if not still_holds(line, current)] == []
+    assert sorted(set(current) - set(pinned())) == [], __doc__
+
+
+def test_a_pinned_signature_may_gain_only_optional_arguments():
+    assert still_holds("f(a, *, b=1)", ["f(a, *, b=1, c=None)"])
+    assert not any(still_holds("f(a, *, b=1)", [now]) for now in ("f(a, *, b=1, c)", "f(a, *, b=2)", "f(a)"))
 
 
 def test_type_checkers_and_dir_see_every_name():
@@ -112,4 +131,8 @@ assert set(tuner_for.registry) == known, "jaxmc/adaptation/__init__.py must impo
 
 
 if __name__ == "__main__":
-    PINNED.write_text("\n".join(described()) + "\n", encoding="utf-8")
+    lines = pinned()
+    for before, line in itertools.pairwise(described()):
+        if line not in lines:
+            lines.insert(lines.index(before) + 1, line)
+    PINNED.write_text("\n".join(lines) + "\n", encoding="utf-8")

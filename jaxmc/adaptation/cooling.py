@@ -13,6 +13,7 @@ import numpy as np
 from jaxmc.adaptation.tuner import tuner_for
 from jaxmc.core.kernel import inner_kernels, unprefixed
 from jaxmc.core.metric import Dense, Diagonal
+from jaxmc.core.trees import PyTree
 
 _LARGEST_DENSE = 30
 _LEAPFROG_STEPS = 6
@@ -53,6 +54,17 @@ class Cooling:
     @property
     def active(self) -> bool:
         return self.tunes_step or self.tunes_metric or any(each.active for each in self.inner)
+
+    @property
+    def memory(self) -> PyTree:
+        """All that tuning has changed. Setting it goes on from there."""
+        return self.kernel, self.ceiling, [each.memory for each in self.inner]
+
+    @memory.setter
+    def memory(self, memory: PyTree) -> None:
+        self.kernel, self.ceiling, inner = memory
+        for each, own in zip(self.inner, inner, strict=True):
+            each.memory = own
 
     def cool(self, ratio: float) -> None:
         """The temperature is multiplied by `ratio`, and so a smooth basin's width by its root."""

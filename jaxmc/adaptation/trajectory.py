@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
+from jaxmc.core.xla.compilation import compile_in_background
+from jaxmc.core.xla.options import RUN_ONCE
 
 _REMEMBERED_DRAWS = 256
 _ADAM_START = (np.int32(0), np.float32(0), np.float32(0))
@@ -94,4 +95,4 @@ def compile_adam() -> Any:
         direction, state = optax.scale_by_adam(b1=0.0, b2=0.95).update(gradient, optax.ScaleByAdamState(*state))
         return direction, tuple(state)
 
-    return compile_in_background(step, np.float32(0), _ADAM_START, options=RUN_ONCE_OPTIONS)
+    return compile_in_background(step, np.float32(0), _ADAM_START, options=RUN_ONCE)

@@ -28,6 +28,7 @@ from jaxmc.methods.perfect import ExactDraws
 from jaxmc.methods.smc import SMCResult
 
 _MOST_ROWS = 30
+_STATE = "state"  # the `directory`, within --out, of every method but `sample`
 _SAME_RUN = re.compile(r"\s*(run\.(num_draws|until_ess|max_draws|progress)|export\b.*|sweep\b.*)\s*")
 
 
@@ -72,7 +73,7 @@ def _run(config: Config, code: UserCode, out: Path) -> Record:
     except _Interrupted:
         raise
     except KeyboardInterrupt:
-        if Directory(out).holds_a_run() and any(Directory(out).checkpoints.glob("*.npz")):
+        if any(any(Directory(folder).checkpoints.glob("*.npz")) for folder in (out, out / _STATE)):
             raise _Interrupted(f"The same command goes on from what is saved in {out}.") from None
         raise _Interrupted(f"Nothing was saved in {out}. The same command starts again.") from None
     except Exception as error:
@@ -97,8 +98,8 @@ def _text_settings(config: Config, error: BaseException) -> str:
 def _planned_and_run(config: Config, code: UserCode, out: Path) -> Record:
     with computing(config.compute):
         plan = make_plan(config, code)
-        if jax.process_count() > 1 and plan.method != "sample":
-            raise JaxmcError(f"Only sample runs on several processes. Run {plan.method} without --coordinator.")
+        if jax.process_count() > 1 and not _on_the_engine(plan):
+            raise JaxmcError(f"{plan.method} does not run on several processes. Run it without --coordinator.")
         given = config.model_dump(exclude_unset=True)
         header = results.plain({"method": plan.method, "config": given, "inputs": _inputs(config, code)})
         results.refuse_others_files(out)
@@ -129,8 +130,10 @@ def _sampled(plan: Plan, config: Config, header: Record, out: Path) -> Record:
 
 
 def _computed(plan: Plan, header: Record, out: Path) -> Record:
-    shows_progress = "progress" in inspect.signature(calls.methods()[plan.method]).parameters
-    result = _quietly(plan.function, ({"progress": True} if shows_progress else {}) | plan.arguments)
+    defaults = {"progress": True, "directory": out / _STATE, "devices": jax.default_backend()}
+    result = _quietly(plan.function, (defaults if _on_the_engine(plan) else {}) | plan.arguments)
+    if not _is_writer():
+        return results.plain({"problems": result.problems})
     record, arrays = results.split_fields(result)
     if isinstance(result, SMCResult):
         record["summary"] = results.particle_summary(result.draws)
@@ -147,8 +150,12 @@ def _computed(plan: Plan, header: Record, out: Path) -> Record:
         results.write_arrays(out, arrays)
     if interrupted:
         print(outline.as_text(record, _MOST_ROWS), flush=True)
-        raise _Interrupted(f"The best so far is in {out / results.RESULT}. The same command starts again.")
+        raise _Interrupted(f"The best so far is in {out / results.RESULT}. The same command goes on.")
     return record
+
+
+def _on_the_engine(plan: Plan) -> bool:
+    return "directory" in inspect.signature(calls.methods()[plan.method]).parameters
 
 
 def _quietly(function: calls.Function, arguments: dict[str, Any]) -> Any:

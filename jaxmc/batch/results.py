@@ -6,7 +6,7 @@ import importlib.metadata
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import jax
 import numpy as np
 import psutil
 
+from jaxmc.core import files
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import path_name
@@ -106,21 +107,13 @@ def refuse_others_files(folder: Path) -> None:
                 raise JaxmcError(f"{folder / name} is not jaxmc's, and will not be replaced. Choose another --out.")
 
 
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` only once it is whole."""
+def replacing(path: Path) -> contextlib.AbstractContextManager[Path]:
+    """`files.replacing`, in a folder that has no lock, so that each process needs a partial file of its own."""
     path.parent.mkdir(parents=True, exist_ok=True)
     for left in path.parent.glob(".jaxmc-partial.*"):
         if left.suffix[1:].isdecimal() and not psutil.pid_exists(int(left.suffix[1:])):
             left.unlink(missing_ok=True)
-    partial = path.with_name(f".jaxmc-partial.{os.getpid()}")
-    try:
-        yield partial
-        with open(partial, "rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+    return files.replacing(path, path.with_name(f".jaxmc-partial.{os.getpid()}"))
 
 
 def plain(value: Any) -> Any:

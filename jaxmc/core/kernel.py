@@ -2,7 +2,7 @@
 
 import typing
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from jaxmc.core.support import real
 from jaxmc.core.trees import Position
 
 Info = dict[str, Any]
+KernelState: TypeAlias = Any
+"""A pytree with `.position` and `.logdensity`, and whatever else its kernel carries from step to step."""
 
 EVENTS = ("diverging", "nonfinite", "capped", "invalid")
 """Entries of `info` that `sample` adds up over thinned-away steps, and reports in `run.problems`."""

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,9 @@ from jax import Array, lax
 
 from jaxmc.core.errors import JaxmcError
 
-Position = Any
+PyTree: TypeAlias = Any
+"""Nested dicts, lists, tuples and registered classes, with arrays for leaves."""
+Position: TypeAlias = PyTree
 _FUSED_OPERANDS = 8  # XLA compiles each operand of a longer concatenation as a kernel of its own
 
 

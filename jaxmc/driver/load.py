@@ -1,19 +1,17 @@
 """`load`: a stored run, without the model's code."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError, Problem, announced
-from jaxmc.driver.assessment import Assessment
 from jaxmc.driver.moments import Moments
+from jaxmc.driver.problems import Assessment
 from jaxmc.driver.records import Schema
 from jaxmc.driver.run import Run
-
-if TYPE_CHECKING:
-    from jaxmc.driver.storage.directory import Directory
+from jaxmc.driver.storage.directory import Directory
 
 
 @checks.strict_keywords
@@ -24,13 +22,13 @@ def load(directory: str | os.PathLike[str]) -> Run:
     result has no `kernel` and no `data`, and a class of your own in the position comes back as a dict. Each entry of
     `problems` is also raised once as a `SamplingWarning`.
     """
-    from jaxmc.driver.storage.directory import Directory
-
     place = Directory(directory)
     if not place.holds_a_run():
         raise JaxmcError(f"{place.path} holds no jaxmc run. Pass the `directory` that was given to sample, or --out.")
     if (checkpoint := place.read()) is None:
         raise JaxmcError(f"The run in {place.path} has no checkpoint yet. Wait for it, or start it again.")
+    if (method := checkpoint.get("method", "sample")) != "sample":
+        raise JaxmcError(f"{place.path} holds a run of {method}, and load opens those of sample. Call {method} again.")
     schema = Schema.from_plain(checkpoint["schema"])
     sink = open_sink(place, schema, checkpoint["keep_draws"], checkpoint["record"])
     sink.verify()
@@ -57,7 +55,7 @@ def load(directory: str | os.PathLike[str]) -> Run:
     )
 
 
-def open_sink(directory: "Directory", schema: Schema, keep_draws: bool, state: dict[str, Any] | None = None) -> Any:
+def open_sink(directory: Directory, schema: Schema, keep_draws: bool, state: dict[str, Any] | None = None) -> Any:
     if not keep_draws:
         return Moments(schema, state)
     from jaxmc.driver.storage.draws import StoredDraws

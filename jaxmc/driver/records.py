@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxmc.core.kernel import EVENTS
 from jaxmc.core.trees import leaf_names
-from jaxmc.driver import findings
 from jaxmc.driver.engine.rows import RowLayout, Rows, window
 
 _BLOCK_BYTES = 2**23
@@ -88,9 +87,16 @@ class Streamed:
         return self.sink.kept()
 
 
+def event_counts(stats: Mapping[str, np.ndarray], event: str) -> np.ndarray | None:
+    """How often `event` happened in any of a run's kernels, as (chain, draw); None if no kernel reports it."""
+    own = [values for name, values in stats.items() if name.rpartition(".")[2] == event]
+    counts = [values.reshape(*values.shape[:2], -1).sum(axis=2) if values.ndim > 2 else values for values in own]
+    return np.asarray(sum(counts)) if counts else None
+
+
 def public_stats(stats: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """With "diverging" as ArviZ wants it: one flag a draw, whichever kernel diverged."""
-    diverging = findings.event_counts(stats, "diverging")
+    diverging = event_counts(stats, "diverging")
     return stats if diverging is None else stats | {"diverging": diverging > 0}
 
 

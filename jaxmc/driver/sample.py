@@ -8,10 +8,11 @@ from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError, announced
 from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.driver.engine.devices import Placement
+from jaxmc.driver.engine.room import require_room
 from jaxmc.driver.engine.setup import Setup
-from jaxmc.driver.engine.signals import heed_sigterm
 from jaxmc.driver.engine.starts import chain_count
-from jaxmc.driver.job import Request, run_job
+from jaxmc.driver.job import Job
+from jaxmc.driver.request import Request
 from jaxmc.driver.run import Run
 from jaxmc.driver.stopping import Length
 from jaxmc.kernels.hamiltonian.microcanonical import microcanonical
@@ -66,10 +67,9 @@ def sample(
         devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
             error. By default, all of JAX's default platform, on all hosts of a `jax.distributed` job.
     """
-    heed_sigterm()
     kernel = microcanonical() if kernel is None else require_kernel("kernel", kernel)
     placement = Placement.of(devices)
-    num_chains = chain_count(num_chains, init, placement.local[0].platform)
+    num_chains = chain_count(num_chains, init, placement.platform)
     if num_draws is None and until_ess is None and max_draws is None:
         max_draws = kernel.default_max_draws
     length = Length.plan(
@@ -87,6 +87,8 @@ def sample(
 
     with placement.as_default():
         setup = Setup.of(logdensity, init, kernel, data, support)
+        if placement.platform == "cpu" or num_chains > 2**24:  # otherwise a device holds the states
+            require_room("num_chains", num_chains, setup.position(0))
         request = Request(
             setup=setup,
             track=track,
@@ -100,8 +102,7 @@ def sample(
             directory=directory,
             keep_draws=keep_draws,
             kernel=kernel,
-            support=support,
         )
-        run = run_job(request)
+        run = Job(request).run()
     announced(run.problems)
     return run

@@ -30,6 +30,16 @@ class Length(NamedTuple):
         first = min(max(64_000 // chains, 250), 1000)
         return cls(min(first, max_draws or first), max_draws or 4 * first, None)
 
+    def countable(self, taken: int, thin: int) -> "Length":
+        """With the cap lowered to what the step counter allows, after `taken` steps."""
+        most = (2**32 - 1 - taken) // thin
+        if self.first > most:
+            what = "num_warmup" if most < 1 and taken > thin else f"num_draws × thin, {self.first * thin:,},"
+            raise JaxmcError(
+                f"A chain can take 2³² steps in all, so {what} is too large. Run more chains for fewer steps."
+            )
+        return self._replace(cap=min(self.cap, most))
+
     def wanted(self, drawn: int, verdict: Verdict) -> int:
         """The number of draws to have next, which is `drawn` if the run is over."""
         kinds = {problem.kind for problem in verdict.problems}

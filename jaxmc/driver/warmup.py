@@ -9,8 +9,8 @@ from jaxmc.adaptation.tuner import InnerTuners, Round, round_lengths, tuner_for
 from jaxmc.core.kernel import Kernel, nested_kernels
 from jaxmc.core.trees import taken
 from jaxmc.driver.engine.chains import Chains
-from jaxmc.driver.engine.chunk import FIRST_STEP
 from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.engine.steps import FIRST_STEP
 
 _FEWEST_PILOTS = 32
 
@@ -26,6 +26,13 @@ class WarmupState(NamedTuple):
     """The log-densities and acceptance rates of the last few rounds, as (round, 2, chain)."""
     repeats: int = 0
     restarted: np.ndarray = np.zeros(0, int)
+
+    def notes(self) -> list[str]:
+        note = (
+            f"Chains {self.restarted.tolist()} fell far behind early in warm-up, and went on from other chains' "
+            "positions. To follow them instead, give the starts with jaxmc.per_chain."
+        )
+        return [note] if self.restarted.size else []
 
 
 class Warmup:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,12 +14,15 @@ from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.trees import Position, is_float, leaf_names
 from jaxmc.driver.engine import units
-from jaxmc.driver.engine.progress import Progress
+from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.room import require_room
 from jaxmc.driver.engine.setup import Setup
-from jaxmc.driver.engine.signals import Stops
 from jaxmc.driver.engine.starts import PerChain, chain_count
+from jaxmc.driver.engine.supervisor import Supervisor
 from jaxmc.driver.engine.target import host_position
+from jaxmc.driver.storage import identity
+from jaxmc.driver.storage.keeper import Keeper
+from jaxmc.driver.storage.leaves import named_leaves
 from jaxmc.kernels.leaping_walk import LeapingWalk
 from jaxmc.methods.restarts import Report, Restarts, signed
 from jaxmc.methods.schedules import Schedule
@@ -72,6 +76,8 @@ def anneal(
     target: float | None = None,
     seed: Any = 0,
     progress: bool | None = None,
+    directory: str | os.PathLike[str] | None = None,
+    devices: Any = None,
 ) -> AnnealResult:
     """Minimise or maximise by simulated annealing, with many restarts at once.
 
@@ -102,59 +108,97 @@ def anneal(
     if target is not None and (np.ndim(target) or np.asarray(target).dtype.kind not in "iuf" or np.isnan(target)):
         raise JaxmcError(f"target must be one number, the objective's value at which to stop, got {target!r}.")
     kernel = _default_kernel(init) if kernel is None else require_kernel("kernel", kernel)
-    count = chain_count(num_chains, init, jax.default_backend())
-    num_steps = checks.whole_number("num_steps", num_steps)
+    placement, words = Placement.of(devices, all_hosts=False), checks.seed_words(seed)
+    count, num_steps = chain_count(num_chains, init, placement.platform), checks.whole_number("num_steps", num_steps)
     if num_steps and num_steps > _MOST_STEPS:
         raise JaxmcError(f"num_steps must be at most {_MOST_STEPS:,}, got {num_steps:,}. Run more chains instead.")
-    setup = Setup.of(signed(objective, maximize), init, kernel, data, support)
-    if (scaled := units.from_sizes(setup.support, setup.position(0))) is not setup.support:
-        setup = dataclasses.replace(setup, kernel=setup.kernel.prepare(setup.position(0), scaled))
-    require_room("num_chains", count, setup.position(0))
-    plan = Schedule.of(schedule, start_temperature, end_temperature, num_steps or _default_steps(setup))
-
     sign = 1 if maximize else -1
     goal = np.inf if target is None else sign * float(target)
-    with contextlib.closing(Restarts(setup, count, checks.seed_words(seed), maximize)) as restarts:
-        result = _run(restarts, plan, sign, goal, progress)
-    result.problems.extend(setup.inspection.problems(lambda: result.chain_states))
+
+    with placement.as_default():
+        setup = Setup.of(signed(objective, maximize), init, kernel, data, support)
+        if (scaled := units.from_sizes(setup.support, setup.position(0))) is not setup.support:
+            setup = dataclasses.replace(setup, kernel=setup.kernel.prepare(setup.position(0), scaled))
+        require_room("num_chains", count, setup.position(0))
+        plan = Schedule.of(schedule, start_temperature, end_temperature, num_steps or _default_steps(setup))
+        settings = {"num_chains": count, "maximize": maximize, "target": sign * goal, "the schedule": plan}
+        keeper = Keeper(
+            directory, placement.hosts, "anneal", lambda: identity.facts_of_setup(setup, kernel, words, settings)
+        )
+        with Supervisor(placement, progress, keeper) as supervisor:
+            stages = _Stages(Restarts(setup, count, words, maximize, placement), plan, goal, keeper)
+            with contextlib.suppress(KeyboardInterrupt):  # during the trials, or a second one
+                stages.run(supervisor)
+        result = stages.result(sign, supervisor.advice())
+        result.problems.extend(setup.inspection.problems(lambda: result.chain_states))
     announced(result.problems)
     return result
 
 
-def _run(restarts: Restarts, plan: Schedule, sign: int, goal: float, progress: bool | None) -> AnnealResult:
-    temperatures, ends = plan.temperatures(restarts), np.cumsum(plan.lengths)
-    reports: list[Report] = []
-    with contextlib.closing(Progress(progress, int(ends[-1]))) as bar, Stops(terminate=False) as stops:
-        for temperature, steps, end in zip(temperatures, plan.lengths, ends, strict=True):
-            try:
-                last = restarts.advance(float(temperature), int(steps))
-            except KeyboardInterrupt:  # the second one
-                if not reports:
-                    raise
-                break
-            reports.append(last._replace(best_position=None))
-            bar.update("annealing", int(end))
-            if last.best_score.max() >= goal or stops.received:
-                break
-    scores = np.array([[report.score, report.best_score] for report in reports], float).transpose(1, 2, 0)
-    values, best_values = sign * scores + 0.0  # adding 0 turns −0 into 0
-    winner = int(np.argmax(last.best_score))
-    found = [_interrupted(ends, len(reports))] if stops.received else _search_problems(scores[0], scores[1], sign, goal)
-    return AnnealResult(
-        best_value=float(best_values[winner, -1]),
-        best_state=jax.tree.map(lambda leaf: leaf[winner], last.best_position),
-        chain_values=best_values[:, -1],
-        chain_states=last.best_position,
-        history=History(ends[: len(reports)], temperatures[: len(reports)], values, best_values),
-        problems=[*_event_problems(reports), *found],
-    )
+class _Stages:
+    """Leads the restarts through the schedule, from where the keeper's run stands, and keeps a report of each stage."""
 
+    def __init__(self, restarts: Restarts, plan: Schedule, goal: float, keeper: Keeper) -> None:
+        self.restarts, self.plan, self.goal, self.keeper = restarts, plan, goal, keeper
+        self.ends, self.temperatures = np.cumsum(plan.lengths), np.zeros(0)
+        self.reports: list[Report] = []
+        setup, kernel = restarts.setup, restarts.cooling.kernel
+        keeper.require_same(
+            lambda old: identity.behaviour(
+                setup.model, None, identity.scattered(setup, kernel), restarts.stage.program, old
+            )
+        )
+        if found := keeper.found:
+            restarts.memory = keeper.restored(restarts.memory, "state", 0)
+            restarts.latest = keeper.restored(restarts.stage.shapes[1], "latest")
+            self.temperatures, self.reports = found["temperatures"], [Report(*each) for each in found["reports"]]
 
-def _interrupted(ends: np.ndarray, stages: int) -> Problem:
-    return Problem(
-        "interrupted",
-        f"Annealing was interrupted at {ends[stages - 1]:,} of {ends[-1]:,} steps, so this is only the best so far.",
-    )
+    @property
+    def finished(self) -> bool:
+        return len(self.reports) == len(self.ends) or any(
+            each.best_score.max() >= self.goal for each in self.reports[-1:]
+        )
+
+    def run(self, supervisor: Supervisor) -> None:
+        if not self.reports:
+            self.temperatures = self.plan.temperatures(self.restarts)
+        with supervisor.signals:
+            while not self.finished and not supervisor.stopping:
+                stage = len(self.reports)
+                report = self.restarts.advance(float(self.temperatures[stage]), int(self.plan.lengths[stage]))
+                self.reports.append(report._replace(best_position=None, setbacks=None, rates={}))
+                supervisor.pause("annealing", int(self.ends[stage]), int(self.ends[-1]), self._save)
+            if not supervisor.stopping:
+                self._save()
+
+    def _save(self) -> None:
+        state = {"finished": self.finished, "temperatures": self.temperatures, "reports": self.reports}
+        self.keeper.save(
+            lambda: state | {"state": named_leaves(self.restarts.memory), "latest": named_leaves(self.restarts.latest)}
+        )
+
+    def result(self, sign: int, advice: str) -> AnnealResult:
+        if (last := self.restarts.latest) is None:
+            raise KeyboardInterrupt
+        taken = self.ends[: len(self.reports)]
+        scores = np.array([[each.score, each.best_score] for each in self.reports], float)
+        scores = scores.reshape(-1, 2, self.restarts.count).transpose(1, 2, 0)
+        values, best_values = sign * scores + 0.0  # adding 0 turns −0 into 0
+        stopped = f"Annealing was interrupted at {taken.max(initial=0):,} of {self.ends[-1]:,} steps."
+        found = (
+            _search_problems(scores[0], scores[1], sign, self.goal)
+            if self.finished
+            else [Problem("interrupted", f"{stopped} This is the best so far. {advice}")]
+        )
+        chain_values, winner = sign * last.best_score.astype(float) + 0.0, int(np.argmax(last.best_score))
+        return AnnealResult(
+            best_value=float(chain_values[winner]),
+            best_state=jax.tree.map(lambda leaf: leaf[winner], last.best_position),
+            chain_values=chain_values,
+            chain_states=last.best_position,
+            history=History(taken, self.temperatures[: len(taken)], values, best_values),
+            problems=[*_event_problems(self.reports), *found],
+        )
 
 
 def _event_problems(reports: list[Report]) -> Iterator[Problem]:

@@ -1,6 +1,5 @@
 """Test that a kernel leaves its target invariant."""
 
-import contextlib
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -20,7 +19,7 @@ from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starts import per_chain
 from jaxmc.driver.engine.target import plain_data, tracing
-from jaxmc.driver.findings import event_counts
+from jaxmc.driver.records import event_counts
 from jaxmc.driver.scalars import as_scalars
 from jaxmc.driver.warmup import Warmup
 from jaxmc.kernels.compose.composite import Composite
@@ -175,20 +174,19 @@ def _stepped(setup: Setup, count: int, steps: int, seed: np.ndarray) -> tuple[An
     warm = warmup.init()
     # Copies keep their padding, which the density needs.
     chains = Chains(setup, warm.kernel, lambda own: jax.tree.map(jnp.copy, own), count, seed, thinned=True)
-    with contextlib.closing(chains.cores):
-        chains.compile()
-        if warmup.tuner:
-            chains.start(warm.kernel, _TUNING_CHAINS)
-            while not warmup.done(warm):
-                warm = warmup.step(warm, chains)
-        chains.start(warm.kernel, count)
-        rows, states = chains.allocate(1), chains.states()
-        # Chains share some choices, such as a mixture's. Groups at different step numbers try even the rare ones.
-        size = chains.tiling.width * -(-count // (chains.tiling.width * _MOST_GROUPS))
-        for number, first in enumerate(range(0, count, size)):
-            group = operator.itemgetter(slice(first, first + size))
-            chains.place(jax.tree.map(group, states))
-            chains.advance(warm.kernel, warm.step + number * steps, jax.tree.map(group, rows), steps)
+    chains.compile()
+    if warmup.tuner:
+        chains.start(warm.kernel, _TUNING_CHAINS)
+        while not warmup.done(warm):
+            warm = warmup.step(warm, chains)
+    chains.start(warm.kernel, count)
+    rows, states = chains.allocate(1), chains.states()
+    # Chains share some choices, such as a mixture's. Groups at different step numbers try even the rare ones.
+    size = chains.tiling.width * -(-count // (chains.tiling.width * _MOST_GROUPS))
+    for number, first in enumerate(range(0, count, size)):
+        group = operator.itemgetter(slice(first, first + size))
+        chains.place(jax.tree.map(group, states))
+        chains.advance(warm.kernel, warm.step + number * steps, jax.tree.map(group, rows), steps)
     stats = chains.layout.raw_stats(rows)
     invalid = event_counts(stats, "invalid")
     positions = jax.tree.map(lambda leaf: leaf[:, 0], chains.layout.draws(rows))

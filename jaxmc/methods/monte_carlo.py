@@ -1,6 +1,5 @@
 """Expectations from independent draws: plain Monte Carlo, and importance sampling."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,7 +12,6 @@ from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.trees import leaf_names, pack, scalar_names, spans
 from jaxmc.core.weights import effective_size, log_mean_exp, pareto_shape
-from jaxmc.driver.engine.tiles import Cores
 from jaxmc.methods.tiled import Simulation, call_for_arrays, call_for_number, seeds
 
 _HEAVY_TAIL = 0.5
@@ -115,8 +113,7 @@ def _simulated(
         return pack([log_weight(x, data), *jax.tree.leaves(value)], jax.numpy.result_type(float))
 
     simulation = Simulation(simulate, data, count)
-    with contextlib.closing(Cores()) as cores:
-        rows = simulation.run(cores, checks.seed_words(seed))
+    rows = simulation.run(checks.seed_words(seed))
     table = np.ascontiguousarray(rows.T, float)
     return table[1:], table[0], shapes[-1], simulation.inspection.problems(seeds)
 

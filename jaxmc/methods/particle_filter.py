@@ -1,6 +1,5 @@
 """The bootstrap particle filter (Gordon, Salmond and Smith, 1993), resampling when half the weights' ESS is lost."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
@@ -17,13 +16,14 @@ from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.trees import conform, leaf_names, select
 from jaxmc.core.weights import effective_size, resample
 from jaxmc.core.xla.batching import ChainFunction
-from jaxmc.core.xla.compilation import SMALL_ARRAY_OPTIONS, compile_in_background
-from jaxmc.driver.engine.chunk import step_key
+from jaxmc.core.xla.compilation import compile_in_background
+from jaxmc.core.xla.options import SMALL_ARRAYS
+from jaxmc.driver.engine.cores import on_cores
 from jaxmc.driver.engine.inspection import Inspection
-from jaxmc.driver.engine.target import Model, host_array, plain_data
-from jaxmc.driver.engine.tiles import Cores
+from jaxmc.driver.engine.steps import SEED, WORD, step_key
+from jaxmc.driver.engine.target import Model, host_arrays, plain_data
 from jaxmc.methods.replicates import pooled, population_shape, replicate_problems
-from jaxmc.methods.tiled import SEED, WORD, call_for_arrays, call_for_number, hold_data, seeds
+from jaxmc.methods.tiled import call_for_arrays, call_for_number, hold_data, seeds
 
 _FEWEST_EFFECTIVE = 5
 _REMEDY = "Raise num_particles, and check that the model can explain every observation."
@@ -116,9 +116,8 @@ def particle_filter(
     model = hold_data(lambda key, data: space.step(key, space.start(key, data), jnp.int32(0), first, data), data)
     inspection, shared = Inspection(model, SEED), (model.arrays, observations, words)
     function = _filter(space, model, first, count)
-    program = compile_in_background(function, *shared, WORD, options=SMALL_ARRAY_OPTIONS).result()
-    with contextlib.closing(Cores()) as cores:
-        each = cores.map(lambda own: jax.device_get(program(*shared, np.uint32(own * (count + 1)))), replicates)
+    program = compile_in_background(function, *shared, WORD, options=SMALL_ARRAYS).result()
+    each = on_cores(lambda own: jax.device_get(program(*shared, np.uint32(own * (count + 1)))), replicates)
     draws, records = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
     result = _result(draws, jax.tree.map(lambda leaf: leaf.astype(float), records))
     result.problems.extend(inspection.problems(seeds))
@@ -233,4 +232,4 @@ def _checked_observations(observations: Any) -> Any:
     if len(lengths) != 1 or lengths & {(), (0,)} or any(leaf.dtype.kind not in "biuf" for leaf in leaves):
         found = {name: f"{leaf.dtype}{list(leaf.shape)}" for name, leaf in zip(leaf_names(arrays), leaves, strict=True)}
         raise JaxmcError(f"observations must be arrays of numbers that all begin with one time axis, got {found}.")
-    return jax.tree.map(host_array, arrays)
+    return host_arrays(arrays)

@@ -4,7 +4,6 @@ Chains from every state, driven by the same random numbers, start further and fu
 0, that state is an exact draw. Each past time keeps its random numbers, and no slow draw is ever dropped.
 """
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -17,9 +16,10 @@ from jax import Array, lax
 from jaxmc import finite
 from jaxmc.core import checks, random
 from jaxmc.core.errors import JaxmcError, Problem, announced
-from jaxmc.core.xla.compilation import SMALL_ARRAY_OPTIONS, compile_in_background, run_once
+from jaxmc.core.xla.compilation import compile_in_background, run_once
+from jaxmc.core.xla.options import SMALL_ARRAYS
+from jaxmc.driver.engine.cores import on_cores
 from jaxmc.driver.engine.target import host_array, tracing
-from jaxmc.driver.engine.tiles import Cores
 from jaxmc.kernels.discrete.matrix import cumulative_rows
 from jaxmc.kernels.spins.kernel import SpinKernel
 from jaxmc.kernels.spins.sweep import spin_sweep
@@ -142,7 +142,7 @@ def _monotone(
     batch = jax.vmap(from_the_past, (None, None, None, 0))
     with tracing("track"):
         arguments = kernel, seed, np.uint32(1), np.zeros(width, np.uint32)
-        program = compile_in_background(batch, *arguments, options=SMALL_ARRAY_OPTIONS).result()
+        program = compile_in_background(batch, *arguments, options=SMALL_ARRAYS).result()
     draws = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), program.out_info[1])
     steps = np.zeros(count, np.int64)
 
@@ -153,20 +153,19 @@ def _monotone(
             whole[numbers[done]] = np.asarray(part)[done]
         steps[numbers[done]] = back
 
-    def finish(waiting: np.ndarray, cores: Cores) -> None:
+    def finish(waiting: np.ndarray) -> None:
         back = 1
         while waiting.size:
             batches = np.split(waiting, range(width, len(waiting), width))
-            cores.map(lambda index, batches=batches, back=back: attempt(batches[index], back), len(batches))  # type: ignore[misc]
+            on_cores(lambda index, batches=batches, back=back: attempt(batches[index], back), len(batches))  # type: ignore[misc]
             waiting = waiting[steps[waiting] == 0]
             if waiting.size and back == max_steps:
                 _give_up(max_steps, " Below the critical temperature the wait is astronomical: use swendsen_wang.")
             back = min(2 * back, max_steps)
 
-    with contextlib.closing(Cores()) as cores:
-        # One batch goes first, so that a hopeless case fails at the cost of that batch alone.
-        for numbers in np.split(np.arange(count), [width]):
-            finish(numbers, cores)
+    # One batch goes first, so that a hopeless case fails at the cost of that batch alone.
+    for numbers in np.split(np.arange(count), [width]):
+        finish(numbers)
     return draws, steps
 
 

@@ -13,31 +13,37 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc.adaptation import particles
 from jaxmc.adaptation.particles import Cloud
 from jaxmc.core import checks
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.kernel import EVENTS, Kernel, require_kernel
+from jaxmc.core.kernel import EVENTS, Info, Kernel, KernelState, require_kernel
 from jaxmc.core.support import resolve
-from jaxmc.core.trees import Position, conform, is_float, leaf_names, taken
+from jaxmc.core.trees import Position, PyTree, conform, is_float, leaf_names, taken
 from jaxmc.core.weights import log_mean_exp, resample
+from jaxmc.core.xla import options as xla_options
 from jaxmc.core.xla.batching import ChainFunction
-from jaxmc.core.xla.jaxprs import abstract
-from jaxmc.driver import findings
 from jaxmc.driver.engine import units
-from jaxmc.driver.engine.chunk import step_key
+from jaxmc.driver.engine.devices import Placement
+from jaxmc.driver.engine.program import Program
 from jaxmc.driver.engine.room import require_room
 from jaxmc.driver.engine.starts import check_values
-from jaxmc.driver.engine.target import Model, host_array, tracing
-from jaxmc.driver.engine.tiles import Cores
-from jaxmc.methods.replicates import replicate_problems
-from jaxmc.methods.tiled import SEED, WORD, Simulation, Tiled, call_for_arrays, particle_tiling
+from jaxmc.driver.engine.steps import SEED, WORD, Walker
+from jaxmc.driver.engine.supervisor import Supervisor
+from jaxmc.driver.engine.target import Model, host_array, host_arrays, tracing
+from jaxmc.driver.engine.tiles import Tiling
+from jaxmc.driver.problems import event_problems
+from jaxmc.driver.storage import identity
+from jaxmc.driver.storage.directory import Checkpoint
+from jaxmc.driver.storage.keeper import Keeper
+from jaxmc.driver.storage.leaves import named_leaves
+from jaxmc.methods.replicates import pooled, population_shape, replicate_problems
+from jaxmc.methods.tiled import Simulation, call_for_arrays, particle_tiling
 
-_PILOTS = 256
-_EVERY_PARTICLE = np.uint32(2**32 - 1)
+_PILOTS, _PROBED = 256, 16
 _LARGEST_DRIFT = 5.5
 
 
@@ -57,65 +63,139 @@ class Path(NamedTuple):
     """The argument that gives it."""
 
 
+Policy = Callable[["Population"], tuple[float, np.ndarray] | None]
+"""The next level, and the (replicate, particle) log weights that lead there, not all zero; or None at the end."""
+
+
+class Options(NamedTuple):
+    """The arguments that `smc` and `splitting` share."""
+
+    kernel: Kernel
+    data: PyTree
+    support: PyTree
+    num_replicates: int
+    num_particles: int
+    num_steps: int | None
+    seed: Any
+    progress: bool | None
+    directory: Any
+    devices: Any
+
+
+def lead(method: str, path: Path, policy: Policy, options: Options, settings: dict[str, Any]) -> "Population":
+    """The population at the last level. The method's own `settings` tell its stored run from others."""
+    placement = Placement.of(options.devices, all_hosts=False)
+    with placement.as_default():
+        population = Population(path, options, placement)
+        keeper = Keeper(options.directory, placement.hosts, method, functools.partial(population.facts, settings))
+
+        def save(*, finished: bool = False) -> None:
+            keeper.save(lambda: population.record() | {"finished": finished})
+
+        with Supervisor(placement, options.progress, keeper) as supervisor:
+            population.resume(keeper)
+            with supervisor.signals:
+                while not supervisor.stopping and (step := policy(population)) is not None:
+                    population.advance(*step)
+                    supervisor.pause(method, population.tally.step, None, save)
+                save(finished=not supervisor.stopping)
+    if supervisor.stopping:  # the particles of an earlier level are no estimate of anything that was asked for
+        raise KeyboardInterrupt
+    return population
+
+
+@dataclasses.dataclass
+class Tally:
+    """What the stages so far have come to."""
+
+    log_estimates: np.ndarray
+    """Each replicate's sum of the logs of its mean weights."""
+    step: int = 1
+    levels: list[float] = dataclasses.field(default_factory=list)
+    log_means: list[float] = dataclasses.field(default_factory=list)
+    num_steps: list[int] = dataclasses.field(default_factory=list)
+    events: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    unmixed: int = 0
+    undefined: int = 0
+    drift: float = 0.0
+
+
 class Population:
-    def __init__(
-        self,
-        cores: Cores,
-        path: Path,
-        kernel: Kernel,
-        shape: tuple[int, int],
-        *,
-        data: Any,
-        support: Any,
-        num_steps: int | None,
-        seed: Any,
-    ) -> None:
+    def __init__(self, path: Path, options: Options, placement: Placement) -> None:
         checks.function("draw", path.draw, "draw(key)")
-        if require_kernel("kernel", kernel).traits().fixed_density:
+        if (kernel := require_kernel("kernel", options.kernel)).traits().fixed_density:
             raise JaxmcError(
                 "A particle is one position, but an ensemble or tempering kernel needs several that already follow the "
                 "density. Use a ladder's inner kernel alone, or for an ensemble jaxmc.slice_sampler()."
             )
-        require_room("num_replicates × num_particles", shape[0] * shape[1])
-        self.cores, self.path, self.shape = cores, path, shape
-        self.fixed_steps, self.seed = checks.whole_number("num_steps", num_steps), checks.seed_words(seed)
-        self.generator, self.step = np.random.default_rng(self.seed), 1
+        self.path, self.options, self.shape = (
+            path,
+            options,
+            population_shape(options.num_replicates, options.num_particles),
+        )
+        require_room("num_replicates × num_particles", count := self.shape[0] * self.shape[1])
+        self.fixed_steps, self.seed = (
+            checks.whole_number("num_steps", options.num_steps),
+            checks.seed_words(options.seed),
+        )
+        self.generator, self.tally = np.random.default_rng(self.seed), Tally(np.zeros(self.shape[0]))
 
         def simulate(key: Array, data: Any) -> tuple[Cloud, Array]:
             position = call_for_arrays("draw", path.draw, data, key)
             return Cloud(position, path.score(position, data)), path.first(data, position)  # type: ignore[arg-type]
 
-        simulation = Simulation(simulate, data, shape[0] * shape[1])
-        self.model = simulation.model
+        def set_up(support: PyTree) -> None:
+            self.tuner = particles.ParticleTuner(_prepared(kernel, density, example, support))
+            self.move, tiling = _move(path, self.model, self.tuner.kernel, example, count)
+            self.program = Program.of(self.move, tiling, xla_options.for_tiles(tiling.width), placement)
+
+        simulation = Simulation(simulate, options.data, count)
+        self.model, self._drawing = simulation.model, simulation.function
         density = path.density(path.first_level, self.model.data)
         # Shapes are enough to begin compiling the move while the draws' program compiles.
-        example = _ones(simulation.shapes[0].positions)
-        support = resolve(support, example)
-        self.tuner = particles.ParticleTuner(_prepared(kernel, density, example, support))
-        self.program = _move_program(path, self.model, self.tuner.kernel, example, simulation.count)
-        self.cloud, logdensities = simulation.run(cores, self.seed)
-        _check_draws(self.cloud.positions, support, logdensities, path.first_name)
+        example = _ones(simulation.function.shapes[0].positions)
+        self.support = resolve(options.support, example)
+        set_up(self.support)
+        self.cloud, logdensities = simulation.run(self.seed)
+        _check_draws(self.cloud.positions, self.support, logdensities, path.first_name)
         spreads = jax.tree.map(_spread, self.cloud.positions)
-        if not kernel.padded and (found := units.units_of_sizes(support, spreads)) is not None:
-            support = units.support_in_units(support, example, found)
-            self.tuner = particles.ParticleTuner(_prepared(kernel, density, example, support))
-            self.program = _move_program(path, self.model, self.tuner.kernel, example, simulation.count)
-        scored = dataclasses.replace(self.model, logdensity=lambda position, data=None: path.score(position, data))
-        self.inspection = simulation.inspection.of(scored, taken(self.cloud.positions, 0))
+        if not kernel.padded and (found := units.units_of_sizes(self.support, spreads)) is not None:
+            set_up(units.support_in_units(self.support, example, found))
+        self._scored = dataclasses.replace(
+            self.model, logdensity=lambda position, data=None: path.score(position, data)
+        )
+        self.inspection = simulation.inspection.of(self._scored, taken(self.cloud.positions, 0))
         with tracing("Checking the kernel at the start"):
             start = jax.tree.map(np.asarray, taken(self.cloud.positions, 0))
             self.tuner.kernel.check_start(density, kernel.cast(density, start))
 
-        self.log_estimates = np.zeros(shape[0])
-        self.levels: list[float] = []
-        self.num_steps: list[int] = []
-        self.unmixed, self.undefined, self.drift = 0, 0, 0.0
-        self.events: dict[str, np.ndarray] = {}
+    def facts(self, settings: dict[str, Any]) -> identity.Facts:
+        sizes = {"num_replicates": self.shape[0], "num_particles": self.shape[1], "num_steps": self.fixed_steps}
+        return identity.facts(self.options.kernel, self.seed, self.model.data, self.support, sizes | settings)
+
+    def record(self) -> Checkpoint:
+        state = named_leaves((self.cloud, self.tuner.kernel, self.tuner.memory))
+        return {"state": state, "tally": vars(self.tally), "generator": self.generator.bit_generator.state}
+
+    def resume(self, keeper: Keeper) -> None:
+        """Go on from what the keeper found, if that is a run of the same functions."""
+
+        def probe(old: identity.Behaviour | None) -> identity.Behaviour:
+            probed = [taken(self.cloud.positions, row) for row in range(min(len(self.cloud.scores), _PROBED))]
+            programs = (self._drawing.program, self.move.program)
+            return identity.behaviour(
+                self._scored, lambda position, data=None: self.path.first(data, position), probed, programs, old
+            )
+
+        keeper.require_same(probe)
+        if found := keeper.found:
+            state = keeper.restored((self.cloud, self.tuner.kernel, self.tuner.memory), "state")
+            self.cloud, self.tuner.kernel, self.tuner.memory = state
+            self.tally, self.generator.bit_generator.state = Tally(**found["tally"]), found["generator"]
 
     def scores(self) -> np.ndarray:
         """(replicate, particle), with −inf for NaN."""
         scores = self.cloud.scores.astype(float).reshape(self.shape)
-        self.undefined += int(np.isnan(scores).sum())
         return np.where(np.isnan(scores), -np.inf, scores)
 
     def draws(self) -> Any:
@@ -124,45 +204,49 @@ class Population:
 
     def advance(self, level: float, log_weights: np.ndarray) -> None:
         """Go on to the density at `level`, given the (replicate, particle) weights that lead there, not all zero."""
-        if not self.levels:
+        tally = self.tally
+        tally.undefined += int(np.isnan(self.cloud.scores).sum())
+        if not tally.levels:
             pilots = self._pilots()
-            self.drift = particles.drift(pilots, self._tune(self.path.first_level, pilots, first=True)[2])
-        self.log_estimates += log_mean_exp(log_weights, 1)
+            tally.drift = particles.drift(pilots, self._tune(self.path.first_level, pilots, first=True)[2])
+        tally.log_estimates += log_mean_exp(log_weights, 1)
         self.cloud = taken(self.cloud, self._ancestors(log_weights))
         steps, mixed, _ = self._tune(level, self._pilots(), first=False)
         self.cloud, events = self._run(level, self.tuner.kernel, self.cloud, steps, keep=_cloud_and_events)
         # What goes wrong on the way shows in the replicates' spread, unless the move itself is wrong.
-        self.events = {
-            name: counts + self.events.get(name, 0) * name.endswith("invalid") for name, counts in events.items()
+        tally.events = {
+            name: counts + tally.events.get(name, 0) * name.endswith("invalid") for name, counts in events.items()
         }
-        self.levels.append(level)
-        self.num_steps.append(steps)
-        self.unmixed += not mixed
+        tally.levels.append(level)
+        tally.log_means.append(pooled(tally.log_estimates)[0])
+        tally.num_steps.append(steps)
+        tally.unmixed += not mixed
 
     def problems(self) -> list[Problem]:
-        events = {name: counts.reshape(*self.shape, -1) for name, counts in self.events.items()}
+        tally = self.tally
+        events = {name: counts.reshape(*self.shape, -1) for name, counts in tally.events.items()}
         problems = [
             *self.inspection.problems(lambda: self.cloud.positions),
-            *findings.event_problems(events, self.num_steps[-1]),
-            *replicate_problems(self.log_estimates, "Raise num_particles or num_steps."),
+            *event_problems(events, tally.num_steps[-1]),
+            *replicate_problems(tally.log_estimates, "Raise num_particles or num_steps."),
         ]
-        if self.undefined and all(problem.kind != "nonfinite" for problem in problems):
+        if tally.undefined and all(problem.kind != "nonfinite" for problem in problems):
             message = (
-                f"The weight was NaN for {self.undefined:,} particles, and was taken as zero. If that is meant, return "
-                "-inf there; if not, look for an overflow or a log or sqrt of a negative number."
+                f"The weight was NaN for {tally.undefined:,} particles, and was taken as zero. If that is meant, "
+                "return -inf there; if not, look for an overflow or a log or sqrt of a negative number."
             )
             problems.append(Problem("nonfinite", message))
-        if self.drift > _LARGEST_DRIFT:
+        if tally.drift > _LARGEST_DRIFT:
             message = (
                 f"Moving the first particles under {self.path.first_name} changed their distribution, by "
-                f"{self.drift:.0f} standard errors, so the result is wrong. Check that `draw` draws from "
+                f"{tally.drift:.0f} standard errors, so the result is wrong. Check that `draw` draws from "
                 f"{self.path.first_name}, and that the kernel passes jaxmc.check_kernel."
             )
             problems.append(Problem("mismatch", message))
-        if self.unmixed:
+        if tally.unmixed:
             message = (
-                f"At {self.unmixed} of {len(self.levels)} levels, copies of a particle were still alike after "
-                f"{particles.MOST_STEPS:,} steps. Use a kernel that moves faster, or give a larger num_steps."
+                f"At {tally.unmixed} of {len(tally.levels)} levels, copies of a particle were still alike "
+                f"after {particles.MOST_STEPS:,} steps. Use a kernel that moves faster, or give a larger num_steps."
             )
             problems.append(Problem("slow_mixing", message))
         return problems
@@ -187,11 +271,10 @@ class Population:
         return self.fixed_steps, True, move(self.tuner.kernel, pilots, self.fixed_steps)[0] if first else pilots
 
     def _run(self, level: float, kernel: Kernel, cloud: Cloud, steps: int, **options: Any) -> Any:
-        counts = np.array([self.step, self.step + steps], np.uint32)
-        self.step += steps
-        shared = (jax.tree.map(host_array, kernel), self.model.arrays, self.seed, host_array(float(level)), counts)
-        own = (np.arange(len(cloud.scores), dtype=np.uint32), cloud.positions)
-        return self.program(self.cores, shared, own, **options)
+        counts = np.array([self.tally.step, steps], np.uint32)
+        self.tally.step += steps
+        shared = (host_arrays(kernel), self.model.arrays, self.seed, host_array(float(level)), counts)
+        return self.program.run(shared, (np.arange(len(cloud.scores), dtype=np.uint32), cloud.positions), **options)
 
 
 def _prepared(kernel: Kernel, density: Density, position: Position, support: Any) -> Kernel:
@@ -218,47 +301,31 @@ def _check_draws(positions: Position, support: Any, logdensities: np.ndarray, na
         )
 
 
-def _move_program(path: Path, model: Model, kernel: Kernel, position: Position, count: int) -> Tiled:
-    """(kernel, arrays, seed, level, (first step, end)), (number, position) → cloud, state, statistics."""
+def _move(path: Path, model: Model, kernel: Kernel, position: Position, count: int) -> tuple[ChainFunction, Tiling]:
+    """(kernel, arrays, seed, level, (first step, steps)), (number, position) → cloud, state, statistics."""
 
-    def start(shared: Any, position: Position) -> Any:
+    def start(shared: PyTree, position: Position) -> KernelState:
         kernel, arrays, level = shared
         density = path.density(level, model.assemble(arrays))
         return kernel.init(density, kernel.cast(density, position))
 
-    def step(shared: Any, own: Any) -> Any:
-        (kernel, arrays, level, seed, number), (particle, state) = shared, own
-        kernel = kernel.lockstep(step_key(seed, _EVERY_PARTICLE, number))
-        moved, info = kernel.step(step_key(seed, particle, number), path.density(level, model.assemble(arrays)), state)
-        counted = {name: jnp.asarray(value, np.int32) for name, value in info.items() if name.endswith(EVENTS)}
-        return conform("The kernel's step", moved, state), info | counted
+    def note(_: Info, before: KernelState, after: KernelState, info: Info) -> tuple[Info, Info]:
+        events = {name: jnp.asarray(value, np.int32) for name, value in info.items() if name.endswith(EVENTS)}
+        return {name: value for name, value in info.items() if name not in events}, events
 
-    def finish(arrays: Any, state: Any) -> Cloud:
+    def move(shared: PyTree, own: PyTree) -> tuple[Cloud, KernelState, Info]:
+        (kernel, arrays, seed, level, counts), (particle, position) = shared, own
+        data, state = model.assemble(arrays), starting.of_one((kernel, arrays, level), position)
+        walker = Walker(kernel, path.density(level, data), seed, particle)
+        state, last, events = walker.fold(note, counts[0], counts[1], state)
         reached = conform("The kernel's step", state.position, position)
-        return Cloud(reached, path.score(reached, model.assemble(arrays)))  # type: ignore[arg-type]
+        return Cloud(reached, path.score(reached, data)), state, last | events  # type: ignore[arg-type]
 
-    kernel, level = jax.tree.map(host_array, kernel), host_array(0.0)
+    kernel, level = host_arrays(kernel), host_array(0.0)
     with tracing("The kernel"):
         starting = ChainFunction(start, (kernel, model.arrays, level), position)
-        stepping = ChainFunction(step, (kernel, model.arrays, level, SEED, WORD), (WORD, starting.shapes))
-        finishing = ChainFunction(finish, model.arrays, starting.shapes)
-    tiling = particle_tiling(count, starting.largest_array(), _PILOTS, chains_last=kernel.chains_last)
-
-    def move(shared: Any, own: Any, axis: int) -> Any:
-        (kernel, arrays, seed, level, counts), (numbers, positions) = shared, own
-
-        def advance(number: Array, carry: Any) -> Any:
-            state, info = stepping((kernel, arrays, level, seed, number), (numbers, carry[0]), axis)
-            return state, info | {name: info[name] + carry[1][name] for name in info if name.endswith(EVENTS)}
-
-        blank = jax.tree.map(
-            lambda like: lax.full(like.shape, 0, like.dtype), tiling.tile(abstract(stepping.shapes[1]))
-        )
-        state = starting((kernel, arrays, level), positions, axis)
-        state, info = lax.fori_loop(counts[0], counts[1], advance, (state, blank))
-        return finishing(arrays, state, axis), state, info
-
-    return Tiled(move, (kernel, model.arrays, SEED, level, SEED), (WORD, position), tiling)
+        moving = ChainFunction(move, (kernel, model.arrays, SEED, level, SEED), (WORD, position))
+    return moving, particle_tiling(count, starting.largest_array(), _PILOTS, chains_last=kernel.chains_last)
 
 
 def _cloud_and_events(result: Any) -> Any:

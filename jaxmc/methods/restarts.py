@@ -5,43 +5,38 @@ costs a few scalar operations, and the best state is copied only when it is beat
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc.adaptation.cooling import Cooling, Stage
 from jaxmc.core.density import as_scalar
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Info
+from jaxmc.core.kernel import Info, KernelState
 from jaxmc.core.tempering import blend, temper
-from jaxmc.core.trees import conform, is_float, select
-from jaxmc.core.xla.compilation import (
-    CPU_OPTIONS,
-    RUN_ONCE_OPTIONS,
-    SMALL_ARRAY_OPTIONS,
-    compile_in_background,
-    run_once,
-)
-from jaxmc.core.xla.loops import item, when
-from jaxmc.core.xla.whole_loop import whole_loop
-from jaxmc.driver.engine import starts
-from jaxmc.driver.engine.chunk import EVERY_CHAIN, FIRST_STEP, step_key
+from jaxmc.core.trees import Position, PyTree, conform, is_float, select
+from jaxmc.core.xla import options
+from jaxmc.core.xla.batching import ChainFunction
+from jaxmc.core.xla.compilation import run_once
+from jaxmc.core.xla.loops import when
+from jaxmc.driver.engine.cores import core_count, on_cores
+from jaxmc.driver.engine.devices import Placement
+from jaxmc.driver.engine.program import Program
 from jaxmc.driver.engine.setup import Setup
-from jaxmc.driver.engine.starter import start_function
-from jaxmc.driver.engine.target import host_array, tracing
-from jaxmc.driver.engine.tiles import Cores, Tiling
+from jaxmc.driver.engine.starter import Starter
+from jaxmc.driver.engine.steps import FIRST_STEP, WORD, Walker
+from jaxmc.driver.engine.target import host_array, host_arrays, tracing
+from jaxmc.driver.engine.tiles import Tiling
 
 _LARGEST_IN_WHOLE_LOOP = 2**10  # elements; longer dense arithmetic is better left to XLA's libraries
-_BLOCK = 64  # local moves whose random numbers are drawn together, in vector registers
-_ZERO = np.uint32(0)
 
 
 class Chain(NamedTuple):
-    state: Any
-    best: Any
+    state: KernelState
+    best: KernelState
     """The kernel's state at the highest score so far."""
 
 
@@ -50,28 +45,11 @@ class Report(NamedTuple):
 
     score: Any
     best_score: Any
-    best_position: Any
+    best_position: Position
     setbacks: Any
     """Steps that lowered the score."""
     rates: dict[str, Any]
     events: dict[str, Any]
-
-
-class _Walk(NamedTuple):
-    """A chain in the middle of a stage. `record` is the log-density of `best`."""
-
-    state: Any
-    best: Any
-    record: Array
-    totals: Any
-
-    def after(self, state: Any, info: Info) -> "_Walk":
-        state = conform("The kernel's step", state, self.state)
-        best, record = when(
-            state.logdensity > self.record, lambda _: (state, state.logdensity), (self.best, self.record)
-        )
-        tally = _tally(info, state.logdensity < self.state.logdensity - 1e-3)
-        return _Walk(state, best, record, tally if self.totals is None else jax.tree.map(jnp.add, self.totals, tally))
 
 
 def signed(objective: Callable[..., Any], maximize: bool) -> Callable[..., Array]:
@@ -87,113 +65,100 @@ def signed(objective: Callable[..., Any], maximize: bool) -> Callable[..., Array
 
 
 class Restarts:
-    """`count` chains of a setup whose model is a score. `close` it after use."""
+    """`count` chains of a setup whose model is a score."""
 
-    def __init__(self, setup: Setup, count: int, seed: np.ndarray, maximize: bool) -> None:
+    def __init__(self, setup: Setup, count: int, seed: np.ndarray, maximize: bool, placement: Placement) -> None:
         self.setup, self.count, self.seed, self.maximize = setup, count, seed, maximize
-        self.cores = Cores()
-        self.on_cpu = jax.default_backend() == "cpu"
-        self.tiling = Tiling(-(-count // self.cores.count) if self.on_cpu else count, 0)
-        self.steps = FIRST_STEP
-        kernel, arrays = jax.tree.map(host_array, Cooling(setup.kernel).kernel), setup.model.arrays
-        start = start_function(setup, (kernel, arrays, seed, _ZERO), (_ZERO, setup.position(0), np.float32(0)))
-        state, logdensity = start.shapes
-        self.largest_beta = float(jnp.finfo(logdensity.dtype).max) ** 0.5
-        self._numbers = self.tiling.split(np.arange(count, dtype=np.uint32))
-        self.scalar = self.on_cpu and (not kernel.chains_last or start.largest_array() <= _LARGEST_IN_WHOLE_LOOP)
+        self.steps, self.on_cpu = FIRST_STEP, placement.platform == "cpu"
+        self.latest: Report | None = None
+        kernel = host_arrays(Cooling(setup.kernel).kernel)
+        # The first chain stays at the given start, so that the result is never worse than it.
+        starter = Starter(setup, kernel, seed, stay=True)
+        self.largest_beta = float(jnp.finfo(starter.function.shapes[1].dtype).max) ** 0.5
+        self.scalar = self.on_cpu and (not kernel.chains_last or starter.largest_array <= _LARGEST_IN_WHOLE_LOOP)
+        workers = core_count() if self.on_cpu and placement.size == 1 else placement.size
         with tracing("The kernel's step"):
-            program = compile_in_background(
-                self._stage,
-                (kernel, arrays, np.zeros(4, np.uint32), host_array(1.0)),
-                self._numbers[0],
-                self.tiling.tile(Chain(state, state)),
-                options=SMALL_ARRAY_OPTIONS if self.scalar else CPU_OPTIONS,
-            )
-        self._starts = self._initial_states(start, kernel)
-        with tracing("Checking the kernel at the start"):
-            kernel.check_start(setup.model.density(), setup.position(0))
-        self._program = program.result()
+            shared = (kernel, setup.model.arrays, np.zeros(4, np.uint32), host_array(1.0))
+            self.stage = ChainFunction(self._stage, shared, (WORD, Chain(starter.shapes, starter.shapes)))
+            chosen = options.SMALL_ARRAYS if self.scalar else options.LARGE_ARRAYS
+            self.program = Program.of(self.stage, Tiling(-(-count // workers), 0, self.on_cpu), chosen, placement)
+        starter.compile(Tiling(count, 0), count)
+        self._starts = starter.states(kernel, count, explain=self._explain)
+        self._numbers, self._arrays = (
+            self.program.split(np.arange(count, dtype=np.uint32)),
+            self.program.held(shared[1]),
+        )
         self.reset()
 
     def reset(self) -> None:
         """Put the chains back at their starts, with no memory and no tuning."""
-        self.cooling, self._temperature = Cooling(self.setup.kernel), 0.0
-        self._kernel = jax.device_put(jax.tree.map(host_array, self.cooling.kernel))
-        self._chains = self.tiling.split(Chain(self._starts, self._starts))
-        self._states, self._best_score = self._starts, np.full(self.count, -np.inf)
+        self.cooling = Cooling(self.setup.kernel)
+        self.memory = (
+            self.steps,
+            0.0,
+            self.cooling.memory,
+            Chain(self._starts, self._starts),
+            np.full(self.count, -np.inf),
+        )
+
+    @property
+    def memory(self) -> PyTree:
+        """All that the stages so far have changed. Setting it goes on from there."""
+        chains = self.program.join(self._chains, self.count)
+        return self.steps, self._temperature, self.cooling.memory, chains, self._best_score
+
+    @memory.setter
+    def memory(self, memory: PyTree) -> None:
+        self.steps, self._temperature, self.cooling.memory, chains, self._best_score = memory
+        self._kernel = self.program.held(host_arrays(self.cooling.kernel))
+        self._chains, self._states = self.program.split(chains), chains.state
 
     def advance(self, temperature: float, steps: int, *, tune: bool = True) -> Report:
         """Take one stage."""
         tune = tune and self.cooling.active
         if tune:
             self.cooling.cool(temperature / self._temperature if temperature and self._temperature else 1.0)
-            self._kernel, self._temperature = jax.tree.map(host_array, self.cooling.kernel), temperature
+            self._kernel, self._temperature = host_arrays(self.cooling.kernel), temperature
         beta = 1 / max(temperature, 1 / self.largest_beta)
-        counts = np.array([*self.seed, self.steps, steps], np.uint32)
-        shared = (self._kernel, self.setup.model.arrays, counts, host_array(beta))
+        shared = (self._kernel, self._arrays, np.array([*self.seed, self.steps, steps], np.uint32), host_array(beta))
 
-        def run(tile: int) -> Any:
-            return jax.block_until_ready(self._program(shared, self._numbers[tile], self._chains[tile]))
+        def run(batch: int) -> PyTree:
+            return jax.block_until_ready(self.program(shared, (self._numbers[batch], self._chains[batch])))
 
-        self._chains, reports = map(list, zip(*self.cores.map(run, len(self._chains)), strict=True))
+        self._chains, reports = map(list, zip(*on_cores(run, len(self._chains)), strict=True))
         self.steps += steps
-        report = self.tiling.join(reports, self.count)
+        self.latest = report = self.program.join(reports, self.count)
         if tune:
-            before, self._states = self._states, self.tiling.join([tile.state for tile in self._chains], self.count)
+            before, self._states = self._states, self.program.join([each.state for each in self._chains], self.count)
             improving = np.mean(report.best_score > self._best_score) >= 0.5
             self.cooling.update(Stage(before, self._states, report.rates, bool(improving)))
             self._best_score = report.best_score
         return report
 
-    def close(self) -> None:
-        self.cores.close()
-
-    def _stage(self, shared: Any, numbers: Array, chains: Chain) -> tuple[Chain, Report]:
-        def one(own: Any) -> tuple[Chain, Report]:
-            return self._chain_stage(*shared, *own)
-
-        return lax.map(one, (numbers, chains)) if self.on_cpu else jax.vmap(one)((numbers, chains))
-
-    def _chain_stage(
-        self, kernel: Any, arrays: Any, counts: Array, beta: Array, number: Array, chain: Chain
-    ) -> tuple[Chain, Report]:
+    def _stage(self, shared: PyTree, own: PyTree) -> tuple[Chain, Report]:
+        (kernel, arrays, counts, beta), (number, chain) = shared, own
         model = self.setup.model.density(arrays)
         density, score = temper(model, beta), model.function
-        seed, first, steps = counts[:2], counts[2], counts[3]
         best_score = score(chain.best.position)
         record = blend(beta, as_scalar("The objective", best_score))
         state = kernel.refresh(density, chain.state)
         if real := sum(leaf.size for leaf in jax.tree.leaves(state.position) if is_float(leaf)):
-            # Real space has room to get lost in. In a basin a chain stays within about `real` of the lowest point.
+            # A chain of real numbers can wander without bound, so one that has fallen far below its best goes back
+            # there. Within one basin, it would stay within about its number of dimensions.
             strayed = record - state.logdensity > 5 + 2 * real
             state = select(strayed, conform("refresh", kernel.refresh(density, chain.best), state), state)
 
-        def key(index: Array, chain: Any = number) -> Array:
-            return step_key(seed, chain, first + index)
+        def note(leader: PyTree, before: KernelState, after: KernelState, info: Info) -> PyTree:
+            leader = when(after.logdensity > leader[1], lambda _: (after, after.logdensity), leader)
+            return leader, _tally(info, after.logdensity < before.logdensity - 1e-3)
 
-        def step(index: Array, state: Any) -> tuple[Any, Info]:
-            return kernel.lockstep(key(index, EVERY_CHAIN)).step(key(index), density, state)
-
-        def loop(walk: _Walk) -> _Walk:
-            if not (self.on_cpu and kernel.traits().draws_ahead):
-                return lax.fori_loop(_ZERO, steps, lambda index, walk: walk.after(*step(index, walk.state)), walk)
-
-            def block(count: Array, walk: _Walk) -> _Walk:
-                done = count * _BLOCK
-                noise = jax.vmap(lambda index: kernel.draw(key(index)))(done + lax.iota(np.uint32, _BLOCK))
-
-                def move(index: Array, walk: _Walk) -> _Walk:
-                    own = jax.tree.map(lambda leaf: item(leaf, index), noise)
-                    return walk.after(*kernel.step_with(own, density, walk.state))
-
-                return lax.fori_loop(_ZERO, jnp.minimum(steps - done, _BLOCK), move, walk)
-
-            return lax.fori_loop(_ZERO, (steps + _BLOCK - 1) // _BLOCK, block, walk)
-
-        walk = _Walk(state, chain.best, record.astype(state.logdensity.dtype), None)
-        tally = jax.eval_shape(lambda walk: walk.after(*step(steps, walk.state)).totals, walk)
-        walk = walk._replace(totals=jax.tree.map(jnp.zeros_like, tally))
-        state, best, _, (setbacks, rates, events) = whole_loop(loop, walk) if self.scalar else loop(walk)
+        walker, leader = (
+            Walker(kernel, density, counts[:2], number),
+            (chain.best, record.astype(state.logdensity.dtype)),
+        )
+        state, (best, _), (setbacks, rates, events) = walker.fold(
+            note, counts[2], counts[3], state, leader, alone=self.on_cpu, whole=self.scalar
+        )
         # Rounding can make the running log-density misjudge a record, so fresh scores have the last word.
         found, last = score(best.position), score(state.position)
         best, best_score = select(found > best_score, (best, found), (chain.best, best_score))
@@ -201,34 +166,13 @@ class Restarts:
         rates = {name: total / times for name, (total, times) in rates.items()}
         return Chain(state, best), Report(last, best_score, best.position, setbacks, rates, events)
 
-    def _initial_states(self, start: Any, kernel: Any) -> Any:
-        setup, numbers = self.setup, np.arange(self.count, dtype=np.uint32)
-        positions = jax.tree.map(lambda leaf: leaf[numbers % len(leaf)], setup.positions)
-        shared = (kernel, setup.model.arrays, self.seed)
-        program = compile_in_background(
-            lambda shared, own: start(shared, own, 0),
-            (*shared, np.uint32(0)),
-            (numbers, positions, np.zeros(self.count, np.float32)),
-            options=RUN_ONCE_OPTIONS if self.count * start.largest_array() < 2**16 else None,
-        ).result()
-
-        def begin(attempt: int, spreads: np.ndarray) -> Any:
-            # The first chain stays at the given start, so that the result is never worse than it.
-            own = (numbers, positions, spreads * (numbers > 0))
-            return jax.tree.map(np.array, program((*shared, np.uint32(attempt)), own))
-
-        return starts.initial_states(begin, self.count, shared=not setup.own_starts, explain=self._explain)
-
-    def _explain(self, chain: int) -> NoReturn:
-        setup = self.setup
-        score = float(run_once(setup.model.density(), setup.position(chain)))
-        if np.isfinite(score):
-            starts.explain_bad_start(setup.model, setup.position(chain), chain, shared=not setup.own_starts)
-        raise JaxmcError(
-            f"The objective is {'NaN' if np.isnan(score) else score if self.maximize else -score} at the start"
-            f"{f' of chain {chain}' if setup.own_starts else ''}. Start at a feasible state, where it is finite, and "
-            "look for NaN in the data."
-        )
+    def _explain(self, chain: int) -> None:
+        if not np.isfinite(score := float(run_once(self.setup.model.density(), self.setup.position(chain)))):
+            raise JaxmcError(
+                f"The objective is {'NaN' if np.isnan(score) else score if self.maximize else -score} at the start"
+                f"{f' of chain {chain}' if self.setup.own_starts else ''}. Start at a feasible state, where it is "
+                "finite, and look for NaN in the data."
+            )
 
 
 def _tally(info: dict[str, Any], setback: Array) -> Any:

@@ -1,8 +1,8 @@
 """Adaptive tempered sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006; Jasra and others, 2011)."""
 
-import contextlib
 import dataclasses
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -15,10 +15,9 @@ from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.tempering import temper
 from jaxmc.core.weights import effective_size
-from jaxmc.driver.engine.tiles import Cores
 from jaxmc.kernels.hamiltonian.hmc import hmc
-from jaxmc.methods.population import Path, Population
-from jaxmc.methods.replicates import pooled, population_shape
+from jaxmc.methods.population import Options, Path, Population, lead
+from jaxmc.methods.replicates import pooled
 from jaxmc.methods.tiled import call_for_number
 
 _MOST_STAGES = 2000
@@ -54,6 +53,9 @@ def smc(
     num_steps: int | None = None,
     ess_fraction: float = 0.7,
     seed: Any = 0,
+    progress: bool | None = None,
+    directory: str | os.PathLike[str] | None = None,
+    devices: Any = None,
 ) -> SMCResult:
     """Temper particles from a reference, such as the prior, to the target, and estimate log ∫ exp(logdensity).
 
@@ -81,25 +83,26 @@ def smc(
     def log_likelihood(position: Any, data: Any) -> Array:
         return target(data, position) - base(data, position)
 
+    def next_beta(population: Population) -> tuple[float, np.ndarray] | None:
+        if (beta := max(population.tally.levels, default=0.0)) >= 1:
+            return None
+        _require_weights(values := population.scores(), beta, len(population.tally.levels))
+        step = _largest_step(values[values > -np.inf], 1 - beta, ess_fraction)
+        return 1.0 if step == 1 - beta else beta + step, step * values
+
     path = Path(draw, 0.0, density, log_likelihood, base, "reference")
-    shape = population_shape(num_replicates, num_particles)
     kernel = hmc(trajectory_length=_QUARTER_TURN, metric="auto", target_acceptance=0.85) if kernel is None else kernel
-    with contextlib.closing(Cores()) as cores:
-        population = Population(cores, path, kernel, shape, data=data, support=support, num_steps=num_steps, seed=seed)
-        beta = 0.0
-        while beta < 1:
-            values = population.scores()
-            _require_weights(values, beta, len(population.levels))
-            step = _largest_step(values[values > -np.inf], 1 - beta, ess_fraction)
-            beta = 1.0 if step == 1 - beta else beta + step
-            population.advance(beta, step * values)
-    log_evidence, mcse = pooled(population.log_estimates)
+    options = Options(
+        kernel, data, support, num_replicates, num_particles, num_steps, seed, progress, directory, devices
+    )
+    population = lead("smc", path, next_beta, options, {"ess_fraction": ess_fraction})
+    log_evidence, mcse = pooled(population.tally.log_estimates)
     return SMCResult(
         draws=population.draws(),
         log_evidence=log_evidence,
         log_evidence_mcse=mcse,
-        betas=np.array(population.levels),
-        num_steps=np.array(population.num_steps),
+        betas=np.array(population.tally.levels),
+        num_steps=np.array(population.tally.num_steps),
         problems=announced(population.problems()),
     )
 

@@ -1,8 +1,8 @@
 """Multilevel splitting: a rare event's probability as a product of likely ones, P(S > ℓₖ₊₁ | S > ℓₖ)."""
 
-import contextlib
 import dataclasses
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -15,10 +15,9 @@ from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Kernel
 from jaxmc.driver.engine.target import host_array
-from jaxmc.driver.engine.tiles import Cores
 from jaxmc.kernels.random_walk import random_walk
-from jaxmc.methods.population import Path, Population
-from jaxmc.methods.replicates import pooled, population_shape
+from jaxmc.methods.population import Options, Path, Population, lead
+from jaxmc.methods.replicates import pooled
 from jaxmc.methods.tiled import call_for_number
 
 _LEAST_PROBABILITY = 1e-100
@@ -57,6 +56,9 @@ def splitting(
     num_steps: int | None = None,
     survival: float = 0.3,
     seed: Any = 0,
+    progress: bool | None = None,
+    directory: str | os.PathLike[str] | None = None,
+    devices: Any = None,
 ) -> SplittingResult:
     """The probability that `score(x)` is strictly above `threshold`, down to 1e-100.
 
@@ -86,31 +88,38 @@ def splitting(
         # A reference tells a kernel that knows the model's own conditionals or changes that they no longer hold.
         return Density(above, data=data, beta=1.0, reference=base)
 
+    def next_level(population: Population) -> tuple[float, np.ndarray] | None:
+        tally, scores = population.tally, population.scores()
+        _require_above(level := max(tally.levels, default=-np.inf), scores)
+        if level >= threshold:
+            return None
+        level = planned[len(tally.levels)] if planned else min(_quantile_level(scores, survival), threshold)
+        probability = np.exp(tally.log_means[-1]) if tally.levels else 1.0
+        if not (scores > level).any() or probability < _LEAST_PROBABILITY:
+            raise _unreached(level, threshold, scores, probability, given=bool(planned))
+        return level, np.where(scores > level, 0.0, -np.inf)
+
     path = Path(draw, -np.inf, density, scored, unrestricted, "logdensity")
-    shape = population_shape(num_replicates, num_particles)
     kernel = random_walk() if kernel is None else kernel
-    with contextlib.closing(Cores()) as cores:
-        population = Population(cores, path, kernel, shape, data=data, support=support, num_steps=num_steps, seed=seed)
-        level, probabilities, scores = -np.inf, [1.0], population.scores()
-        while level < threshold:
-            level = next(planned) if planned else min(_next_level(scores, survival), threshold)
-            if not (scores > level).any() or probabilities[-1] < _LEAST_PROBABILITY:
-                raise _unreached(level, threshold, scores, probabilities[-1], given=bool(planned))
-            population.advance(level, np.where(scores > level, 0.0, -np.inf))
-            probabilities.append(np.exp(pooled(population.log_estimates)[0]))
-            _require_above(level, scores := population.scores())
+    options = Options(
+        kernel, data, support, num_replicates, num_particles, num_steps, seed, progress, directory, devices
+    )
+    population = lead(
+        "splitting", path, next_level, options, {"threshold": threshold, "levels": planned, "survival": survival}
+    )
+    probabilities = np.exp(population.tally.log_means)
     return SplittingResult(
         probability=float(probabilities[-1]),
-        mcse=float(probabilities[-1] * pooled(population.log_estimates)[1]),
-        levels=np.array(population.levels),
-        probabilities=np.array(probabilities[1:]),
-        num_steps=np.array(population.num_steps),
+        mcse=float(probabilities[-1] * pooled(population.tally.log_estimates)[1]),
+        levels=np.array(population.tally.levels),
+        probabilities=probabilities,
+        num_steps=np.array(population.tally.num_steps),
         draws=population.draws(),
         problems=announced(population.problems()),
     )
 
 
-def _next_level(scores: np.ndarray, survival: float) -> float:
+def _quantile_level(scores: np.ndarray, survival: float) -> float:
     """A score that some particles are strictly above, even among ties; +inf if all scores are equal."""
     level, lower = np.quantile(scores, 1 - survival, method="lower"), scores[scores < scores.max()]
     if not lower.size:
@@ -119,8 +128,8 @@ def _next_level(scores: np.ndarray, survival: float) -> float:
     return float(level if level > -np.inf else np.finfo(np.float32).min)
 
 
-def _checked_levels(threshold: Any, levels: Any) -> tuple[float, Any]:
-    """The threshold, and an iterator over the given levels that ends with it, in the precision of the scores."""
+def _checked_levels(threshold: Any, levels: Any) -> tuple[float, list[float] | None]:
+    """The threshold, and the given levels followed by it, in the precision of the scores."""
     last = np.asarray(threshold)
     if last.ndim or last.dtype.kind not in "iuf" or not np.isfinite(last):
         raise JaxmcError(f"threshold must be one finite number, got {threshold!r}.")
@@ -131,7 +140,7 @@ def _checked_levels(threshold: Any, levels: Any) -> tuple[float, Any]:
     if array.ndim == 1 and array.dtype.kind in "iuf" and np.isfinite(array).all():
         array = host_array(array.astype(float))
         if (np.diff(array) > 0).all() and (array <= last).all():
-            return float(last), iter([*array.tolist(), float(last)])
+            return float(last), [*array.tolist(), float(last)]
     raise JaxmcError(f"levels must be finite numbers that rise towards the threshold, {threshold}, got {levels!r}.")
 
 

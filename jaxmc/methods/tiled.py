@@ -1,4 +1,4 @@
-"""One particle's function, compiled once and run on any number of particles, in tiles, on every core."""
+"""Independent draws of one function, such as the first particles, on the engine's tiles."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,40 +10,17 @@ from jax import Array
 
 from jaxmc.core.density import as_scalar, with_data
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import PyTree
+from jaxmc.core.xla import options
 from jaxmc.core.xla.batching import ChainFunction
-from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
-from jaxmc.core.xla.jaxprs import abstract
-from jaxmc.driver.engine.chunk import step_key
+from jaxmc.core.xla.options import RUN_ONCE
 from jaxmc.driver.engine.inspection import Inspection
+from jaxmc.driver.engine.program import Program
+from jaxmc.driver.engine.steps import SEED, WORD, step_key
 from jaxmc.driver.engine.target import Model, tracing
-from jaxmc.driver.engine.tiles import Cores, Tiling, width_in_cache
+from jaxmc.driver.engine.tiles import Tiling, width_in_cache
 
-WORD, SEED = np.uint32(0), np.zeros(2, np.uint32)
 _QUICK_WORK = 2**22  # elements; less than this runs faster than an optimising compiler
-
-
-class Tiled:
-    """`function(shared, own, axis)`, where each leaf of `own` and of the result has its particles on `axis`."""
-
-    def __init__(
-        self, function: Callable[[Any, Any, int], Any], shared: Any, own: Any, tiling: Tiling, *, quick: bool = False
-    ) -> None:
-        self.tiling = tiling
-        self._program = compile_in_background(
-            lambda shared, own: function(shared, own, tiling.axis),
-            shared,
-            tiling.tile(abstract(own)),
-            options=RUN_ONCE_OPTIONS if quick else tiling.compiler_options,
-        )
-
-    def __call__(self, cores: Cores, shared: Any, own: Any, keep: Callable[[Any], Any] = lambda result: result) -> Any:
-        """What `keep` takes of the results, in NumPy. It and `own` have their particles first."""
-        program, tiles = self._program.result(), self.tiling.split(own)
-
-        def run(tile: int) -> Any:
-            return jax.tree.map(np.asarray, keep(program(shared, tiles[tile])))
-
-        return self.tiling.join(cores.map(run, len(tiles)), len(jax.tree.leaves(own)[0]))
 
 
 def particle_tiling(count: int, largest_array: int, widest: int, *, chains_last: bool = True) -> Tiling:
@@ -83,13 +60,13 @@ class Simulation:
             arrays, seed = shared
             return simulate(step_key(seed, number, WORD), self.model.assemble(arrays))
 
-        function = ChainFunction(one, (self.model.arrays, SEED), WORD)
-        self.shapes, largest = function.shapes, function.largest_array()
-        tiling = particle_tiling(count, largest, 8192)
-        self._tiled = Tiled(function, (self.model.arrays, SEED), WORD, tiling, quick=count * largest < _QUICK_WORK)
+        self.function = ChainFunction(one, (self.model.arrays, SEED), WORD)
+        tiling = particle_tiling(count, largest := self.function.largest_array(), 8192)
+        chosen = RUN_ONCE if count * largest < _QUICK_WORK else options.for_tiles(tiling.width)
+        self._program = Program.of(self.function, tiling, chosen)
 
-    def run(self, cores: Cores, seed: np.ndarray) -> Any:
-        return self._tiled(cores, (self.model.arrays, seed), np.arange(self.count, dtype=np.uint32))
+    def run(self, seed: np.ndarray) -> PyTree:
+        return self._program.run((self.model.arrays, seed), np.arange(self.count, dtype=np.uint32))
 
 
 def call_for_arrays(name: str, function: Callable[..., Any], data: Any, *arguments: Any) -> Any:

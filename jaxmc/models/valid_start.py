@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
+from jaxmc.core.xla.compilation import compile_in_background
+from jaxmc.core.xla.options import RUN_ONCE
 from jaxmc.driver.engine.target import Model, host_position, tracing
 
 Point = dict[str, np.ndarray]
@@ -46,7 +47,7 @@ def _finiteness(model: Model, example: Point) -> Callable[..., Any]:
             values = jax.tree.leaves((density(point), derivative(density)(point)))
             return jax.numpy.stack([jax.numpy.isfinite(value).all() for value in values]).all()
 
-        return compile_in_background(finite, model.arrays, example, options=RUN_ONCE_OPTIONS).result()
+        return compile_in_background(finite, model.arrays, example, options=RUN_ONCE).result()
 
     # A while loop has no reverse mode, and a callback may have no derivative at all.
     for derivative in (jax.grad, jax.jacfwd):

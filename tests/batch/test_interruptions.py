@@ -1,5 +1,6 @@
-"""Ctrl-C in methods that keep no checkpoint."""
+"""Ctrl-C in the methods other than `sample`."""
 
+import shutil
 import signal
 from pathlib import Path
 
@@ -38,7 +39,9 @@ def python_handles_ctrl_c():
 
 
 def interrupt_at_step_500(monkeypatch):
-    monkeypatch.setattr(Progress, "update", lambda _, phase, step: step == 500 and signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(
+        Progress, "update", lambda _, phase, step, total: step == 500 and signal.raise_signal(signal.SIGINT)
+    )
 
 
 @pytest.mark.parametrize("presses", [1, 2])
@@ -73,6 +76,7 @@ def test_the_command_saves_the_best_so_far_but_never_over_a_finished_result(shel
 
     assert shell.run("anneal.toml").status == 0
     finished = shell.result()
+    shutil.rmtree("out/state")  # as in a result of the first release
     interrupt_at_step_500(monkeypatch)
     status, _, errors = shell.run("anneal.toml")
     assert status == 130 and "left as it was" in errors and shell.result() == finished

@@ -18,14 +18,16 @@ from tests.driver.every_kernel import PROBLEMS, X, normal
 def for_cuda(monkeypatch, float32):
     """The text of the chunk that `sample` would compile on a GPU."""
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(chains, "compile_in_background", lambda *arguments, **options: None)
 
     def lowered(logdensity, start, kernel):
         setup = Setup.of(logdensity, start, kernel, None, None)
         kernel = Warmup(setup, 100, 1024).init().kernel
         made = chains.Chains(setup, kernel, None, 1024, np.zeros(2, np.uint32), thinned=True)
         assert made.tiling.width == 1024
-        return jax.export.export(jax.jit(made.function), platforms=["cuda"])(*made.arguments).mlir_module()
+        shared, own = made.chunk.arguments
+        return jax.export.export(jax.jit(made.function), platforms=["cuda"])(
+            shared, made.tiling.tile(own)
+        ).mlir_module()
 
     return lowered
 

@@ -10,7 +10,8 @@ from scipy import stats
 
 import jaxmc
 from benchmarks import targets
-from jaxmc.driver.engine.tiles import Cores, Tiling
+from jaxmc.driver.engine import cores
+from jaxmc.driver.engine.tiles import Tiling
 from tests import harness
 
 
@@ -101,8 +102,7 @@ def test_the_seed_alone_decides_the_draws(monkeypatch, capsys):
     first = short(normal, 0.0, seed=5, progress=False).draws
     assert capsys.readouterr().err == ""
     assert not np.array_equal(first, short(normal, 0.0, seed=6).draws)
-    start = Cores.__init__
-    monkeypatch.setattr(Cores, "__init__", lambda self: start(self) or setattr(self, "count", 1))
+    monkeypatch.setattr(cores, "core_count", lambda: 1)
     np.testing.assert_array_equal(first, short(normal, 0.0, seed=jax.random.key(5), progress=True).draws)
     log = capsys.readouterr().err
     assert "warm-up" in log and "100%" in log

@@ -18,7 +18,7 @@ import jaxmc
 from jaxmc.core import archive
 from jaxmc.diagnostics import judge
 from jaxmc.diagnostics.verdict import judge_blocks
-from jaxmc.driver import assessment, job, records
+from jaxmc.driver import job, problems, records
 from jaxmc.driver.storage import draws, identity
 from jaxmc.driver.storage.directory import Directory
 from jaxmc.driver.storage.lazy import StoredArray, column_blocks
@@ -58,10 +58,10 @@ def rewrite(folder, change):
 def interrupt_when(monkeypatch, condition):
     pause = job.Job._pause
 
-    def interrupted(self):
+    def interrupted(self, *arguments):
         if condition(self):
             signal.raise_signal(signal.SIGINT)
-        return pause(self)
+        return pause(self, *arguments)
 
     monkeypatch.setattr(job.Job, "_pause", interrupted)
 
@@ -103,7 +103,7 @@ def test_ctrl_c_all_through_warm_up_raises_and_resumes_exactly(tmp_path, monkeyp
 
     def at_a_turning_point(job):
         last = job.warmup.tuning_rounds
-        return job.warm.rounds in (1, 9, 40, last - 10, last, last + 1) and not job.warmed
+        return job.standing.warm.rounds in (1, 9, 40, last - 10, last, last + 1) and not job.standing.warmed
 
     with monkeypatch.context() as patch:
         interrupt_when(patch, at_a_turning_point)
@@ -347,7 +347,7 @@ def test_memory_does_not_grow_with_a_stored_run(tmp_path, monkeypatch):
     """The buffers are scaled down, so that a short run outgrows them."""
     monkeypatch.setattr(records, "_BLOCK_BYTES", 2**20)
     monkeypatch.setattr(draws, "_LOADED_BYTES", 0)
-    monkeypatch.setattr(assessment, "_JUDGED_VALUES", 2**13)
+    monkeypatch.setattr(problems, "_JUDGED_VALUES", 2**13)
     monkeypatch.setattr(job, "require_memory", lambda *_: pytest.fail("a stored run needs no room in memory"))
     sample(directory=tmp_path / "imports")
 
@@ -361,8 +361,8 @@ def test_memory_does_not_grow_with_a_stored_run(tmp_path, monkeypatch):
 
 
 def test_a_nan_between_the_judged_draws_is_found(tmp_path, monkeypatch, unbroken):
-    monkeypatch.setattr(assessment, "_JUDGED_VALUES", 0)
-    monkeypatch.setattr(assessment, "_FEWEST_JUDGED_DRAWS", 100)
+    monkeypatch.setattr(problems, "_JUDGED_VALUES", 0)
+    monkeypatch.setattr(problems, "_FEWEST_JUDGED_DRAWS", 100)
     s = unbroken.draws["s"]
     rare = min(set(s[:, 1::3].ravel()) - set(s[:, ::3].ravel()))
     run = sample(

@@ -66,7 +66,11 @@ def assert_same(run, other):
 
 def _save_often():
     """Small blocks, short segments, and a checkpoint after each."""
-    records._BLOCK_BYTES, job._SEGMENT_SECONDS, keeper.Keeper.due = 2**15, 0.002, True
+    records._BLOCK_BYTES, job._SEGMENT_SECONDS, keeper.Keeper.due = (
+        2**15,
+        0.002,
+        property(lambda self: bool(self.directory)),
+    )
 
 
 @contextlib.contextmanager
@@ -100,10 +104,10 @@ def _announce():
         time.sleep(0.004)
         return step(*arguments)
 
-    def announced_pause(self):
-        if self.record.drawn and self.keeper is None:
+    def announced_pause(self, *arguments):
+        if self.record.drawn and self.request.directory is None:
             print("drew", flush=True)
-        return draw(self)
+        return draw(self, *arguments)
 
     Directory.write, Warmup.step, job.Job._pause = announced_write, slow_step, announced_pause
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.core.xla.compilation import SMALL_ARRAY_OPTIONS
+from jaxmc.core.xla.options import SMALL_ARRAYS
 from jaxmc.core.xla.whole_loop import whole_loop
 from jaxmc.kernels.leaping_walk import LeapingWalk
 from jaxmc.methods.schedules import Schedule
@@ -110,7 +110,7 @@ def test_problems(objective, kind):
 def test_a_loop_is_marked_only_if_xla_can_compile_it_whole():
     def compiled(body):
         loop = jax.jit(lambda x, n: whole_loop(lambda x: jax.lax.fori_loop(0, n, lambda _, x: body(x), x), x))
-        return loop.lower(np.zeros(5000), 2).compile(SMALL_ARRAY_OPTIONS)
+        return loop.lower(np.zeros(5000), 2).compile(SMALL_ARRAYS)
 
     assert 'inlineable="false"' in compiled(jnp.cos).as_text()
     assert compiled(lambda x: jnp.sort(x.at[x.astype(int)].add(1)))(np.zeros(5000), 1)[-1] == 5000

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
+from jaxmc.core.xla.compilation import compile_in_background
+from jaxmc.core.xla.options import RUN_ONCE
 
 
 def library(name):
@@ -30,4 +31,4 @@ def points_around(start, spreads=(0, 0.1, 0.5, 0.5, 1, 1, 2, 2)):
 
 
 def quickly_compiled(function, *arguments):
-    return compile_in_background(function, *arguments, options=RUN_ONCE_OPTIONS).result()
+    return compile_in_background(function, *arguments, options=RUN_ONCE).result()

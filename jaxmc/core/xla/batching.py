@@ -15,7 +15,8 @@ class ChainFunction:
     """`function(shared, own)`, traced on example arguments. `shapes` describes one chain's result."""
 
     def __init__(self, function: Callable[[Any, Any], Any], shared: Any, own: Any) -> None:
-        self.program, self.shapes = jax.make_jaxpr(function, return_shape=True)(abstract(shared), abstract(own))
+        self.arguments = abstract(shared), abstract(own)
+        self.program, self.shapes = jax.make_jaxpr(function, return_shape=True)(*self.arguments)
         self.plain = False
         """Set it to keep to `jax.vmap`."""
 

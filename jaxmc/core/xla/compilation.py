@@ -16,27 +16,15 @@ import numpy as np
 
 from jaxmc.core.xla import callbacks, jaxprs, versions
 from jaxmc.core.xla.fingerprint import Fingerprint, Opaque
+from jaxmc.core.xla.options import RUN_ONCE, Options
 
 _KEPT = 32
 _executables: OrderedDict[Hashable, tuple[Fingerprint, Any]] = OrderedDict()
 _lock = threading.Lock()
 _config: Any = jax.config  # its settings are attributes made at run time
 
-CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False}
-"""For any long loop on a CPU. The cores go to separate tiles of chains, not to parts of one product."""
-SMALL_ARRAY_OPTIONS = CPU_OPTIONS | {"xla_cpu_experimental_ynn_fusion_type": ""}
-"""For loops over small arrays, where calls to the YNNPACK library cost more than they save."""
-TINY_ARRAY_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
-"""To add for loops over tiny arrays: before jaxlib 0.12 there is a quicker code generator, as good for them."""
-SEPARATE_KERNEL_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
-"""Keeps XLA from making one function of a whole loop, which suits scalar work but compiles on one core only."""
-RUN_ONCE_OPTIONS = TINY_ARRAY_OPTIONS | {"xla_backend_optimization_level": 0}
-"""For programs that take longer to compile than to run."""
 
-
-def compile_in_background(
-    function: Callable[..., Any], *arguments: Any, options: dict[str, Any] | None = None
-) -> Future[Any]:
+def compile_in_background(function: Callable[..., Any], *arguments: Any, options: Options | None = None) -> Future[Any]:
     """Trace `function` on the arguments now and compile it on another thread. `options` apply on a CPU only."""
     traced = jax.jit(lambda *given: function(*given)).trace(*arguments)
     options = options if options and versions.SHORTCUTS and jax.default_backend() == "cpu" else {}
@@ -70,7 +58,7 @@ def compile_in_background(
 
 def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
     """The result, in NumPy, of a check that takes longer to compile than to run."""
-    program = compile_in_background(function, *arguments, options=RUN_ONCE_OPTIONS).result()
+    program = compile_in_background(function, *arguments, options=RUN_ONCE).result()
     return jax.tree.map(np.asarray, program(*arguments))
 
 
@@ -113,7 +101,7 @@ def _with_callbacks_in_turn(traced: Any, arguments: tuple[Any, ...]) -> Any:
     return jax.jit(lambda *given: jax.tree.unflatten(structure, flat(*jax.tree.leaves(given)))).trace(*arguments)
 
 
-def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+def _compile(lowered: Any, options: Options) -> Any:
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:

@@ -121,13 +121,13 @@ def array_digest(array: Any) -> str:
     return f"{array.dtype.name}{list(array.shape)} #{hashlib.sha256(content).hexdigest()}"
 
 
-def dataflow_digest(program: Program) -> str:
+def dataflow_digest(programs: Program | tuple[Program, ...]) -> str:
     """A digest of how the outputs follow from the inputs and constants, for another process with the same JAX.
 
     The order of a sum's terms does not count, since the order of a Python set varies between processes. What a callback
     or a primitive does inside is not seen.
     """
-    return f"{_hash(_flow(program, None)):x}"
+    return f"{_hash([_flow(each, None) for each in jaxprs.inner_programs(programs)]):x}"
 
 
 def _flow(program: Program, given: list[int] | None) -> list[int]:

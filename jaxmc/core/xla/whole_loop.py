@@ -30,7 +30,7 @@ _LARGEST_FACTOR = 2**10  # elements; a larger matrix product is better left to X
 
 
 def whole_loop(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, compiled whole if it can be. For a CPU, with `SMALL_ARRAY_OPTIONS`."""
+    """`function(*arguments)`, compiled whole if it can be. For a CPU, with `SMALL_ARRAYS`."""
     if not versions.SHORTCUTS:
         return function(*arguments)
     call = jax.jit(function)

@@ -1,21 +1,23 @@
-"""The running chains: their compiled programs, and their states on the device."""
+"""The running chains of `sample` and `check_kernel`: their compiled programs, and their states on the devices."""
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmc.core.kernel import Kernel
-from jaxmc.core.xla.compilation import compile_in_background
-from jaxmc.core.xla.jaxprs import abstract
+from jaxmc.core.kernel import Kernel, KernelState
+from jaxmc.core.trees import PyTree
+from jaxmc.core.xla import options
 from jaxmc.driver.engine.chunk import Chunk
+from jaxmc.driver.engine.cores import on_cores
+from jaxmc.driver.engine.devices import Placement
+from jaxmc.driver.engine.program import Batch, Program
 from jaxmc.driver.engine.rows import Rows
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starter import Starter
-from jaxmc.driver.engine.target import host_array
-from jaxmc.driver.engine.tiles import Cores, Tiling
+from jaxmc.driver.engine.target import host_arrays
+from jaxmc.driver.engine.tiles import Tiling
 
 _BUFFER_BYTES = {"cpu": 2**20}
 _ACCELERATOR_BUFFER_BYTES = 2**28
@@ -24,66 +26,60 @@ _RAGGED_NARROWING = 4  # each chain of a tile waits for its slowest
 
 
 class Chains:
-    """Made for at most `most` chains. `place` says how many run, and from which states."""
+    """Made for at most `most` chains. Call `compile`; then `start` or `place` says how many run, and from where."""
 
     def __init__(
         self,
         setup: Setup,
         kernel: Kernel,
-        track: Callable[..., Any] | None,
+        track: Callable[..., PyTree] | None,
         most: int,
         seed: np.ndarray,
         *,
         thinned: bool,
         tiling: Tiling | None = None,
-        devices: int = 1,
+        placement: Placement | None = None,
     ) -> None:
-        self.setup, self.seed, self._most = setup, seed, most
-        model, kernel = setup.model, jax.tree.map(host_array, kernel)
+        self.setup, self.seed, self._most, self._placement = setup, seed, most, placement
+        kernel = host_arrays(kernel)
         self._starter = starter = Starter(setup, kernel, seed)
         footprint = starter.largest_array * (_RAGGED_NARROWING if kernel.ragged else 1)
-        self.tiling = tiling = tiling or Tiling.choose(-(-most // devices), footprint, kernel.chains_last)
-        self.calls, self.arrays = tiling, model.arrays  # the chains and the data of one call to the chunk
-        self.chunk = Chunk(model, kernel, starter.shapes, track, thinned=thinned)
+        self.tiling = tiling or Tiling.choose(
+            -(-most // (placement.size if placement else 1)), footprint, kernel.chains_last
+        )
+        self.chunk = Chunk(setup.model, kernel, starter.shapes, track, thinned=thinned)
         self.layout = self.chunk.layout
         budget = _BUFFER_BYTES.get(jax.default_backend(), _ACCELERATOR_BUFFER_BYTES)
-        self.capacity = min(max(budget // (tiling.width * self.layout.row_bytes), 1), _MOST_ROWS)
-        self.function = self.chunk.function(self.capacity, tiling.axis, in_turn=tiling.in_turn)
-        self.arguments = (
-            kernel,
-            model.arrays,
-            (np.uint32(0),) * 5,
-            *tiling.tile((abstract(np.uint32(0)), starter.shapes)),
-        )
-        self.cores = Cores()
+        self.capacity = min(max(budget // (self.tiling.width * self.layout.row_bytes), 1), _MOST_ROWS)
+        self.function = self.chunk.function(self.capacity, self.tiling)
         self.count, self._step_seconds = 0, 1.0
-        self._states: list[Any] = []
+        self._states: list[Batch] = []
 
     def compile(self) -> None:
         """Begin compiling the chunk, which takes longest, and then the starter. Their first use waits for them."""
-        options = self.tiling.chunk_options(self.setup.kernel, self._starter.largest_array)
-        self._chunk = compile_in_background(self.function, *self.arguments, options=options)
+        leapfrog = self.setup.kernel.traits().timed_trajectory
+        chosen = options.for_chunk(self.tiling.width, self._starter.largest_array, leapfrog=leapfrog)
+        self.program = Program(self.function, *self.chunk.arguments, self.tiling, chosen, self._placement)
+        self._arrays = self.program.held(self.setup.model.arrays)
         self._starter.compile(self.tiling, self._most)
-
-    def wait(self) -> None:
-        self._chunk.result()
 
     def start(self, kernel: Kernel, count: int, *, climb: bool = False) -> None:
         """Place the first `count` chains at their starts, or raise the error that says why one cannot start."""
         if not self._starter.batches_rightly(kernel):
-            self._starter.function.plain = self.chunk.step.plain = self.chunk.record.plain = True
+            self._starter.function.plain = self.chunk.advance.plain = self.chunk.record.plain = True
             self.compile()
-        self.place(self._starter.states(kernel, count, self.cores, climb=climb))
+        self.place(self._starter.states(kernel, count, climb=climb))
+        self.program.compiled.result()
 
-    def place(self, states: Any) -> None:
+    def place(self, states: KernelState) -> None:
         """Go on from these states, which have their chains first."""
         self.count = len(jax.tree.leaves(states)[0])
-        self._numbers = jax.device_put(self.tiling.split(np.arange(self.count, dtype=np.uint32)))
-        self._states = self.tiling.split(states)
+        self._numbers = self.program.split(np.arange(self.count, dtype=np.uint32))
+        self._states = self.program.split(states)
 
-    def states(self) -> Any:
+    def states(self) -> KernelState:
         """Every chain's state, chains first, in NumPy."""
-        return self.tiling.join(self._states, self.count)
+        return self.program.join(self._states, self.count)
 
     def allocate(self, draws: int) -> Rows:
         """Room for this many draws of the running chains."""
@@ -91,22 +87,26 @@ class Chains:
 
     def advance(self, kernel: Kernel, first_step: int, into: Rows, thin: int = 1) -> None:
         """Fill `into`, at `thin` steps a draw. If this is interrupted, the states stay as they were."""
-        chunk, width = self._chunk.result(), self.calls.width
-        kernel, draws = jax.tree.map(host_array, kernel), into[self.layout.stat_dtype].shape[1]
-        order = (1, 0, 2) if self.tiling.axis == 0 else (2, 0, 1)
+        program, width, kernel = self.program, self.tiling.width, host_arrays(kernel)
+        draws, order = into[self.layout.stat_dtype].shape[1], (1, 0, 2) if self.tiling.axis == 0 else (2, 0, 1)
+        own = into if program.hosts.size == 1 else self.layout.allocate(program.share(self.count), draws, 0)
 
-        def run(tile: int) -> Any:
-            state, began = self._states[tile], time.perf_counter()
+        def run(batch: int) -> Batch:
+            state, began = self._states[batch], time.perf_counter()
             for start in range(0, draws, self.capacity):
                 rows = min(self.capacity, draws - start)
                 counts = tuple(np.array([*self.seed, first_step + start * thin, rows, thin], np.uint32))
-                state, buffers = chunk(kernel, self.arrays, counts, self._numbers[tile], state)
-                for dtype, buffer in buffers.items():
-                    target = into[dtype][tile * width : (tile + 1) * width, start : start + rows]
-                    target[...] = np.asarray(buffer)[:rows].transpose(order)[: len(target)]
+                state, stacked = program((kernel, self._arrays, counts), (self._numbers[batch], state))
+                for tile, buffers in enumerate(program.tiles(stacked), batch * program.devices):
+                    for dtype, buffer in buffers.items():
+                        target = own[dtype][tile * width : (tile + 1) * width, start : start + rows]
+                        target[...] = buffer[:rows].transpose(order)[: len(target)]
             # Waiting for the other threads only ever adds time, so a longer reading is believed slowly.
             self._step_seconds = min((time.perf_counter() - began) / max(draws * thin, 1), 1.2 * self._step_seconds)
             return state
 
-        tiles = len(self._states)
-        self._states = self.cores.map(run, tiles, seconds=tiles * draws * thin * self._step_seconds)
+        batches = len(self._states)
+        self._states = on_cores(run, batches, seconds=batches * draws * thin * self._step_seconds)
+        if own is not into:
+            for dtype, block in program.hosts.concatenate(own).items():
+                into[dtype][...] = block[: self.count]

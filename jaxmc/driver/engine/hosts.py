@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmc.core import archive
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import PyTree
 
 
 class Hosts(NamedTuple):
@@ -31,6 +33,15 @@ class Hosts(NamedTuple):
             ) from error
         return messages[:, : array.nbytes].copy().view(array.dtype).reshape(self.size, *array.shape)
 
+    def concatenate(self, tree: PyTree) -> PyTree:
+        """Every host's arrays end to end, in one exchange. They all have one length."""
+        arrays, structure = jax.tree.flatten(tree)
+        rows = [np.ascontiguousarray(array).reshape(len(array), -1).view(np.uint8) for array in arrays]
+        everyone = np.concatenate(self.gather(np.hstack(rows)))
+        pairs = zip(np.hsplit(everyone, np.cumsum([row.shape[1] for row in rows])[:-1]), arrays, strict=True)
+        joined = [part.copy().view(array.dtype).reshape(len(part), *array.shape[1:]) for part, array in pairs]
+        return jax.tree.unflatten(structure, joined)
+
     def lead(self, function: Callable[[], Any]) -> Any:
         """Call `function` on the first host, and give its result or its error to all."""
         return self.each(function if self.rank == 0 else lambda: None)
@@ -39,8 +50,6 @@ class Hosts(NamedTuple):
         """Call `function` everywhere. All get the first host's result, or raise if any host does."""
         if self.size == 1:
             return function()
-        from jaxmc.core import archive
-
         failure = None
         try:
             outcome = {"result": function()}

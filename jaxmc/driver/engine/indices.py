@@ -10,9 +10,10 @@ import numpy as np
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.trees import Position, is_float
 from jaxmc.core.xla import indexing
-from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
+from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.indexing import Site
 from jaxmc.core.xla.jaxprs import Program
+from jaxmc.core.xla.options import RUN_ONCE
 from jaxmc.driver.engine.target import Model
 
 # Both ways, and large and small, since a masked value that is pushed out of its domain still gives 0 × NaN.
@@ -52,7 +53,7 @@ def _strays(program: Program, arrays: list[Any], position: Position) -> list[_St
         lambda inputs, disturbances: indexing.watch(program, sites, inputs, disturbances),
         [*arrays, *leaves],
         calm,
-        options=RUN_ONCE_OPTIONS,
+        options=RUN_ONCE,
     ).result()
 
     def value(leaves: list[Any], disturbances: np.ndarray) -> np.ndarray:

@@ -10,8 +10,9 @@ import numpy as np
 from jaxmc.core.errors import Problem
 from jaxmc.core.trees import Position
 from jaxmc.core.xla import jaxprs
-from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
+from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.jaxprs import Program
+from jaxmc.core.xla.options import RUN_ONCE
 from jaxmc.driver.engine.target import Model
 
 USE_FLOAT64 = 'Call jax.config.update("jax_enable_x64", True) first, for float64'
@@ -127,7 +128,7 @@ def _changes(model: Model, program: Program, positions: Sequence[Position], arra
     def values(swap: Any) -> np.ndarray:
         function, arrays = jaxprs.as_function(jaxprs.rewritten(program, constant=swap)), list(map(swap, model.arrays))
         inputs = [[*arrays, *jax.tree.leaves(position)] for position in positions]
-        compiled = compile_in_background(function, *inputs[0], options=RUN_ONCE_OPTIONS).result()
+        compiled = compile_in_background(function, *inputs[0], options=RUN_ONCE).result()
         return np.array([compiled(*each)[0] for each in inputs], float)
 
     def swap(replacement: Any, value: Any) -> Any:

@@ -37,11 +37,6 @@ class RowLayout:
     def row_bytes(self) -> int:
         return sum(np.dtype(dtype).itemsize * width for dtype, width in self.widths.items())
 
-    def columns(self, kind: tuple[str, ...]) -> np.ndarray:
-        """Which columns of the statistics have a name that ends in one of `kind`."""
-        sizes = [math.prod(stat.shape) for stat in self.stat_shapes.values()]
-        return np.repeat([name.endswith(kind) for name in self.stat_shapes], sizes)
-
     def pack(self, draw: Any, stats: Array) -> dict[str, Array]:
         """One chain's row, from its draw and the vector of its statistics."""
         parts: dict[str, list[Any]] = {dtype: [] for dtype in self.widths}
@@ -80,6 +75,11 @@ class RowLayout:
             return values if dtype.kind == "f" or (thin > 1 and name.endswith(RATES)) else values.astype(dtype)
 
         return {name: typed(name, values) for name, values in self.raw_stats(rows).items()}
+
+
+def columns(stats: dict[str, Any], kind: tuple[str, ...]) -> np.ndarray:
+    """Which columns of statistics with these shapes have a name that ends in one of `kind`."""
+    return np.repeat([name.endswith(kind) for name in sorted(stats)], [stats[name].size for name in sorted(stats)])
 
 
 def _view(block: np.ndarray, span: slice, shape: tuple[int, ...]) -> np.ndarray:

@@ -13,7 +13,7 @@ def heed_sigterm() -> None:
         signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
 
 
-class Stops:
+class HeldSignals:
     """A second Ctrl-C is not held back. Only the main thread gets signals, so in another this does nothing."""
 
     def __init__(self, *, terminate: bool) -> None:

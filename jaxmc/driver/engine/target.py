@@ -12,7 +12,7 @@ import numpy as np
 from jaxmc.core import checks
 from jaxmc.core.density import Density, model_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.trees import Position, leaf_names
+from jaxmc.core.trees import Position, PyTree, leaf_names
 from jaxmc.core.xla.jaxprs import Program
 
 
@@ -122,6 +122,10 @@ def host_array(leaf: Any) -> Any:
             'call jax.config.update("jax_enable_x64", True) first.'
         )
     return converted
+
+
+def host_arrays(tree: PyTree) -> PyTree:
+    return jax.tree.map(host_array, tree)
 
 
 def host_position(init: Any) -> Position:

@@ -9,30 +9,29 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
-from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core.density import with_data
-from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.support import resolve
-from jaxmc.core.trees import is_float, leaf_names
+from jaxmc.core.trees import Position, PyTree, is_float, leaf_names
 from jaxmc.core.xla import callbacks
-from jaxmc.core.xla.compilation import RUN_ONCE_OPTIONS, compile_in_background
+from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.fingerprint import array_digest, dataflow_digest
+from jaxmc.core.xla.jaxprs import Program
+from jaxmc.core.xla.options import RUN_ONCE
 from jaxmc.driver.engine.chains import Chains
-from jaxmc.driver.engine.chunk import FIRST_STEP, step_key
 from jaxmc.driver.engine.setup import Setup
-from jaxmc.driver.engine.target import host_array
+from jaxmc.driver.engine.steps import FIRST_STEP, step_key
+from jaxmc.driver.engine.target import Model, host_arrays
 from jaxmc.driver.storage.leaves import forms, named_leaves, refilled
 
-if TYPE_CHECKING:
-    from jaxmc.driver.job import Request
+Facts = dict[str, dict[str, str]]
+Behaviour = dict[str, Any]
 
 _SPREADS = np.array([0, 1, 1, 1, 0.25, 0.05, 0.002], np.float32)
 _PROBED_STEPS, _PROBED_CHAINS, _PROBED_COLUMNS = 3, 8, 256
@@ -40,26 +39,26 @@ _CALLBACK_STRICTNESS = 3e-3  # no digest sees inside a callback, so its values m
 _FUNCTION = "a function"
 
 
-def facts(request: "Request") -> dict[str, dict[str, str]]:
-    setup, position = request.setup, request.setup.position(0)
-    supports = jax.tree.leaves(resolve(request.support, position))
-    sizes = {name: repr(getattr(request, name)) for name in ("num_chains", "num_warmup", "thin", "keep_draws")}
+def facts(kernel: Kernel, seed: np.ndarray, data: PyTree, supports: PyTree, settings: Mapping[str, Any]) -> Facts:
+    """`supports` has one for each leaf of the position, and `settings` the method's other arguments by name."""
+    named = zip(leaf_names(supports), jax.tree.leaves(supports), strict=True)
     return {
         "precision": {"the precision": jax.dtypes.canonicalize_dtype(float).name},
-        "size": sizes | {"track": "None" if request.track is None else _FUNCTION},
-        "seed": {"the seed": array_digest(request.seed)},
-        "data": _leaves("data", setup.model.data),
-        "start": _leaves("the start", setup.positions if setup.own_starts else position)
-        | {"the start's kind": "per_chain" if setup.own_starts else "one position"},
-        "support": {
-            f"the support of {name}": repr(support)
-            for name, support in zip(leaf_names(position), supports, strict=True)
-        },
-        "kernel": dict(_fields("kernel", request.kernel)),
+        "size": dict(pair for name, value in settings.items() for pair in _fields(name, value)),
+        "seed": {"the seed": array_digest(seed)},
+        "data": _leaves("data", data),
+        "support": {f"the support of {name}": repr(support) for name, support in named},
+        "kernel": dict(_fields("kernel", kernel)),
     }
 
 
-def changed_facts(old: Mapping[str, Mapping[str, str]], new: Mapping[str, Mapping[str, str]]) -> list[str]:
+def facts_of_setup(setup: Setup, kernel: Kernel, seed: np.ndarray, settings: Mapping[str, Any]) -> Facts:
+    start = _leaves("the start", setup.positions if setup.own_starts else setup.position(0))
+    start["the start's kind"] = "per_chain" if setup.own_starts else "one position"
+    return facts(kernel, seed, setup.model.data, setup.support, settings) | {"start": start}
+
+
+def changed_facts(old: Facts, new: Facts) -> list[str]:
     changes = []
     for topic, now in new.items():
         before = old.get(topic, now)
@@ -76,9 +75,44 @@ def changed_facts(old: Mapping[str, Mapping[str, str]], new: Mapping[str, Mappin
     return changes
 
 
-def behaviour(request: "Request", chains: Chains, kernel: Kernel, old: dict[str, Any] | None) -> dict[str, Any]:
-    """The probes and programs of a run whose chains stand at their starts, at the inputs of `old` if given."""
-    states = chains.states()
+def behaviour(
+    model: Model, track: Callable[..., PyTree] | None, positions: list[Position], steps: Program, old: Behaviour | None
+) -> Behaviour:
+    """The probes of the user's functions, at the positions of `old` if that is given. `steps` runs the kernel."""
+    places = old["positions"] if old else [[np.asarray(leaf) for leaf in jax.tree.leaves(each)] for each in positions]
+    structure = jax.tree.structure(positions[0])
+    inputs = [(model.arrays, jax.tree.unflatten(structure, leaves)) for leaves in places]
+
+    def probed(given: Callable[[PyTree], Callable[[Position], PyTree]]) -> dict[str, Any]:
+        def function(arrays: PyTree, position: Position) -> PyTree:
+            return jax.tree.map(jnp.asarray, given(arrays)(position))
+
+        program = compile_in_background(function, *inputs[0], options=RUN_ONCE).result()
+        results, traced = [program(*each) for each in inputs], jax.make_jaxpr(function)(*inputs[0])
+        return {
+            "calls_back": callbacks.calls_back(traced),
+            "names": leaf_names(results[0]),
+            "values": _table([jax.tree.leaves(result) for result in results]),
+            "program": dataflow_digest(traced),
+        }
+
+    floats = [leaf for leaf in (*places[0], *model.arrays) if is_float(leaf)]
+    single = jax.dtypes.canonicalize_dtype(float).itemsize < 8 or any(leaf.dtype.itemsize < 8 for leaf in floats)
+    return {
+        "versions": {"jax": jax.__version__, "jaxmc": _own_version()},
+        "positions": places,
+        "tolerance": 1e-4 if single else 1e-9,
+        "model": probed(model.density),
+        "track": None if track is None else probed(lambda arrays: with_data(track, model.assemble(arrays))),
+        "kernel": {"program": dataflow_digest(steps)},
+    }
+
+
+def behaviour_of_chains(
+    chains: Chains, kernel: Kernel, track: Callable[..., PyTree] | None, old: Behaviour | None
+) -> Behaviour:
+    """`behaviour`, and the first steps of chains that stand at their starts."""
+    states, setup = chains.states(), chains.setup
     starts = jax.tree.map(lambda leaf: leaf[:_PROBED_CHAINS], states)
     # Starts that were found by a search can differ between versions by far more than rounding.
     if old and forms(stored := refilled(starts, old["kernel"].get("starts", {})), 1) == forms(starts, 1):
@@ -88,71 +122,43 @@ def behaviour(request: "Request", chains: Chains, kernel: Kernel, old: dict[str,
     chains.advance(kernel, FIRST_STEP, rows)
     chains.place(states)
     steps = [chains.layout.raw_stats(rows)["lp"], *jax.tree.leaves(chains.layout.draws(rows))]
-    return _function_probes(request, kernel, old["positions"] if old else None) | {
-        "kernel": {
-            "starts": named_leaves(starts),
-            "values": _table([[leaf[chain] for leaf in steps] for chain in range(len(steps[0]))]),
-            "program": dataflow_digest(chains.chunk.step.program),
-            "users": any(text == _FUNCTION or text.startswith("your ") for _, text in _fields("", request.kernel)),
-        },
+    found = behaviour(setup.model, track, scattered(setup, kernel), chains.chunk.advance.program, old)
+    found["kernel"] |= {
+        "starts": named_leaves(starts),
+        "values": _table([[leaf[chain] for leaf in steps] for chain in range(len(steps[0]))]),
+        "users": any(text == _FUNCTION or text.startswith("your ") for _, text in _fields("", kernel)),
     }
+    return found
 
 
-def changed_behaviour(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+def changed_behaviour(old: Behaviour, new: Behaviour) -> list[str]:
     """The first of model, track and kernel that has changed: each is part of the next one's probe."""
-    if changes := _changed_functions(old, new):
+    if changes := changed_functions(old, new):
         return changes
     # Rounding can turn one chain's decision, and a release may change how its own kernels use their random numbers.
-    comparable = new["kernel"]["users"] or old["versions"]["jaxmc"] == new["versions"]["jaxmc"]
+    comparable = "values" in new["kernel"] and (
+        new["kernel"]["users"] or old["versions"]["jaxmc"] == new["versions"]["jaxmc"]
+    )
     if _reprogrammed(old, new, "kernel") or (comparable and _agreeing(old, new, "kernel", slack=100).mean() < 0.75):
         return ["the kernel takes other steps: its code differs, or that of a function given to it"]
     return []
 
 
-def _function_probes(request: "Request", kernel: Kernel, positions: list[Any] | None) -> dict[str, Any]:
-    model, start = request.setup.model, request.setup.position(0)
-    positions, structure = positions or _scattered(request.setup, kernel), jax.tree.structure(start)
-
-    def probed(given: Callable[[Any], Any]) -> dict[str, Any]:
-        def function(arrays: Any, position: Any) -> Any:
-            return jax.tree.map(jnp.asarray, given(arrays)(position))
-
-        program = compile_in_background(function, model.arrays, start, options=RUN_ONCE_OPTIONS).result()
-        results = [program(model.arrays, jax.tree.unflatten(structure, leaves)) for leaves in positions]
-        traced = jax.make_jaxpr(function)(model.arrays, start)
-        return {
-            "calls_back": callbacks.calls_back(traced),
-            "names": leaf_names(results[0]),
-            "values": _table([jax.tree.leaves(result) for result in results]),
-            "program": dataflow_digest(traced),
-        }
-
-    track, floats = request.track, [leaf for leaf in (*positions[0], *model.arrays) if is_float(leaf)]
-    single = jax.dtypes.canonicalize_dtype(float).itemsize < 8 or any(leaf.dtype.itemsize < 8 for leaf in floats)
-    return {
-        "versions": {"jax": jax.__version__, "jaxmc": _own_version()},
-        "positions": positions,
-        "tolerance": 1e-4 if single else 1e-9,
-        "model": probed(model.density),
-        "track": None if track is None else probed(lambda arrays: with_data(track, model.assemble(arrays))),
-    }
-
-
-def _scattered(setup: Setup, kernel: Kernel) -> list[Any]:
-    """The leaves of a few positions near the start and far from it."""
+def scattered(setup: Setup, kernel: Kernel) -> list[Position]:
+    """A few positions near the start and far from it."""
 
     def disperse(kernel: Kernel, arrays: Any, number: Any, spread: Any, position: Any) -> Any:
         key = step_key(jnp.ones(2, jnp.uint32), number, number)
         moved = kernel.disperse(key, setup.model.density(arrays), position, spread)
         return jax.tree.map(lambda new, like: jnp.asarray(new, like.dtype), moved, position)
 
-    shared, count = (jax.tree.map(host_array, kernel), setup.model.arrays), len(jax.tree.leaves(setup.positions)[0])
+    shared, count = (host_arrays(kernel), setup.model.arrays), len(jax.tree.leaves(setup.positions)[0])
     inputs = [(*shared, np.uint32(n), spread, setup.position(n % count)) for n, spread in enumerate(_SPREADS)]
-    program = compile_in_background(disperse, *inputs[0], options=RUN_ONCE_OPTIONS).result()
-    return [[np.asarray(leaf) for leaf in jax.tree.leaves(program(*each))] for each in inputs]
+    program = compile_in_background(disperse, *inputs[0], options=RUN_ONCE).result()
+    return [program(*each) for each in inputs]
 
 
-def _changed_functions(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+def changed_functions(old: Behaviour, new: Behaviour) -> list[str]:
     if not (same := _agreeing(old, new, "model")).all():
         was, now = (side["model"]["values"][same.argmin(), 0] for side in (old, new))
         return [f"the model's log-density at a stored position was {was:.10g}, and is now {now:.10g}"]
@@ -163,11 +169,11 @@ def _changed_functions(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[s
         or not _agreeing(old, new, "track").all()
         or _reprogrammed(old, new, "track")
     ):
-        return ["track gives other values"]
+        return ["track, or the first density of a population, gives other values"]
     return []
 
 
-def _agreeing(old: Mapping[str, Any], new: Mapping[str, Any], name: str, slack: float = 1) -> np.ndarray:
+def _agreeing(old: Behaviour, new: Behaviour, name: str, slack: float = 1) -> np.ndarray:
     was, now, tolerance = old[name]["values"], new[name]["values"], slack * new["tolerance"]
     if new[name].get("calls_back") and old["versions"] == new["versions"]:
         tolerance *= _CALLBACK_STRICTNESS
@@ -176,33 +182,15 @@ def _agreeing(old: Mapping[str, Any], new: Mapping[str, Any], name: str, slack: 
     return np.isclose(was[: len(now)], now[: len(was)], rtol=tolerance, atol=tolerance, equal_nan=True).all(axis=1)
 
 
-def _reprogrammed(old: Mapping[str, Any], new: Mapping[str, Any], name: str) -> bool:
+def _reprogrammed(old: Behaviour, new: Behaviour, name: str) -> bool:
     return old["versions"] == new["versions"] and old[name]["program"] != new[name]["program"]
-
-
-def require_same_on_all_hosts(request: "Request", chains: Chains, kernel: Kernel) -> None:
-    """Processes that were given different models or data would pool their draws into a wrong answer."""
-    hosts = request.placement.hosts
-
-    def refuse(changes: list[str]) -> None:
-        if changes:
-            raise JaxmcError(
-                f"Every process must make the same call, but against process 0, {'; '.join(changes[:6])}. For "
-                "separate runs, pass devices=jax.local_devices()."
-            )
-
-    own = facts(request) | {"call": {"the length": repr(request.length), "directory": repr(bool(request.directory))}}
-    first = hosts.lead(lambda: own)
-    hosts.each(lambda: refuse(changed_facts(first, own)))
-    probes = _function_probes(request, kernel, None)
-    first = hosts.lead(lambda: probes)
-    probes = _function_probes(request, kernel, first["positions"])
-    hosts.each(lambda: refuse(_changed_functions(first, probes)))
 
 
 @functools.cache
 def _own_version() -> str:
     """With a digest of the source, since two states of the code can share a version number."""
+    from importlib import metadata
+
     try:
         number = metadata.version("jaxmc")
     except metadata.PackageNotFoundError:

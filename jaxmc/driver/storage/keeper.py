@@ -1,190 +1,142 @@
-"""A job's dealings with its directory: what it finds there, whether it may go on from it, and saving."""
+"""A run's dealings with its directory: what it finds there, whether it may go on from it, and when to save.
 
+The run's state comes and goes as one plain record, a dict of numbers, text and arrays. Only the first host touches the
+directory. With no directory, a keeper finds nothing and saves nothing.
+"""
+
+import functools
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
-from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.driver.engine.tiles import Tiling
-from jaxmc.driver.load import open_sink
-from jaxmc.driver.records import Schema, Streamed
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import PyTree
+from jaxmc.driver.engine.hosts import Hosts
 from jaxmc.driver.storage import identity
 from jaxmc.driver.storage.directory import Checkpoint, Directory
-from jaxmc.driver.storage.leaves import forms, named_leaves, refilled
-
-if TYPE_CHECKING:
-    from jaxmc.driver.job import Job, Request
+from jaxmc.driver.storage.identity import Behaviour, Facts
+from jaxmc.driver.storage.leaves import forms, refilled
 
 _SHORTEST_INTERVAL, _USUAL_INTERVAL = 1.0, 60.0  # seconds
 _SAVING_SHARE = 0.02
 
 
 class Keeper:
-    """Only the first host touches the directory while the job runs."""
+    """Of a call to `method`, whose `facts()` tell it from others. `answers(record)` says that nothing is left to do."""
 
-    def __init__(self, request: "Request") -> None:
-        self.request, self.hosts = request, request.placement.hosts
-        self.directory, self.facts = Directory(request.directory), identity.facts(request)
+    def __init__(
+        self,
+        path: Any,
+        hosts: Hosts,
+        method: str,
+        facts: Callable[[], Facts],
+        answers: Callable[[Checkpoint], bool] = lambda record: record["finished"],
+    ) -> None:
+        self.directory: Any = None if path is None else Directory(path)
+        self.hosts, self.method, self.facts, self._answers = hosts, method, functools.cache(facts), answers
         self.found: Checkpoint | None = None
         self.notes: list[str] = []
-        self.began = self.next_save = time.monotonic()
+        self._began = self._next_save = time.monotonic()
 
     def open(self) -> None:
         """Take the directory, and refuse it at once if the arguments are another run's."""
-        self.found = self.hosts.lead(self._find)
-        if self.directory.damaged:
-            self.notes.append(f"Checkpoint {self.directory.damaged[0]} was damaged; the run went on from before it.")
-        if self.found:
-            self.hosts.each(self._check_arguments)
+        if self.hosts.size > 1:
+            own = self.facts() | {"call": {"directory": repr(bool(self.directory))}}
+            first = self.hosts.lead(lambda: own)
+            self.hosts.each(lambda: _refuse_hosts(identity.changed_facts(first, own)))
+        if self.directory:
+            self.found = found = self.hosts.lead(self._find)
+            if self.directory.damaged:
+                self.notes.append(
+                    f"Checkpoint {self.directory.damaged[0]} was damaged; the run went on from before it."
+                )
+            if found:
+                if (method := found.get("method", "sample")) != self.method:
+                    self._refuse([f"the method was {method}, and is now {self.method}"])
+                self._refuse(identity.changed_facts(found["facts"], self.facts()))
 
     def close(self) -> None:
-        self.directory.release()
+        if self.directory:
+            self.directory.release()
 
     def _find(self) -> Checkpoint | None:
-        if self.directory.holds_a_run() and self._answers(checkpoint := self.directory.read()):
-            return checkpoint  # nothing will be written, so not even a lock
+        if self.directory.holds_a_run() and self.answered(record := self.directory.read()):
+            return record  # nothing will be written, so not even a lock
         self.directory.claim()
         return self.directory.read()
 
-    def _answers(self, checkpoint: Checkpoint | None) -> bool:
+    def answered(self, record: Checkpoint | None) -> bool:
         """Whether this is the end of the very run that is asked for."""
-        return bool(
-            checkpoint and checkpoint["problems"] is not None and checkpoint["length"] == [*self.request.length]
-        )
+        return record is not None and record.get("method", "sample") == self.method and self._answers(record)
 
-    def _check_arguments(self) -> None:
-        assert self.found is not None
-        self._refuse(identity.changed_facts(self.found["facts"], self.facts))
-        if (drawn := self.found["record"]["drawn"]) > self.request.length.cap:
-            raise JaxmcError(
-                f"{self.directory.path} holds {drawn:,} draws a chain, and this call asks for at most "
-                f"{self.request.length.cap:,}. Ask for num_draws={drawn} or more, or open it with jaxmc.load."
-            )
+    def require_same(self, probe: Callable[[Behaviour | None], Behaviour]) -> None:
+        """Refuse functions that differ from the stored run's, or between hosts. `probe(old)` uses `old`'s inputs."""
+        old = self.found["behaviour"] if self.found else None
+        if self.directory or self.hosts.size > 1:
+            self.behaviour = probe(old)
+        if self.hosts.size > 1:
+            own = probe(first := self.hosts.lead(lambda: self.behaviour))
+            self.hosts.each(lambda: _refuse_hosts(identity.changed_functions(first, own)))
+        if old:
+            self.hosts.each(lambda: self._refuse(identity.changed_behaviour(old, self.behaviour)))
+            if (versions := old["versions"]) != self.behaviour["versions"] and not self.answered(self.found):
+                self.notes.append(
+                    f"The run began under jax {versions['jax']} and jaxmc {versions['jaxmc']}, and went on under other "
+                    "versions. Its draws are valid, but need not be bit for bit those of an unbroken run."
+                )
+            self._schedule(0.0)
 
     def _refuse(self, changes: list[str]) -> None:
         if changes:
+            hint = " jaxmc.load opens it as it is." * (self.method == "sample")
             more = f"; and {len(changes) - 6} more" if len(changes) > 6 else ""
             raise JaxmcError(
                 f"{self.directory.path} holds a different run: {'; '.join(changes[:6])}{more}. Undo the change to go "
-                "on with that run, or choose another directory. jaxmc.load opens it as it is."
+                f"on with that run, or choose another directory.{hint}"
             )
 
-    @property
-    def tiling(self) -> Tiling | None:
-        """The stored run's, because rounding depends on it."""
-        stored = self.found["tiling"] if self.found else {}
-        return Tiling(**stored) if {"width", "axis"} <= set(stored) <= set(Tiling._fields) else None
+    def restored(self, template: PyTree, name: str, first_axis: int | None = None) -> PyTree:
+        """`template` with the leaves found under `name`. Their shapes must be its own from `first_axis` on."""
+        assert self.found is not None
+        tree = refilled(template, self.found[name])
+        if tree is None or (first_axis is not None and forms(tree, first_axis) != forms(template, first_axis)):
+            self.outdated(f"the form of its {name}")
+        return tree
 
-    @property
-    def units(self) -> Any:
-        """The stored run's, because its states are in them."""
-        return self.found.get("units") if self.found else None
-
-    def attach(self, job: "Job") -> list[Problem] | None:
-        """Bring a job whose chains are at their starts to where the run stands. If that is its end, its problems."""
-        request, chains, found = job.request, job.chains, self.found
-        self.plan = [job.warmup.pilots, *job.warmup.lengths]
-        self.behaviour = identity.behaviour(request, chains, job.warm.kernel, found and found["behaviour"])
-        schema = Schema.of(
-            chains.layout, request.num_chains, request.thin, request.length.cap, padded=job.warm.kernel.padded
-        )
-        if found is None:
-            self.sink = open_sink(self.directory, schema, request.keep_draws)
-            job.record = Streamed(chains.layout, chains.tiling.axis, self.sink, self._perform)
-            self.save(job)
-            return None
-
-        self.hosts.each(lambda: self._refuse(identity.changed_behaviour(found["behaviour"], self.behaviour)))
-        stored = Schema.from_plain(found["schema"], schema.structure)
-        self.sink = open_sink(self.directory, stored, request.keep_draws, found["record"])
-        self.hosts.lead(self.sink.verify)
-        job.record = Streamed(chains.layout, chains.tiling.axis, self.sink, self._perform)
-        if stored.stats != schema.stats or stored.leaves != schema.leaves:
-            self._outdated("the recorded statistics")
-        self._restore(job, found)
-        if self._answers(found):
-            return [Problem(*problem) for problem in found["problems"]]
-        if (versions := found["behaviour"]["versions"]) != self.behaviour["versions"]:
-            self.notes.append(
-                f"The run began under jax {versions['jax']} and jaxmc {versions['jaxmc']}, and went on under other "
-                "versions. Its draws are valid, but need not be bit for bit those of an unbroken run."
-            )
-        self._perform(self.sink.publish)  # the last process may have ended just before this
-        self._schedule(0.0)
-        return None
-
-    def _restore(self, job: "Job", found: Checkpoint) -> None:
-        warming = not found["warmed"]
-        if self.tiling is None or (warming and found["plan"] != self.plan):
-            self._outdated("the plan of the warm-up and the tiles")
-        template = job.warm if warming else job.warm._replace(memory=None)
-        warm, states = refilled(template, found["warm"]), refilled(starts := job.chains.states(), found["states"])
-        if warm is None or forms(warm.kernel, 0) != forms(template.kernel, 0):
-            self._outdated("the kernel's settings or the tuner's memory")
-        if forms(states, 1) != forms(starts, 1):
-            self._outdated("the kernel's state")
-        job.chains.place(states)
-        job.warm, job.warmed, job.groups = warm, not warming, found["groups"]
-        same_length = found["length"] == [*self.request.length]
-        job.wanted = found["wanted"] if same_length else max(job.wanted, found["record"]["drawn"])
-        self.notes = [*found["storage_notes"], *self.notes]
-        for phase, seconds in found["timings"].items():
-            job.timings[phase] = job.timings.get(phase, 0.0) + seconds
-
-    def _outdated(self, what: str) -> NoReturn:
+    def outdated(self, what: str) -> NoReturn:
         assert self.found is not None
         raise JaxmcError(
             f"The run in {self.directory.path} cannot go on under this version of the code, which differs from its "
-            f"checkpoint in {what}. Nothing is lost: jaxmc.load opens the draws so far, and jaxmc "
-            f"{self.found['behaviour']['versions']['jaxmc']}, which wrote them, can go on."
+            f"checkpoint in {what}. Nothing is lost: jaxmc {self.found['behaviour']['versions']['jaxmc']}, which wrote "
+            "it, can go on, and jaxmc.load opens the draws of `sample`."
         )
 
     @property
     def due(self) -> bool:
-        return time.monotonic() >= self.next_save
+        return self.directory is not None and time.monotonic() >= self._next_save
 
-    def save(self, job: "Job", problems: list[Problem] | None = None) -> None:
-        """Draws first, then the checkpoint that counts them. With `problems`, the run is finished."""
-        began = time.monotonic()
-        job.record.flush()
-        checkpoint = {
-            "facts": self.facts,
-            "behaviour": self.behaviour,
-            "schema": self.sink.schema.plain(),
-            "keep_draws": self.request.keep_draws,
-            "record": self.sink.state,
-            "length": self.request.length,
-            "wanted": job.wanted,
-            "tiling": job.chains.tiling._asdict(),
-            "units": job.request.setup.units,
-            "plan": self.plan,
-            "warmed": job.warmed,
-            # The tuner's memory can be far larger than the chains, and has no use after warm-up.
-            "warm": named_leaves(job.warm._replace(memory=None) if job.warmed else job.warm),
-            "states": named_leaves(job.chains.states()),
-            "groups": job.groups,
-            "notes": job.notes(),
-            "storage_notes": self.notes,
-            "timings": job.timings,
-            "problems": None if problems is None else [[problem.kind, problem.message] for problem in problems],
-        }
+    def save(self, record: Callable[[], Checkpoint]) -> None:
+        """Write `record()`. Saves are spaced to take a small share of the time, that of making the record included."""
+        if self.directory and not self.answered(self.found):
+            began = time.monotonic()
+            whole = {"method": self.method, "facts": self.facts(), "behaviour": self.behaviour, **record()}
+            self.perform(lambda: self.directory.write(whole))
+            self._schedule(time.monotonic() - began)
 
-        def write() -> None:
-            self.sink.sync()
-            self.directory.write(checkpoint)
-            self.sink.publish()
-
-        self._perform(write)
-        self._schedule(time.monotonic() - began)
-
-    def share(self) -> None:
-        """Let the other hosts read what the first has written."""
-        self.sink.state = self.hosts.lead(lambda: self.sink.state)
+    def perform(self, write: Callable[[], None]) -> None:
+        """Write on the first host. A failure reaches all of them, and says what it means for the run."""
+        self.hosts.lead(self.directory.writing()(write))
 
     def _schedule(self, cost: float) -> None:
         now = time.monotonic()
-        growing = min((now - self.began) / 20, _USUAL_INTERVAL)
-        self.next_save = now + max(_SHORTEST_INTERVAL, growing, cost / _SAVING_SHARE)
+        growing = min((now - self._began) / 20, _USUAL_INTERVAL)
+        self._next_save = now + max(_SHORTEST_INTERVAL, growing, cost / _SAVING_SHARE)
 
-    def _perform(self, write: Callable[[], None]) -> None:
-        self.hosts.lead(self.directory.writing()(write))
+
+def _refuse_hosts(changes: list[str]) -> None:
+    """Processes that were given different models or data would pool their draws into a wrong answer."""
+    if changes:
+        raise JaxmcError(
+            f"Every process must make the same call, but against process 0, {'; '.join(changes[:6])}. For separate "
+            "runs, pass devices=jax.local_devices()."
+        )

@@ -1,0 +1,36 @@
+"""The one place where XLA's options are chosen. They apply on a CPU, and change only speed and rounding."""
+
+from typing import Any
+
+import jax
+
+Options = dict[str, Any]
+
+TINY = 256
+"""The most elements in the largest array of a chain that counts as tiny."""
+
+LARGE_ARRAYS: Options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False}
+"""For any long loop. The cores go to separate tiles of chains, not to parts of one product."""
+SMALL_ARRAYS = LARGE_ARRAYS | {"xla_cpu_experimental_ynn_fusion_type": ""}
+"""For loops over small arrays, where calls to the YNNPACK library cost more than they save."""
+# Before jaxlib 0.12 there is a quicker code generator, which is as good for tiny arrays.
+_QUICK_EMITTERS: Options = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
+RUN_ONCE = _QUICK_EMITTERS | {"xla_backend_optimization_level": 0}
+"""For programs that take longer to compile than to run."""
+
+
+def for_tiles(width: int) -> Options:
+    """For tiles of this many chains."""
+    return LARGE_ARRAYS if width == 1 else SMALL_ARRAYS
+
+
+def for_chunk(width: int, largest_array: int, *, leapfrog: bool) -> Options:
+    """For the loop of `sample`. Since they can change rounding, they never depend on a run's length."""
+    tiny = largest_array <= TINY
+    options = for_tiles(width) | (_QUICK_EMITTERS if tiny else {})
+    if not leapfrog:
+        return options
+    # XLA would make one function of the whole loop, which suits scalar work but compiles on one core only.
+    options |= {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+    # A few chains of a tiny model are done in a small part of the time that they take to compile.
+    return options | {"xla_backend_optimization_level": 1} if tiny and 1 < width <= 8 else options

@@ -1,0 +1,119 @@
+"""The checkpoints of `sample`: what goes into one, and how a run is brought back to it."""
+
+import functools
+
+import numpy as np
+
+from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.kernel import Kernel
+from jaxmc.driver.engine.chains import Chains
+from jaxmc.driver.engine.tiles import Tiling
+from jaxmc.driver.load import open_sink
+from jaxmc.driver.records import Schema, Streamed
+from jaxmc.driver.request import Request, Standing
+from jaxmc.driver.storage import identity
+from jaxmc.driver.storage.directory import Checkpoint
+from jaxmc.driver.storage.keeper import Keeper
+from jaxmc.driver.storage.leaves import forms, named_leaves, refilled
+
+
+class Checkpoints(Keeper):
+    def __init__(self, request: Request) -> None:
+        def facts() -> identity.Facts:
+            sizes = {name: vars(request)[name] for name in ("num_chains", "num_warmup", "thin", "keep_draws")}
+            sizes["track"] = request.track and (lambda: None)  # the probes tell one function from another
+            return identity.facts_of_setup(request.setup, request.kernel, request.seed, sizes)
+
+        def answers(record: Checkpoint) -> bool:
+            return record["problems"] is not None and record["length"] == [*request.length]
+
+        super().__init__(request.directory, request.placement.hosts, "sample", facts, answers)
+        self.request = request
+
+    def open(self) -> None:
+        super().open()
+        if self.hosts.lead(lambda: repr(self.request.length)) != repr(self.request.length):
+            raise JaxmcError("Every process must make the same call, but against process 0, the length differs.")
+        if self.found and (drawn := self.found["record"]["drawn"]) > self.request.length.cap:
+            raise JaxmcError(
+                f"{self.directory.path} holds {drawn:,} draws a chain, and this call asks for at most "
+                f"{self.request.length.cap:,}. Ask for num_draws={drawn} or more, or open it with jaxmc.load."
+            )
+
+    @property
+    def tiling(self) -> Tiling | None:
+        """The stored run's, because rounding depends on it."""
+        stored = self.found["tiling"] if self.found else {}
+        return Tiling(**stored) if {"width", "axis"} <= set(stored) <= set(Tiling._fields) else None
+
+    @property
+    def units(self) -> np.ndarray | None:
+        """The stored run's, because its states are in them."""
+        return self.found.get("units") if self.found else None
+
+    def check(self, chains: Chains, kernel: Kernel) -> None:
+        """`require_same`, for chains that stand at their starts."""
+        self.require_same(functools.partial(identity.behaviour_of_chains, chains, kernel, self.request.track))
+
+    def open_record(self, chains: Chains, plan: list[int], *, padded: bool) -> Streamed:
+        """Where the draws go. `plan` describes the warm-up."""
+        request, found, self.plan = self.request, self.found, plan
+        schema = stored = Schema.of(chains.layout, request.num_chains, request.thin, request.length.cap, padded=padded)
+        if found:
+            stored = Schema.from_plain(found["schema"], schema.structure)
+        self.sink = open_sink(self.directory, stored, request.keep_draws, found and found["record"])
+        if found:
+            self.hosts.lead(self.sink.verify)
+            if stored.stats != schema.stats or stored.leaves != schema.leaves:
+                self.outdated("the recorded statistics")
+            if not self.answered(found):
+                self.perform(self.sink.publish)  # the last process may have ended just before this
+        return Streamed(chains.layout, chains.tiling.axis, self.sink, self.perform)
+
+    def restore(self, found: Checkpoint, standing: Standing, chains: Chains) -> None:
+        """Bring `standing` and `chains` from the start of the run to where it stands."""
+        self.notes = [*found["storage_notes"], *self.notes]
+        for phase, seconds in found["timings"].items():
+            standing.timings[phase] = standing.timings.get(phase, 0.0) + seconds
+        template = standing.warm._replace(memory=None) if found["warmed"] else standing.warm
+        warm = refilled(template, found["warm"])
+        fits = warm is not None and forms(warm.kernel, 0) == forms(template.kernel, 0) and self.tiling is not None
+        if not found["warmed"] and not (fits and found["plan"] == self.plan):
+            self.notes.append(
+                "The run was stopped in a warm-up that this version plans otherwise, so that began again."
+            )
+            return
+        if not fits:
+            self.outdated("the kernel's settings or the tiles")
+        chains.place(self.restored(chains.states(), "states", 1))
+        standing.warm, standing.warmed, standing.groups = warm, found["warmed"], found["groups"]
+        same_length = found["length"] == [*self.request.length]
+        standing.wanted = found["wanted"] if same_length else max(standing.wanted, found["record"]["drawn"])
+
+    def write(self, standing: Standing, chains: Chains, notes: list[str], problems: list[Problem] | None) -> None:
+        """Draws first, then the checkpoint that counts them. With `problems`, the run is finished."""
+
+        def record() -> Checkpoint:
+            self.perform(self.sink.sync)
+            return {
+                "schema": self.sink.schema.plain(),
+                "keep_draws": self.request.keep_draws,
+                "record": self.sink.state,
+                "length": self.request.length,
+                "wanted": standing.wanted,
+                "tiling": chains.tiling._asdict(),
+                "units": chains.setup.units,
+                "plan": self.plan,
+                "warmed": standing.warmed,
+                # The tuner's memory can be far larger than the chains, and has no use after warm-up.
+                "warm": named_leaves(standing.warm._replace(memory=None) if standing.warmed else standing.warm),
+                "states": named_leaves(chains.states()),
+                "groups": standing.groups,
+                "notes": notes,
+                "storage_notes": self.notes,
+                "timings": standing.timings,
+                "problems": None if problems is None else [[problem.kind, problem.message] for problem in problems],
+            }
+
+        self.save(record)
+        self.perform(self.sink.publish)

@@ -1,0 +1,122 @@
+"""A function compiled for one tile of chains, and run on any number of them: on every core, device and host.
+
+Each device runs whole tiles, with the program that a single device would run, so none waits for another within a call.
+Between calls every host can get every chain's results.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxmc.core.trees import PyTree, taken
+from jaxmc.core.xla.batching import ChainFunction
+from jaxmc.core.xla.compilation import compile_in_background
+from jaxmc.core.xla.options import Options
+from jaxmc.driver.engine.cores import on_cores
+from jaxmc.driver.engine.devices import Placement
+from jaxmc.driver.engine.hosts import Hosts
+from jaxmc.driver.engine.tiles import Tiling
+
+Batch: TypeAlias = PyTree
+"""The chains of one call: a tile, or with several devices a stack of one tile for each."""
+
+
+class Program:
+    """`function(shared, own)` of a tile, traced now and compiled in the background. `own` is an example of one chain's.
+
+    With no `placement` it runs on this process's default device.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[PyTree, PyTree], PyTree],
+        shared: PyTree,
+        own: PyTree,
+        tiling: Tiling,
+        options: Options,
+        placement: Placement | None = None,
+    ) -> None:
+        self.tiling, own = tiling, tiling.tile(own)
+        self.devices, self.hosts = (len(placement.local), placement.hosts) if placement else (1, Hosts())
+        self._everywhere = None
+        if placement and self.devices > 1:
+            mesh = Mesh(np.array(placement.local), ("tiles",))
+            function, self._everywhere = on_each_device(function, mesh), NamedSharding(mesh, PartitionSpec())
+            shared = _placed(shared, (), self._everywhere)
+            own = _placed(own, (self.devices,), NamedSharding(mesh, PartitionSpec("tiles")))
+        self.compiled = compile_in_background(function, shared, own, options=options)
+
+    @classmethod
+    def of(
+        cls, function: ChainFunction, tiling: Tiling, options: Options, placement: Placement | None = None
+    ) -> "Program":
+        """From one chain's function."""
+        tiled = functools.partial(function, axis=tiling.axis, in_turn=tiling.in_turn)
+        return cls(tiled, *function.arguments, tiling, options, placement)
+
+    def __call__(self, shared: PyTree, own: Batch) -> Batch:
+        return self.compiled.result()(shared, own)
+
+    def run(
+        self,
+        shared: PyTree,
+        own: PyTree,
+        *,
+        keep: Callable[[PyTree], PyTree] = lambda result: result,
+        seconds: float = 1.0,
+    ) -> PyTree:
+        """What `keep` takes of the results, in NumPy. It and `own` have all the chains first."""
+        batches = self.split(own)
+
+        def one(number: int) -> Batch:
+            return jax.tree.map(np.asarray, keep(self(shared, batches[number])))
+
+        return self.join(on_cores(one, len(batches), seconds=seconds), len(jax.tree.leaves(own)[0]))
+
+    def held(self, shared: PyTree) -> PyTree:
+        """`shared` on every device, so that it need not be sent again with each call."""
+        return jax.device_put(shared, self._everywhere)
+
+    def share(self, chains: int) -> int:
+        """How many of these chains each host runs, with the copies of the first ones that fill up its last call."""
+        batch = self.tiling.width * self.devices
+        return -(-chains // (batch * self.hosts.size)) * batch
+
+    def split(self, tree: PyTree) -> list[Batch]:
+        """This host's batches of a pytree that has all the chains first."""
+        if self.devices * self.hosts.size == 1:
+            return self.tiling.split(tree)
+        share = self.share(chains := len(jax.tree.leaves(tree)[0]))
+        tiles = self.tiling.split(taken(tree, (self.hosts.rank * share + np.arange(share)) % chains))
+        groups = [tiles[first : first + self.devices] for first in range(0, len(tiles), self.devices)]
+        return [jax.tree.map(lambda *each: np.stack(each), *group) for group in groups] if self.devices > 1 else tiles
+
+    def tiles(self, batch: Batch) -> list[PyTree]:
+        """In NumPy."""
+        batch = jax.tree.map(np.asarray, batch)
+        return [taken(batch, device) for device in range(self.devices)] if self.devices > 1 else [batch]
+
+    def join(self, batches: list[Batch], chains: int) -> PyTree:
+        """The inverse of `split`, in NumPy and on every host."""
+        tiles = [tile for batch in batches for tile in self.tiles(batch)]
+        if self.hosts.size > 1:
+            # Through tiles again, the arrays get the order in memory, and so the rounding, that they have on one host.
+            tiles = self.tiling.split(self.hosts.concatenate(self.tiling.join(tiles, self.share(chains))))
+        return self.tiling.join(tiles, chains)
+
+
+def on_each_device(function: Callable[[PyTree, PyTree], PyTree], mesh: Any) -> Callable[[PyTree, Batch], Batch]:
+    def of_a_stack(shared: PyTree, own: Batch) -> Batch:
+        return taken(function(shared, taken(own, 0)), None)
+
+    # Gradients were taken before the function came here, so none is summed across devices.
+    whole, stacked = PartitionSpec(), PartitionSpec(*mesh.axis_names)
+    return jax.shard_map(of_a_stack, mesh=mesh, in_specs=(whole, stacked), out_specs=stacked, check_vma=False)
+
+
+def _placed(tree: PyTree, leading: tuple[int, ...], sharding: NamedSharding) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*leading, *leaf.shape), leaf.dtype, sharding=sharding), tree)

@@ -1,0 +1,58 @@
+"""What every method does between its calls to compiled code: show progress, save, and heed Ctrl-C and SIGTERM."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from jaxmc.driver.engine.devices import Placement
+from jaxmc.driver.engine.progress import Progress
+from jaxmc.driver.engine.signals import HeldSignals
+
+
+class Store(Protocol):
+    """`storage.keeper.Keeper`, as far as the engine needs to know it."""
+
+    directory: Any
+
+    @property
+    def due(self) -> bool: ...
+
+    def open(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Supervisor(contextlib.ExitStack):
+    """Enter it around a whole run, and its `signals` around the part that can stop in good order."""
+
+    def __init__(self, placement: Placement, progress: bool | None, store: Store) -> None:
+        super().__init__()
+        self.hosts, self.store, self._progress_wanted = placement.hosts, store, progress
+        self.signals = HeldSignals(terminate=store.directory is not None)
+        self.stopping = False
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as opened:
+            opened.callback(self.store.close)
+            self.store.open()
+            self.progress = Progress(self._progress_wanted if self.hosts.rank == 0 else False)
+            opened.callback(self.progress.close)
+            self.push(opened.pop_all())
+        return self
+
+    def pause(self, phase: str, done: int, total: int | None, save: Callable[[], None]) -> bool:
+        """Say that `done` steps are taken; `save` if it is time; and return whether to stop. All hosts agree."""
+        self.progress.update(phase, done, total)
+        received, due = self.hosts.gather(np.array([self.signals.received, self.store.due])).max(axis=0).tolist()
+        self.signals.received, self.stopping = received or self.signals.received, bool(received)
+        if due or self.stopping:
+            save()
+        return self.stopping
+
+    def advice(self) -> str:
+        """For the message of a run that was stopped."""
+        return (
+            "Run the same call again to go on." if self.store.directory else "With a `directory`, a run can be resumed."
+        )
