@@ -75,6 +75,15 @@ def test_priors_that_reach_invalid_parameters_are_cut_off_there():
     assert_follows(run.draws["rate"], stats.truncnorm(2, np.inf, loc=-2))
 
 
+def test_leaving_the_valid_region_is_no_divergence():
+    """The gradient is NaN there. The likelihood is in proportion to the weight plus an offset."""
+    with pm.Model() as model:
+        weight = pm.Flat("weight", initval=0.5)
+        pm.NormalMixture("y", pm.math.stack([weight, 1 - weight]), mu=[0, 1], sigma=1, observed=0)
+    weights, offset = jaxmc.sample(**jaxmc.from_pymc(model)).draws["weight"], 1 / np.expm1(0.5)
+    assert_follows((weights + offset) ** 2, stats.uniform(offset**2, 1 + 2 * offset))
+
+
 def test_a_model_that_turns_its_checks_off_has_none():
     logdensity = jaxmc.from_pymc(built(zoo.poisson, check_bounds=False))["logdensity"]
     assert logdensity({"rate": -1.0}) == pytest.approx(stats.norm.logpdf(-2) + 3)

@@ -72,7 +72,9 @@ class Dynamics(GradientKernel):
         initial, log_u = random.normal_and_log_uniform(key, self.momentum_size(size), start.position.dtype)
 
         def kick(momentum: Array, point: GradientState, time: Array) -> tuple[Array, Array]:
-            force = self.metric.whiten_gradient(point.gradient)
+            # Outside the support the gradient is often NaN, which would pass for a blow-up.
+            undefined = jnp.isnan(point.gradient) & (point.logdensity == -jnp.inf)
+            force = self.metric.whiten_gradient(jnp.where(undefined, 0, point.gradient))
             return self.kick(
                 momentum, jnp.pad(force, (0, momentum.size - size)) if momentum.size > size else force, time
             )
