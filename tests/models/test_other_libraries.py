@@ -1,13 +1,17 @@
 """One model with closed-form answers, in each library. Its supports are positive, simplex, and one that moves."""
 
+import shutil
 import subprocess
 import sys
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxmc
+from tests.models import stored_models
 from tests.models.libraries import assert_follows, library
 
 COUNTS, LABELS = np.array([3, 1, 4, 2]), np.array([0, 0, 2, 0, 1])
@@ -79,6 +83,16 @@ def test_pymc_posterior():
         jaxmc.from_pymc(model)
     with pytest.raises(jaxmc.JaxmcError, match="needs a pymc.Model"):
         jaxmc.from_pymc(lambda: None)
+
+
+@pytest.mark.parametrize("name", ["numpyro", "pymc"])
+def test_a_run_that_the_first_release_began_goes_on(name, tmp_path):
+    library(name)
+    directory = shutil.copytree(Path(__file__).parent / "stored" / name, tmp_path / name)
+    with warnings.catch_warnings(action="ignore", category=jaxmc.SamplingWarning):
+        before, after = jaxmc.load(directory), stored_models.sample(name, directory, 40)
+    assert before.stats["lp"].shape == (4, 20) and after.stats["lp"].shape == (4, 40)
+    np.testing.assert_array_equal(after.stats["lp"][:, :20], before.stats["lp"])
 
 
 @pytest.mark.parametrize("name", ["numpyro", "pymc"])

@@ -179,6 +179,8 @@ def _agreeing(old: Behaviour, new: Behaviour, name: str, slack: float = 1) -> np
         tolerance *= _CALLBACK_STRICTNESS
     if was.shape[1] != now.shape[1]:
         return np.zeros(1, bool)
+    if name == "model":  # a chain rejects NaN as it does −∞
+        was, now = (np.where(np.isnan(values), -np.inf, values) for values in (was, now))
     return np.isclose(was[: len(now)], now[: len(was)], rtol=tolerance, atol=tolerance, equal_nan=True).all(axis=1)
 
 

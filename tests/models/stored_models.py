@@ -1,0 +1,37 @@
+"""The calls with which the first release made the runs in `stored/`. Never change them.
+
+Each prior reaches negative rates, which the data rule out. That release's density was NaN there.
+"""
+
+import numpy as np
+
+import jaxmc
+
+COUNTS = np.array([3, 1, 4, 2])
+
+
+def from_numpyro():
+    import numpyro
+    import numpyro.distributions as dist
+
+    def model(columns, *, prior):
+        rate = numpyro.sample("rate", dist.Normal(prior, 1))
+        numpyro.deterministic("wait", 1 / rate)
+        numpyro.sample("noise", dist.HalfNormal())
+        numpyro.sample("y", dist.Poisson((1 + rate) * columns["exposure"]), obs=columns["counts"])
+
+    return jaxmc.from_numpyro(model, {"exposure": np.ones(4), "counts": COUNTS}, prior=0.5)
+
+
+def from_pymc():
+    import pymc as pm
+
+    with pm.Model() as model:
+        pm.HalfNormal("noise")
+        pm.Poisson("y", 1 + pm.Normal("rate", 0, 1), observed=COUNTS)
+    return jaxmc.from_pymc(model)
+
+
+def sample(library, directory, draws):
+    converted = {"numpyro": from_numpyro, "pymc": from_pymc}[library]()
+    return jaxmc.sample(**converted, num_chains=4, num_draws=draws, keep_draws=False, directory=directory)
