@@ -14,6 +14,7 @@ from jaxmc.core.errors import Problem
 from jaxmc.core.trees import leaf_names
 from jaxmc.driver import export
 from jaxmc.driver.run import Run
+from jaxmc.driver.scalars import as_real
 
 _PIECE_VALUES = 2**21
 
@@ -34,7 +35,7 @@ def write_posterior(folder: Path, run: Run, naming: Export, log_likelihood: Call
             for group, values in groups.items():
                 for name, array in _variables(group, values).items():
                     _copy(array, file[group], name, tree[group][name].dims)
-    renamed = zip(leaf_names(run.draws), _variables("posterior", run.draws), strict=True)
+    renamed = zip(leaf_names(as_real(run.draws)), _variables("posterior", run.draws), strict=True)
     return [f"{POSTERIOR} holds {old!r} under the name {new!r}." for old, new in renamed if old != new]
 
 
@@ -64,6 +65,7 @@ def skeleton(groups: Mapping[str, Any], naming: Export, problems: Sequence[Probl
 
 
 def _variables(group: str, values: Any) -> dict[str, Any]:
+    values = as_real(values)
     names = ["y"] if group == "log_likelihood" and hasattr(values, "shape") else leaf_names(values)
     variables: dict[str, Any] = {}
     for given, array in zip(names, jax.tree.leaves(values), strict=True):

@@ -7,6 +7,7 @@ from typing import Any
 from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError, announced
 from jaxmc.core.kernel import Kernel, require_kernel
+from jaxmc.driver.complex_starts import in_real_numbers
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.room import require_room
 from jaxmc.driver.engine.setup import Setup
@@ -46,7 +47,8 @@ def sample(
 
     Args:
         logdensity: `logdensity(position)`, or `logdensity(position, data)` if `data` is given, up to a constant.
-        init: one position, any pytree, around which the chains are dispersed; or `per_chain(positions)`.
+        init: one position, any pytree, around which the chains are dispersed; or `per_chain(positions)`. In one
+            position a leaf may be complex; the kernel then sees it with a last axis of its real and imaginary parts.
         kernel: the transition. By default `microcanonical()`, which tunes itself.
         data: a pytree of arrays. New data of the same shape compile nothing.
         support: constraints, mirroring the position in whole or in part: `{"tau": jaxmc.positive}`.
@@ -85,6 +87,7 @@ def sample(
     if until_ess is not None and not keep_draws:
         raise JaxmcError("until_ess needs draws to count, but keep_draws is False. Give num_draws instead.")
 
+    logdensity, init, track = in_real_numbers(logdensity, init, track)
     with placement.as_default():
         setup = Setup.of(logdensity, init, kernel, data, support)
         if placement.platform == "cpu" or num_chains > 2**24:  # otherwise a device holds the states

@@ -20,6 +20,7 @@ class _StoredPart:
 
     def __init__(self, whole: Any, part: str) -> None:
         self.whole, self.part, self.shape = whole, part, whole.shape
+        self.size, self.dtype = whole.size, np.finfo(whole.dtype).dtype
 
     def __getitem__(self, index: Any) -> np.ndarray:
         return getattr(self.whole[index], self.part)

@@ -1,10 +1,13 @@
-"""Complex values in what is tracked, and "/" in names, wherever draws go."""
+"""Complex values in a position or in what is tracked, and "/" in names, wherever draws go."""
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray
 
 import jaxmc
+from jaxmc.batch.config import Export
+from jaxmc.batch.posterior import write_posterior
 from jaxmc.driver.storage import draws
 
 ROWS = ["north/x[0]", "north/x[1]", "z.real[0]", "z.real[1]", "z.imag[0]", "z.imag[1]"]
@@ -55,6 +58,9 @@ def test_a_stored_run_holds_them(run, loaded_bytes, tmp_path, monkeypatch):
     np.testing.assert_array_equal(loaded.draws["z"], run.draws["z"])
     assert list(loaded.summary().index) == ROWS
     np.testing.assert_allclose(loaded.summary(), run.summary())
+    write_posterior(tmp_path, loaded, Export(), None)
+    with xarray.open_datatree(tmp_path / "posterior.nc") as file:
+        np.testing.assert_array_equal(file["posterior"]["z.imag"], run.draws["z"].imag)
 
 
 def test_running_moments_hold_them(run):
@@ -70,3 +76,18 @@ def test_a_fault_in_the_imaginary_part_alone_is_named():
 
     with pytest.warns(jaxmc.SamplingWarning, match=r"draws of z\.imag are NaN or infinite"):
         sample(track, num_draws=500)
+
+
+def test_a_position_may_be_complex():
+    def logdensity(p, centre):
+        return -jnp.sum(jnp.abs(p["z"] - centre) ** 2) - p["scale"]
+
+    start = {"z": np.zeros(2, complex), "scale": 1.0}
+    run = jaxmc.sample(logdensity, start, data=np.array([1j, 2]), support={"scale": jaxmc.positive})
+    for function, expected in (
+        (lambda draw, centre: (draw["z"] - centre).real, 0),
+        (lambda draw, centre: (draw["z"] - centre).imag, 0),
+        (lambda draw, centre: jnp.abs(draw["z"] - centre) ** 2 < 1, 1 - np.exp(-1)),
+    ):
+        estimate = run.expectation(function)
+        assert (abs(estimate.mean - expected) < 4 * estimate.mcse).all()

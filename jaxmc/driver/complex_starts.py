@@ -1,0 +1,30 @@
+"""A position with complex leaves, as one that kernels can move: each such leaf gets a last axis of its two parts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.core.density import with_data
+
+
+def in_real_numbers(logdensity: Callable[..., Any], init: Any, track: Any) -> tuple[Callable[..., Any], Any, Any]:
+    """The three arguments of `sample`, unchanged unless `init` has a complex leaf."""
+    if not any(map(np.iscomplexobj, jax.tree.leaves(init))):
+        return logdensity, init, track
+
+    def parts(leaf: Any) -> Any:
+        return np.stack([np.real(leaf), np.imag(leaf)], axis=-1) if np.iscomplexobj(leaf) else leaf
+
+    def whole(like: Any, leaf: Any) -> Any:
+        return jax.lax.complex(leaf[..., 0], leaf[..., 1]) if np.iscomplexobj(like) else leaf
+
+    def real_logdensity(position: Any, *data: Any) -> Any:
+        return logdensity(jax.tree.map(whole, init, position), *data)
+
+    def real_track(position: Any, data: Any = None) -> Any:
+        position = jax.tree.map(whole, init, position)
+        return position if track is None else with_data(track, data)(position)
+
+    return real_logdensity, jax.tree.map(parts, init), real_track
