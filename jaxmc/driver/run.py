@@ -14,6 +14,7 @@ from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
 from jaxmc.driver import export, moments
+from jaxmc.driver.engine.ordered import map_in_order
 from jaxmc.driver.engine.rows import free_memory
 from jaxmc.driver.engine.target import plain_data, tracing
 from jaxmc.driver.scalars import as_real, as_scalars, names_of_scalars
@@ -104,7 +105,8 @@ class Run:
 
         `data` replaces the run's own, to predict for new cases.
         """
-        simulate = with_data(simulate, self.data if data is None else jax.device_put(plain_data(data)), 2)
+        data = self.data if data is None else map_in_order(jax.device_put, plain_data(data))
+        simulate = with_data(simulate, data, 2)
         return self._each_draw("simulate", simulate, seed)
 
     @checks.strict_keywords

@@ -1,6 +1,7 @@
 """A model's arguments, split into the arrays that become `data` and everything around them."""
 
-import itertools
+import contextlib
+import inspect
 import sys
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,45 +9,38 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.driver.engine.ordered import flatten_in_order
+
 
 def split_arrays(given: Any) -> tuple[dict[str, Any], Callable[[Mapping[str, Any]], Any]]:
     """The arrays in `given`, and the function that puts others in their places.
 
-    An array's key is its number among the leaves. JAX sorts a dict's keys when it flattens it, and a model may go
-    through the values in order, so the function gives every mapping back in the order that it came in.
+    An array's key is its number among the leaves, which stored runs are known by.
     """
-    arrays: dict[str, Any] = {}
-    numbers, pandas = itertools.count(), sys.modules.get("pandas")
-
-    def leaf_builder(leaf: Any) -> Callable[[Mapping[str, Any]], Any]:
-        key = str(next(numbers))
-        leaf = np.asarray(leaf) if pandas and isinstance(leaf, pandas.Series) else leaf
-        if isinstance(leaf, np.ndarray | jax.Array) and getattr(leaf.dtype, "kind", "O") in "biuf":
-            arrays[key] = leaf
-        return lambda data: data.get(key, leaf)
-
-    def builder(node: Any) -> Callable[[Mapping[str, Any]], Any]:
-        if jax.tree_util.all_leaves([node]):
-            return leaf_builder(node)
-        children, structure = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
-        parts = [builder(child) for child in children]
-
-        def build(data: Mapping[str, Any]) -> Any:
-            new = [part(data) for part in parts]
-            if all(built is child for built, child in zip(new, children, strict=True)):
-                return node
-            return _in_order_of(node, jax.tree.unflatten(structure, new))
-
-        return build
-
-    return arrays, builder(given)
+    leaves, rebuilt = flatten_in_order(given)
+    pandas = sys.modules.get("pandas")
+    numbered = {
+        str(number): np.asarray(leaf) if pandas and isinstance(leaf, pandas.Series) else leaf
+        for number, leaf in enumerate(leaves)
+    }
+    arrays = {
+        key: leaf
+        for key, leaf in numbered.items()
+        if isinstance(leaf, np.ndarray | jax.Array) and getattr(leaf.dtype, "kind", "O") in "biuf"
+    }
+    return arrays, lambda data: rebuilt(data.get(key, leaf) for key, leaf in numbered.items())
 
 
-def _in_order_of(original: Any, rebuilt: Any) -> Any:
-    if not isinstance(original, Mapping) or list(original) == list(rebuilt):
-        return rebuilt
-    if not isinstance(rebuilt, dict):
-        return type(rebuilt)({key: rebuilt[key] for key in original})
-    for key in original:
-        rebuilt[key] = rebuilt.pop(key)
-    return rebuilt
+def array_labels(model: Callable[..., Any], given: Any) -> dict[str, str]:
+    """For each leaf's place in `data`, what the model calls it: `{"data['0']": "the argument columns['age']"}`."""
+    while hasattr(model, "process_message") and getattr(model, "fn", None):  # a handler around the model
+        model = model.fn  # type: ignore[attr-defined]
+    names = {}
+    with contextlib.suppress(TypeError, ValueError):
+        parameters = inspect.signature(model).parameters.values()
+        names = dict(enumerate(each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD))
+    labels = {}
+    for number, ((_, place, *rest), _) in enumerate(jax.tree.leaves_with_path(given)):
+        name = names.get(place.idx, f"at position {place.idx}") if hasattr(place, "idx") else place.key
+        labels[f"data['{number}']"] = f"the argument {name}{jax.tree_util.keystr(tuple(rest))}"
+    return labels

@@ -13,7 +13,7 @@ import numpy as np
 from jaxmc.core import checks
 from jaxmc.core.errors import JaxmcError
 from jaxmc.driver.engine.target import Model
-from jaxmc.models.numpyro_arguments import split_arrays
+from jaxmc.models.numpyro_arguments import array_labels, split_arrays
 from jaxmc.models.numpyro_sites import Sites, invalid_entries, latent_sites, masked_entries, stand_ins
 from jaxmc.models.valid_start import Point, nearby, running, usable_points, warn_of_no_start
 
@@ -46,7 +46,12 @@ def from_numpyro(model: Callable[..., Any], /, *arguments: Any, **keywords: Any)
             arrays = {}
         start = posterior.start(arrays, origin)
         posterior = dataclasses.replace(posterior, padded=posterior.padded_sites(sites, arrays, start))
-    return {"logdensity": posterior.logdensity, "init": start, "data": arrays, "track": posterior.track}
+
+    def logdensity(position: Any, data: Mapping[str, Any]) -> Any:
+        return posterior.logdensity(position, data)
+
+    vars(logdensity)["data_labels"] = array_labels(model, (arguments, keywords))
+    return {"logdensity": logdensity, "init": start, "data": arrays, "track": posterior.track}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

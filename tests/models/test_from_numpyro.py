@@ -144,6 +144,16 @@ def test_an_index_from_1_to_n_is_named():
         jaxmc.from_numpyro(model, zoo.GROUP + 1)
 
 
+def test_sample_names_the_argument_that_holds_such_an_index():
+    def model(columns):
+        effects = sample("effects", dist.Normal().expand([3]))
+        sample("y", dist.Normal(effects[columns["group"]]), obs=columns["y"])
+
+    converted = jaxmc.from_numpyro(model, {"y": Y, "group": zoo.GROUP + 1})
+    with pytest.raises(jaxmc.JaxmcError, match=r"index 3 .* the argument columns\['group'\].*starts at 0"):
+        jaxmc.sample(**converted)
+
+
 def test_what_numpyro_refuses_and_a_module_without_priors_are_refused():
     def untrained(_):
         line = library("equinox").nn.Linear(1, 1, key=jax.random.key(0))

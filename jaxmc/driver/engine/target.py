@@ -14,6 +14,7 @@ from jaxmc.core.density import Density, model_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position, PyTree, leaf_names
 from jaxmc.core.xla.jaxprs import Program
+from jaxmc.driver.engine.ordered import flatten_in_order, map_in_order
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,15 +43,16 @@ class Model:
 
     @classmethod
     def _split(cls, logdensity: Callable[..., Any], data: Any, fixed: tuple[type, ...]) -> "Model":
-        keyed, structure = jax.tree.flatten_with_path(data)
-        leaves = [leaf for _, leaf in keyed]
+        keyed, (leaves, rebuilt) = jax.tree.leaves_with_path(data), flatten_in_order(data)
         traced = [index for index, leaf in enumerate(leaves) if _is_numeric(leaf) and not isinstance(leaf, fixed)]
 
         def assemble(arrays: list[Any]) -> Any:
             given = dict(zip(traced, arrays, strict=True))
-            return jax.tree.unflatten(structure, [given.get(index, leaf) for index, leaf in enumerate(leaves)])
+            return rebuilt(given.get(index, leaf) for index, leaf in enumerate(leaves))
 
         given, names = [leaves[index] for index in traced], [f"data{jax.tree_util.keystr(keyed[i][0])}" for i in traced]
+        labels = getattr(logdensity, "data_labels", {})  # a converted model knows its arrays by other names
+        names = [labels.get(name, name) for name in names]
         return cls(logdensity, list(map(_snapshot, given)), assemble, given, names)
 
     def trace(self, position: Position) -> Program:
@@ -85,7 +87,7 @@ def plain_data(data: Any) -> Any:
             raise JaxmcError("data holds a masked array, whose mask JAX would ignore. Drop or fill the masked values.")
         return np.asarray(node) if _is_number_list(node) or (pandas and isinstance(node, pandas.Series)) else node
 
-    return jax.tree.map(convert, data, is_leaf=_is_number_list)
+    return map_in_order(convert, data, is_leaf=_is_number_list)
 
 
 def _as_bcoo(matrix: Any) -> Any:
