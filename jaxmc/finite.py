@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 
 __all__ = [
@@ -31,7 +31,7 @@ _SUM_TOLERANCE = 1e-6  # admits float32 rounding
 _MAX_TARGET_STATES = 8192
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def transition_matrix(matrix: ArrayLike) -> np.ndarray:
     """Check a transition matrix and return a float64 copy.
 
@@ -54,19 +54,19 @@ def transition_matrix(matrix: ArrayLike) -> np.ndarray:
     return matrix / sums[:, None]
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def communicating_classes(matrix: ArrayLike) -> list[np.ndarray]:
     """The sets of states that can reach each other, in order of their lowest state."""
     return _classes(transition_matrix(matrix))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def closed_classes(matrix: ArrayLike) -> list[np.ndarray]:
     """The communicating classes that the chain never leaves. Every other state is transient."""
     return _closed_classes(transition_matrix(matrix))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def stationary_distributions(matrix: ArrayLike) -> np.ndarray:
     """One stationary distribution for each of `closed_classes`, as rows. Every other is a mixture of these.
 
@@ -80,7 +80,7 @@ def stationary_distributions(matrix: ArrayLike) -> np.ndarray:
     return laws
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def n_step_law(matrix: ArrayLike, num_steps: int, start: ArrayLike | None = None) -> np.ndarray:
     """The distribution after `num_steps` from `start`, a state or a distribution. With no start, a row for each."""
     power = transition_matrix(matrix)
@@ -96,7 +96,7 @@ def n_step_law(matrix: ArrayLike, num_steps: int, start: ArrayLike | None = None
     return law
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def period(matrix: ArrayLike, state: int | None = None) -> int:
     """The greatest common divisor of the times at which a return to `state` is possible; 0 if there are none.
 
@@ -113,7 +113,7 @@ def period(matrix: ArrayLike, state: int | None = None) -> int:
     return periods.pop()
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def is_reversible(matrix: ArrayLike, *, tolerance: float = 1e-9) -> bool:
     """Whether π(i) P(i, j) = π(j) P(j, i), to a relative `tolerance`, for every stationary distribution π.
 
@@ -123,26 +123,26 @@ def is_reversible(matrix: ArrayLike, *, tolerance: float = 1e-9) -> bool:
     return all(_is_balanced(matrix[np.ix_(states, states)], tolerance) for states in _closed_classes(matrix))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def absorption_probabilities(matrix: ArrayLike) -> np.ndarray:
     """The probability of ending in each of `closed_classes` (columns) from each state (rows)."""
     return _absorption(transition_matrix(matrix))[0]
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def absorption_times(matrix: ArrayLike) -> np.ndarray:
     """The expected number of steps from each state until the chain is in a closed class."""
     return _absorption(transition_matrix(matrix))[1]
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def return_times(matrix: ArrayLike) -> np.ndarray:
     """The expected number of steps from each state back to itself: 1/π, and infinite for a transient state."""
     with np.errstate(divide="ignore", over="ignore"):
         return 1 / stationary_distributions(matrix).sum(axis=0)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def spectral_gap(matrix: ArrayLike) -> float:
     """One minus the second largest modulus of an eigenvalue. It is 0 with a periodic closed class, or several."""
     matrix = transition_matrix(matrix)
@@ -154,7 +154,7 @@ def spectral_gap(matrix: ArrayLike) -> float:
     return max(0.0, float(1 - moduli[-2]))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def metropolis_hastings_matrix(
     weights: ArrayLike, proposal: ArrayLike, *, rule: Literal["metropolis", "barker"] = "metropolis"
 ) -> np.ndarray:
@@ -176,7 +176,7 @@ def metropolis_hastings_matrix(
     return proposal * np.exp(log_accept) + np.diag(rejected.sum(axis=1))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def gibbs_matrix(weights: ArrayLike, *, scan: Literal["random", "systematic"] = "random") -> np.ndarray:
     """The exact transition matrix of the Gibbs sampler on a target proportional to `weights`, one axis a variable.
 

@@ -14,10 +14,10 @@ import pydantic
 import jaxmc
 from jaxmc.batch.config import join, wrong_type
 from jaxmc.batch.user_code import UserCode, is_reference
-from jaxmc.core.checks import suggest
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.support import Support, real
+from jaxmc.core.validation import suggest
 
 Function = Callable[..., Any]
 

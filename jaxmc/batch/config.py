@@ -12,8 +12,8 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import pydantic
 
 from jaxmc.batch.text import is_undecoded, printable, quote, read_text
-from jaxmc.core.checks import suggest
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.validation import suggest
 
 MAX_BYTES, MAX_RUNS, MAX_DEPTH = 1_000_000, 1000, 32
 

@@ -16,10 +16,10 @@ from jaxmc.batch.data import load_table, used_columns
 from jaxmc.batch.posterior import skeleton
 from jaxmc.batch.tables import Table
 from jaxmc.batch.user_code import UserCode, is_reference
-from jaxmc.core.checks import suggest
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.validation import suggest
 from jaxmc.driver.engine.starts import PerChain
 from jaxmc.driver.engine.target import Model, host_position, tracing
 from jaxmc.driver.run import Run

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxmc.batch import outline
 from jaxmc.batch.results import Record, replacing
-from jaxmc.core.checks import suggest
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import scalar_names
+from jaxmc.core.validation import suggest
 
 MOST_PLOTTED = 12
 _MOST_ASKED, _MOST_ROWS = 100, 10_000

@@ -18,7 +18,7 @@ from jaxmc.batch.table_layout import Grid, collect_rows, split, text_head, trim
 from jaxmc.batch.table_totals import refuse_summary_rows
 from jaxmc.batch.table_values import Cell, decimal_marks, parse_column, parse_text
 from jaxmc.batch.text import ENCODING_FIX, MAX_BYTES, FilePath, decode, is_undecoded, printable, quote, read_bytes
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 
 _OPTIONS_OF = {
@@ -118,7 +118,7 @@ class Table(Mapping[str, np.ndarray]):
         return f"{self._source} has no column {name!r}.{hint} Its columns are {names}.{fix}"
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def read_table(
     path: FilePath,
     *,

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmc.batch.packing import unpack
 from jaxmc.batch.text import MAX_BYTES, FilePath, decode, printable, quote, read_bytes
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 
 MAX_CITIES = 10_000
@@ -52,7 +52,7 @@ class TsplibProblem:
     symmetric: bool
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def read_tsplib(path: FilePath) -> TsplibProblem:
     """Read a TSPLIB file of type TSP or ATSP, with at most 10,000 cities and 100 MB.
 

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxmc.batch.text import read_text
-from jaxmc.core.checks import suggest
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.validation import suggest
 
 _REFERENCE = re.compile(r"(.+\.py):(\w+)", re.IGNORECASE)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.kernel import Info
 from jaxmc.core.trees import select
 
@@ -44,9 +44,9 @@ def accept_given(log_u: Array, log_probability: Array, proposed: S, current: S) 
 RULES = {"metropolis": metropolis, "barker": barker}
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def accept(key: Array, log_ratio: Array, proposed: S, current: S, *, rule: str = "metropolis") -> tuple[S, Info]:
     """The Metropolis–Hastings test."""
     return accept_given(
-        random.log_uniform(key), RULES[checks.one_of("rule", rule, RULES)](log_ratio), proposed, current
+        random.log_uniform(key), RULES[validation.one_of("rule", rule, RULES)](log_ratio), proposed, current
     )

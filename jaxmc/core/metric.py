@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.checks import is_traced, one_of
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.struct import Struct
+from jaxmc.core.validation import is_traced, one_of
 
 KINDS = ("auto", "diagonal", "dense", "low_rank", "identity")
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.checks import strict_keywords, suggest
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position, path_name
+from jaxmc.core.validation import strict_keywords, suggest
 
 Shape = tuple[int, ...]
 

@@ -5,14 +5,14 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.diagnostics.blocks import as_draws, check_method, per_scalar, split_chains, standardize
 from jaxmc.diagnostics.chains import Chains
 from jaxmc.diagnostics.ranks import sort_block
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def rhat(draws: ArrayLike, method: Literal["rank", "split", "classic"] = "rank") -> np.ndarray:
     """The potential scale reduction of each scalar in (chain, draw, ...) draws: near 1 when the chains agree.
 
@@ -37,7 +37,7 @@ def rhat(draws: ArrayLike, method: Literal["rank", "split", "classic"] = "rank")
     return per_scalar(statistic, array)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def nested_rhat(draws: ArrayLike, groups: ArrayLike) -> np.ndarray:
     """Nested R-hat (Margossian et al. 2024): have groups of chains forgotten the start that each group shared?
 

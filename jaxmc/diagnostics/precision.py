@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.diagnostics.blocks import as_draws, check_method, per_scalar, rows, split_chains, standardize
 from jaxmc.diagnostics.chains import Chains, mean_autocovariance
@@ -15,7 +15,7 @@ from jaxmc.diagnostics.ranks import Sorted, sort_block
 ErrorMethod = Literal["spectral", "batch_means"]
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def ess(draws: ArrayLike, method: Literal["bulk", "tail", "mean"] = "bulk") -> np.ndarray:
     """The effective sample size of each scalar in (chain, draw, ...) draws, over all chains (Vehtari et al. 2021).
 
@@ -33,7 +33,7 @@ def ess(draws: ArrayLike, method: Literal["bulk", "tail", "mean"] = "bulk") -> n
     return per_scalar(statistic, as_draws(draws))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def autocovariance(draws: ArrayLike) -> np.ndarray:
     """The autocovariance at lags 0 to draws - 1, with shape (lag, ...).
 
@@ -48,13 +48,13 @@ def autocovariance(draws: ArrayLike) -> np.ndarray:
     return per_scalar(statistic, array, (array.shape[1],), min_draws=1)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def autocorrelation_time(draws: ArrayLike) -> np.ndarray:
     """The integrated autocorrelation time, 1 + 2 * (sum of autocorrelations): draws per effective draw of the mean."""
     return per_scalar(lambda block: Chains(_compact(split_chains(block))).autocorrelation_time(), as_draws(draws))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def mcse(draws: ArrayLike, method: ErrorMethod = "spectral") -> np.ndarray:
     """The Monte Carlo standard error of each scalar's mean over all chains.
 
@@ -65,7 +65,7 @@ def mcse(draws: ArrayLike, method: ErrorMethod = "spectral") -> np.ndarray:
     return per_scalar(lambda block: _error_and_freedom(block, method)[0], as_draws(draws))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def confidence_interval(
     draws: ArrayLike, level: float = 0.95, method: ErrorMethod = "spectral"
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.diagnostics.blocks import as_draws, per_scalar, split_chains
 from jaxmc.diagnostics.chains import Chains
 from jaxmc.diagnostics.ranks import sort_block
@@ -19,7 +19,7 @@ class StationarityTest(NamedTuple):
     p_value: np.ndarray
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def stationarity_test(draws: ArrayLike) -> StationarityTest:
     """Kolmogorov-Smirnov test of the chains' first halves, pooled, against their second halves, for each scalar.
 

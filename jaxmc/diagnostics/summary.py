@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.diagnostics.blocks import MIN_DRAWS, as_named_draws, per_scalar, rows, split_chains
 from jaxmc.diagnostics.chains import Chains
 from jaxmc.diagnostics.precision import sd_and_mean_ess, tail_ess
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 COLUMNS = ("mean", "sd", "q5", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "r_hat")
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def summarize(draws: ArrayLike, names: Sequence[str]) -> "pandas.DataFrame":
     """Mean, sd, quantiles, MCSE of the mean, bulk and tail ESS and rank R-hat of (chain, draw, scalar) draws.
 

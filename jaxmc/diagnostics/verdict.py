@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import Problem
 from jaxmc.diagnostics.agreement import Grouping
 from jaxmc.diagnostics.blocks import as_named_draws
@@ -26,7 +26,7 @@ class Verdict(NamedTuple):
     problems: list[Problem]  # at most one of each kind
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def judge(draws: ArrayLike, names: Sequence[str], groups: ArrayLike | None = None) -> Verdict:
     """Check (chain, draw, scalar) draws for every sign that they do not represent their target.
 

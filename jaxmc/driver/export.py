@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.core.checks import suggest
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.trees import leaf_names
+from jaxmc.core.validation import suggest
 from jaxmc.driver.scalars import Parts
 
 _SAMPLE_DIMS = ("chain", "draw")

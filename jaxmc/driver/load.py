@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.driver.moments import Moments
 from jaxmc.driver.problems import Assessment
@@ -14,7 +14,7 @@ from jaxmc.driver.run import Run
 from jaxmc.driver.storage.directory import Directory
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def load(directory: str | os.PathLike[str]) -> Run:
     """Open the run that `sample(..., directory=directory)` stored, finished or not. Nothing is written.
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmc import diagnostics
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
@@ -90,16 +90,16 @@ class Run:
             parts.append(part[~np.isnan(block).any(axis=(0, 1))] if self.padded else part)
         return pandas.concat(parts)
 
-    @checks.strict_keywords
+    @validation.strict_keywords
     def expectation(self, function: Callable[..., Any], *, level: float = 0.95) -> Estimate:
         """The posterior mean of `function(draw)` or `function(draw, data)`, which may return any pytree."""
-        checks.positive_number("level", level, below=1)
+        validation.positive_number("level", level, below=1)
         values = self._each_draw("The function", lambda key, draw: with_data(function, self.data)(draw))
         leaves, structure = jax.tree.flatten(values)
         rows = [_estimate(leaf, level) for leaf in leaves]
         return Estimate(*(jax.tree.unflatten(structure, column) for column in zip(*rows, strict=True)))
 
-    @checks.strict_keywords
+    @validation.strict_keywords
     def predict(self, simulate: Callable[..., Any], *, data: Any = None, seed: Any = 0) -> Any:
         """Posterior predictive draws, (chain, draw, ...): `simulate(key, draw)` or `simulate(key, draw, data)`.
 
@@ -109,7 +109,7 @@ class Run:
         simulate = with_data(simulate, data, 2)
         return self._each_draw("simulate", simulate, seed)
 
-    @checks.strict_keywords
+    @validation.strict_keywords
     def to_arviz(
         self,
         *,
@@ -149,7 +149,7 @@ class Run:
     def _each_draw(self, what: str, function: Callable[[Any, Any], Any], seed: Any = 0) -> Any:
         """`function(key, draw)` for every draw, in batches of one shape."""
         draws, (chains, length) = self._kept_draws(), self.stats["lp"].shape
-        total, words = chains * length, checks.seed_words(seed)
+        total, words = chains * length, validation.seed_words(seed)
 
         def one(number: Any, draw: Any) -> Any:
             # The fold keeps these keys apart from those of a run with the same seed.

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError, announced
 from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.driver.complex_starts import in_real_numbers
@@ -19,7 +19,7 @@ from jaxmc.driver.stopping import Length
 from jaxmc.kernels.hamiltonian.microcanonical import microcanonical
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def sample(
     logdensity: Callable[..., Any],
     init: Any,
@@ -76,14 +76,14 @@ def sample(
         max_draws = kernel.default_max_draws
     length = Length.plan(
         num_chains,
-        checks.whole_number("num_draws", num_draws),
-        checks.positive_number("until_ess", until_ess),
-        checks.whole_number("max_draws", max_draws),
+        validation.whole_number("num_draws", num_draws),
+        validation.positive_number("until_ess", until_ess),
+        validation.whole_number("max_draws", max_draws),
     )
-    num_warmup = checks.whole_number("num_warmup", num_warmup, least=0)
+    num_warmup = validation.whole_number("num_warmup", num_warmup, least=0)
     if track is not None:
-        checks.function("track", track, "track(position)")
-    keep_draws = checks.flag("keep_draws", keep_draws)
+        validation.function("track", track, "track(position)")
+    keep_draws = validation.flag("keep_draws", keep_draws)
     if until_ess is not None and not keep_draws:
         raise JaxmcError("until_ess needs draws to count, but keep_draws is False. Give num_draws instead.")
 
@@ -98,8 +98,8 @@ def sample(
             num_chains=num_chains,
             num_warmup=num_warmup,
             length=length,
-            thin=checks.whole_number("thin", 1 if thin is None else thin),
-            seed=checks.seed_words(seed),
+            thin=validation.whole_number("thin", 1 if thin is None else thin),
+            seed=validation.seed_words(seed),
             progress=progress,
             placement=placement,
             directory=directory,

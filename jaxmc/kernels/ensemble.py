@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.accept import accept
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
@@ -168,18 +168,18 @@ def _rows(walkers: State, index: Any) -> State:
 
 
 def _fields(step_size: Any, num_walkers: Any, target_acceptance: Any) -> dict[str, Any]:
-    num_walkers = checks.whole_number("num_walkers", num_walkers, least=4)
+    num_walkers = validation.whole_number("num_walkers", num_walkers, least=4)
     if num_walkers is not None and num_walkers % 2:
         raise JaxmcError(f"num_walkers must be even, as the ensemble moves in halves, got {num_walkers}.")
     return {
-        "step_size": checks.positive_number("step_size", step_size),
+        "step_size": validation.positive_number("step_size", step_size),
         "num_walkers": num_walkers,
-        "target_acceptance": checks.positive_number("target_acceptance", target_acceptance, below=1),
+        "target_acceptance": validation.positive_number("target_acceptance", target_acceptance, below=1),
         "metric": Metric(),
     }
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def stretch(
     step_size: float | None = None, *, num_walkers: int | None = None, target_acceptance: float | None = None
 ) -> Kernel:
@@ -195,7 +195,7 @@ def stretch(
     return Stretch(**_fields(step_size, num_walkers, target_acceptance))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def differential_evolution(
     step_size: float | None = None, *, num_walkers: int | None = None, target_acceptance: float | None = None
 ) -> Kernel:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.density import LogDensity, as_density, takes, with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
@@ -69,7 +69,7 @@ class Gibbs(Kernel):
         return 500
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def gibbs(conditional: Callable[..., Any]) -> Kernel:
     """Draw a block from its exact conditional distribution. `check_kernel` tests that it is the right one.
 
@@ -80,4 +80,4 @@ def gibbs(conditional: Callable[..., Any]) -> Kernel:
             It may also have a parameter `data`. Under tempering it must have a parameter `beta`, and draw from the
             conditional of the tempered density.
     """
-    return Gibbs(conditional=checks.function("conditional", conditional, "conditional(key, position)"))
+    return Gibbs(conditional=validation.function("conditional", conditional, "conditional(key, position)"))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.density import LogDensity, as_density
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position
@@ -16,7 +16,7 @@ class Independence(MetropolisHastings):
         return lambda first, origin: supplied(first)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def independence(propose: Callable[..., Any], log_proposal: Callable[..., Any]) -> Kernel:
     """Metropolis–Hastings with a proposal that ignores the current position. Its tails should outlast the target's.
 
@@ -26,8 +26,8 @@ def independence(propose: Callable[..., Any], log_proposal: Callable[..., Any]) 
     """
     return Independence(
         step_size=None,
-        proposal=checks.function("propose", propose, "propose(key)"),
-        proposal_density=checks.function("log_proposal", log_proposal, "log_proposal(y)"),
+        proposal=validation.function("propose", propose, "propose(key)"),
+        proposal_density=validation.function("log_proposal", log_proposal, "log_proposal(y)"),
         rule="metropolis",
         target_acceptance=None,
     )

@@ -13,7 +13,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import Density, as_scalar, with_data
 from jaxmc.core.gradient import value_and_gradient
@@ -68,7 +68,7 @@ def _shrinkage(normal: Array) -> Array:
     return jnp.exp(3 * jnp.minimum(normal + 0.9, 0))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def mala(step_size: float | None = None, *, metric: Any = None, target_acceptance: float = 0.574) -> Kernel:
     """The Metropolis-adjusted Langevin algorithm: propose x + h²∇/2 + hξ. One gradient a step.
 
@@ -80,7 +80,7 @@ def mala(step_size: float | None = None, *, metric: Any = None, target_acceptanc
     return gradient_shift(step_size=step_size, metric=metric, target_acceptance=target_acceptance)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def gradient_shift(
     shift: float | None = None,
     step_size: float | None = None,
@@ -99,12 +99,12 @@ def gradient_shift(
         metric: as for `random_walk`; giving `shift` also makes the default the identity.
     """
     return GradientShift(
-        shift=checks.positive_number("shift", shift, zero=True),
-        step_size=checks.positive_number("step_size", step_size),
+        shift=validation.positive_number("shift", shift, zero=True),
+        step_size=validation.positive_number("step_size", step_size),
         gradient_of=None
         if gradient_of is None
-        else checks.function("gradient_of", gradient_of, "gradient_of(position)"),
-        target_acceptance=checks.positive_number("target_acceptance", target_acceptance, below=1),
+        else validation.function("gradient_of", gradient_of, "gradient_of(position)"),
+        target_acceptance=validation.positive_number("target_acceptance", target_acceptance, below=1),
         vary_step=step_size is None and shift is None,
         **metric_fields(metric, scale_given=step_size is not None or shift is not None),
     )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.accept import RULES, accept_given, barker
 from jaxmc.core.density import LogDensity, as_density, as_scalar, takes
 from jaxmc.core.errors import JaxmcError
@@ -76,7 +76,7 @@ class MetropolisHastings(Kernel):
         return jnp.minimum(jnp.log(s) + barker(log_ratio), 0.0), {"invalid": invalid}
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def metropolis_hastings(
     propose: Callable[..., Any],
     log_proposal: Callable[..., Any] | None = None,
@@ -95,16 +95,18 @@ def metropolis_hastings(
             gives Hastings' rule s / (1 + 1/r), where t = min(r, 1/r); s must be symmetric and between 0 and 1 + t.
         step_size: passed to a proposal that has such a parameter; None tunes it to `target_acceptance`.
     """
-    checks.function("propose", propose, "propose(key, x)")
+    validation.function("propose", propose, "propose(key, x)")
     if log_proposal is not None:
-        checks.function("log_proposal", log_proposal, "log_proposal(y, x)")
+        validation.function("log_proposal", log_proposal, "log_proposal(y, x)")
     scaled = takes(propose, "step_size", after=2)
     if step_size is not None and not scaled:
         raise JaxmcError("step_size was given, but the proposal does not use it. Write propose(key, x, step_size).")
     return MetropolisHastings(
-        step_size=checks.positive_number("step_size", step_size),
+        step_size=validation.positive_number("step_size", step_size),
         proposal=propose,
         proposal_density=log_proposal,
-        rule=rule if callable(rule) else checks.one_of("rule", rule, RULES),
-        target_acceptance=checks.positive_number("target_acceptance", target_acceptance, below=1) if scaled else None,
+        rule=rule if callable(rule) else validation.one_of("rule", rule, RULES),
+        target_acceptance=validation.positive_number("target_acceptance", target_acceptance, below=1)
+        if scaled
+        else None,
     )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.accept import accept
 from jaxmc.core.density import LogDensity
 from jaxmc.core.errors import JaxmcError
@@ -73,7 +73,7 @@ def _log_proposal(kernel: Any, logdensity: LogDensity, to: Any, origin: Any) -> 
     return kernel.log_proposal(logdensity, to, origin)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def mixture_proposal(kernels: Sequence[Kernel], weights: Sequence[float] | None = None) -> Kernel:
     """One Metropolis–Hastings step whose proposal is a mixture of these kernels' proposals.
 
@@ -97,5 +97,5 @@ def mixture_proposal(kernels: Sequence[Kernel], weights: Sequence[float] | None 
     return MixtureProposal(
         kernels=tuple(kernels),
         names=tuple(map(str, range(len(kernels)))),
-        weights=checks.probabilities("weights", weights, len(kernels)),
+        weights=validation.probabilities("weights", weights, len(kernels)),
     )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import Density, LogDensity
 from jaxmc.core.errors import JaxmcError
@@ -60,7 +60,7 @@ class RandomWalk(GaussianProposal):
         return 3000
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def random_walk(
     step_size: float | None = None,
     *,
@@ -78,8 +78,8 @@ def random_walk(
         target_acceptance: what tuning aims at; by default 0.44 in one dimension, falling to 0.234.
     """
     return RandomWalk(
-        step_size=checks.positive_number("step_size", step_size),
-        increment=None if increment is None else checks.function("increment", increment, "increment(key, shape)"),
-        target_acceptance=checks.positive_number("target_acceptance", target_acceptance, below=1),
+        step_size=validation.positive_number("step_size", step_size),
+        increment=None if increment is None else validation.function("increment", increment, "increment(key, shape)"),
+        target_acceptance=validation.positive_number("target_acceptance", target_acceptance, below=1),
         **metric_fields(metric, scale_given=step_size is not None),
     )

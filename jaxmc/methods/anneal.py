@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.trees import Position, is_float, leaf_names
@@ -59,7 +59,7 @@ class AnnealResult:
     problems: list[Problem]
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def anneal(
     objective: Callable[..., Any],
     init: Any,
@@ -103,13 +103,16 @@ def anneal(
         seed: an int or a JAX key.
         progress: as in `sample`.
     """
-    checks.function("objective", objective, "objective(state) or objective(state, data)")
-    maximize = checks.flag("maximize", maximize)
+    validation.function("objective", objective, "objective(state) or objective(state, data)")
+    maximize = validation.flag("maximize", maximize)
     if target is not None and (np.ndim(target) or np.asarray(target).dtype.kind not in "iuf" or np.isnan(target)):
         raise JaxmcError(f"target must be one number, the objective's value at which to stop, got {target!r}.")
     kernel = _default_kernel(init) if kernel is None else require_kernel("kernel", kernel)
-    placement, words = Placement.of(devices, all_hosts=False), checks.seed_words(seed)
-    count, num_steps = chain_count(num_chains, init, placement.platform), checks.whole_number("num_steps", num_steps)
+    placement, words = Placement.of(devices, all_hosts=False), validation.seed_words(seed)
+    count, num_steps = (
+        chain_count(num_chains, init, placement.platform),
+        validation.whole_number("num_steps", num_steps),
+    )
     if num_steps and num_steps > _MOST_STEPS:
         raise JaxmcError(f"num_steps must be at most {_MOST_STEPS:,}, got {num_steps:,}. Run more chains instead.")
     sign = 1 if maximize else -1

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, require_kernel
@@ -46,7 +46,7 @@ class KernelCheck(NamedTuple):
         return self.passed
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def check_kernel(
     kernel: Kernel,
     logdensity: Callable[..., Any],
@@ -74,18 +74,18 @@ def check_kernel(
         num_chains: how many draws a function makes: by default 20,000, which show most faults.
         false_alarm_rate: the most often that a correct kernel fails.
     """
-    kernel, words = require_kernel("kernel", kernel), checks.seed_words(seed)
+    kernel, words = require_kernel("kernel", kernel), validation.seed_words(seed)
     kernel = kernel.replace(outermost=False) if isinstance(kernel, Composite) else kernel
-    false_alarm_rate = checks.positive_number("false_alarm_rate", false_alarm_rate, below=1)
-    steps, fixed = checks.whole_number("num_steps", num_steps), plain_data(data)
+    false_alarm_rate = validation.positive_number("false_alarm_rate", false_alarm_rate, below=1)
+    steps, fixed = validation.whole_number("num_steps", num_steps), plain_data(data)
     draw_key, data_key = random.split(random.key_from_words(*words[::-1]))
-    positions, count = _starts(draws, checks.whole_number("num_chains", num_chains), fixed, draw_key)
+    positions, count = _starts(draws, validation.whole_number("num_chains", num_chains), fixed, draw_key)
     if simulate is not None:
         joint = Joint(
             kernels=(kernel,),
             names=("",),
-            model=checks.function("logdensity", logdensity, "logdensity(position, data)"),
-            simulate=checks.function("simulate", simulate, "simulate(key, position)"),
+            model=validation.function("logdensity", logdensity, "logdensity(position, data)"),
+            simulate=validation.function("simulate", simulate, "simulate(key, position)"),
         )
         with tracing("simulate"):
             simulate_each = jax.vmap(lambda key, own: joint.simulated(key, own, fixed))

@@ -3,20 +3,20 @@
 import numpy as np
 
 from jaxmc import diagnostics
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.weights import log_mean_exp
 from jaxmc.driver.run import Estimate, Run
 from jaxmc.kernels.tempering.parallel_tempering import ParallelTempering
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def log_evidence(run: Run, *, level: float = 0.95) -> Estimate:
     """log ∫ exp(logdensity), with its standard error, from `parallel_tempering` with a normalised `reference`.
 
     Trust it only if `run.problems` is empty.
     """
-    checks.positive_number("level", level, below=1)
+    validation.positive_number("level", level, below=1)
     kernel = run.kernel if isinstance(run, Run) else None
     if type(kernel) is not ParallelTempering or kernel.reference is None or kernel.hottest != 0:
         raise JaxmcError(

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import Problem, announced
 from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.support import resolve
@@ -32,7 +32,7 @@ class Mode(NamedTuple):
     problems: list[Problem]
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def find_mode(
     logdensity: Callable[..., Any], init: Position, *, data: Any = None, support: Any = None, max_steps: int = 1000
 ) -> Mode:
@@ -44,7 +44,7 @@ def find_mode(
     model, support = Model.of(logdensity, data, position), resolve(support, position)
     check_values(jax.tree.map(lambda leaf: leaf[None], position), support, shared=True)
     transform = Transform.of(position, units.from_sizes(support, position)).in_units()
-    inspection, max_steps = Inspection(model, position), checks.whole_number("max_steps", max_steps)
+    inspection, max_steps = Inspection(model, position), validation.whole_number("max_steps", max_steps)
 
     def climb(arrays: Any, position: Position) -> Any:
         def loss(vector: Array) -> Array:

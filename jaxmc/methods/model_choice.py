@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxmc import diagnostics
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import nested_kernels
 from jaxmc.driver.run import Run
@@ -29,7 +29,7 @@ class ModelChoice(NamedTuple):
     """The run's own, and any about the probabilities."""
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def by_model(run: Run) -> ModelChoice:
     """The probability of each model of a `reversible_jump` run, its Monte Carlo error, and the model's own draws."""
     kernels = nested_kernels(run.kernel) if isinstance(run, Run) and run.kernel else ()

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.trees import leaf_names, pack, scalar_names, spans
 from jaxmc.core.weights import effective_size, log_mean_exp, pareto_shape
@@ -36,7 +36,7 @@ class Integral:
     problems: list[Problem]
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def monte_carlo(
     function: Callable[..., Any], draw: Callable[..., Any], *, data: Any = None, num_draws: int = 100_000, seed: Any = 0
 ) -> Integral:
@@ -51,7 +51,7 @@ def monte_carlo(
     return result
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def importance_sampling(
     function: Callable[..., Any],
     logdensity: Callable[..., Any],
@@ -73,9 +73,9 @@ def importance_sampling(
         self_normalized: divide by the sum of the weights, so that neither density needs its constant. False needs both
             normalised; it is unbiased, and the one to use for a rare event.
     """
-    checks.function("logdensity", logdensity, "logdensity(x)")
-    checks.function("log_proposal", log_proposal, "log_proposal(x)")
-    checks.flag("self_normalized", self_normalized)
+    validation.function("logdensity", logdensity, "logdensity(x)")
+    validation.function("log_proposal", log_proposal, "log_proposal(x)")
+    validation.flag("self_normalized", self_normalized)
 
     def log_weight(x: Any, data: Any) -> Array:
         target = call_for_number("logdensity", logdensity, data, x)
@@ -102,9 +102,9 @@ def _simulated(
     function: Callable[..., Any], draw: Callable[..., Any], log_weight: Any, data: Any, num_draws: int, seed: Any
 ) -> tuple[np.ndarray, np.ndarray, Any, list[Problem]]:
     """The function's values as (scalar, draw), the log weights, the function's shapes, and the data's problems."""
-    checks.function("function", function, "function(x)")
-    checks.function("draw", draw, "draw(key)")
-    count, shapes = checks.whole_number("num_draws", num_draws or 0, least=2), []
+    validation.function("function", function, "function(x)")
+    validation.function("draw", draw, "draw(key)")
+    count, shapes = validation.whole_number("num_draws", num_draws or 0, least=2), []
 
     def simulate(key: Array, data: Any) -> Any:
         x = call_for_arrays("draw", draw, data, key)
@@ -113,7 +113,7 @@ def _simulated(
         return pack([log_weight(x, data), *jax.tree.leaves(value)], jax.numpy.result_type(float))
 
     simulation = Simulation(simulate, data, count)
-    rows = simulation.run(checks.seed_words(seed))
+    rows = simulation.run(validation.seed_words(seed))
     table = np.ascontiguousarray(rows.T, float)
     return table[1:], table[0], shapes[-1], simulation.inspection.problems(seeds)
 

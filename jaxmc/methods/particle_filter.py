@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.density import takes
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.trees import conform, leaf_names, select
@@ -77,7 +77,7 @@ class _StateSpace(NamedTuple):
         return state, jnp.where(missing, 0, log_weight).astype(float), tracked
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def particle_filter(
     draw: Callable[..., Any],
     transition: Callable[..., Any],
@@ -105,12 +105,12 @@ def particle_filter(
         num_replicates: independent filters, whose spread gives the errors.
     """
     space = _StateSpace(
-        checks.function("draw", draw, "draw(key)"),
-        checks.function("transition", transition, "transition(key, state)"),
-        checks.function("log_likelihood", log_likelihood, "log_likelihood(observation, state)"),
-        None if track is None else checks.function("track", track, "track(state)"),
+        validation.function("draw", draw, "draw(key)"),
+        validation.function("transition", transition, "transition(key, state)"),
+        validation.function("log_likelihood", log_likelihood, "log_likelihood(observation, state)"),
+        None if track is None else validation.function("track", track, "track(state)"),
     )
-    (replicates, count), words = population_shape(num_replicates, num_particles), checks.seed_words(seed)
+    (replicates, count), words = population_shape(num_replicates, num_particles), validation.seed_words(seed)
     observations = _checked_observations(observations)
     first = jax.tree.map(lambda leaf: leaf[0], observations)
     model = hold_data(lambda key, data: space.step(key, space.start(key, data), jnp.int32(0), first, data), data)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc import finite
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.xla.compilation import compile_in_background, run_once
 from jaxmc.core.xla.options import SMALL_ARRAYS
@@ -40,7 +40,7 @@ class ExactDraws:
     problems: list[Problem]
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def coupling_from_the_past(
     model: Any,
     num_draws: int = 1000,
@@ -58,14 +58,16 @@ def coupling_from_the_past(
         max_steps: how far back to look, in steps of the matrix or sweeps of the spins. Going beyond it is an error.
         seed: an int or a JAX key.
     """
-    num_draws = checks.whole_number("num_draws", 1000 if num_draws is None else num_draws)
-    max_steps = checks.whole_number("max_steps", 2**16 if max_steps is None else max_steps)
+    num_draws = validation.whole_number("num_draws", 1000 if num_draws is None else num_draws)
+    max_steps = validation.whole_number("max_steps", 2**16 if max_steps is None else max_steps)
     if track is not None:
-        checks.function("track", track, "track(position)")
+        validation.function("track", track, "track(position)")
     if isinstance(model, SpinSystem):
-        draws, steps = _monotone(model, num_draws, track or (lambda spins: spins), max_steps, checks.seed_words(seed))
+        draws, steps = _monotone(
+            model, num_draws, track or (lambda spins: spins), max_steps, validation.seed_words(seed)
+        )
     else:
-        draws, steps = _every_state(finite.transition_matrix(model), num_draws, max_steps, checks.seed_words(seed))
+        draws, steps = _every_state(finite.transition_matrix(model), num_draws, max_steps, words)
         if track is not None:
             with tracing("track"):
                 draws = run_once(jax.vmap(track), draws)

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxmc.adaptation import particles
 from jaxmc.adaptation.particles import Cloud
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import EVENTS, Info, Kernel, KernelState, require_kernel
@@ -122,7 +122,7 @@ class Tally:
 
 class Population:
     def __init__(self, path: Path, options: Options, placement: Placement) -> None:
-        checks.function("draw", path.draw, "draw(key)")
+        validation.function("draw", path.draw, "draw(key)")
         if (kernel := require_kernel("kernel", options.kernel)).traits().fixed_density:
             raise JaxmcError(
                 "A particle is one position, but an ensemble or tempering kernel needs several that already follow the "
@@ -135,8 +135,8 @@ class Population:
         )
         require_room("num_replicates × num_particles", count := self.shape[0] * self.shape[1])
         self.fixed_steps, self.seed = (
-            checks.whole_number("num_steps", options.num_steps),
-            checks.seed_words(options.seed),
+            validation.whole_number("num_steps", options.num_steps),
+            validation.seed_words(options.seed),
         )
         self.generator, self.tally = np.random.default_rng(self.seed), Tally(np.zeros(self.shape[0]))
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import Problem
 from jaxmc.core.weights import log_mean_exp
 
@@ -15,8 +15,8 @@ _WIDEST_SPREAD = 1.0  # of the logs; beyond it the mean of a few is ruled by one
 def population_shape(num_replicates: Any, num_particles: Any) -> tuple[int, int]:
     """The two arguments, checked."""
     return (
-        checks.whole_number("num_replicates", 16 if num_replicates is None else num_replicates, least=2),
-        checks.whole_number("num_particles", 1000 if num_particles is None else num_particles, least=2),
+        validation.whole_number("num_replicates", 16 if num_replicates is None else num_replicates, least=2),
+        validation.whole_number("num_particles", 1000 if num_particles is None else num_particles, least=2),
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.methods.restarts import Restarts
 
@@ -29,13 +29,13 @@ class Schedule:
 
     @classmethod
     def of(cls, schedule: Any, hottest: Any, coldest: Any, num_steps: int) -> "Schedule":
-        hottest = checks.positive_number("start_temperature", hottest)
-        coldest = checks.positive_number("end_temperature", coldest)
+        hottest = validation.positive_number("start_temperature", hottest)
+        coldest = validation.positive_number("end_temperature", coldest)
         lengths = np.diff(np.linspace(0, num_steps, min(num_steps, _STAGES) + 1).round()).astype(int)
         if isinstance(schedule, str):
             if hottest and coldest and coldest > hottest:
                 raise JaxmcError(f"end_temperature must be at most start_temperature, {hottest:g}, got {coldest:g}.")
-            name = checks.one_of("schedule", schedule, ("geometric", "logarithmic"))
+            name = validation.one_of("schedule", schedule, ("geometric", "logarithmic"))
             return cls(name, hottest, coldest, lengths, None)
         if hottest or coldest:
             raise JaxmcError(
@@ -43,10 +43,10 @@ class Schedule:
                 "out when the schedule gives its own temperatures."
             )
         if not callable(schedule):
-            constant = checks.positive_number("A constant temperature schedule", _plain(schedule), zero=True)
+            constant = validation.positive_number("A constant temperature schedule", _plain(schedule), zero=True)
             return cls("", None, None, lengths, np.full(len(lengths), constant))
         given = [
-            checks.positive_number(f"The schedule's temperature at step {step}", _plain(schedule(step)), zero=True)
+            validation.positive_number(f"The schedule's temperature at step {step}", _plain(schedule(step)), zero=True)
             for step in _sampled_steps(lengths).tolist()
         ]
         return cls("", None, None, lengths, np.array(given))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Kernel
@@ -39,7 +39,7 @@ class SMCResult:
     problems: list[Problem]
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def smc(
     logdensity: Callable[..., Any],
     draw: Callable[..., Any],
@@ -71,9 +71,9 @@ def smc(
         num_steps: of the kernel at each stage. None takes as many as copies of a particle need to forget each other.
         ess_fraction: the share of the effective sample size that each stage's weights keep. More means more stages.
     """
-    checks.function("logdensity", logdensity, "logdensity(position)")
-    checks.function("reference", reference, "reference(position)")
-    checks.positive_number("ess_fraction", ess_fraction, below=1)
+    validation.function("logdensity", logdensity, "logdensity(position)")
+    validation.function("reference", reference, "reference(position)")
+    validation.positive_number("ess_fraction", ess_fraction, below=1)
     target = functools.partial(call_for_number, "logdensity", logdensity)
     base = functools.partial(call_for_number, "reference", reference)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Kernel
@@ -40,7 +40,7 @@ class SplittingResult:
     problems: list[Problem]
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def splitting(
     score: Callable[..., Any],
     threshold: float,
@@ -70,9 +70,9 @@ def splitting(
         kernel: moves the particles above each level; `random_walk()` by default, `transposition()` for permutations.
         levels: rising scores on the way to the threshold. None places each so that a share `survival` is above it.
     """
-    checks.function("score", score, "score(position)")
-    checks.function("logdensity", logdensity, "logdensity(position)")
-    checks.positive_number("survival", survival, below=1)
+    validation.function("score", score, "score(position)")
+    validation.function("logdensity", logdensity, "logdensity(position)")
+    validation.positive_number("survival", survival, below=1)
     threshold, planned = _checked_levels(threshold, levels)
     unrestricted = functools.partial(call_for_number, "logdensity", logdensity)
 

@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.kernels.spins.geometry import Graph, Grid
 
 
 def finite_numbers(name: str, value: Any) -> Any:
     """`value` as an array of finite floats. Traced values pass through."""
-    if checks.is_traced(value):
+    if validation.is_traced(value):
         return jnp.asarray(value, float)
     array = _array(name, value)
     if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
@@ -25,8 +25,8 @@ def geometry_of(shape: Any, coupling: Any, periodic: Any, edges: Any) -> tuple[G
     sides = _array("shape", shape)
     if sides.ndim > 1 or not sides.size or shape is None:
         raise JaxmcError(f"shape must be a number of sites or the sides of a lattice, as in (64, 64), got {shape!r}.")
-    shape = tuple(checks.whole_number("Each side in shape", side) for side in sides.ravel().tolist())
-    if checks.is_traced((coupling, edges)):
+    shape = tuple(validation.whole_number("Each side in shape", side) for side in sides.ravel().tolist())
+    if validation.is_traced((coupling, edges)):
         raise JaxmcError("coupling and edges must be concrete values. Trace the temperature or the field instead.")
     sparse = hasattr(coupling, "tocoo")
     coupling = coupling if sparse else finite_numbers("coupling", coupling)

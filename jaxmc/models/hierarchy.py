@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.support import positive
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def normal_hierarchy(data: Mapping[str, Any], *, mu_sd: float = 5.0, tau_scale: float = 5.0) -> dict[str, Any]:
     """Keywords for `sample`, from estimates `data["y"]` and their standard errors `data["sigma"]`.
 
@@ -35,8 +35,8 @@ def normal_hierarchy(data: Mapping[str, Any], *, mu_sd: float = 5.0, tau_scale: 
         "data": {
             "y": y.astype(float),
             "sigma": sigma.astype(float),
-            "mu_sd": checks.positive_number("mu_sd", mu_sd),
-            "tau_scale": checks.positive_number("tau_scale", tau_scale),
+            "mu_sd": validation.positive_number("mu_sd", mu_sd),
+            "tau_scale": validation.positive_number("tau_scale", tau_scale),
         },
     }
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.density import Density, LogDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
@@ -121,7 +121,7 @@ class KnapsackMoves(LocalKernel):
         return new, jnp.where((repacked == old).all(), back - forth, -jnp.inf)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def knapsack(weights: Any, values: Any, capacity: float) -> Knapsack:
     """The most valuable set of items whose weights add up to at most `capacity`. A state has a 0 or 1 for each item.
 
@@ -138,7 +138,7 @@ def knapsack(weights: Any, values: Any, capacity: float) -> Knapsack:
             f"Weights must be finite and at least 0, and values finite, but item {bad[0]} has weight "
             f"{weights[bad[0]]} and value {values[bad[0]]}."
         )
-    capacity = checks.positive_number("capacity", "None" if capacity is None else capacity, zero=True)
+    capacity = validation.positive_number("capacity", "None" if capacity is None else capacity, zero=True)
     weights, values = summable(weights, len(weights) + 1), summable(values, len(values))
     limit = capacity if weights.dtype.kind == "f" else min(int(capacity), int(weights.sum()))
     return Knapsack(weights=weights, values=values, capacity=np.asarray(limit, weights.dtype))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.kernels.spins.geometry import Graph, Grid
 from jaxmc.kernels.spins.system import SpinSystem
@@ -35,7 +35,7 @@ class SpinModel(SpinSystem):
 
         Several distances add a last axis. A graph has only the distance 1, which is the mean over its edges.
         """
-        distances = [checks.whole_number("distance", each, least=0) for each in np.ravel(distance).tolist()]
+        distances = [validation.whole_number("distance", each, least=0) for each in np.ravel(distance).tolist()]
         if not distances:
             raise JaxmcError(f"distance must be a whole number or a list of at least one, got {distance!r}.")
         each = self._each(lambda one: jnp.stack([self._correlation(one, apart) for apart in distances]))
@@ -75,7 +75,7 @@ class SpinModel(SpinSystem):
         return self._excess(jnp.asarray(matches), sum(first.size for first, _ in pairs))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def ising(
     shape: int | Sequence[int],
     temperature: Any,
@@ -107,7 +107,7 @@ def ising(
     return _model(temperature, geometry, field, Signs(), ferromagnetic)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def potts(
     shape: int | Sequence[int],
     temperature: Any,
@@ -126,7 +126,7 @@ def potts(
         num_colours: q, at least 2.
         field: h. One number favours colour 0. Otherwise it has shape `(q,)` or `(*shape, q)`.
     """
-    count = checks.whole_number("num_colours", 0 if num_colours is None else num_colours, least=2)
+    count = validation.whole_number("num_colours", 0 if num_colours is None else num_colours, least=2)
     geometry, ferromagnetic = geometry_of(shape, coupling, periodic, edges)
     field = finite_numbers("field", field)
     if field.shape not in ((), (count,), (*geometry.shape, count)):
@@ -145,7 +145,7 @@ def _model(
     temperature = finite_numbers("temperature", temperature)
     if temperature.ndim > 1 or not temperature.size:
         raise JaxmcError(f"temperature must be one number or a vector of them, got shape {temperature.shape}.")
-    if not checks.is_traced(temperature) and temperature.min() <= 0:
+    if not validation.is_traced(temperature) and temperature.min() <= 0:
         raise JaxmcError(
             f"temperature must be above 0, got {temperature.min():g}. For an antiferromagnet make the coupling "
             "negative, and for a ground state anneal."
@@ -155,6 +155,6 @@ def _model(
         _geometry=geometry,
         _field=field,
         _values=values,
-        _has_field=checks.is_traced(field) or bool(field.any()),
+        _has_field=validation.is_traced(field) or bool(field.any()),
         _ferromagnetic=ferromagnetic,
     )

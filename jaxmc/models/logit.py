@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def multinomial_logit(
     attributes: Mapping[str, Any], choice: Any, *, available: Any = None, prior_sd: float = 10.0
 ) -> dict[str, Any]:
@@ -27,7 +27,7 @@ def multinomial_logit(
         available: whether each alternative could be chosen, (case, alternative). By default all could. The attributes
             of one that could not are ignored, and may be NaN.
     """
-    prior_sd = checks.positive_number("prior_sd", prior_sd)
+    prior_sd = validation.positive_number("prior_sd", prior_sd)
     if not isinstance(attributes, Mapping) or not attributes:
         raise JaxmcError(f"attributes must be a dict with an array for each coefficient, got {attributes!r}.")
     choice = _numbers("choice", choice)
@@ -55,7 +55,7 @@ def multinomial_logit(
     return {"logdensity": _logdensity, "init": dict.fromkeys(arrays, 0.0), "data": data}
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def logit_probabilities(position: Mapping[str, Any], data: Mapping[str, Any]) -> Array:
     """Each alternative's probability, (case, alternative), given coefficients and a `multinomial_logit`'s "data"."""
     return jax.nn.softmax(_utilities(position, data), axis=0).T

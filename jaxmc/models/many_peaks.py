@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.kernel import Kernel
 from jaxmc.kernels.leaping_walk import LeapingWalk
 from jaxmc.models.optimisation import Optimisation
@@ -27,7 +27,7 @@ class ManyPeaks(Optimisation):
         return LeapingWalk()
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def many_peaks() -> ManyPeaks:
     """Maximise |(sin⁸ 10x + cos⁵(5x + 1)) / (x² − x + 1)| from x = 0."""
     return ManyPeaks()

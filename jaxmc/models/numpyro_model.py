@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.driver.engine.target import Model
 from jaxmc.models.numpyro_arguments import array_labels, split_arrays
@@ -33,7 +33,7 @@ def from_numpyro(model: Callable[..., Any], /, *arguments: Any, **keywords: Any)
     except ImportError as error:
         raise JaxmcError(f"from_numpyro needs NumPyro ({error}). Run: pip install 'jaxmc[numpyro]'") from error
 
-    checks.function("model", model, "model(*arguments, **keywords)")
+    validation.function("model", model, "model(*arguments, **keywords)")
     with running("The NumPyro model"):
         arrays, filled = split_arrays((arguments, keywords))
         posterior = _Posterior(model, filled)

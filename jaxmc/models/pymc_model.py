@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.driver.engine.target import Model
 from jaxmc.models.pytensor_graphs import as_jax_function
 from jaxmc.models.valid_start import Point, nearby, running, usable_points, warn_of_no_start
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def from_pymc(model: Any) -> dict[str, Any]:
     """The posterior of a `pymc.Model`, for `jaxmc.sample(**jaxmc.from_pymc(model))`.
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.density import Density, LogDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
@@ -99,13 +99,13 @@ def _line_counts(rows: Array) -> Array:
     return lax.fori_loop(0, size, lambda column, counts: _placed(counts, size, column, item(rows, column), 1), empty)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def queens(size: int) -> Queens:
     """Place `size` queens so that none attacks another. A state gives, for each column, its queen's row from 0.
 
     The kernel is a random-scan Gibbs sampler, and `anneal` stops at a solution unless it is given `target=None`.
     """
-    size = checks.whole_number("size", 0 if size is None else size)
+    size = validation.whole_number("size", 0 if size is None else size)
     if size in (2, 3) or size > _MOST_QUEENS:
         raise JaxmcError(f"size must be 1, or from 4 to {_MOST_QUEENS:,}: 2 and 3 queens have no solution. Got {size}.")
     return Queens(size=size)

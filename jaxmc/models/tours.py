@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import static
@@ -42,7 +42,7 @@ class TravellingSalesman(Optimisation):
         return {"num_chains": chains, "num_steps": moves // chains}
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def travelling_salesman(distances: Any) -> TravellingSalesman:
     """The shortest closed tour of 3 to 10,000 cities. A state lists the cities, numbered from 0, in the tour's order.
 

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.trees import Position, is_float, leaf_names, ravel
@@ -29,7 +29,7 @@ class PerChain:
         return len(jax.tree.leaves(self.positions)[0])
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def per_chain(positions: Any) -> PerChain:
     """Give each chain its own start, which is taken as it is.
 
@@ -53,7 +53,7 @@ def per_chain(positions: Any) -> PerChain:
 
 def chain_count(asked: Any, init: Any, platform: str) -> int:
     """The `num_chains` that was asked for, or that of `per_chain` starts, or the platform's default."""
-    asked = checks.whole_number("num_chains", asked)
+    asked = validation.whole_number("num_chains", asked)
     if not isinstance(init, PerChain):
         return asked or (_CPU_CHAINS if platform == "cpu" else _ACCELERATOR_CHAINS)
     if asked not in (None, len(init)):

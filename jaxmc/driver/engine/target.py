@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.density import Density, model_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position, PyTree, leaf_names
@@ -31,7 +31,7 @@ class Model:
     @classmethod
     def of(cls, logdensity: Callable[..., Any], data: Any, position: Position) -> "Model":
         """Python ints in `data` are arguments too, unless the density needs their values, as for a shape."""
-        checks.function("logdensity", logdensity, "logdensity(position) or logdensity(position, data)")
+        validation.function("logdensity", logdensity, "logdensity(position) or logdensity(position, data)")
         data = plain_data(data)
         model = cls._split(logdensity, data, (str,))
         if any(type(leaf) in (int, bool) for leaf in jax.tree.leaves(data)):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, Traits
@@ -67,7 +67,7 @@ def numbers(name: str, value: Any, *, finite: bool = False) -> Any:
     """`value`, a number, an array or a dict of them, with its arrays as floats."""
     if isinstance(value, Mapping):
         return {key: numbers(f"{name}[{key!r}]", each, finite=finite) for key, each in value.items()}
-    if checks.is_traced(value):
+    if validation.is_traced(value):
         return jnp.asarray(value)
     try:
         array = np.asarray(value)
@@ -85,8 +85,8 @@ def for_each_scalar(name: str, value: Any, position: Position) -> Any:
             wanted = f"have the keys {sorted(position)}" if isinstance(position, Mapping) else "be an array"
             raise JaxmcError(f"{name} must {wanted}, as the position does, got a dict with keys {sorted(value)}.")
         pieces = [for_each_scalar(f"{name}[{key!r}]", value[key], position[key]) for key in sorted(position)]
-        return (jnp if checks.is_traced(pieces) else np).concatenate(pieces)
-    shapes, xp = [jnp.shape(leaf) for leaf in jax.tree.leaves(position)], jnp if checks.is_traced(value) else np
+        return (jnp if validation.is_traced(pieces) else np).concatenate(pieces)
+    shapes, xp = [jnp.shape(leaf) for leaf in jax.tree.leaves(position)], jnp if validation.is_traced(value) else np
     size = sum(int(np.prod(shape)) for shape in shapes)
     if jnp.shape(value) == (size,):
         return value
@@ -101,7 +101,7 @@ def for_each_scalar(name: str, value: Any, position: Position) -> Any:
 def box(low: Any, high: Any, position: Position, *, flat_sides: bool = False) -> tuple[Any, Any]:
     """The corners of a box as vectors. With `flat_sides`, a side may have no length."""
     low, high = for_each_scalar("low", low, position), for_each_scalar("high", high, position)
-    if not checks.is_traced((low, high)):
+    if not validation.is_traced((low, high)):
         ends = np.asarray(low), np.asarray(high)
         if (wrong := np.flatnonzero(ends[0] > ends[1] if flat_sides else ends[0] >= ends[1])).size:
             raise JaxmcError(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.density import LogDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Info, Kernel, Restricted, require_kernel, unprefixed
@@ -146,7 +146,7 @@ class Composite(substeps.Substepping):
         return ((kernel, part, part.of(position)) for kernel, part in zip(self.kernels, self.parts, strict=True))
 
     def _known_weights(self) -> list[float]:
-        unknown = self.weights is None or checks.is_traced(self.weights)
+        unknown = self.weights is None or validation.is_traced(self.weights)
         return [1.0] * len(self.kernels) if unknown else np.asarray(self.weights).tolist()
 
 
@@ -190,7 +190,7 @@ def _composite(what: str, kernels: Sequence[Any], parts: Sequence[Part] | None, 
     )
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def cycle(*kernels: Kernel) -> Kernel:
     """Apply each kernel in turn. Their statistics are named by place: "0.acceptance_rate", "1.step_size"."""
     if len(kernels) == 1 and isinstance(kernels[0], list | tuple):
@@ -198,7 +198,7 @@ def cycle(*kernels: Kernel) -> Kernel:
     return _composite("cycle", kernels, None, None)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def mixture(kernels: Sequence[Kernel], weights: Any = None) -> Kernel:
     """Apply one kernel chosen at random, which accepts on its own terms (compare `mixture_proposal`).
 
@@ -210,10 +210,10 @@ def mixture(kernels: Sequence[Kernel], weights: Any = None) -> Kernel:
     """
     if not isinstance(kernels, list | tuple) or not kernels:
         raise JaxmcError(f"mixture needs a list of kernels, as in mixture([a, b], weights), got {kernels!r:.60}.")
-    return _composite("mixture", kernels, None, checks.probabilities("weights", weights, len(kernels)))
+    return _composite("mixture", kernels, None, validation.probabilities("weights", weights, len(kernels)))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def blocks(kernels: Mapping[Any, Kernel], weights: Any = None) -> Kernel:
     """Update named parts of the position, each by its own kernel and given the rest.
 
@@ -235,5 +235,5 @@ def blocks(kernels: Mapping[Any, Kernel], weights: Any = None) -> Kernel:
         if set(weights) != set(kernels):
             raise JaxmcError(f"weights must have the keys of the blocks, {list(kernels)}, got {list(weights)}.")
         weights = [weights[key] for key in kernels]
-    weights = None if weights is None else checks.probabilities("weights", weights, len(parts))
+    weights = None if weights is None else validation.probabilities("weights", weights, len(parts))
     return _composite("blocks", list(kernels.values()), parts, weights)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.density import Density, LogDensity, as_density, as_scalar
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
@@ -165,7 +165,7 @@ class GivenAuxiliary(substeps.Substepping):
         )
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def generalized_markov(
     propose: Callable[..., Any],
     log_proposal: Callable[..., Any],
@@ -186,12 +186,12 @@ def generalized_markov(
             `[(x, y), (y, x)]` that is Metropolis–Hastings; without it, Barker's rule.
     """
     q = QStep(
-        propose=checks.function("propose", propose, "propose(key, x)"),
-        log_proposal=checks.function("log_proposal", log_proposal, "log_proposal(y, x)"),
+        propose=validation.function("propose", propose, "propose(key, x)"),
+        log_proposal=validation.function("log_proposal", log_proposal, "log_proposal(y, x)"),
     )
-    metropolized = checks.flag("metropolized", metropolized)
+    metropolized = validation.flag("metropolized", metropolized)
     if not isinstance(r_step, Kernel):
-        neighbours = checks.function("r_step, unless it is a kernel,", r_step, "r_step(x, y)")
+        neighbours = validation.function("r_step, unless it is a kernel,", r_step, "r_step(x, y)")
         return AmongNeighbours(q=q, neighbours=neighbours, metropolized=metropolized)
     if metropolized:
         raise JaxmcError("metropolized applies to a listed neighbourhood, but r_step is a kernel. Leave it out.")

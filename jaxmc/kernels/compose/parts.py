@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 
-from jaxmc.core.checks import suggest
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position, leaf_names
+from jaxmc.core.validation import suggest
 
 _Path = tuple[int, ...]
 

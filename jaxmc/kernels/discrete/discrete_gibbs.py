@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.accept import decide, metropolis
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
@@ -82,7 +82,7 @@ class DiscreteGibbs(Kernel):
         return position
 
     def check_start(self, logdensity: LogDensity, position: Position) -> None:
-        if checks.is_traced(self.values):
+        if validation.is_traced(self.values):
             return
         values = np.asarray(self.values)
         for name, leaf in zip(leaf_names(position), jax.tree.leaves(position), strict=True):
@@ -93,7 +93,7 @@ class DiscreteGibbs(Kernel):
                     f"discrete_gibbs has the values {_show(values)}, which leaf {name!r} cannot hold as {dtype}. "
                     "Start it at one of the values, in their dtype."
                 )
-            if not checks.is_traced(leaf) and (strays := np.setdiff1d(np.asarray(leaf, dtype), held)).size:
+            if not validation.is_traced(leaf) and (strays := np.setdiff1d(np.asarray(leaf, dtype), held)).size:
                 raise JaxmcError(
                     f"discrete_gibbs moves among the values {_show(values)}, but leaf {name!r} starts at {strays[0]}. "
                     "Start it at one of the values (not at an index into them)."
@@ -140,7 +140,7 @@ def _show(values: np.ndarray) -> str:
     return np.array2string(values, threshold=10, separator=", ")
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def discrete_gibbs(values: Any, *, metropolized: bool = False) -> Kernel:
     """Draw each coordinate in turn from its conditional, found by evaluating the density at each of `values`.
 
@@ -150,12 +150,12 @@ def discrete_gibbs(values: Any, *, metropolized: bool = False) -> Kernel:
         values: the distinct values that every coordinate can take, such as `[-1, 1]` or `range(10)`.
         metropolized: propose only other values than the current one, which moves more often.
     """
-    array = values if checks.is_traced(values) and hasattr(values, "shape") else np.asarray(values)
+    array = values if validation.is_traced(values) and hasattr(values, "shape") else np.asarray(values)
     if array.ndim != 1 or not array.size or array.dtype.kind not in "biuf":
         raise JaxmcError(f"values must be a list of numbers, such as [1, 2] or range(10), got {values!r:.80}.")
-    metropolized = checks.flag("metropolized", metropolized)
+    metropolized = validation.flag("metropolized", metropolized)
     fractional = array.dtype.kind == "f"
-    if not checks.is_traced(array):
+    if not validation.is_traced(array):
         if not np.isfinite(array).all() or np.unique(array).size < array.size:
             raise JaxmcError(f"values must be finite and distinct, got {_show(array)}. List each once.")
         fractional = fractional and bool((array % 1).any())

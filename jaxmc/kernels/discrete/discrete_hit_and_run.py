@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
@@ -110,7 +110,7 @@ class DiscreteHitAndRun(Kernel):
                     "an integer (0, not 0.0), or give it a continuous kernel with jaxmc.blocks."
                 )
         corners = box(self.low, self.high, position, flat_sides=True)
-        if not checks.is_traced(corners):
+        if not validation.is_traced(corners):
             _require_room(position, *corners)
         return position
 
@@ -141,13 +141,13 @@ def _require_room(position: Position, low: Any, high: Any) -> None:
 
 def _corner(name: str, value: Any) -> Any:
     value = numbers(name, value, finite=True)
-    for leaf in [] if checks.is_traced(value) else jax.tree.leaves(value):
+    for leaf in [] if validation.is_traced(value) else jax.tree.leaves(value):
         if (leaf != np.round(leaf)).any() or (np.abs(leaf) >= _LARGEST).any():
             raise JaxmcError(f"{name} must be whole numbers smaller than 2**30 in size, got {leaf}.")
     return jax.tree.map(lambda leaf: leaf.astype(np.int32), value)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def discrete_hit_and_run(
     inside: Callable[..., Any] | None = None, low: Any = None, high: Any = None, *, max_steps: int | None = None
 ) -> Kernel:
@@ -162,11 +162,11 @@ def discrete_hit_and_run(
         max_steps: the cap on the two walks together. The draws are exact whatever it is, and reaching it is reported.
             By default it follows from the box, up to 2**20.
     """
-    max_steps = checks.whole_number("max_steps", max_steps)
+    max_steps = validation.whole_number("max_steps", max_steps)
     if isinstance(max_steps, int) and max_steps >= _LARGEST:
         raise JaxmcError(f"max_steps must be below 2**30, got {max_steps}.")
     return DiscreteHitAndRun(
-        inside=None if inside is None else checks.function("inside", inside, "inside(position)"),
+        inside=None if inside is None else validation.function("inside", inside, "inside(position)"),
         low=_corner("low", low),
         high=_corner("high", high),
         max_steps=max_steps,

@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxmc import finite
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.accept import RULES, accept
 from jaxmc.core.density import LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
@@ -41,7 +41,7 @@ class MatrixKernel(Kernel):
     def cast(self, logdensity: LogDensity, position: Position) -> Position:
         last, alone = len(self.cumulative) - 1, np.isscalar(position) or getattr(position, "shape", None) == ()
         dtype: Any = jnp.result_type(position) if alone else np.dtype(object)
-        known = dtype.kind in "iu" and not checks.is_traced(position)
+        known = dtype.kind in "iu" and not validation.is_traced(position)
         if dtype.kind not in "iu" or (known and not 0 <= position <= last):
             raise JaxmcError(
                 f"The position must be one state of the matrix, an integer from 0 to {last}, got {position!r}. To move "
@@ -93,7 +93,7 @@ class MatrixProposal(MatrixKernel):
         return jnp.where(spread > 0, random.integers(key, len(self.cumulative)).astype(position.dtype), position)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def markov_chain(matrix: ArrayLike) -> Kernel:
     """Simulate a finite chain: from state i, go to j with probability `matrix[i, j]`. Every chain starts at `init`.
 
@@ -103,7 +103,7 @@ def markov_chain(matrix: ArrayLike) -> Kernel:
     return MarkovChain(cumulative=cumulative_rows(finite.transition_matrix(matrix)))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def matrix_proposal(matrix: ArrayLike, *, rule: str = "metropolis") -> Kernel:
     """Metropolis–Hastings on the states 0, ..., n − 1, which proposes j from i with probability `matrix[i, j]`.
 
@@ -115,5 +115,5 @@ def matrix_proposal(matrix: ArrayLike, *, rule: str = "metropolis") -> Kernel:
     with np.errstate(divide="ignore"):
         log_matrix = np.log(matrix)
     return MatrixProposal(
-        cumulative=cumulative_rows(matrix), log_matrix=log_matrix, rule=checks.one_of("rule", rule, RULES)
+        cumulative=cumulative_rows(matrix), log_matrix=log_matrix, rule=validation.one_of("rule", rule, RULES)
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.density import Density, LogDensity, as_density, as_scalar
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
@@ -172,11 +172,11 @@ def _same(one: Position, other: Position) -> Array:
 
 def _with_change(change: Callable[..., Any] | None, call: str) -> dict[str, Any]:
     if change is not None:
-        checks.function("change", change, call)
+        validation.function("change", change, call)
     return {"change": change, "incremental": change is not None}
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def neighbourhood(
     neighbour: Callable[..., Any], num_neighbours: int | Callable[..., Any], *, change: Callable[..., Any] | None = None
 ) -> Kernel:
@@ -190,13 +190,13 @@ def neighbourhood(
         change: `change(x, k)` is the log-density of that neighbour minus that of x, which saves a full evaluation.
             It is checked against full evaluations, at the start and about every fourth sweep.
     """
-    checks.function("neighbour", neighbour, "neighbour(x, k)")
+    validation.function("neighbour", neighbour, "neighbour(x, k)")
     if not callable(num_neighbours):
-        num_neighbours = checks.whole_number("num_neighbours", 0 if num_neighbours is None else num_neighbours)
+        num_neighbours = validation.whole_number("num_neighbours", 0 if num_neighbours is None else num_neighbours)
     return Neighbourhood(neighbour=neighbour, count=num_neighbours, **_with_change(change, "change(x, k)"))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def bit_flip(*, change: Callable[..., Any] | None = None) -> Kernel:
     """Flip one of an array's n bits, or with probability 1 / (n + 1) none, which keeps the chain aperiodic.
 
@@ -206,7 +206,7 @@ def bit_flip(*, change: Callable[..., Any] | None = None) -> Kernel:
     return BitFlip(**_with_change(change, "change(x, i)"))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def transposition(*, change: Callable[..., Any] | None = None) -> Kernel:
     """Swap two of an array's n items, or with probability 1 / n none, which keeps the chain aperiodic.
 
@@ -216,7 +216,7 @@ def transposition(*, change: Callable[..., Any] | None = None) -> Kernel:
     return Transposition(**_with_change(change, "change(x, i, j)"))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def two_opt(*, change: Callable[..., Any] | None = None) -> Kernel:
     """Reverse the stretch between two of an array's n items, or with probability 1 / n stay.
 
@@ -227,14 +227,14 @@ def two_opt(*, change: Callable[..., Any] | None = None) -> Kernel:
     return TwoOpt(**_with_change(change, "change(x, i, j)"))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def uniform_on(feasible: Callable[..., Any]) -> Callable[..., Array]:
     """The log-density of the uniform distribution on a set: 0 inside it and −inf outside.
 
     Args:
         feasible: `feasible(x)`, or `feasible(x, data)`, says whether x is in the set.
     """
-    checks.function("feasible", feasible, "feasible(x)")
+    validation.function("feasible", feasible, "feasible(x)")
 
     def logdensity(*arguments: Any) -> Array:
         inside = jnp.asarray(feasible(*arguments))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError
@@ -150,10 +150,10 @@ def dynamics_fields(
     if num_steps is not None and trajectory_length is not None:
         raise JaxmcError("Give num_steps or trajectory_length, not both.")
     return {
-        "step_size": checks.positive_number("step_size", step_size),
-        "num_steps": checks.whole_number("num_steps", num_steps),
-        "trajectory_length": checks.positive_number("trajectory_length", trajectory_length),
+        "step_size": validation.positive_number("step_size", step_size),
+        "num_steps": validation.whole_number("num_steps", num_steps),
+        "trajectory_length": validation.positive_number("trajectory_length", trajectory_length),
         "vary_step": step_size is None,
-        "target_acceptance": checks.positive_number("target_acceptance", target_acceptance, below=1),
+        "target_acceptance": validation.positive_number("target_acceptance", target_acceptance, below=1),
         **metric_fields(metric, scale_given=step_size is not None or trajectory_length is not None),
     }

@@ -14,7 +14,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import together
 from jaxmc.kernels.hamiltonian.dynamics import Dynamics, dynamics_fields
@@ -39,7 +39,7 @@ class Microcanonical(Dynamics):
         return max(size, 3)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def microcanonical(
     step_size: float | None = None,
     num_steps: int | None = None,

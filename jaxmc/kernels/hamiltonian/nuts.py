@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Info, Kernel, Traits, tuned
@@ -223,7 +223,7 @@ def _check_turns(checkpoints: Array, number: Array, last: Array, total: Array, s
     return lax.fori_loop(np.int32(0), trailing_ones, check, (sound, jnp.array(False)))
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def nuts(
     step_size: float | None = None, *, metric: Any = None, max_tree_depth: int = 10, target_acceptance: float = 0.8
 ) -> Kernel:
@@ -235,14 +235,14 @@ def nuts(
         max_tree_depth: a trajectory doubles at most this often. Reaching it is reported.
         target_acceptance: what tuning aims at. Raise it against divergences.
     """
-    max_tree_depth = checks.whole_number("max_tree_depth", max_tree_depth)
+    max_tree_depth = validation.whole_number("max_tree_depth", max_tree_depth)
     if max_tree_depth is None or max_tree_depth > _DEEPEST:
         raise JaxmcError(
             f"max_tree_depth must be from 1 to {_DEEPEST}, got {max_tree_depth}. A depth of 10 is 1,023 steps."
         )
     return NUTS(
-        step_size=checks.positive_number("step_size", step_size),
+        step_size=validation.positive_number("step_size", step_size),
         max_tree_depth=max_tree_depth,
-        target_acceptance=checks.positive_number("target_acceptance", target_acceptance, below=1),
+        target_acceptance=validation.positive_number("target_acceptance", target_acceptance, below=1),
         **metric_fields(metric, scale_given=step_size is not None),
     )

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
@@ -49,7 +49,7 @@ class EllipticalSlice(VectorKernel):
         return search.point, {"n_steps": search.evaluations, "nonfinite": search.nonfinite, "capped": search.capped}
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def elliptical_slice(covariance: Any = 1.0, mean: Any = 0.0) -> Kernel:
     """Elliptical slice sampling, for a density with a Gaussian prior. It needs no gradient and has nothing to tune.
 
@@ -65,7 +65,7 @@ def elliptical_slice(covariance: Any = 1.0, mean: Any = 0.0) -> Kernel:
         raise JaxmcError("covariance and mean must be arrays over the position's scalars, in the order of its leaves.")
     if jnp.ndim(covariance) == 0:
         return EllipticalSlice(
-            metric=Metric(), mean=mean, scale=checks.positive_number("covariance", covariance) ** 0.5
+            metric=Metric(), mean=mean, scale=validation.positive_number("covariance", covariance) ** 0.5
         )
     try:
         return EllipticalSlice(mean=mean, scale=1.0, **metric_fields(covariance, scale_given=True))

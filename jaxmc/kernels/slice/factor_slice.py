@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError
@@ -73,7 +73,7 @@ class DrawnFactorSlice(_Factored):
         return accept_given(random.log_uniform(accept_key), log_probability, proposed, state)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def factor_slice(
     log_factors: Callable[..., Any],
     draw: Callable[..., Any] | None = None,
@@ -94,7 +94,7 @@ def factor_slice(
             or on any larger set that depends on the heights alone. None searches, as `slice_sampler` does.
         step_size, direction, metric, max_steps: for that search, as in `slice_sampler`.
     """
-    checks.function("log_factors", log_factors, "log_factors(position)")
+    validation.function("log_factors", log_factors, "log_factors(position)")
     search = search_fields(step_size, direction, max_steps)
     if draw is None:
         return FactorSlice(
@@ -102,5 +102,5 @@ def factor_slice(
         )
     if step_size is not None or metric is not None:
         raise JaxmcError("step_size and metric set a search, which `draw` replaces. Leave out one or the other.")
-    checks.function("draw", draw, "draw(key, log_heights)")
+    validation.function("draw", draw, "draw(key, log_heights)")
     return DrawnFactorSlice(log_factors=log_factors, draw=draw, metric=Metric())

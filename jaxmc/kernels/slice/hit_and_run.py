@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
@@ -135,7 +135,7 @@ class HitAndRun(NaturalKernel):
         return 2000
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def hit_and_run(
     inside: Callable[..., Any] | None = None,
     low: Any = -np.inf,
@@ -160,12 +160,12 @@ def hit_and_run(
         metric: the shape of the directions, as for `random_walk`.
     """
     return HitAndRun(
-        inside=None if inside is None else checks.function("inside", inside, "inside(position)"),
+        inside=None if inside is None else validation.function("inside", inside, "inside(position)"),
         low=numbers("low", low),
         high=numbers("high", high),
         polytope=None if polytope is None else _checked_polytope(polytope),
-        step_size=checks.positive_number("step_size", step_size),
-        target_acceptance=checks.positive_number("target_acceptance", target_acceptance, below=1),
+        step_size=validation.positive_number("step_size", step_size),
+        target_acceptance=validation.positive_number("target_acceptance", target_acceptance, below=1),
         **metric_fields(metric, scale_given=step_size is not None),
     )
 

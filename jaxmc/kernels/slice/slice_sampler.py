@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State, tuned
@@ -84,17 +84,17 @@ def unit_vector(key: Array, like: Array) -> Array:
 
 def search_fields(step_size: Any, direction: Any, max_steps: Any) -> dict[str, Any]:
     """The checked settings of stepping out."""
-    max_steps = checks.whole_number("max_steps", max_steps)
+    max_steps = validation.whole_number("max_steps", max_steps)
     if max_steps is None or max_steps >= 2**31:
         raise JaxmcError(f"max_steps must be a whole number from 1 to 2**31 - 1, got {max_steps}.")
     return {
-        "step_size": checks.positive_number("step_size", step_size),
-        "direction": checks.one_of("direction", direction, ("coordinate", "random")),
+        "step_size": validation.positive_number("step_size", step_size),
+        "direction": validation.one_of("direction", direction, ("coordinate", "random")),
         "max_steps": max_steps,
     }
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def slice_sampler(
     step_size: float | None = None, *, direction: str = "coordinate", metric: Any = None, max_steps: int = 1000
 ) -> Kernel:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel
@@ -77,7 +77,7 @@ class SpinKernel(Kernel):
     def cast(self, logdensity: LogDensity, position: Position) -> Position:
         values = self.system._values
         self.system._checked(position)
-        if not checks.is_traced(position) and not (valid := np.asarray(values.valid(position))).all():
+        if not validation.is_traced(position) and not (valid := np.asarray(values.valid(position))).all():
             site = tuple(np.argwhere(~valid)[0].tolist())
             raise JaxmcError(
                 f"A spin is {values.description}, but the start has {position[site]} at site {site}. Start from "

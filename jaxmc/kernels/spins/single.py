@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import static
 from jaxmc.kernels.spins.kernel import SpinKernel
@@ -32,7 +32,7 @@ class SingleSpin(SpinKernel):
         return lax.scan(update, spins.ravel(), chosen)[0].reshape(spins.shape)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def single_spin(model: SpinSystem, *, rule: str = "metropolis", num_steps: int | None = None) -> Kernel:
     """Update one spin at a time, at a site chosen uniformly, at a cost that depends only on the largest degree.
 
@@ -41,5 +41,5 @@ def single_spin(model: SpinSystem, *, rule: str = "metropolis", num_steps: int |
         rule: "metropolis" or "heat_bath", as in `spin_sweep`.
         num_steps: single-site updates in one step of the kernel. By default, as many as there are sites.
     """
-    num_steps = checks.whole_number("num_steps", num_steps) or require_system(model)._size
-    return SingleSpin(system=require_system(model), rule=checks.one_of("rule", rule, RULES), num_steps=num_steps)
+    num_steps = validation.whole_number("num_steps", num_steps) or require_system(model)._size
+    return SingleSpin(system=require_system(model), rule=validation.one_of("rule", rule, RULES), num_steps=num_steps)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import static
 from jaxmc.kernels.spins.kernel import SpinKernel
@@ -26,7 +26,7 @@ class Sweep(SpinKernel):
         return self.system._geometry.sweep(words, spins, field, values.features, redraw)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def spin_sweep(model: SpinSystem, *, rule: str = "metropolis") -> Kernel:
     """Update every spin once a step, one colour of the graph after another. The fastest kernel for each spin.
 
@@ -36,4 +36,4 @@ def spin_sweep(model: SpinSystem, *, rule: str = "metropolis") -> Kernel:
             probability min(1, r), or r / (1 + r) if |log r| < 0.1, without which a sweep need not be ergodic.
     """
     kind = PackedSweep if can_pack(require_system(model)) else Sweep
-    return kind(system=model, rule=checks.one_of("rule", rule, RULES))
+    return kind(system=model, rule=validation.one_of("rule", rule, RULES))

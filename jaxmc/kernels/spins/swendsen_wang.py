@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.kernels.spins.geometry import Graph, Grid
@@ -82,7 +82,7 @@ def _shortened(labels: Array, jumps: int) -> Array:
     )
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def swendsen_wang(model: SpinSystem) -> Kernel:
     """Redraw whole clusters of spins, which mixes fast near a critical point and moves between ordered phases.
 

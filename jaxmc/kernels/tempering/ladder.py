@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.density import Density, LogDensity, as_density, as_scalar, with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Combinator, Info, Kernel, Traits, require_kernel, tuned
@@ -179,7 +179,7 @@ def entry(tree: Any, rung: Any) -> Any:
 def ladder_fields(kernel: Any, betas: Any, num_rungs: Any, hottest: Any, reference: Any) -> dict[str, Any]:
     """A `Ladder`'s fields, from the arguments of these names."""
     if reference is not None:
-        checks.function("reference", reference, "reference(position) or reference(position, data)")
+        validation.function("reference", reference, "reference(position) or reference(position, data)")
     if betas is not None:
         if num_rungs is not None or hottest is not None:
             raise JaxmcError("betas fixes the whole ladder, but num_rungs or hottest was given too. Leave them out.")
@@ -192,8 +192,8 @@ def ladder_fields(kernel: Any, betas: Any, num_rungs: Any, hottest: Any, referen
         "names": ("",),
         "betas": betas,
         "reference": reference,
-        "num_rungs": checks.whole_number("num_rungs", num_rungs, least=2),
-        "hottest": checks.positive_number("hottest", hottest, below=1, zero=True),
+        "num_rungs": validation.whole_number("num_rungs", num_rungs, least=2),
+        "hottest": validation.positive_number("hottest", hottest, below=1, zero=True),
     }
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.accept import decide, metropolis
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import Problem
@@ -101,7 +101,7 @@ def _reported(info: Info) -> Info:
     }
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def parallel_tempering(
     kernel: Kernel,
     betas: Any = None,

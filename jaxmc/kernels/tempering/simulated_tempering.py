@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.accept import decide, metropolis
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
@@ -114,7 +114,7 @@ class SimulatedTempering(ParallelTempering):
         return "Take more draws, raise num_rungs, or let a longer warm-up learn the ladder and its weights."
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def simulated_tempering(
     kernel: Kernel,
     betas: Any = None,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.density import Density, as_scalar
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position, conform
@@ -98,7 +98,7 @@ class Jump:
         return f"The jump from model {self.source.model} to model {self.target.model}"
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def jump(
     source: int,
     target: int,
@@ -127,11 +127,11 @@ def jump(
         reverse_propose, reverse_log_proposal, reverse_weight: the same for v and the move back, given y.
     """
     return Jump(
-        _end("", source, checks.function("forward", forward, "forward(x, u)"), propose, log_proposal, weight),
+        _end("", source, validation.function("forward", forward, "forward(x, u)"), propose, log_proposal, weight),
         _end(
             "reverse_",
             target,
-            checks.function("backward", backward, "backward(y, v)"),
+            validation.function("backward", backward, "backward(y, v)"),
             reverse_propose,
             reverse_log_proposal,
             reverse_weight,
@@ -141,9 +141,9 @@ def jump(
 
 def _end(prefix: str, model: Any, transform: Any, propose: Any, log_proposal: Any, weight: Any) -> End:
     if propose is not None or log_proposal is not None:
-        checks.function(f"{prefix}propose", propose, "propose(key, x)")
-        checks.function(f"{prefix}log_proposal", log_proposal, "log_proposal(u, x)")
+        validation.function(f"{prefix}propose", propose, "propose(key, x)")
+        validation.function(f"{prefix}log_proposal", log_proposal, "log_proposal(u, x)")
     if model is None or weight is None:
         raise JaxmcError("A jump's models and weights must be numbers, got None.")
-    weight = weight if callable(weight) else checks.positive_number(f"{prefix}weight", weight)
-    return End(checks.whole_number("A model's number", model, least=0), transform, propose, log_proposal, weight)
+    weight = weight if callable(weight) else validation.positive_number(f"{prefix}weight", weight)
+    return End(validation.whole_number("A model's number", model, least=0), transform, propose, log_proposal, weight)

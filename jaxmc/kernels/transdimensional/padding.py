@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import checks
+from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.support import Shape, Support, real
 from jaxmc.core.trees import Position, is_float
@@ -61,7 +61,8 @@ class ModelPart(Part):
         for name, shape in self.shapes:
             if name not in position:
                 raise JaxmcError(
-                    f"models names the leaf {name!r}, which is not in the position. {checks.suggest(name, position)}"
+                    f"models names the leaf {name!r}, which is not in the position. "
+                    f"{validation.suggest(name, position)}"
                 )
             room = jnp.shape(position[name])
             if shape is not None and (len(shape) != len(room) or np.greater(shape, room).any()):
@@ -113,7 +114,7 @@ def _shape(name: str, given: Any) -> Shape | None:
     if given is None:
         return None
     sizes = given if isinstance(given, tuple | list) else (given,)
-    shape = tuple(checks.whole_number(f"The size of {name!r} in a model", size, least=0) for size in sizes)
+    shape = tuple(validation.whole_number(f"The size of {name!r} in a model", size, least=0) for size in sizes)
     return None if 0 in shape else shape
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import checks, random
+from jaxmc.core import random, validation
 from jaxmc.core.accept import accept
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
@@ -177,7 +177,7 @@ class ReversibleJump(substeps.Substepping):
                 f"reversible_jump needs a flat dict of arrays with one integer {INDEX!r}, such as "
                 f"{{{INDEX!r}: 0, 'b': np.zeros(3)}}, got {position!r:.200}."
             )
-        if not checks.is_traced(position[INDEX]) and not 0 <= int(position[INDEX]) < len(self.parts):
+        if not validation.is_traced(position[INDEX]) and not 0 <= int(position[INDEX]) < len(self.parts):
             raise JaxmcError(
                 f"Leaf {INDEX!r} must start from 0 to {len(self.parts) - 1}, the models' places in their list, "
                 f"got {position[INDEX]}."
@@ -191,7 +191,7 @@ def _entry(trees: Sequence[Any], index: Array) -> Any:
     return jax.tree.map(lambda *each: jax.lax.select_n(index, *each), *trees)
 
 
-@checks.strict_keywords
+@validation.strict_keywords
 def reversible_jump(
     models: Sequence[dict[str, Any]], jumps: Sequence[Jump], kernel: Kernel | Sequence[Kernel]
 ) -> Kernel:
