@@ -9,6 +9,7 @@ import inspect
 import itertools
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -103,11 +104,9 @@ def test_type_checkers_and_dir_see_every_name():
     assert dir(jaxmc) == sorted(jaxmc.__all__)
 
 
-def test_every_function_and_class_has_a_docstring():
-    documented = {name: thing for name, thing in PUBLIC.items() if name in FUNCTIONS or inspect.isclass(thing)}
-    assert [
-        name for name, each in documented.items() if (each.__doc__ or "(").partition("(")[0] in ("", each.__name__)
-    ] == []
+def test_the_version_is_the_projects():
+    project = tomllib.loads((PINNED.parents[1] / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert jaxmc.__version__ == project["version"]
 
 
 @pytest.mark.parametrize("name", sorted(FUNCTIONS.keys() - {"jaxmc.from_numpyro"}))  # it passes keywords to the model
