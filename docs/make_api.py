@@ -3,7 +3,6 @@
 import ast
 import importlib
 import inspect
-import itertools
 import re
 import textwrap
 from collections.abc import Iterator
@@ -38,7 +37,8 @@ def render() -> str:
             entries[shown] = "\n\n".join(filter(None, _entry(shown, thing)))
     parts = [
         "# API reference",
-        "`make docs` writes this page from the docstrings. Import only from these four modules; others are private.",
+        "`make docs` writes this page from the docstrings, and `help()` shows each with an example. Import only from "
+        "these four modules; others are private.",
     ]
     index = (f"| {title} | {', '.join(map(_link, names))} |" for title, names in sections.items() if names)
     parts.append("\n".join(["| topic | names |", "|---|---|", *index]))
@@ -54,21 +54,16 @@ def _link(name: str) -> str:
 def _entry(name: str, thing: Any) -> Iterator[str]:
     yield f"### {name}"
     if not inspect.isclass(thing) and not inspect.isfunction(thing):
-        source = ast.parse(inspect.getsource(inspect.getmodule(thing)))
-        yield dict(_attributes(source))[name]
+        yield _prose(inspect.getdoc(thing))
         return
     node = _definition(thing)
     if isinstance(node, ast.FunctionDef):
         yield _signature(f"jaxmc.{name}", node)
-        yield _prose(node)
-        yield _result(node)
-        return
-    yield _prose(node)
-    yield _bullets(_attributes(node))
+    yield _prose(ast.get_docstring(node))
     for method in node.body:
         if isinstance(method, ast.FunctionDef) and not method.name.startswith("_") and ast.get_docstring(method):
             yield _signature(f"{thing.__name__}.{method.name}", method)
-            yield _prose(method)
+            yield _prose(ast.get_docstring(method))
 
 
 def _definition(thing: Any) -> Any:
@@ -85,33 +80,18 @@ def _signature(name: str, node: ast.FunctionDef) -> str:
     return "```text\n" + textwrap.fill(line, 100, subsequent_indent="    ") + "\n```"
 
 
-def _prose(node: Any) -> str:
-    """A docstring, with the entries under "Args:" as a list."""
-    text, *rest = re.split(r"^Args:\n((?: {4}.*\n?)+)", ast.get_docstring(node) or "", flags=re.M)
-    if not rest:
-        return text
-    entries = re.split(r"\n(?=\S)", textwrap.dedent(rest[0]).strip())
-    arguments = _bullets(entry.partition(": ")[::2] for entry in entries)
-    return "\n\n".join(filter(None, [text.strip(), arguments, rest[1].strip()]))
-
-
-def _result(node: ast.FunctionDef) -> str:
-    """A link to the type that a function returns, if that is public."""
-    name = ast.unparse(node.returns) if node.returns else ""
-    for module in map(importlib.import_module, MODULES):
-        if name in module.__all__ and name != "Kernel":
-            return f"Returns {_link(f'{module.__name__}.{name}'.removeprefix('jaxmc.'))}."
-    return ""
-
-
-def _attributes(node: Any) -> Iterator[tuple[str, str]]:
-    """The public names that a class or module assigns, each with the string that follows it."""
-    for statement, following in itertools.pairwise([*node.body, None]):
-        if isinstance(statement, ast.Assign | ast.AnnAssign):
-            name = ast.unparse(statement.targets[0] if isinstance(statement, ast.Assign) else statement.target)
-            described = isinstance(following, ast.Expr) and isinstance(following.value, ast.Constant)
-            if not name.startswith("_"):
-                yield name, following.value.value if described else ""
+def _prose(text: str | None) -> str:
+    """A docstring as Markdown. Its example is left to `help()`."""
+    parts = re.split(r"^([A-Z]\w+):\n((?: {4}.*\n?|\n)+)", text or "", flags=re.M)
+    blocks = [parts[0]]
+    for title, indented, following in zip(parts[1::3], parts[2::3], parts[3::3], strict=True):
+        body = textwrap.dedent(indented).strip()
+        if title in ("Args", "Attributes"):
+            blocks.append(_bullets(entry.partition(": ")[::2] for entry in re.split(r"\n(?=\S)", body)))
+        elif title != "Example":
+            blocks.append(f"**{title}:** {' '.join(body.split())}")
+        blocks.append(following)
+    return "\n\n".join(filter(None, map(str.strip, blocks)))
 
 
 def _bullets(pairs: Any) -> str:

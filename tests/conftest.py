@@ -1,4 +1,6 @@
 import os
+import tempfile
+import warnings
 from pathlib import Path
 
 import jax
@@ -21,3 +23,14 @@ def shared_data():
     if not folder.is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("the public data sets are not in ../shared/data")
     return folder
+
+
+@pytest.fixture
+def as_a_reader(tmp_path, monkeypatch):
+    """In an empty folder, and in float32 until the page says otherwise."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    jax.config.update("jax_enable_x64", False)
+    with warnings.catch_warnings():
+        yield
+    jax.config.update("jax_enable_x64", True)

@@ -4,11 +4,8 @@ import ast
 import os
 import re
 import runpy
-import tempfile
-import warnings
 from pathlib import Path
 
-import jax
 import pytest
 
 import jaxmc
@@ -20,17 +17,6 @@ PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
 
 def text_of(path):
     return path.read_text(encoding="utf-8")
-
-
-@pytest.fixture
-def as_a_reader(tmp_path, monkeypatch):
-    """In an empty folder, and in float32 until the page says otherwise."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    jax.config.update("jax_enable_x64", False)
-    with warnings.catch_warnings():
-        yield
-    jax.config.update("jax_enable_x64", True)
 
 
 def run_blocks(page):
