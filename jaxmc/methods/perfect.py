@@ -62,10 +62,9 @@ def coupling_from_the_past(
     max_steps = validation.whole_number("max_steps", 2**16 if max_steps is None else max_steps)
     if track is not None:
         validation.function("track", track, "track(position)")
+    words = validation.seed_words(seed)
     if isinstance(model, SpinSystem):
-        draws, steps = _monotone(
-            model, num_draws, track or (lambda spins: spins), max_steps, validation.seed_words(seed)
-        )
+        draws, steps = _monotone(model, num_draws, track or (lambda spins: spins), max_steps, words)
     else:
         draws, steps = _every_state(finite.transition_matrix(model), num_draws, max_steps, words)
         if track is not None:
