@@ -1,10 +1,10 @@
 from jaxmc import diagnostics as diagnostics
 from jaxmc import finite as finite
 from jaxmc import models as models
-from jaxmc.batch.tables import Table as Table
-from jaxmc.batch.tables import read_table as read_table
-from jaxmc.batch.tsplib import TsplibProblem as TsplibProblem
-from jaxmc.batch.tsplib import read_tsplib as read_tsplib
+from jaxmc.batch.readers.tables import Table as Table
+from jaxmc.batch.readers.tables import read_table as read_table
+from jaxmc.batch.readers.tsplib import TsplibProblem as TsplibProblem
+from jaxmc.batch.readers.tsplib import read_tsplib as read_tsplib
 from jaxmc.core.accept import accept as accept
 from jaxmc.core.errors import JaxmcError as JaxmcError
 from jaxmc.core.errors import Problem as Problem

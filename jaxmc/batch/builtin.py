@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxmc.batch.choices import logit_from_table
-from jaxmc.batch.tsplib import read_tsplib
+from jaxmc.batch.readers.tsplib import read_tsplib
 from jaxmc.models.hierarchy import normal_hierarchy
 from jaxmc.models.knapsack import knapsack
 from jaxmc.models.lattices import ising, potts

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmc.batch.config import Section, validated
 from jaxmc.batch.formulas import evaluate
-from jaxmc.batch.text import quote
+from jaxmc.batch.readers.text import quote
 from jaxmc.core.errors import JaxmcError
 from jaxmc.models.logit import multinomial_logit
 

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 import pydantic
 
-from jaxmc.batch.text import is_undecoded, printable, quote, read_text
+from jaxmc.batch.readers.text import is_undecoded, printable, quote, read_text
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.validation import suggest
 

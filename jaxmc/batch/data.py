@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.batch.config import Data
-from jaxmc.batch.tables import Table, inline_table, read_table
+from jaxmc.batch.readers.tables import Table, inline_table, read_table
 from jaxmc.batch.user_code import UserCode
 from jaxmc.core.errors import JaxmcError
 

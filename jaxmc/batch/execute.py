@@ -17,9 +17,9 @@ from jaxmc.batch.compute import computing
 from jaxmc.batch.config import Config, Point
 from jaxmc.batch.plan import Plan, make_plan
 from jaxmc.batch.posterior import posterior_is_sound, write_posterior
+from jaxmc.batch.readers.text import read_bytes
 from jaxmc.batch.results import Record
 from jaxmc.batch.status import DONE, INTERRUPTED, PROBLEMS, status_of
-from jaxmc.batch.text import read_bytes
 from jaxmc.batch.user_code import UserCode, is_reference
 from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning
 from jaxmc.driver.storage.directory import Directory

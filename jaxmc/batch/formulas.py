@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.batch.text import quote
+from jaxmc.batch.readers.text import quote
 from jaxmc.core.errors import JaxmcError
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {

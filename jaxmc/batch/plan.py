@@ -14,7 +14,7 @@ from jaxmc.batch.calls import Calls, Function
 from jaxmc.batch.config import Config, Export
 from jaxmc.batch.data import load_table, used_columns
 from jaxmc.batch.posterior import skeleton
-from jaxmc.batch.tables import Table
+from jaxmc.batch.readers.tables import Table
 from jaxmc.batch.user_code import UserCode, is_reference
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxmc.batch.text import read_text
+from jaxmc.batch.readers.text import read_text
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.validation import suggest
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import pytest
 
 from jaxmc.batch.cli import main
-from jaxmc.batch.tables import read_table
+from jaxmc.batch.readers.tables import read_table
 
 
 class Outcome(NamedTuple):

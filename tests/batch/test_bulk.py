@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc import JaxmcError
-from jaxmc.batch import bulk, table_layout
+from jaxmc.batch.readers import bulk, table_layout
 from tests.batch.test_table_traps import READ, REFUSED
 from tests.batch.test_tables import SAVED_AS
 

@@ -15,7 +15,7 @@ import pytest
 
 import jaxmc
 from jaxmc import JaxmcError
-from jaxmc.batch import tables
+from jaxmc.batch.readers import tables
 from tests.batch.test_tables import CLEAN, ROWS, VALUES, workbook
 
 TEXT = CLEAN.encode()

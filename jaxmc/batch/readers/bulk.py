@@ -14,8 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.batch.table_layout import Grid, Row, check_cell_count, split
-from jaxmc.batch.table_values import LABEL_NAME, OUTLINE, PADDING, Cell, Locate, decimal_marks, is_number, is_word
+from jaxmc.batch.readers.table_layout import Grid, Row, check_cell_count, split
+from jaxmc.batch.readers.table_values import (
+    LABEL_NAME,
+    OUTLINE,
+    PADDING,
+    Cell,
+    Locate,
+    decimal_marks,
+    is_number,
+    is_word,
+)
 from jaxmc.core.errors import JaxmcError
 
 LEAST_CHARACTERS = 100_000  # a smaller file is read before pandas would be imported

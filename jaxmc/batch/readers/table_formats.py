@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.batch.table_layout import Grid, Row, check_cell_count, collect_rows, has_numbers, sheet_grid, trim
-from jaxmc.batch.table_values import Cell, Locate
-from jaxmc.batch.text import ENCODING_FIX, is_undecoded, quote
+from jaxmc.batch.readers.table_layout import Grid, Row, check_cell_count, collect_rows, has_numbers, sheet_grid, trim
+from jaxmc.batch.readers.table_values import Cell, Locate
+from jaxmc.batch.readers.text import ENCODING_FIX, is_undecoded, quote
 from jaxmc.core.errors import JaxmcError
 
 MAX_UNPACKED_BYTES = 200_000_000

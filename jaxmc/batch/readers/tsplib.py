@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmc.batch.packing import unpack
-from jaxmc.batch.text import MAX_BYTES, FilePath, decode, printable, quote, read_bytes
+from jaxmc.batch.readers.packing import unpack
+from jaxmc.batch.readers.text import MAX_BYTES, FilePath, decode, printable, quote, read_bytes
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 

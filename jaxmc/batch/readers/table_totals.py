@@ -2,9 +2,9 @@
 
 import re
 
-from jaxmc.batch.table_layout import Grid, Row
-from jaxmc.batch.table_values import is_word
-from jaxmc.batch.text import quote
+from jaxmc.batch.readers.table_layout import Grid, Row
+from jaxmc.batch.readers.table_values import is_word
+from jaxmc.batch.readers.text import quote
 from jaxmc.core.errors import JaxmcError
 
 _STEMS = ("total", "sum", "gesamt", "mean", "average")

@@ -10,14 +10,23 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxmc.batch.arrays import Loaders, array_columns
-from jaxmc.batch.bulk import bulk_grid
-from jaxmc.batch.packing import unpack
-from jaxmc.batch.table_formats import entry_locator, flatten, json_variables, workbook_grid
-from jaxmc.batch.table_layout import Grid, collect_rows, split, text_head, trim
-from jaxmc.batch.table_totals import refuse_summary_rows
-from jaxmc.batch.table_values import Cell, decimal_marks, parse_column, parse_text
-from jaxmc.batch.text import ENCODING_FIX, MAX_BYTES, FilePath, decode, is_undecoded, printable, quote, read_bytes
+from jaxmc.batch.readers.arrays import Loaders, array_columns
+from jaxmc.batch.readers.bulk import bulk_grid
+from jaxmc.batch.readers.packing import unpack
+from jaxmc.batch.readers.table_formats import entry_locator, flatten, json_variables, workbook_grid
+from jaxmc.batch.readers.table_layout import Grid, collect_rows, split, text_head, trim
+from jaxmc.batch.readers.table_totals import refuse_summary_rows
+from jaxmc.batch.readers.table_values import Cell, decimal_marks, parse_column, parse_text
+from jaxmc.batch.readers.text import (
+    ENCODING_FIX,
+    MAX_BYTES,
+    FilePath,
+    decode,
+    is_undecoded,
+    printable,
+    quote,
+    read_bytes,
+)
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 

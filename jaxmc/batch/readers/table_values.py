@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from jaxmc.batch.text import ENCODING_FIX, is_undecoded, quote
+from jaxmc.batch.readers.text import ENCODING_FIX, is_undecoded, quote
 from jaxmc.core.errors import JaxmcError
 
 # A cell is a number only where the format stores one (xlsx, JSON).

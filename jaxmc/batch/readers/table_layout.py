@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.batch.table_values import PADDING, Cell, Locate, is_number, is_word
-from jaxmc.batch.text import quote
+from jaxmc.batch.readers.table_values import PADDING, Cell, Locate, is_number, is_word
+from jaxmc.batch.readers.text import quote
 from jaxmc.core.errors import JaxmcError
 
 MAX_CELLS = 20_000_000

@@ -1,0 +1,1 @@
+"""Data files: tables in their many formats, and TSPLIB problems."""
