@@ -45,11 +45,8 @@ class SingleTuner:
         self.target = traits.tune_step_to(size) if traits.tune_step_to else None
         self.kind = metric.resolve_kind(traits.tune_metric, size) if traits.tune_metric else ""
         self.tunes_step, self.tunes_metric, self.tunes_length = bool(self.target), bool(self.kind), traits.tune_length
-        self.has_gradient, self.timed, self.least_step = (
-            traits.gradient,
-            traits.timed_trajectory,
-            float(traits.least_step),
-        )
+        self.has_gradient, self.timed = traits.gradient, traits.timed_trajectory
+        self.least_step = float(traits.least_step)
 
     def init(self, kernel: Any) -> tuple[Any, Memory]:
         empty, ones = np.zeros((0, 0, self.size)), np.ones(self.size)

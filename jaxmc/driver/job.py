@@ -88,7 +88,7 @@ class Job:
         self.standing = Standing(warm, self.warmup.groups, self.length.first, self.timings)
         self.chains.compile()
         self.warmup.compile()
-        self.hosts.each(lambda: self.chains.start(warm.kernel, self.warmup.pilots, climb=self.warmup.climbs))
+        self.hosts.each(lambda: self.chains.start(warm.kernel, self.warmup.pilots, self.warmup.climb))
         self.starts = self.chains.states()
 
     def _unstored_record(self, *, padded: bool) -> InMemory | Streamed:
@@ -161,12 +161,8 @@ class Job:
 
     def _judge(self, states: KernelState, *, last: bool = False) -> tuple[int, list[tuple[str, str]]]:
         """The number of draws to have next, and the problems if that is the number at hand."""
-        setup, layout, kernel, drawn = (
-            self.chains.setup,
-            self.chains.layout,
-            self.standing.warm.kernel,
-            self.record.drawn,
-        )
+        setup, layout = self.chains.setup, self.chains.layout
+        kernel, drawn = self.standing.warm.kernel, self.record.drawn
         assessment = Assessment(self.standing.groups, kernel.padded, layout.stat_shapes["lp"].dtype, self.length.ess)
         self.kept = kept = self.record.kept()
         verdict = assessment.verdict(kept)

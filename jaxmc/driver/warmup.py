@@ -1,16 +1,20 @@
 """Warm-up: rounds of steps with tuning between them, then the fan-out from the pilot chains to all of them."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmc.adaptation import burn_in, trajectory
 from jaxmc.adaptation.tuner import InnerTuners, Round, round_lengths, tuner_for
 from jaxmc.core.kernel import Kernel, nested_kernels
 from jaxmc.core.trees import taken
+from jaxmc.driver.climb import climbed
 from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.steps import FIRST_STEP
+from jaxmc.kernels.gradient_blocks import gradient_blocks
 
 _FEWEST_PILOTS = 32
 
@@ -47,10 +51,11 @@ class Warmup:
         self.tuning_rounds = len(self.lengths)
         self.chains = self.pilots = chains
         self.kernel = kernel
+        self.traits, self.blocks = kernel.traits(), gradient_blocks(kernel)
         # Only where tuning is shared and the chains forget their past quickly may one chain stand in for another.
-        self.traits = kernel.traits()
-        self.may_copy = bool(self.tuner) and not setup.own_starts and self.traits.gradient and self.traits.takes_offsets
-        self.climbs = self.may_copy and steps > 0
+        self.may_copy = bool(self.tuner and self.blocks) and not setup.own_starts
+        self.climb = functools.partial(climbed, self.blocks) if self.may_copy and steps > 0 else None
+        self.size = self.traits.size or sum(map(np.size, jax.tree.leaves(setup.position(0))))
 
     def use_pilots(self, tile_width: int) -> None:
         """Tune on a few chains if there are many, and end with steps in which their copies drift apart."""
@@ -92,13 +97,13 @@ class Warmup:
         return self._watch_burn_in(state, chains, seen)
 
     def _watch_burn_in(self, state: WarmupState, chains: Chains, seen: Round) -> WarmupState:
-        latest = np.array([[seen.stats["lp"], seen.stats["acceptance_rate" if self.may_copy else "lp"]]])
+        latest = np.array([[seen.stats["lp"], self._acceptance_rates(seen)]])
         recent = np.concatenate([state.recent.reshape(-1, *latest.shape[1:]), latest])[-burn_in.WATCHED_ROUNDS :]
         state = state._replace(recent=recent)
         if len(recent) < burn_in.WATCHED_ROUNDS:
             return state
         if self.may_copy and seen.passes(burn_in.STRAGGLER_CHECKS):
-            sources = burn_in.replacements(recent[:, 0], recent[:, 1], seen.state.inner[0].position.shape[1])
+            sources = burn_in.replacements(recent[:, 0], recent[:, 1], self.size)
             (restarted,) = np.nonzero(sources != np.arange(len(sources)))
             if restarted.size:
                 chains.place(taken(seen.state, sources))
@@ -107,6 +112,11 @@ class Warmup:
         if may_repeat and seen.passes(burn_in.TREND_CHECKS) and burn_in.is_trending(recent[:, 0]):
             return state._replace(rounds=max(state.rounds - burn_in.REPEATED_ROUNDS, 0), repeats=state.repeats + 1)
         return state
+
+    def _acceptance_rates(self, seen: Round) -> np.ndarray:
+        """Each chain's lowest among the gradient kernels, since one that is stuck holds the chain back."""
+        rates = (block.stats_in(seen.stats).get("acceptance_rate", 1.0) for block in self.blocks)
+        return functools.reduce(np.fmin, rates, np.ones_like(seen.stats["lp"]))
 
 
 def _run_round(chains: Chains, kernel: Kernel, first: int, steps: int, *, observe: bool) -> dict[str, np.ndarray]:

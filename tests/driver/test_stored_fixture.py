@@ -47,6 +47,13 @@ def test_the_checkpoint_before_the_last_opens_as_an_unfinished_run(tmp_path):
     assert run.problems[0].kind == "unfinished" and run.draws["s"][0, 0] == 2.132618468427352
 
 
+def test_a_warm_up_that_is_now_planned_otherwise_begins_again_with_a_note(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxmc.driver.warmup.round_lengths", lambda steps: [1] * steps)
+    run = unfinished.sample("default", shutil.copytree(unfinished.FOLDER / "default-warm-up", tmp_path / "copy"))
+    assert any("began again" in note for note in run.notes)
+    assert_follows(np.asarray(run.draws["s"]), stats.gamma(3))
+
+
 @pytest.mark.parametrize("stage", unfinished.STAGES)
 @pytest.mark.parametrize("kernel", unfinished.KERNELS)
 def test_an_unfinished_run_goes_on(tmp_path, kernel, stage):

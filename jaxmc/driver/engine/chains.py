@@ -42,7 +42,7 @@ class Chains:
     ) -> None:
         self.setup, self.seed, self._most, self._placement = setup, seed, most, placement
         kernel = host_arrays(kernel)
-        self._starter = starter = Starter(setup, kernel, seed)
+        self.starter = starter = Starter(setup, kernel, seed)
         footprint = starter.largest_array * (_RAGGED_NARROWING if kernel.ragged else 1)
         self.tiling = tiling or Tiling.choose(
             -(-most // (placement.size if placement else 1)), footprint, kernel.chains_last
@@ -58,17 +58,21 @@ class Chains:
     def compile(self) -> None:
         """Begin compiling the chunk, which takes longest, and then the starter. Their first use waits for them."""
         leapfrog = self.setup.kernel.traits().timed_trajectory
-        chosen = options.for_chunk(self.tiling.width, self._starter.largest_array, leapfrog=leapfrog)
+        chosen = options.for_chunk(self.tiling.width, self.starter.largest_array, leapfrog=leapfrog)
         self.program = Program(self.function, *self.chunk.arguments, self.tiling, chosen, self._placement)
         self._arrays = self.program.held(self.setup.model.arrays)
-        self._starter.compile(self.tiling, self._most)
+        self.starter.compile(self.tiling, self._most)
 
-    def start(self, kernel: Kernel, count: int, *, climb: bool = False) -> None:
-        """Place the first `count` chains at their starts, or raise the error that says why one cannot start."""
-        if not self._starter.batches_rightly(kernel):
-            self._starter.function.plain = self.chunk.advance.plain = self.chunk.record.plain = True
+    def start(self, kernel: Kernel, count: int, improve: Callable[..., KernelState] | None = None) -> None:
+        """Place the first `count` chains at their starts, or raise the error that says why one cannot start.
+
+        `improve(starter, kernel, states)` gives better first states.
+        """
+        if not self.starter.batches_rightly(kernel):
+            self.starter.function.plain = self.chunk.advance.plain = self.chunk.record.plain = True
             self.compile()
-        self.place(self._starter.states(kernel, count, climb=climb))
+        states = self.starter.states(kernel, count)
+        self.place(improve(self.starter, kernel, states) if improve else states)
         self.program.compiled.result()
 
     def place(self, states: KernelState) -> None:

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc.adaptation.approach import approach
 from jaxmc.core.kernel import Kernel, KernelState
-from jaxmc.core.trees import PyTree, taken
+from jaxmc.core.trees import Position, PyTree, taken
 from jaxmc.core.xla import chains_last, options
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import compile_in_background
@@ -17,6 +16,7 @@ from jaxmc.core.xla.options import RUN_ONCE
 from jaxmc.driver.engine import starts
 from jaxmc.driver.engine.program import Program
 from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.engine.starts import Begun
 from jaxmc.driver.engine.steps import WORD, step_key
 from jaxmc.driver.engine.target import host_array, host_arrays, tracing
 from jaxmc.driver.engine.tiles import Tiling
@@ -33,6 +33,7 @@ class Starter:
         self.setup, self.seed, self.stay, traits = setup, seed, stay, kernel.traits()
         self.by_offset = traits.takes_offsets and not stay
         self._no_move = host_array(np.zeros(traits.size or 0 if self.by_offset else ()))
+        self._centres: np.ndarray | None = None
         with tracing("Evaluating the model at its start", setup.hint):
             self.function = ChainFunction(
                 self._start, self._shared(kernel, 0), (WORD, setup.position(0), self._no_move)
@@ -52,12 +53,9 @@ class Starter:
 
     def compile(self, tiling: Tiling, chains: int) -> None:
         """Begin compiling, in the background."""
-        chosen = RUN_ONCE if chains * self.largest_array < 2**16 else options.for_tiles(tiling.width)
-        self._program, model, self._alone = (
-            Program.of(self.function, tiling, chosen),
-            self.setup.inspection.program,
-            None,
-        )
+        self.tiling, model, self._alone = tiling, self.setup.inspection.program, None
+        self.options = RUN_ONCE if chains * self.largest_array < 2**16 else options.for_tiles(tiling.width)
+        self._program = Program.of(self.function, tiling, self.options)
         if tiling.axis == -1 and not self.function.plain and model is not None and chains_last.reindexes(model):
             self._alone = compile_in_background(self.function.of_one, *self.function.arguments, options=RUN_ONCE)
 
@@ -70,23 +68,18 @@ class Starter:
         results = taken(self._program.run(shared, own), 0), self._alone.result()(shared, taken(own, 0))
         return all(map(_agree, *(map(np.asarray, jax.tree.leaves(each)) for each in results)))
 
-    def states(
-        self, kernel: Kernel, count: int, *, climb: bool = False, explain: Callable[[int], None] = lambda chain: None
-    ) -> KernelState:
+    def states(self, kernel: Kernel, count: int, *, explain: Callable[[int], None] = lambda chain: None) -> KernelState:
         """The first `count` chains' states, chains first, or the error that says why one cannot start.
 
-        With `climb`, distant starts are brought nearer. `explain(chain)` may raise an error of the method's own.
+        `explain(chain)` may raise an error of the method's own.
         """
-        setup, seconds = self.setup, 2e-8 * count * self.largest_array
+        setup = self.setup
 
-        def run(attempt: int, moves: np.ndarray) -> tuple[KernelState, np.ndarray]:
-            return self._program.run(self._shared(kernel, attempt), self._own(moves), seconds=seconds)
-
-        def begin(attempt: int, spreads: np.ndarray) -> tuple[KernelState, np.ndarray]:
+        def begin(attempt: int, spreads: np.ndarray) -> Begun:
             if not self.by_offset:
-                return run(attempt, spreads * (np.arange(count) >= self.stay))
+                return self._run(kernel, attempt, spreads * (np.arange(count) >= self.stay))
             offsets = np.random.default_rng([*self.seed, attempt]).uniform(-2, 2, (count, self._no_move.size))
-            return run(attempt, spreads[:, None] * offsets)
+            return self._run(kernel, attempt, spreads[:, None] * offsets)
 
         def check(chain: int) -> None:
             with tracing("Checking the kernel at the start"):
@@ -99,22 +92,35 @@ class Starter:
 
         states = starts.initial_states(begin, count, shared=not setup.own_starts, explain=refuse)
         check(0)
-        if not climb:
-            return states
-        centre = begin(0, np.zeros(count))[0].inner[0].position
+        return states
 
-        def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            (state,) = run(0, points - centre)[0].inner
-            return state.logdensity.astype(float), state.gradient.astype(float)
+    def at_positions(self, kernel: Kernel, positions: Position) -> Begun:
+        """For a kernel that disperses its own starts: its states at these positions, which have their chains first."""
+        return self._run(kernel, 0, np.zeros(len(jax.tree.leaves(positions)[0])), positions)
 
-        return starts.where_usable(run(0, approach(evaluate, states.inner[0].position) - centre), states)
+    def at_vectors(self, kernel: Kernel, vectors: np.ndarray) -> Begun:
+        """For a kernel that takes offsets: its states at these unconstrained vectors, one in each row."""
+        if self._centres is None:
+            given = len(jax.tree.leaves(self.setup.positions)[0])
+            self._centres = self._run(kernel, 0, np.zeros((given, self._no_move.size)))[0].inner[0].position
+        return self._run(kernel, 0, vectors - self._centres[np.arange(len(vectors)) % len(self._centres)])
+
+    def slopes(self, kernel: Kernel, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-densities and gradients of `at_vectors`."""
+        (state,) = self.at_vectors(kernel, vectors)[0].inner
+        return state.logdensity.astype(float), state.gradient.astype(float)
+
+    def _run(self, kernel: Kernel, attempt: int, moves: np.ndarray, positions: Position = None) -> Begun:
+        seconds = 2e-8 * len(moves) * self.largest_array
+        return self._program.run(self._shared(kernel, attempt), self._own(moves, positions), seconds=seconds)
 
     def _shared(self, kernel: Kernel, attempt: int) -> PyTree:
         return host_arrays(kernel), self.setup.model.arrays, self.seed, np.uint32(attempt)
 
-    def _own(self, moves: np.ndarray) -> PyTree:
+    def _own(self, moves: np.ndarray, positions: Position = None) -> PyTree:
         numbers = np.arange(len(moves), dtype=np.uint32)
-        positions = jax.tree.map(lambda leaf: leaf[numbers % len(leaf)], self.setup.positions)
+        if positions is None:
+            positions = jax.tree.map(lambda leaf: leaf[numbers % len(leaf)], self.setup.positions)
         return numbers, positions, moves.astype(self._no_move.dtype)
 
 

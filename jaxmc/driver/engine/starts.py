@@ -10,6 +10,7 @@ import numpy as np
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.gradient import value_and_gradient
+from jaxmc.core.kernel import KernelState
 from jaxmc.core.trees import Position, is_float, leaf_names, ravel
 from jaxmc.core.xla.compilation import compile_in_background, run_once
 from jaxmc.driver.engine import rounding
@@ -17,6 +18,9 @@ from jaxmc.driver.engine.target import Model, host_position
 
 _SPREADS = [4.0**-power for power in range(14)] + [0.0]
 _CPU_CHAINS, _ACCELERATOR_CHAINS = 16, 1024
+
+Begun = tuple[KernelState, np.ndarray]
+"""The first states of some chains, and their log-densities."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +39,16 @@ def per_chain(positions: Any) -> PerChain:
 
     Args:
         positions: one pytree whose leaves have a leading chain axis, or a list of positions, one for each chain.
+
+    Returns:
+        What to pass as the `init` of `sample` or `anneal`. It sets the number of chains. Such starts are not dispersed,
+        and warm-up moves no chain to another's position.
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> starts = jaxmc.per_chain(np.array([-2.0, -1.0, 1.0, 2.0]))
+        >>> jaxmc.sample(lambda x: -0.5 * x**2, starts).draws.shape[0]
+        4
     """
     if isinstance(positions, list) and positions:
         each = [host_position(np.asarray(p) if isinstance(p, list) else p) for p in positions]
@@ -74,8 +88,8 @@ def check_values(positions: Position, support: Any, *, shared: bool) -> None:
 
 
 def initial_states(
-    begin: Callable[[int, np.ndarray], Any], chains: int, *, shared: bool, explain: Callable[[int], NoReturn]
-) -> Any:
+    begin: Callable[[int, np.ndarray], Begun], chains: int, *, shared: bool, explain: Callable[[int], NoReturn]
+) -> KernelState:
     """Every chain's first state. `begin(attempt, spreads)` gives states for starts dispersed by those spreads."""
     states = begin(0, np.zeros(chains, np.float32))
     usable = _usable(states)
@@ -91,7 +105,7 @@ def initial_states(
     return state
 
 
-def where_usable(trial: tuple[Any, np.ndarray], states: Any, wanted: Any = True) -> Any:
+def where_usable(trial: Begun, states: KernelState, wanted: np.ndarray | bool = True) -> KernelState:
     """`states`, overwritten by the `trial` states of those `wanted` chains whose density and gradient are finite."""
     taken = wanted & _usable(trial)
     for old, new in zip(jax.tree.leaves(states), jax.tree.leaves(trial[0]), strict=True):
@@ -99,7 +113,7 @@ def where_usable(trial: tuple[Any, np.ndarray], states: Any, wanted: Any = True)
     return states
 
 
-def _usable(begun: tuple[Any, np.ndarray]) -> np.ndarray:
+def _usable(begun: Begun) -> np.ndarray:
     state, logdensity = begun
     usable = np.isfinite(logdensity)
     for name, leaf in zip(leaf_names(state), jax.tree.leaves(state), strict=True):
