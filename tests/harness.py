@@ -10,6 +10,7 @@ import jaxmc
 
 SUPPORT = {"scale": jaxmc.positive}
 START = {"scale": 1.0, "x": np.zeros(2)}
+FEWEST_EFFECTIVE_DRAWS = 200
 
 
 def logdensity(p):
@@ -43,10 +44,15 @@ def assert_caught(kernel, *target, **options):
 
 
 def assert_mean(values, expected):
-    """The mean of (chain, draw, ...) values is `expected`, within 4.5 Monte Carlo standard errors."""
+    """The mean of (chain, draw, ...) values is `expected`, within 4.5 Monte Carlo standard errors.
+
+    The error grows as mixing worsens, so it is capped: the tolerance is never above 0.32 standard deviations.
+    """
     values = np.asarray(values, float)
-    error = np.abs(values.mean(axis=(0, 1)) - expected) / jaxmc.diagnostics.mcse(values)
-    assert np.all(error < 4.5), f"mean {values.mean(axis=(0, 1))} is {error} standard errors from {expected}"
+    mean, mcse = values.mean(axis=(0, 1)), jaxmc.diagnostics.mcse(values)
+    error, effective = np.abs(mean - expected) / mcse, values.var(axis=(0, 1)) / mcse**2
+    assert np.all(error < 4.5), f"mean {mean} is {error} standard errors from {expected}"
+    assert np.all(effective > FEWEST_EFFECTIVE_DRAWS), f"{effective} effective draws are too few to test a mean"
 
 
 def assert_follows(values, distribution):
