@@ -111,6 +111,28 @@ def test_it_is_invariant_and_would_not_be_without_its_jacobian(monkeypatch):
     harness.assert_caught(sampler(), logdensity, exact_draws(), support=SUPPORT)
 
 
+@pytest.mark.parametrize("reverse_weight", [3.0, lambda y: 6 * y["mean"]], ids=["number", "function"])
+def test_reverse_weight_sets_how_often_the_way_back_is_tried_and_enters_the_ratio(reverse_weight):
+    def relabel(source, **weights):
+        return jump(source, source + 1, lambda x: x, lambda y: y, **weights)
+
+    def flat(p):
+        return 0.0 * p["mean"]
+
+    stays = jaxmc.metropolis_hastings(lambda key, x: x)
+    kernel = reversible_jump([{}] * 3, [relabel(0, reverse_weight=reverse_weight), relabel(1)], stays)
+
+    def next_model(key, model):
+        return kernel.step(key, flat, kernel.init(flat, {"model": model, "mean": 0.5}))[0].position["model"]
+
+    # Model 1 tries its neighbours in the ratio 3 : 1. They have one move each, accepted with those same chances.
+    exact = np.array([[0.25, 0.75, 0], [0.75, 0, 0.25], [0, 0.25, 0.75]])
+    starts = np.repeat(np.arange(3), 20_000)
+    ends = jax.jit(jax.vmap(next_model))(jax.random.split(jax.random.key(0), starts.size), starts)
+    found = (np.reshape(ends, (3, -1, 1)) == np.arange(3)).mean(axis=1)
+    assert (np.abs(found - exact) <= 4.5 * np.sqrt(exact * (1 - exact) / 20_000)).all(), found
+
+
 @pytest.mark.parametrize(
     "broken", [{"backward": lambda y: ({}, y["rate"] - 3)}, {"weight": lambda x: -1.0}], ids=["inverse", "weight"]
 )
@@ -160,6 +182,7 @@ def traced(kernel, start=START):
         (lambda: sampler(kernel=[jaxmc.mala()]), "each of the 3 models"),
         (lambda: birth(log_proposal=None), "log_proposal must be a function"),
         (lambda: birth(weight=-1), "weight must be"),
+        (lambda: birth(reverse_weight=0), "reverse_weight must be"),
         (lambda: jaxmc.by_model(None), "reversible_jump kernel"),
     ],
 )
