@@ -8,16 +8,12 @@ from jax.scipy.stats import norm
 
 import jaxmc
 from jaxmc import diagnostics
+from tests.harness import assert_mean
 
 
 def kinds(*arguments, **options):
     with pytest.warns(jaxmc.SamplingWarning):
         return {problem.kind for problem in jaxmc.sample(*arguments, **options).problems}
-
-
-def assert_mean(values, expected):
-    values = np.asarray(values, float)
-    assert abs(values.mean() - expected) < 4.5 * diagnostics.mcse(values)
 
 
 def two_far_modes(p):
@@ -142,11 +138,6 @@ def test_annealing_gets_cold_with_a_kernel_whose_steps_grow_with_the_temperature
     )
     assert result.history.temperature[-1] < 1e-5
     assert result.best_state == pytest.approx(1, abs=1e-3)
-
-
-def test_simulated_tempering_refuses_an_ensemble():
-    with pytest.raises(jaxmc.JaxmcError, match="cannot take an ensemble"):
-        jaxmc.simulated_tempering(jaxmc.cycle(jaxmc.random_walk(), jaxmc.stretch()))
 
 
 def test_tempering_in_a_mixture_counts_its_round_trips():

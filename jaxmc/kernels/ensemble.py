@@ -116,13 +116,6 @@ class Ensemble(VectorKernel):
             )
         return self.num_walkers or max(32, 4 * size)
 
-    def check_start(self, logdensity: LogDensity, position: Position) -> None:
-        if ravel(as_density(logdensity).whole(position))[0].size > ravel(position)[0].size:
-            raise JaxmcError(
-                "An ensemble cannot update one block of a position: its other walkers would lag behind the other "
-                "blocks and bias the draws. Give it the whole position, or use jaxmc.slice_sampler() for the block."
-            )
-
     def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
         # The first step may follow warm-up's last change to a ladder, which does no lasting harm.
         displaced = stats["displaced_rate"][:, 1:] > 0

@@ -93,8 +93,3 @@ def test_bad_input_is_named():
         jaxmc.stretch(num_walkers=9)
     with pytest.raises(jaxmc.JaxmcError, match="at least 12"):
         jaxmc.differential_evolution(num_walkers=8).init(orthant, np.ones(5))
-    with pytest.raises(jaxmc.JaxmcError, match="one block"):
-        kernel = jaxmc.blocks({"scale": jaxmc.random_walk(), "x": jaxmc.stretch()})
-        kernel.prepare(harness.START, {"scale": jaxmc.positive, "x": jaxmc.core.support.real}).check_start(
-            harness.logdensity, harness.START
-        )

@@ -105,10 +105,19 @@ def test_an_excursion_leaves_the_target_invariant_whatever_the_weights():
     assert_caught(KeepsHotDraws(**vars(kernel)), on_ring, draws)
 
 
-def test_a_tempering_kernel_cannot_move_one_block():
-    kernel = jaxmc.blocks({"a": jaxmc.parallel_tempering(jaxmc.random_walk()), "b": jaxmc.random_walk()})
-    with pytest.raises(jaxmc.JaxmcError, match="on the outside"):
-        jaxmc.sample(lambda p: -(p["a"] ** 2) - (p["a"] - p["b"]) ** 2, {"a": 0.0, "b": 0.0}, kernel=kernel)
+def test_excursions_that_outlast_their_cap_are_undone_and_reported():
+    # On a flat density the walk always leaves for the hot rung, where each move tries to come back or turns round.
+    # So the way back is tried on every second move, 999 times before the cap of 2,000, each with this chance.
+    chance = 1e-3
+    kernel = jaxmc.simulated_tempering(ring_walk(), [1, 0.5], log_weights=[0, -np.log(chance)])
+    with pytest.warns(jaxmc.SamplingWarning, match="had not come back"):
+        run = jaxmc.sample(lambda x: 0.0, 0, kernel=kernel, num_chains=8, num_warmup=0, num_draws=500)
+    assert "stranded" in [problem.kind for problem in run.problems]
+    stranded = run.stats["stranded_rate"] > 0
+    assert_mean(stranded, (1 - chance) ** 999)
+    assert (run.stats["excursion_steps"][stranded] == 2000).all()
+    # An excursion that returns has made an odd number of moves, each of which changes the parity of the position.
+    np.testing.assert_array_equal(np.diff(run.draws) == 0, stranded[:, 1:])
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from jaxmc.core.trees import Position, is_float, leaf_names, same_structure
 from jaxmc.kernels.compose import substeps
 from jaxmc.kernels.compose.parts import Part
 from jaxmc.kernels.compose.substeps import SubstepState
+from jaxmc.kernels.tempering.ladder import require_no_replicas
 
 _LONGEST_WARMUP = 5  # times a kernel's own, for one that is seldom chosen
 
@@ -73,6 +74,8 @@ class Composite(substeps.Substepping):
         leaves, movers = list(given), [set[str]() for _ in given]
         for (kernel, part, own), weight in zip(self._each(position), self._known_weights(), strict=True):
             with part.named_in_errors(position):
+                if len(jax.tree.leaves(own)) < len(given):
+                    require_no_replicas(kernel, "update one block of a position")
                 cast, kinds = _movers_of(kernel, part.conditional(logdensity, position), own)
             for number, leaf, kind in zip(part.leaf_numbers(position), jax.tree.leaves(cast), kinds, strict=True):
                 if jnp.result_type(leaf) != jnp.result_type(given[number]):

@@ -23,6 +23,7 @@ from jaxmc.core.xla.compilation import run_once
 from jaxmc.kernels.compose import substeps
 from jaxmc.kernels.compose.substeps import SubstepState
 from jaxmc.kernels.discrete.discrete_gibbs import metropolized_choice
+from jaxmc.kernels.tempering.ladder import require_no_replicas
 from jaxmc.kernels.transdimensional import bijections
 
 _LARGEST_JACOBIAN = 500
@@ -195,4 +196,5 @@ def generalized_markov(
         return AmongNeighbours(q=q, neighbours=neighbours, metropolized=metropolized)
     if metropolized:
         raise JaxmcError("metropolized applies to a listed neighbourhood, but r_step is a kernel. Leave it out.")
+    require_no_replicas(r_step, "be the r_step of generalized_markov")
     return GivenAuxiliary(q=q, kernels=(r_step,), names=("",))

@@ -11,11 +11,11 @@ from jax import Array, lax
 from jaxmc.core import validation
 from jaxmc.core.density import Density, LogDensity, as_density, as_scalar, with_data
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Combinator, Info, Kernel, Traits, require_kernel, tuned
+from jaxmc.core.kernel import Combinator, Info, Kernel, Traits, nested_kernels, require_kernel, tuned
 from jaxmc.core.struct import Struct, static
 from jaxmc.core.support import real
 from jaxmc.core.tempering import temper
-from jaxmc.core.trees import Position, conform, is_float, select
+from jaxmc.core.trees import Position, PyTree, conform, is_float, select
 
 HOTTEST = 1e-3
 """The least β when there is no reference: a normal is then 32 times as wide."""
@@ -70,13 +70,14 @@ class Ladder(Combinator):
     hottest: float = static()
     supports: tuple[Any, ...] = static(default=())
 
+    keeps_replicas = True  # whether the hot rungs' positions still matter after warm-up
+
     def traits(self) -> Traits:
         # Each chain must find the modes for itself, so none climbs or is copied from another.
         return super().traits()._replace(gradient=False, trajectory=False, fixed_density=True)
 
     def init(self, logdensity: LogDensity, position: Position) -> LadderState:
         density = as_density(logdensity)
-        _require_whole_target(density, position)
         betas = tuned(self, "betas")
         inner = self.kernels[0].init(self.tempered(density, betas[0]), position)
         replicas = jax.tree.map(
@@ -144,7 +145,7 @@ class Ladder(Combinator):
         return self.replace(
             kernels=(inner,),
             fence=fence,
-            num_rungs=self.num_rungs or _default_rungs(sum(map(np.size, leaves))),
+            num_rungs=self.num_rungs or _default_rungs(num_scalars(position)),
             supports=() if all(own == real for own in supports) else supports,
         )
 
@@ -169,6 +170,10 @@ class Ladder(Combinator):
     def default_max_draws(self) -> int:
         """A new mode arrives only once a round trip, which takes dozens of steps."""
         return 16_000
+
+
+def num_scalars(tree: PyTree) -> int:
+    return sum(map(np.size, jax.tree.leaves(tree)))
 
 
 def entry(tree: Any, rung: Any) -> Any:
@@ -214,15 +219,17 @@ def _default_rungs(size: int) -> int:
     return int(np.clip(round(5.5 * size**0.5), _FEWEST_RUNGS, _MOST_RUNGS))
 
 
-def _require_whole_target(density: Density, position: Position) -> None:
-    """The hot replicas follow one fixed density, so nothing may change it between steps."""
-    if density.beta is not None:
-        raise JaxmcError(
-            "A tempering kernel needs a density that stays the same, but it was given one that is already tempered. "
-            "Use the inner kernel alone here."
-        )
-    if sum(map(jnp.size, jax.tree.leaves(density.whole(position)))) > sum(map(jnp.size, jax.tree.leaves(position))):
-        raise JaxmcError(
-            "A tempering kernel must move the whole position, but it was given one block. Put it on the outside: "
-            "parallel_tempering(blocks({...}))."
-        )
+def require_no_replicas(kernel: Kernel, where: str) -> None:
+    """Refuse a kernel that carries other points from step to step, in a place where its density keeps changing."""
+    for each in nested_kernels(kernel):
+        if is_ensemble(each) or (isinstance(each, Ladder) and each.keeps_replicas):
+            raise JaxmcError(
+                f"An ensemble or parallel_tempering cannot {where}: its other points would lag behind the changing "
+                "density and bias the draws. Put it on the outside, as in parallel_tempering(blocks({...})), or use "
+                "jaxmc.slice_sampler() in place of an ensemble and jaxmc.simulated_tempering in place of the ladder."
+            )
+
+
+def is_ensemble(kernel: Kernel) -> bool:
+    """Whether the kernel itself, rather than one inside it, carries other points that follow its density."""
+    return kernel.traits().fixed_density and not isinstance(kernel, Combinator)

@@ -21,6 +21,7 @@ from jaxmc.kernels.tempering.ladder import Ladder, LadderState, ladder_fields
 
 RUNGS = "rungs"
 """The prefix of the inner kernel's statistics for every rung. Without it they are those of the target's rung."""
+FAULTS = ("invalid", "stranded_rate")  # statistics that put the draws in doubt, on whichever rung they arise
 _FEWEST_TRIPS = 3  # for each chain, on average
 _OUTWARD, _HOMEWARD = 1, 2
 
@@ -94,8 +95,8 @@ def _exchanged(swapped: Array, rungs: Array) -> Array:
 
 
 def _reported(info: Info) -> Info:
-    """A hot rung's divergence does not put the draws in doubt, so it is only a rate. An invalid move anywhere does."""
-    own = {name: rungs.any(axis=0) if name.endswith("invalid") else rungs[0] for name, rungs in info.items()}
+    """Statistics of the target's rung, and of every rung. A hot rung's divergence is harmless, so it is only a rate."""
+    own = {name: rungs.max(axis=0) if name.endswith(FAULTS) else rungs[0] for name, rungs in info.items()}
     return own | {
         f"{RUNGS}.{name}{'_rate' if name.endswith(EVENTS) else ''}": rungs.astype(float) for name, rungs in info.items()
     }

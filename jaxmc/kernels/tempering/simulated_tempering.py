@@ -3,6 +3,9 @@
 The walk keeps its direction until a jump is refused (Sakai and Hukushima, 2016). One step of the kernel is a whole
 excursion, from the target's rung until the walk is next there, so every state that it returns is one of the target.
 Warm-up runs parallel tempering instead, which visits every rung whatever the weights, and learns them from it.
+
+An excursion leaves its density invariant whatever the weights, and reads nothing of the last one but the position. So
+the density may change between steps, as a block's does; only warm-up's replicas lag behind, and they are not recorded.
 """
 
 from collections.abc import Callable, Mapping
@@ -19,8 +22,8 @@ from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Info, Kernel, tuned
 from jaxmc.core.trees import Position, select
-from jaxmc.kernels.tempering.ladder import LadderState, entry, ladder_fields
-from jaxmc.kernels.tempering.parallel_tempering import ParallelTempering
+from jaxmc.kernels.tempering.ladder import LadderState, entry, ladder_fields, num_scalars, require_no_replicas
+from jaxmc.kernels.tempering.parallel_tempering import FAULTS, ParallelTempering
 
 _LONGEST = 1000  # steps of an excursion, for each rung
 
@@ -42,11 +45,15 @@ class SimulatedTempering(ParallelTempering):
     learning: Any = None
     """True while warm-up runs every rung at once; None if there is nothing to learn."""
 
+    keeps_replicas = False
+
     def step(self, key: Array, logdensity: LogDensity, state: LadderState) -> tuple[LadderState, Info]:
         density = as_density(logdensity)
 
         def all_rungs() -> tuple[LadderState, Info]:
             moved, info = ParallelTempering.step(self, key, density, state)
+            if num_scalars(density.whole(state.position)) > num_scalars(state.position):
+                info["lagging_rate"] = jnp.ones(())  # the other blocks move, and the replicas do not keep up
             return moved, info | {"excursion_steps": jnp.zeros((), np.int32), "stranded_rate": jnp.zeros(())}
 
         def one_replica() -> tuple[LadderState, Info]:
@@ -75,7 +82,7 @@ class SimulatedTempering(ParallelTempering):
             jumped &= proposed != walk.rung
             rung, direction = select(jumped, (proposed, walk.direction), (walk.rung, -walk.direction))
             kept = {
-                name: jnp.where((walk.length == 0) | (name.endswith("invalid") and new != 0), new, walk.info[name])
+                name: jnp.where((walk.length == 0) | (name.endswith(FAULTS) and new != 0), new, walk.info[name])
                 for name, new in info.items()
             }
             return Walk(
@@ -97,18 +104,26 @@ class SimulatedTempering(ParallelTempering):
             select(returned, (walk.inner, walk.position, walk.target), home),
         )
         trips = state.round_trips + (returned & walk.reached_top)
-        info = {"round_trips": trips, "excursion_steps": walk.length, "stranded_rate": (~returned).astype(float)}
+        stranded = jnp.maximum(~returned, walk.info.get("stranded_rate", 0.0)).astype(float)
+        info = {"round_trips": trips, "excursion_steps": walk.length, "stranded_rate": stranded}
         return state.replace(inner=(inner,), positions=positions, targets=targets, round_trips=trips), walk.info | info
 
     def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
-        if not (stats["stranded_rate"] > 0).any():
-            return super().problems(stats)
-        message = (
-            f"{np.nanmean(stats['stranded_rate']):.2%} of the excursions had not come back to the target after "
-            f"{_LONGEST:,} steps a rung, and were undone. That biases the draws unless the inner kernel is reversible. "
-            "Let a longer warm-up learn the weights, or use an inner kernel that moves faster."
-        )
-        return [*super().problems(stats), Problem("stranded", message)]
+        problems = super().problems(stats)
+        if np.any(stats.get("lagging_rate", 0) > 0):
+            message = (
+                "With no warm-up, simulated_tempering never left its learning phase, which biases the draws when it "
+                "moves only part of the position. Set num_warmup above 0."
+            )
+            problems.append(Problem("invalid_move", message))
+        if (stats["stranded_rate"] > 0).any():
+            message = (
+                f"{np.nanmean(stats['stranded_rate']):.2%} of the excursions had not come back to the target after "
+                f"{_LONGEST:,} steps a rung, and were undone. That biases the draws unless the inner kernel is "
+                "reversible. Let a longer warm-up learn the weights, or use an inner kernel that moves faster."
+            )
+            problems.append(Problem("stranded", message))
+        return problems
 
     def _advice(self, stats: Mapping[str, np.ndarray]) -> str:
         return "Take more draws, raise num_rungs, or let a longer warm-up learn the ladder and its weights."
@@ -133,11 +148,7 @@ def simulated_tempering(
             make all rungs equally likely.
     """
     fields = ladder_fields(kernel, betas, num_rungs, hottest, reference)
-    if kernel.traits().fixed_density:
-        raise JaxmcError(
-            "simulated_tempering cannot take an ensemble or a ladder, whose other points would lag behind the changing "
-            "temperature and bias the draws. Use jaxmc.parallel_tempering, or jaxmc.slice_sampler() inside."
-        )
+    require_no_replicas(kernel, "go inside simulated_tempering")
     if log_weights is not None:
         array = np.asarray(log_weights)
         if (

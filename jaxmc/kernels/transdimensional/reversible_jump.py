@@ -18,12 +18,13 @@ from jaxmc.core import random, validation
 from jaxmc.core.accept import accept
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Info, Kernel, State, Traits, require_kernel
+from jaxmc.core.kernel import Info, Kernel, State, Traits, nested_kernels, require_kernel
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, is_float, select
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.kernels.compose import substeps
 from jaxmc.kernels.compose.substeps import SubstepState
+from jaxmc.kernels.tempering.ladder import is_ensemble
 from jaxmc.kernels.transdimensional.jump import Jump
 from jaxmc.kernels.transdimensional.padding import INDEX, ModelPart, check_support, model_parts
 
@@ -215,12 +216,13 @@ def reversible_jump(
         raise JaxmcError(f"jumps must be a list of one or more jaxmc.jump(...), got {jumps!r:.80}.")
     moves = tuple(move for each in jumps for move in (each, each.reversed()))
     _require_connected(moves, len(parts))
-    return ReversibleJump(
-        kernels=tuple(require_kernel("kernel", each) for each in kernels),
-        names=tuple(str(part.key) for part in parts),
-        parts=parts,
-        moves=moves,
-    )
+    if any(is_ensemble(inner) for each in kernels for inner in nested_kernels(require_kernel("kernel", each))):
+        raise JaxmcError(
+            "An ensemble cannot go inside reversible_jump: its walkers move only while the chain is in their model, "
+            "so warm-up may leave them at the start and bias the draws. Use jaxmc.slice_sampler()."
+        )
+    names = tuple(str(part.key) for part in parts)
+    return ReversibleJump(kernels=tuple(kernels), names=names, parts=parts, moves=moves)
 
 
 def _require_connected(moves: Sequence[Jump], count: int) -> None:
