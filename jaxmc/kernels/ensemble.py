@@ -176,14 +176,31 @@ def _fields(step_size: Any, num_walkers: Any, target_acceptance: Any) -> dict[st
 def stretch(
     step_size: float | None = None, *, num_walkers: int | None = None, target_acceptance: float | None = None
 ) -> Kernel:
-    """The stretch move of emcee. It needs no gradient, and no linear change of variables affects it.
+    """The affine-invariant ensemble sampler, by emcee's stretch move. It needs no gradient and no preconditioning.
 
-    Each chain is an ensemble, begun in a small ball around its start. A step moves every walker and records one.
+    Each chain is an ensemble, begun in a small ball around its start. A step moves every walker and records one. The
+    density must stay the same between steps, so an ensemble cannot be one of several `blocks`.
 
     Args:
         step_size: a − 1, for stretches between 1/a and a; emcee's default is 1.0 here. None tunes it.
-        num_walkers: in each chain; by default four for each scalar of the position, and at least 32.
-        target_acceptance: what tuning aims at; by default 0.53 in one dimension, falling to 0.234.
+        num_walkers: the even number of walkers in each chain, at least 2 + 2 × the scalars of the position. By default
+            four for each scalar, and at least 32.
+        target_acceptance: the acceptance rate that tuning aims at; by default 0.53 in one dimension, falling to 0.234.
+
+    Returns:
+        A `Kernel` for real positions. Its statistics are "acceptance_rate" (the mean over the walkers), "nonfinite",
+        "step_size" and "displaced_rate" (whether the density changed under the walkers).
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> kernel = jaxmc.stretch()
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x**2).sum(), np.zeros(2), kernel=kernel, num_draws=2000)
+        >>> print(f"{run.draws.std():.1f}")
+        1.0
+
+    References:
+        Goodman and Weare (2010), Ensemble samplers with affine invariance.
+        Foreman-Mackey, Hogg, Lang and Goodman (2013), emcee: the MCMC hammer.
     """
     return Stretch(**_fields(step_size, num_walkers, target_acceptance))
 
@@ -192,11 +209,31 @@ def stretch(
 def differential_evolution(
     step_size: float | None = None, *, num_walkers: int | None = None, target_acceptance: float | None = None
 ) -> Kernel:
-    """An ensemble, as for `stretch`, whose walkers step by the difference of two others.
+    """Differential evolution MCMC: an affine-invariant ensemble whose walkers step by the difference of two others.
+
+    It needs no gradient, and can change modes.
+
+    Each chain is an ensemble, begun in a small ball around its start. A step moves every walker and records one. The
+    density must stay the same between steps, so an ensemble cannot be one of several `blocks`.
 
     Args:
         step_size: the multiple of the difference, jittered by a fifth. One move in ten takes it whole. None tunes it.
-        num_walkers: as for `stretch`.
-        target_acceptance: what tuning aims at; by default 0.44 in one dimension, falling to 0.234.
+        num_walkers: the even number of walkers in each chain, at least 2 + 2 × the scalars of the position. By default
+            four for each scalar, and at least 32.
+        target_acceptance: the acceptance rate that tuning aims at; by default 0.44 in one dimension, falling to 0.234.
+
+    Returns:
+        A `Kernel` for real positions. Its statistics are "acceptance_rate" (the mean over the walkers), "nonfinite",
+        "step_size" and "displaced_rate" (whether the density changed under the walkers).
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> kernel = jaxmc.differential_evolution()
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x**2).sum(), np.zeros(2), kernel=kernel, num_draws=2000)
+        >>> print(f"{run.draws.std():.1f}")
+        1.0
+
+    References:
+        ter Braak (2006), A Markov chain Monte Carlo version of the genetic algorithm Differential Evolution.
     """
     return DifferentialEvolution(**_fields(step_size, num_walkers, target_acceptance))

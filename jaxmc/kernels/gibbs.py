@@ -71,7 +71,7 @@ class Gibbs(Kernel):
 
 @validation.strict_keywords
 def gibbs(conditional: Callable[..., Any]) -> Kernel:
-    """Draw a block from its exact conditional distribution. `check_kernel` tests that it is the right one.
+    """The Gibbs sampler: draw a block from its exact full conditional. `check_kernel` tests that it is the right one.
 
     A draw that is not finite or has zero density is not taken, and is reported in `run.problems`.
 
@@ -79,5 +79,23 @@ def gibbs(conditional: Callable[..., Any]) -> Kernel:
         conditional: `conditional(key, position)` gets the whole position and returns the new value of its own block.
             It may also have a parameter `data`. Under tempering it must have a parameter `beta`, and draw from the
             conditional of the tempered density.
+
+    Returns:
+        A `Kernel`, usually for one of `blocks`. Its statistics are "acceptance_rate", "invalid" and "nonfinite".
+
+    Example:
+        >>> import jax, jaxmc
+        >>> def logdensity(p):  # a normal with correlation 0.6
+        ...     return -0.5 * p["x"] ** 2 - 0.5 * ((p["y"] - 0.6 * p["x"]) / 0.8) ** 2
+        >>> draw_x = jaxmc.gibbs(lambda key, p: 0.6 * p["y"] + 0.8 * jax.random.normal(key))
+        >>> draw_y = jaxmc.gibbs(lambda key, p: 0.6 * p["x"] + 0.8 * jax.random.normal(key))
+        >>> kernel = jaxmc.blocks({"x": draw_x, "y": draw_y})
+        >>> run = jaxmc.sample(logdensity, {"x": 0.0, "y": 0.0}, kernel=kernel, num_draws=5000)
+        >>> print(f"{(run.draws['x'] * run.draws['y']).mean():.1f}")
+        0.6
+
+    References:
+        Geman and Geman (1984), Stochastic relaxation, Gibbs distributions, and the Bayesian restoration of images.
+        Gelfand and Smith (1990), Sampling-based approaches to calculating marginal densities.
     """
     return Gibbs(conditional=validation.function("conditional", conditional, "conditional(key, position)"))

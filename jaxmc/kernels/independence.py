@@ -18,11 +18,26 @@ class Independence(MetropolisHastings):
 
 @validation.strict_keywords
 def independence(propose: Callable[..., Any], log_proposal: Callable[..., Any]) -> Kernel:
-    """Metropolis–Hastings with a proposal that ignores the current position. Its tails should outlast the target's.
+    """The independence sampler: Metropolis–Hastings with a proposal that ignores the current position.
+
+    The proposal's tails should be heavier than the target's.
 
     Args:
         propose: `propose(key)` draws a position, on the natural scale.
         log_proposal: `log_proposal(y)` is the log of its density. Either may have a parameter named `data`.
+
+    Returns:
+        A `Kernel`, with nothing to tune. Its statistics are "accepted", "acceptance_rate" and "nonfinite".
+
+    Example:
+        >>> import jax, jaxmc
+        >>> kernel = jaxmc.independence(jax.random.laplace, lambda y: -abs(y))
+        >>> run = jaxmc.sample(lambda x: -0.5 * x**2, 0.0, kernel=kernel, num_draws=2000)
+        >>> print(f"{run.draws.std():.1f}")
+        1.0
+
+    References:
+        Tierney (1994), Markov chains for exploring posterior distributions.
     """
     return Independence(
         step_size=None,

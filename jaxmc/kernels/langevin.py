@@ -70,12 +70,29 @@ def _shrinkage(normal: Array) -> Array:
 
 @validation.strict_keywords
 def mala(step_size: float | None = None, *, metric: Any = None, target_acceptance: float = 0.574) -> Kernel:
-    """The Metropolis-adjusted Langevin algorithm: propose x + h²∇/2 + hξ. One gradient a step.
+    """The Metropolis-adjusted Langevin algorithm (MALA): propose x + h²∇/2 + hξ. One gradient a step.
 
     Args:
         step_size: h, the noise's standard deviation. None tunes it to `target_acceptance`, and takes a smaller
             step now and then.
-        metric: as for `random_walk`.
+        metric: the proposal's covariance, which preconditions the steps as an inverse mass matrix does: a covariance
+            matrix, a vector of variances, or the kind to learn ("auto", "diagonal", "dense", "low_rank" or "identity").
+            None is "auto", or "identity" if `step_size` is given, so that it is in the position's own units.
+        target_acceptance: the acceptance rate that the step size is tuned to.
+
+    Returns:
+        A `Kernel` for real positions. Its statistics are "accepted", "acceptance_rate", "nonfinite" and "step_size".
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> kernel = jaxmc.mala()
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x**2).sum(), np.zeros(2), kernel=kernel, num_draws=5000)
+        >>> print(f"{run.draws.std():.1f}")
+        1.0
+
+    References:
+        Roberts and Tweedie (1996), Exponential convergence of Langevin distributions and their discrete approximations.
+        Roberts and Rosenthal (1998), Optimal scaling of discrete approximations to Langevin diffusions.
     """
     return gradient_shift(step_size=step_size, metric=metric, target_acceptance=target_acceptance)
 
@@ -89,14 +106,31 @@ def gradient_shift(
     metric: Any = None,
     target_acceptance: float = 0.574,
 ) -> Kernel:
-    """Metropolis–Hastings with the proposal x + α∇ + hξ, whose shift and noise are set separately.
+    """Metropolis–Hastings with the Langevin proposal x + α∇ + hξ, whose shift (drift) and noise are set separately.
 
     Args:
         shift: α. None keeps it at h² / 2, as in MALA.
         step_size: h, the noise's standard deviation. None tunes it to `target_acceptance`, but not below √(2α).
         gradient_of: `gradient_of(position)` or `gradient_of(position, data)`, a function such as the log-likelihood
             whose gradient is followed in place of the log-density's. The draws are exact whatever it is.
-        metric: as for `random_walk`; giving `shift` also makes the default the identity.
+        metric: the proposal's covariance, which preconditions the steps as an inverse mass matrix does: a covariance
+            matrix, a vector of variances, or the kind to learn ("auto", "diagonal", "dense", "low_rank" or "identity").
+            None is "auto", or "identity" if `shift` or `step_size` is given, so that those are in the position's
+            own units.
+        target_acceptance: the acceptance rate that the step size is tuned to.
+
+    Returns:
+        A `Kernel` for real positions. Its statistics are "accepted", "acceptance_rate", "nonfinite" and "step_size".
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> kernel = jaxmc.gradient_shift(shift=0.5, step_size=1.2)
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x**2).sum(), np.zeros(2), kernel=kernel, num_draws=5000)
+        >>> print(f"{run.draws.std():.1f}")
+        1.0
+
+    References:
+        Roberts and Tweedie (1996), Exponential convergence of Langevin distributions and their discrete approximations.
     """
     return GradientShift(
         shift=validation.positive_number("shift", shift, zero=True),

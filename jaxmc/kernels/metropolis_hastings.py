@@ -90,10 +90,27 @@ def metropolis_hastings(
     Args:
         propose: `propose(key, x)` draws a position. It and `log_proposal` may also have parameters named `step_size`,
             `data`, `beta` (the inverse temperature) and `whole` (every block's value), which are filled in.
-        log_proposal: `log_proposal(y, x)` is log q(y | x). Leave it out only if the proposal is symmetric.
+        log_proposal: `log_proposal(y, x)` is log q(y | x), for the Hastings correction. Leave it out only if the
+            proposal is symmetric.
         rule: "metropolis" accepts with probability min(1, r) and "barker" with r / (1 + r). A function `s(x, y, t)`
             gives Hastings' rule s / (1 + 1/r), where t = min(r, 1/r); s must be symmetric and between 0 and 1 + t.
         step_size: passed to a proposal that has such a parameter; None tunes it to `target_acceptance`.
+        target_acceptance: the acceptance rate that the step size is tuned to.
+
+    Returns:
+        A `Kernel`. Its statistics are "accepted", "acceptance_rate" and "nonfinite", and "invalid" if `rule` is a
+        function.
+
+    Example:
+        >>> import jax, jaxmc
+        >>> kernel = jaxmc.metropolis_hastings(lambda key, x, step_size: x + step_size * jax.random.laplace(key))
+        >>> run = jaxmc.sample(lambda x: -0.5 * x**2, 0.0, kernel=kernel, num_draws=5000)
+        >>> print(f"{run.draws.std():.1f}")
+        1.0
+
+    References:
+        Hastings (1970), Monte Carlo sampling methods using Markov chains and their applications.
+        Barker (1965), Monte Carlo calculations of the radial distribution functions for a proton-electron plasma.
     """
     validation.function("propose", propose, "propose(key, x)")
     if log_proposal is not None:

@@ -83,6 +83,20 @@ def mixture_proposal(kernels: Sequence[Kernel], weights: Sequence[float] | None 
         kernels: Gaussian `random_walk`, `mala`, `gradient_shift`, `independence`, or `metropolis_hastings` with a
             `log_proposal`. A `log_proposal` must be normalised here. Each is tuned on the proposals it made.
         weights: how often each proposes; equal by default.
+
+    Returns:
+        A `Kernel`. Its statistics are "accepted", "acceptance_rate" and "nonfinite", and for each part by its place
+        "0.acceptance_rate" and so on, which is NaN when another part proposed.
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> kernel = jaxmc.mixture_proposal([jaxmc.random_walk(1.0), jaxmc.random_walk(3.0)], [0.8, 0.2])
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x**2).sum(), np.zeros(2), kernel=kernel, num_draws=5000)
+        >>> print(f"{run.draws.std():.1f}")
+        1.0
+
+    References:
+        Hastings (1970), Monte Carlo sampling methods using Markov chains and their applications.
     """
     if not isinstance(kernels, Sequence) or not kernels:
         raise JaxmcError(f"mixture_proposal needs a list of one or more kernels, got {kernels!r}.")

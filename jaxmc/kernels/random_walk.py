@@ -68,14 +68,32 @@ def random_walk(
     metric: Any = None,
     target_acceptance: float | None = None,
 ) -> Kernel:
-    """Random-walk Metropolis. It needs no gradient.
+    """Random-walk Metropolis: add symmetric noise to the position, and accept or reject. It needs no gradient.
+
+    With no arguments, warm-up (burn-in) adapts the proposal's scale and covariance, which then stay fixed.
 
     Args:
         step_size: the noise's standard deviation, or the factor on a given `increment`. None tunes it.
         increment: `increment(key, shape)` draws symmetric noise, as `jax.random.laplace` does. Gaussian by default.
-        metric: the proposal's shape: a vector of variances, a covariance matrix, "identity", or the kind to learn:
-            "auto", "diagonal", "dense" or "low_rank". None means "auto", or "identity" if `step_size` is given.
-        target_acceptance: what tuning aims at; by default 0.44 in one dimension, falling to 0.234.
+        metric: the proposal's covariance, which preconditions the steps as an inverse mass matrix does: a covariance
+            matrix, a vector of variances, or the kind to learn ("auto", "diagonal", "dense", "low_rank" or "identity").
+            None is "auto", or "identity" if `step_size` is given, so that it is in the position's own units.
+        target_acceptance: the acceptance rate that tuning aims at; by default 0.44 in one dimension, falling to 0.234.
+
+    Returns:
+        A `Kernel` for real positions. Its statistics are "accepted", "acceptance_rate", "nonfinite" and "step_size".
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> kernel = jaxmc.random_walk()
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x**2).sum(), np.zeros(2), kernel=kernel, num_draws=5000)
+        >>> print(f"{run.draws.std():.1f}")
+        1.0
+
+    References:
+        Metropolis, Rosenbluth, Rosenbluth, Teller and Teller (1953), Equation of state calculations by fast computing
+        machines.
+        Gelman, Roberts and Gilks (1996), Efficient Metropolis jumping rules.
     """
     return RandomWalk(
         step_size=validation.positive_number("step_size", step_size),

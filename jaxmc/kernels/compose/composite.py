@@ -195,7 +195,25 @@ def _composite(what: str, kernels: Sequence[Any], parts: Sequence[Part] | None, 
 
 @validation.strict_keywords
 def cycle(*kernels: Kernel) -> Kernel:
-    """Apply each kernel in turn. Their statistics are named by place: "0.acceptance_rate", "1.step_size"."""
+    """Apply each kernel in turn to the whole position: a composition, or systematic scan. Each is tuned on its own.
+
+    Args:
+        *kernels: one or more kernels, in the order in which they run.
+
+    Returns:
+        A `Kernel`. Its statistics are its kernels', named by place ("0.acceptance_rate", "1.step_size"), and their mean
+        "acceptance_rate".
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> kernel = jaxmc.cycle(jaxmc.random_walk(1.0), jaxmc.random_walk(3.0))
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x**2).sum(), np.zeros(2), kernel=kernel, num_draws=5000)
+        >>> print(f"{run.draws.std():.1f}")
+        1.0
+
+    References:
+        Tierney (1994), Markov chains for exploring posterior distributions.
+    """
     if len(kernels) == 1 and isinstance(kernels[0], list | tuple):
         raise JaxmcError("cycle takes its kernels one by one, got a list. Write cycle(a, b) or cycle(*kernels).")
     return _composite("cycle", kernels, None, None)
@@ -205,11 +223,23 @@ def cycle(*kernels: Kernel) -> Kernel:
 def mixture(kernels: Sequence[Kernel], weights: Any = None) -> Kernel:
     """Apply one kernel chosen at random, which accepts on its own terms (compare `mixture_proposal`).
 
-    Statistics are named as in `cycle`. A kernel that did not run reports NaN, or 0 for a count.
-
     Args:
-        kernels: a list of kernels.
+        kernels: a list of kernels. Each is tuned on its own.
         weights: in proportion to the probability of each; equal by default.
+
+    Returns:
+        A `Kernel`. Its statistics are its kernels', named by place ("0.acceptance_rate", "1.step_size"), and the
+        "acceptance_rate" of the one that ran. A kernel that did not run reports NaN, or 0 for a count.
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> kernel = jaxmc.mixture([jaxmc.random_walk(1.0), jaxmc.random_walk(3.0)], [0.8, 0.2])
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x**2).sum(), np.zeros(2), kernel=kernel, num_draws=5000)
+        >>> print(f"{run.draws.std():.1f}")
+        1.0
+
+    References:
+        Tierney (1994), Markov chains for exploring posterior distributions.
     """
     if not isinstance(kernels, list | tuple) or not kernels:
         raise JaxmcError(f"mixture needs a list of kernels, as in mixture([a, b], weights), got {kernels!r:.60}.")
@@ -218,15 +248,31 @@ def mixture(kernels: Sequence[Kernel], weights: Any = None) -> Kernel:
 
 @validation.strict_keywords
 def blocks(kernels: Mapping[Any, Kernel], weights: Any = None) -> Kernel:
-    """Update named parts of the position, each by its own kernel and given the rest.
+    """Update named parts of the position, each by its own kernel and given the rest: Metropolis within Gibbs.
 
-    A block's statistics carry its name: "x.step_size", or "a+b.step_size" for the key ("a", "b").
+    This is how discrete and continuous unknowns are sampled together. An ensemble or `parallel_tempering` cannot be one
+    of several blocks; `simulated_tempering` can.
 
     Args:
         kernels: `{name: kernel}`. A name is a key, field or index of the position, or a path such as "group.mu", and
             its kernel sees that subtree. A tuple of names is one block, which its kernel sees as a dict.
         weights: None updates every block, in the order given. A list, or a dict with the keys of `kernels`, makes a
             random scan: each step updates one block, chosen in proportion to its weight.
+
+    Returns:
+        A `Kernel`. A block's statistics carry its name: "x.step_size", or "a+b.step_size" for the key ("a", "b"). The
+        plain "acceptance_rate" is the mean over the blocks that ran.
+
+    Example:
+        >>> import jaxmc
+        >>> kernel = jaxmc.blocks({"z": jaxmc.discrete_gibbs([0, 1]), "x": jaxmc.random_walk()})
+        >>> start = {"z": 0, "x": 0.0}
+        >>> run = jaxmc.sample(lambda p: -0.5 * (p["x"] - p["z"]) ** 2, start, kernel=kernel, num_draws=2000)
+        >>> print(f"{run.draws['z'].mean():.1f}")
+        0.5
+
+    References:
+        Tierney (1994), Markov chains for exploring posterior distributions.
     """
     if not isinstance(kernels, Mapping):
         raise JaxmcError(f"blocks needs a dict such as {{'x': jaxmc.hmc()}}, got {type(kernels).__name__}.")

@@ -176,15 +176,36 @@ def generalized_markov(
 ) -> Kernel:
     """Draw an auxiliary variable y given x (the Q-step), then move on their joint density (the R-step).
 
+    Metropolis–Hastings, Gibbs sampling, slice sampling and data augmentation are all cases of this sampler.
+
     Args:
         propose: `propose(key, x)` draws y, which may be any pytree. It, `log_proposal` and a function `r_step` may
             also have parameters named `data`, `beta` and `whole`.
         log_proposal: `log_proposal(y, x)` is log q(y | x), with every term that depends on x.
         r_step: a function `r_step(x, y)` that lists the neighbourhood of (x, y) as pairs, itself included; one is
             drawn in proportion to f(x) q(y | x). Every member must have the same neighbourhood. Or a kernel, which
-            moves x given y, and for which the whole position is the tuple (x, y).
+            moves x given y, and for which the whole position is the tuple (x, y); not an ensemble or
+            `parallel_tempering`.
         metropolized: draw only among the other neighbours, and accept or reject. On the neighbourhood
             `[(x, y), (y, x)]` that is Metropolis–Hastings; without it, Barker's rule.
+
+    Returns:
+        A `Kernel`. Its statistics are "invalid", and either those of the kernel `r_step` or "accepted",
+        "acceptance_rate" and "nonfinite".
+
+    Example:
+        >>> import jax, jaxmc
+        >>> barker = jaxmc.generalized_markov(
+        ...     propose=lambda key, x: x + 2 * jax.random.normal(key),
+        ...     log_proposal=lambda y, x: -((y - x) ** 2) / 8,
+        ...     r_step=lambda x, y: [(x, y), (y, x)],
+        ... )
+        >>> run = jaxmc.sample(lambda x: -0.5 * x**2, 0.0, kernel=barker, num_draws=5000)
+        >>> print(f"{run.draws.std():.1f}")
+        1.0
+
+    References:
+        Keith, Kroese and Bryant (2004), A generalized Markov sampler.
     """
     q = QStep(
         propose=validation.function("propose", propose, "propose(key, x)"),

@@ -142,13 +142,26 @@ def _show(values: np.ndarray) -> str:
 
 @validation.strict_keywords
 def discrete_gibbs(values: Any, *, metropolized: bool = False) -> Kernel:
-    """Draw each coordinate in turn from its conditional, found by evaluating the density at each of `values`.
+    """Gibbs sampling by enumeration, for categorical or binary unknowns: draw each coordinate in turn given the rest.
 
-    A step costs coordinates × values evaluations of the density.
+    Its conditional comes from the density at each of `values`, so a step costs coordinates × values evaluations.
 
     Args:
         values: the distinct values that every coordinate can take, such as `[-1, 1]` or `range(10)`.
         metropolized: propose only other values than the current one, which moves more often.
+
+    Returns:
+        A `Kernel`, with nothing to tune. Its statistics are "acceptance_rate" and "nonfinite".
+
+    Example:
+        >>> import jaxmc, jax.numpy as jnp
+        >>> run = jaxmc.sample(lambda k: jnp.log(k), 1, kernel=jaxmc.discrete_gibbs([1, 2, 3, 4]), num_draws=1000)
+        >>> print(f"{(run.draws == 4).mean():.1f}")
+        0.4
+
+    References:
+        Geman and Geman (1984), Stochastic relaxation, Gibbs distributions, and the Bayesian restoration of images.
+        Liu (1996), Peskun's theorem and a modified discrete-state Gibbs sampler.
     """
     array = values if validation.is_traced(values) and hasattr(values, "shape") else np.asarray(values)
     if array.ndim != 1 or not array.size or array.dtype.kind not in "biuf":

@@ -161,6 +161,21 @@ def discrete_hit_and_run(
         low, high: the box, both ends included: integers, arrays, or dicts like the position. Both are needed.
         max_steps: the cap on the two walks together. The draws are exact whatever it is, and reaching it is reported.
             By default it follows from the box, up to 2**20.
+
+    Returns:
+        A `Kernel` for integer positions. Its statistics are "accepted", "acceptance_rate", "capped", "invalid",
+        "n_steps" and "nonfinite".
+
+    Example:
+        >>> import jaxmc
+        >>> kernel = jaxmc.discrete_hit_and_run(lambda x: x % 2 == 0, low=0, high=8)
+        >>> run = jaxmc.sample(lambda x: 0.0, 0, kernel=kernel, num_draws=1000)
+        >>> print(f"{(run.draws == 8).mean():.1f}")
+        0.2
+
+    References:
+        Baumert, Ghate, Kiatsupaibul, Shen, Smith and Zabinsky (2009), Discrete hit-and-run for sampling points from
+        arbitrary distributions over subsets of integer hyperrectangles.
     """
     max_steps = validation.whole_number("max_steps", max_steps)
     if isinstance(max_steps, int) and max_steps >= _LARGEST:

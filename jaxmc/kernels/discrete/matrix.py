@@ -95,10 +95,26 @@ class MatrixProposal(MatrixKernel):
 
 @validation.strict_keywords
 def markov_chain(matrix: ArrayLike) -> Kernel:
-    """Simulate a finite chain: from state i, go to j with probability `matrix[i, j]`. Every chain starts at `init`.
+    """Simulate a finite Markov chain: from state i, go to j with probability `matrix[i, j]`.
 
-    The matrix alone decides the moves. The log-density must be a constant, such as `lambda state: 0.0`, or one that
-    the matrix leaves stationary.
+    Every chain starts at `init`, and the matrix alone decides the moves. The log-density must be a constant, such as
+    `lambda state: 0.0`, or one that the matrix leaves stationary.
+
+    Args:
+        matrix: the transition matrix: square, not negative, and with rows that sum to 1.
+
+    Returns:
+        A `Kernel` for one integer from 0 to n − 1. It has no statistics, and cannot be tempered.
+
+    Example:
+        >>> import jaxmc
+        >>> kernel = jaxmc.markov_chain([[0.7, 0.3], [0.2, 0.8]])
+        >>> run = jaxmc.sample(lambda state: 0.0, 0, kernel=kernel, num_draws=2000)
+        >>> print(f"{(run.draws == 1).mean():.1f}")
+        0.6
+
+    References:
+        Norris (1997), Markov Chains.
     """
     return MarkovChain(cumulative=cumulative_rows(finite.transition_matrix(matrix)))
 
@@ -110,6 +126,19 @@ def matrix_proposal(matrix: ArrayLike, *, rule: str = "metropolis") -> Kernel:
     Args:
         matrix: a transition matrix. A move whose reverse has probability 0 is never accepted.
         rule: "metropolis" accepts with probability min(1, r) and "barker" with r / (1 + r).
+
+    Returns:
+        A `Kernel` for one integer. Its statistics are "accepted", "acceptance_rate" and "nonfinite".
+
+    Example:
+        >>> import jaxmc, jax.numpy as jnp
+        >>> kernel = jaxmc.matrix_proposal([[0.5, 0.5], [0.9, 0.1]])
+        >>> run = jaxmc.sample(lambda state: jnp.log(jnp.array([0.3, 0.7]))[state], 0, kernel=kernel, num_draws=2000)
+        >>> print(f"{(run.draws == 1).mean():.1f}")
+        0.7
+
+    References:
+        Hastings (1970), Monte Carlo sampling methods using Markov chains and their applications.
     """
     matrix = finite.transition_matrix(matrix)
     with np.errstate(divide="ignore"):

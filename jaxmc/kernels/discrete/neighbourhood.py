@@ -189,6 +189,20 @@ def neighbourhood(
         num_neighbours: N, or `num_neighbours(x)` if it varies.
         change: `change(x, k)` is the log-density of that neighbour minus that of x, which saves a full evaluation.
             It is checked against full evaluations, at the start and about every fourth sweep.
+
+    Returns:
+        A `Kernel` for `sample` or `anneal`. Its statistics are "accepted", "acceptance_rate" and "nonfinite",
+        and with `change` also "invalid".
+
+    Example:
+        >>> import jaxmc, jax.numpy as jnp
+        >>> ring = jaxmc.neighbourhood(lambda x, k: (x + 2 * k - 1) % 4, 2)
+        >>> run = jaxmc.sample(lambda x: jnp.log(x + 1), 0, kernel=ring, num_draws=2000)
+        >>> print(f"{(run.draws == 3).mean():.1f}")
+        0.4
+
+    References:
+        Hastings (1970), Monte Carlo sampling methods using Markov chains and their applications.
     """
     validation.function("neighbour", neighbour, "neighbour(x, k)")
     if not callable(num_neighbours):
@@ -198,31 +212,76 @@ def neighbourhood(
 
 @validation.strict_keywords
 def bit_flip(*, change: Callable[..., Any] | None = None) -> Kernel:
-    """Flip one of an array's n bits, or with probability 1 / (n + 1) none, which keeps the chain aperiodic.
+    """Metropolis on a binary array: flip one of its n bits, or with probability 1 / (n + 1) none, to stay aperiodic.
 
     Args:
-        change: `change(x, i)` is what flipping bit i of `x.ravel()` adds to the log-density; see `neighbourhood`.
+        change: `change(x, i)` is what flipping bit i of `x.ravel()` adds to the log-density. It saves a full
+            evaluation, and is checked against full ones at the start and about every fourth sweep. It may also have
+            parameters named `data` and `whole`, which are filled in.
+
+    Returns:
+        A `Kernel` for one array of 0s and 1s. Its statistics are "accepted", "acceptance_rate" and "nonfinite",
+        and with `change` also "invalid".
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> run = jaxmc.sample(lambda x: np.log(4) * x.sum(), np.zeros(3, int), kernel=jaxmc.bit_flip(), num_draws=2000)
+        >>> print(f"{run.draws.mean():.1f}")
+        0.8
+
+    References:
+        Metropolis, Rosenbluth, Rosenbluth, Teller and Teller (1953), Equation of state calculations by fast computing
+        machines.
     """
     return BitFlip(**_with_change(change, "change(x, i)"))
 
 
 @validation.strict_keywords
 def transposition(*, change: Callable[..., Any] | None = None) -> Kernel:
-    """Swap two of an array's n items, or with probability 1 / n none, which keeps the chain aperiodic.
+    """Metropolis on permutations: swap two of an array's n items, or with probability 1 / n none, to stay aperiodic.
 
     Args:
-        change: `change(x, i, j)`, with i < j, is what the swap adds to the log-density; see `neighbourhood`.
+        change: `change(x, i, j)`, with i < j, is what the swap adds to the log-density. It saves a full
+            evaluation, and is checked against full ones at the start and about every fourth sweep. It may also have
+            parameters named `data` and `whole`, which are filled in.
+
+    Returns:
+        A `Kernel` for one array. Its statistics are "accepted", "acceptance_rate" and "nonfinite",
+        and with `change` also "invalid".
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> run = jaxmc.sample(lambda x: 0.0, np.arange(5), kernel=jaxmc.transposition(), num_draws=2000)
+        >>> print(f"{(run.draws[..., 0] == 0).mean():.1f}")  # all permutations are equally likely
+        0.2
+
+    References:
+        Diaconis and Shahshahani (1981), Generating a random permutation with random transpositions.
     """
     return Transposition(**_with_change(change, "change(x, i, j)"))
 
 
 @validation.strict_keywords
 def two_opt(*, change: Callable[..., Any] | None = None) -> Kernel:
-    """Reverse the stretch between two of an array's n items, or with probability 1 / n stay.
+    """The 2-opt move on a tour: reverse the stretch between two of an array's n items, or with probability 1 / n stay.
 
     Args:
-        change: `change(x, i, j)`, with i < j, is what reversing `x[i : j + 1]` adds to the log-density; see
-            `neighbourhood`.
+        change: `change(x, i, j)`, with i < j, is what reversing `x[i : j + 1]` adds to the log-density. It saves a
+            full evaluation, and is checked against full ones at the start and about every fourth sweep. It may also
+            have parameters named `data` and `whole`, which are filled in.
+
+    Returns:
+        A Metropolis `Kernel` for one array. Its statistics are "accepted", "acceptance_rate" and "nonfinite",
+        and with `change` also "invalid".
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> run = jaxmc.sample(lambda x: 0.0, np.arange(5), kernel=jaxmc.two_opt(), num_draws=2000)
+        >>> print(f"{(run.draws[..., 0] == 0).mean():.1f}")  # all permutations are equally likely
+        0.2
+
+    References:
+        Croes (1958), A method for solving traveling-salesman problems.
     """
     return TwoOpt(**_with_change(change, "change(x, i, j)"))
 
@@ -232,7 +291,16 @@ def uniform_on(feasible: Callable[..., Any]) -> Callable[..., Array]:
     """The log-density of the uniform distribution on a set: 0 inside it and −inf outside.
 
     Args:
-        feasible: `feasible(x)`, or `feasible(x, data)`, says whether x is in the set.
+        feasible: `feasible(x)`, or `feasible(x, data)`, says whether x is in the set, as one boolean.
+
+    Returns:
+        A log-density, which takes the same arguments as `feasible`.
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> at_most_one = jaxmc.uniform_on(lambda bits: bits.sum() <= 1)
+        >>> print(at_most_one(np.array([0, 1, 0])), at_most_one(np.array([1, 1, 0])))
+        0.0 -inf
     """
     validation.function("feasible", feasible, "feasible(x)")
 

@@ -51,7 +51,7 @@ class EllipticalSlice(VectorKernel):
 
 @validation.strict_keywords
 def elliptical_slice(covariance: Any = 1.0, mean: Any = 0.0) -> Kernel:
-    """Elliptical slice sampling, for a density with a Gaussian prior. It needs no gradient and has nothing to tune.
+    """Elliptical slice sampling, for a Gaussian prior such as a Gaussian process. It needs no gradient and no tuning.
 
     Give `sample` the whole log-density, prior included, as for every kernel. Where a leaf has a `support`, the normal
     is on its unconstrained scale.
@@ -59,6 +59,20 @@ def elliptical_slice(covariance: Any = 1.0, mean: Any = 0.0) -> Kernel:
     Args:
         covariance: the prior's: one variance, a vector of them, or a matrix, in the order of `jax.tree.leaves`.
         mean: the prior's: one number, or a vector.
+
+    Returns:
+        A `Kernel` for real positions. Its statistics are "capped", "n_steps" (evaluations) and "nonfinite".
+
+    Example:
+        >>> import jaxmc
+        >>> def logdensity(x):  # the prior N(0, 1), and one observation of 1 with unit noise
+        ...     return -0.5 * x**2 - 0.5 * (1 - x) ** 2
+        >>> run = jaxmc.sample(logdensity, 0.0, kernel=jaxmc.elliptical_slice(1.0), num_draws=2000)
+        >>> print(f"{run.draws.mean():.1f}")
+        0.5
+
+    References:
+        Murray, Adams and MacKay (2010), Elliptical slice sampling.
     """
     covariance, mean = numbers("covariance", covariance, finite=True), numbers("mean", mean, finite=True)
     if isinstance(covariance, dict) or isinstance(mean, dict):

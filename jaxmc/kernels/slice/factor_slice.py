@@ -83,7 +83,7 @@ def factor_slice(
     metric: Any = None,
     max_steps: int = 1000,
 ) -> Kernel:
-    """The slice sampler with one height for each factor of a product, on the natural scale.
+    """The product slice sampler: one auxiliary height for each factor of the density, on the natural scale.
 
     The density is still the one given to `sample`. Anything that the factors leave out of it is accounted for.
 
@@ -91,8 +91,30 @@ def factor_slice(
         log_factors: `log_factors(position)` is a list or an array of the factors' logarithms. It and `draw` may also
             have parameters named `data` and `whole`, which are filled in.
         draw: `draw(key, log_heights)` is a position, uniform on the set where every log-factor is at least its height,
-            or on any larger set that depends on the heights alone. None searches, as `slice_sampler` does.
-        step_size, direction, metric, max_steps: for that search, as in `slice_sampler`.
+            or on any larger set that depends on the heights alone. None searches along lines, by stepping out and
+            shrinkage; the remaining arguments are for that search.
+        step_size: the width by which the interval steps out. None tunes it.
+        direction: "coordinate" takes the metric's axes in turn, and "random" draws each direction.
+        metric: the shape of the directions, which preconditions them as an inverse mass matrix does: a covariance
+            matrix, a vector of variances, or the kind to learn ("auto", "diagonal", "dense", "low_rank" or "identity").
+            None is "auto", or "identity" if `step_size` is given, so that it is in the position's own units.
+        max_steps: the longest interval, in widths. The draws are exact whatever it is, and reaching it is reported.
+
+    Returns:
+        A `Kernel` for real positions. Its statistics are "acceptance_rate" and "nonfinite"; with `draw` also
+        "accepted", and without it "capped", "n_steps" and "step_size".
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> kernel = jaxmc.factor_slice(lambda x: -0.5 * x**2)
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x**2).sum(), np.zeros(2), kernel=kernel, num_draws=2000)
+        >>> print(f"{run.draws.std():.1f}")
+        1.0
+
+    References:
+        Damien, Wakefield and Walker (1999), Gibbs sampling for Bayesian non-conjugate and hierarchical models by using
+        auxiliary variables.
+        Neal (2003), Slice sampling.
     """
     validation.function("log_factors", log_factors, "log_factors(position)")
     search = search_fields(step_size, direction, max_steps)

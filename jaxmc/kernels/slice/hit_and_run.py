@@ -154,10 +154,28 @@ def hit_and_run(
         inside: `inside(position)` is one boolean. The set may be non-convex or disconnected, but needs a volume. It
             may also have parameters named `data` and `whole`, which are filled in.
         low, high: the box: numbers, arrays, or dicts like the position.
-        polytope: `(A, b)` for A x ≤ b, where x is the position's scalars in the order of `jax.tree.leaves`.
+        polytope: `(A, b)` for the linear constraints A x ≤ b, where x is the position's scalars in the order of
+            `jax.tree.leaves`.
         step_size: the length of the window that three moves in four keep to. None tunes it to `target_acceptance`;
             outside `sample` it means the whole chord.
-        metric: the shape of the directions, as for `random_walk`.
+        metric: the shape of the directions, which preconditions them as an inverse mass matrix does: a covariance
+            matrix, a vector of variances, or the kind to learn ("auto", "diagonal", "dense", "low_rank" or "identity").
+            None is "auto", or "identity" if `step_size` is given, so that it is in the position's own units.
+        target_acceptance: the acceptance rate that the window's length is tuned to.
+
+    Returns:
+        A `Kernel` for real positions. Its statistics are "accepted", "acceptance_rate", "capped", "invalid" and
+        "nonfinite".
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> kernel = jaxmc.hit_and_run(low=0, polytope=([[1, 1]], [1.5]))  # a triangle
+        >>> run = jaxmc.sample(lambda x: 0.0, np.array([0.2, 0.2]), kernel=kernel, num_draws=2000)
+        >>> print(f"{run.draws.mean():.1f}")
+        0.5
+
+    References:
+        Smith (1984), Efficient Monte Carlo procedures for generating points uniformly distributed over bounded regions.
     """
     return HitAndRun(
         inside=None if inside is None else validation.function("inside", inside, "inside(position)"),

@@ -103,8 +103,25 @@ def slice_sampler(
     Args:
         step_size: the width by which the interval steps out. None tunes it.
         direction: "coordinate" takes the metric's axes in turn, and "random" draws each direction.
-        metric: as for `random_walk`. With "diagonal" or "identity" the axes are the position's own.
+        metric: the shape of the directions, which preconditions them as an inverse mass matrix does: a covariance
+            matrix, a vector of variances, or the kind to learn ("auto", "diagonal", "dense", "low_rank" or "identity").
+            None is "auto", or "identity" if `step_size` is given, so that it is in the position's own units.
+            With "diagonal" or "identity" the axes are the position's own.
         max_steps: the longest interval, in widths. The draws are exact whatever it is, and reaching it is reported.
+
+    Returns:
+        A `Kernel` for real positions. Its statistics are "n_steps" (evaluations of the density), "capped",
+        "nonfinite", "step_size" and "acceptance_rate" (the mean of 1 / candidates drawn).
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> kernel = jaxmc.slice_sampler()
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x**2).sum(), np.zeros(2), kernel=kernel, num_draws=1000)
+        >>> print(f"{run.draws.std():.1f}")
+        1.0
+
+    References:
+        Neal (2003), Slice sampling.
     """
     return Slice(
         **search_fields(step_size, direction, max_steps), **metric_fields(metric, scale_given=step_size is not None)

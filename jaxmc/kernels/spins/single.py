@@ -34,12 +34,32 @@ class SingleSpin(SpinKernel):
 
 @validation.strict_keywords
 def single_spin(model: SpinSystem, *, rule: str = "metropolis", num_steps: int | None = None) -> Kernel:
-    """Update one spin at a time, at a site chosen uniformly, at a cost that depends only on the largest degree.
+    """Single-spin-flip updates of an Ising or Potts model, each at a site chosen uniformly.
+
+    The cost of an update depends only on the largest degree.
 
     Args:
         model: from `jaxmc.models.ising` or `jaxmc.models.potts`. It must also be the log-density.
-        rule: "metropolis" or "heat_bath", as in `spin_sweep`.
+        rule: "heat_bath" (Gibbs, or Glauber dynamics) draws each spin from its conditional. "metropolis" proposes
+            another value and accepts with probability min(1, r), or r / (1 + r) if |log r| < 0.1.
         num_steps: single-site updates in one step of the kernel. By default, as many as there are sites.
+
+    Returns:
+        A `Kernel` for the model's spins. Its statistics are "flip_rate" (the share of the spins that changed) and
+        "invalid" (whether the log-density differs from the model's).
+
+    Example:
+        >>> import jaxmc
+        >>> model = jaxmc.models.ising(16, temperature=3.2)  # a ring, whose energy per spin is near -tanh(1 / T)
+        >>> kernel = jaxmc.single_spin(model)
+        >>> run = jaxmc.sample(model, model.start, kernel=kernel, track=model.energy, num_draws=1000)
+        >>> print(f"{run.draws.mean():.1f}")
+        -0.3
+
+    References:
+        Metropolis, Rosenbluth, Rosenbluth, Teller and Teller (1953), Equation of state calculations by fast computing
+        machines.
+        Glauber (1963), Time-dependent statistics of the Ising model.
     """
     num_steps = validation.whole_number("num_steps", num_steps) or require_system(model)._size
     return SingleSpin(system=require_system(model), rule=validation.one_of("rule", rule, RULES), num_steps=num_steps)

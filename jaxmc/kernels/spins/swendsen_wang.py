@@ -84,11 +84,28 @@ def _shortened(labels: Array, jumps: int) -> Array:
 
 @validation.strict_keywords
 def swendsen_wang(model: SpinSystem) -> Kernel:
-    """Redraw whole clusters of spins, which mixes fast near a critical point and moves between ordered phases.
+    """The Swendsen–Wang cluster algorithm: redraw whole clusters of spins.
+
+    It suffers little critical slowing down, and moves between ordered phases.
 
     Args:
         model: from `jaxmc.models.ising`, with couplings of either sign, or from `jaxmc.models.potts`, with none
             negative. It may have a field. It must also be the log-density.
+
+    Returns:
+        A `Kernel` for the model's spins. Its statistics are "flip_rate" (the share of the spins that changed) and
+        "invalid" (whether the log-density differs from the model's).
+
+    Example:
+        >>> import jaxmc
+        >>> model = jaxmc.models.ising(16, temperature=3.2)  # a ring, whose energy per spin is near -tanh(1 / T)
+        >>> kernel = jaxmc.swendsen_wang(model)
+        >>> run = jaxmc.sample(model, model.start, kernel=kernel, track=model.energy, num_draws=1000)
+        >>> print(f"{run.draws.mean():.1f}")
+        -0.3
+
+    References:
+        Swendsen and Wang (1987), Nonuniversal critical dynamics in Monte Carlo simulations.
     """
     if not (require_system(model)._ferromagnetic or isinstance(model._values, Signs)):
         raise JaxmcError(

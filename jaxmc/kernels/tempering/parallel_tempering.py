@@ -111,16 +111,36 @@ def parallel_tempering(
     hottest: float | None = None,
     reference: Callable[..., Any] | None = None,
 ) -> Kernel:
-    """Run `kernel` on a ladder of flattened densities that swap their states, so that a chain can change modes.
+    """Parallel tempering (replica exchange): run `kernel` on a ladder of flattened densities that swap their states.
 
-    The draws are those of the target's own rung. Whatever `kernel` leaves at None is tuned for each rung.
+    So a chain can change modes in a multimodal target. The draws are those of the target's own rung. The density must
+    stay the same between steps, so this goes around `blocks`, and cannot be one of several.
 
     Args:
+        kernel: the kernel that moves on each rung. Whatever it leaves at None is tuned for each rung.
         betas: the inverse temperatures, 1 among them. None places them in warm-up so that all pairs swap equally often.
-        num_rungs: by default 5.5 √(scalars in the position), from 8 to 64.
+        num_rungs: the number of temperatures; by default 5.5 √(scalars in the position), from 8 to 64.
         hottest: the least β: by default 0 with a reference and 0.001 without. Lower it for modes that are more than
             about 100 of their own widths apart.
         reference: `reference(position)` or `reference(position, data)` is the log-density at β = 0, such as the prior,
             which the target must include. If it is normalised, `jaxmc.log_evidence(run)` gives the evidence.
+
+    Returns:
+        A `Kernel`. Its statistics are "swap_rate", "round_trips", "feasible_rate", with a reference "log_likelihoods",
+        and those of `kernel`: under their own names at β = 1, and for every rung as "rungs.acceptance_rate" and so on.
+
+    Example:
+        >>> import jaxmc, jax.numpy as jnp
+        >>> def logdensity(x):  # 30% at -5 and 70% at 5
+        ...     return jnp.logaddexp(jnp.log(0.3) - 0.5 * (x + 5) ** 2, jnp.log(0.7) - 0.5 * (x - 5) ** 2)
+        >>> kernel = jaxmc.parallel_tempering(jaxmc.random_walk(3.0), betas=[1, 0.3, 0.1])
+        >>> run = jaxmc.sample(logdensity, -5.0, kernel=kernel, num_draws=5000)
+        >>> print(f"{(run.draws > 0).mean():.1f}")
+        0.7
+
+    References:
+        Geyer (1991), Markov chain Monte Carlo maximum likelihood.
+        Syed, Bouchard-Côté, Deligiannidis and Doucet (2022), Non-reversible parallel tempering: a scalable highly
+        parallel MCMC scheme.
     """
     return ParallelTempering(**ladder_fields(kernel, betas, num_rungs, hottest, reference))

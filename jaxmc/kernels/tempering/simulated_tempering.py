@@ -139,13 +139,39 @@ def simulated_tempering(
     hottest: float | None = None,
     reference: Callable[..., Any] | None = None,
 ) -> Kernel:
-    """Let one replica wander up and down a ladder of flattened densities, and keep its states on the target's rung.
+    """Simulated tempering: one replica walks up and down a ladder of flattened densities, and so can change modes.
 
-    A step is a whole excursion, so no draw comes from a hot rung. Other arguments are as for `parallel_tempering`.
+    A step is a whole excursion from β = 1 and back, so no draw comes from a hot rung. Warm-up runs parallel tempering,
+    and learns the ladder and the weights from it. Unlike `parallel_tempering`, this may be one of several `blocks`.
 
     Args:
+        kernel: the kernel that moves on each rung. Whatever it leaves at None is tuned for each rung. It cannot be an
+            ensemble or `parallel_tempering`.
+        betas: the inverse temperatures, 1 among them. None places them in warm-up so that all pairs swap equally often.
         log_weights: the log of the factor on each rung's density, in the order of `betas`. None learns those that
             make all rungs equally likely.
+        num_rungs: the number of temperatures; by default 5.5 √(scalars in the position), from 8 to 64.
+        hottest: the least β: by default 0 with a reference and 0.001 without. Lower it for modes that are more than
+            about 100 of their own widths apart.
+        reference: `reference(position)` or `reference(position, data)` is the log-density at β = 0, such as the prior,
+            which the target must include.
+
+    Returns:
+        A `Kernel`. Its statistics are "excursion_steps", "round_trips", "stranded_rate" (whether the excursion was too
+        long, and was undone), and those of `kernel` at β = 1. Those of warm-up's parallel tempering are NaN.
+
+    Example:
+        >>> import jaxmc, jax.numpy as jnp
+        >>> def logdensity(x):  # 30% at -5 and 70% at 5
+        ...     return jnp.logaddexp(jnp.log(0.3) - 0.5 * (x + 5) ** 2, jnp.log(0.7) - 0.5 * (x - 5) ** 2)
+        >>> kernel = jaxmc.simulated_tempering(jaxmc.random_walk(3.0), betas=[1, 0.3, 0.1])
+        >>> run = jaxmc.sample(logdensity, -5.0, kernel=kernel, num_draws=5000)
+        >>> print(f"{(run.draws > 0).mean():.1f}")
+        0.7
+
+    References:
+        Marinari and Parisi (1992), Simulated tempering: a new Monte Carlo scheme.
+        Sakai and Hukushima (2016), Irreversible simulated tempering.
     """
     fields = ladder_fields(kernel, betas, num_rungs, hottest, reference)
     require_no_replicas(kernel, "go inside simulated_tempering")

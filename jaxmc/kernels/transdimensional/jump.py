@@ -112,19 +112,45 @@ def jump(
     reverse_log_proposal: Callable[..., Any] | None = None,
     reverse_weight: float | Callable[..., Any] = 1.0,
 ) -> Jump:
-    """A move between two models and the move back, for `reversible_jump`. The Jacobian comes from autodiff.
+    """A move between two models and the move back, such as birth and death or split and merge, for `reversible_jump`.
 
-    x and y are dicts of the two models' own parameters, without padding. Every function may also have parameters
-    named `data`, `beta` and `whole`.
+    x and y are dicts of the two models' own parameters, without padding. The Jacobian comes from autodiff. Every
+    function may also have parameters named `data`, `beta` and `whole`.
 
     Args:
         source, target: the models' numbers, which may be equal.
         forward: `forward(x, u)` gives `(y, v)`. Without `propose` there is no u, and without `reverse_propose` no v.
         backward: its inverse: `backward(y, v)` gives `(x, u)`.
-        propose: `propose(key, x)` draws u.
+        propose: `propose(key, x)` draws u, the auxiliary numbers that match the dimensions.
         log_proposal: `log_proposal(u, x)` is its *normalised* log-density.
         weight: a number, or `weight(x)`. Of the moves out of a model, one is chosen in proportion to its weight.
-        reverse_propose, reverse_log_proposal, reverse_weight: the same for v and the move back, given y.
+        reverse_propose: `reverse_propose(key, y)` draws v, for the move back.
+        reverse_log_proposal: `reverse_log_proposal(v, y)` is its *normalised* log-density.
+        reverse_weight: a number, or `reverse_weight(y)`: the weight of the move back among the moves out of `target`.
+
+    Returns:
+        The pair of moves, as one entry of the `jumps` of `reversible_jump`. It is not a kernel by itself.
+
+    Example:
+        >>> import jax, jaxmc, jax.numpy as jnp
+        >>> from jax.scipy.stats import norm
+        >>> def logdensity(p):  # model 0 has no parameter, and model 1 has b ~ N(0, 1)
+        ...     return jnp.where(p["model"] == 0, jnp.log(0.3), jnp.log(0.7) + norm.logpdf(p["b"]))
+        >>> birth = jaxmc.jump(
+        ...     0,
+        ...     1,
+        ...     forward=lambda x, u: {"b": 2 * u},
+        ...     backward=lambda y: ({}, y["b"] / 2),
+        ...     propose=lambda key, x: jax.random.normal(key),
+        ...     log_proposal=lambda u, x: norm.logpdf(u),
+        ... )
+        >>> kernel = jaxmc.reversible_jump([{}, {"b": ()}], [birth], jaxmc.random_walk(2.0))
+        >>> run = jaxmc.sample(logdensity, {"model": 0, "b": 0.0}, kernel=kernel, num_draws=2000)
+        >>> print(f"{run.draws['model'].mean():.1f}")
+        0.7
+
+    References:
+        Green (1995), Reversible jump Markov chain Monte Carlo computation and Bayesian model determination.
     """
     return Jump(
         _end("", source, validation.function("forward", forward, "forward(x, u)"), propose, log_proposal, weight),

@@ -196,17 +196,44 @@ def _entry(trees: Sequence[Any], index: Array) -> Any:
 def reversible_jump(
     models: Sequence[dict[str, Any]], jumps: Sequence[Jump], kernel: Kernel | Sequence[Kernel]
 ) -> Kernel:
-    """Sample models of different dimension together with their parameters. `by_model` reads the run.
+    """Reversible-jump (trans-dimensional) MCMC: sample models of different dimension together with their parameters.
 
     The position is a dict: the integer "model", and each parameter padded to its largest shape. The log-density must
-    ignore padding, and keep every constant that differs between models, those of the priors among them.
+    ignore padding, and keep every constant that differs between models, those of the priors among them. `by_model`
+    reads the run, and gives the posterior model probabilities.
 
     Args:
         models: for each model, numbered from 0, the shapes of its parameters: `[{"b": 1}, {"b": 2, "nu": ()}]`. They
             are the leading entries of the padded leaves. A leaf that no model names is shared by all.
         jumps: `jaxmc.jump`s that connect all the models.
         kernel: the kernel within a model, which sees a dict of that model's parameters and is tuned for each model;
-            or a list of one for each.
+            or a list of one for each. It cannot be an ensemble.
+
+    Returns:
+        A `Kernel`, whose draws have NaN for padding. Its statistics are "jump.accepted", "jump.acceptance_rate",
+        "jump.invalid" and "jump.nonfinite", each model's own under its number ("0.step_size"), and their mean
+        "acceptance_rate".
+
+    Example:
+        >>> import jax, jaxmc, jax.numpy as jnp
+        >>> from jax.scipy.stats import norm
+        >>> def logdensity(p):  # model 0 has no parameter, and model 1 has b ~ N(0, 1)
+        ...     return jnp.where(p["model"] == 0, jnp.log(0.3), jnp.log(0.7) + norm.logpdf(p["b"]))
+        >>> birth = jaxmc.jump(
+        ...     0,
+        ...     1,
+        ...     forward=lambda x, u: {"b": 2 * u},
+        ...     backward=lambda y: ({}, y["b"] / 2),
+        ...     propose=lambda key, x: jax.random.normal(key),
+        ...     log_proposal=lambda u, x: norm.logpdf(u),
+        ... )
+        >>> kernel = jaxmc.reversible_jump([{}, {"b": ()}], [birth], jaxmc.random_walk(2.0))
+        >>> run = jaxmc.sample(logdensity, {"model": 0, "b": 0.0}, kernel=kernel, num_draws=2000)
+        >>> print(jaxmc.by_model(run).probabilities.round(1))
+        [0.3 0.7]
+
+    References:
+        Green (1995), Reversible jump Markov chain Monte Carlo computation and Bayesian model determination.
     """
     parts = model_parts(models)
     kernels = list(kernel) if isinstance(kernel, list | tuple) else [kernel] * len(parts)
