@@ -22,12 +22,12 @@ from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Info, Kernel, State, Traits, tuned
 from jaxmc.core.metric import Metric
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, ravel, select
+from jaxmc.core.trees import Position, ravel, select, taken
 from jaxmc.kernels.base.vector import VectorKernel, aiming_at, random_walk_acceptance
 
 _FIRST_RADIUS = 1e-3
 _PLACING_ATTEMPTS = 60
-_FULL_JUMPS = 0.1  # the share of differences taken whole, which carry a walker from one mode to another
+_FULL_JUMPS = 0.1  # the share of moves with γ = 1, which can carry a walker from one mode to another
 
 
 class EnsembleState(NamedTuple):
@@ -43,7 +43,10 @@ class Ensemble(VectorKernel):
     num_walkers: int | None = static()
     target_acceptance: float | None = static()
 
-    def propose(self, key: Array, x: Array, partners: Array) -> tuple[Array, Any]:
+    chains_last = False
+    default_warmup = 2000
+
+    def propose(self, key: Array, x: Array, partners: Array) -> tuple[Array, Array | float]:
         """A proposal for one walker, and the log of its Hastings factor."""
         raise NotImplementedError
 
@@ -68,13 +71,13 @@ class Ensemble(VectorKernel):
             moved, info = jax.vmap(update, (0, 0, None))(random.split(key, count // 2), halves[0], halves[1].position)
             return (halves[1], moved), info
 
-        halves = _rows(walkers, slice(count // 2)), _rows(walkers, slice(count // 2, None))
+        halves = taken(walkers, slice(count // 2)), taken(walkers, slice(count // 2, None))
         halves, info = lax.scan(update_half, halves, random.split(key))
         walkers = jax.tree.map(lambda *each: jnp.concatenate(each), *halves)
         # Exchanging the first walker with a random one also reshuffles the halves, little by little.
         picked, numbers = random.integers(key, count), jnp.arange(1, count, dtype=np.int32)
-        others = _rows(walkers, jnp.where(numbers == picked, 0, numbers))
-        return EnsembleState(*_rows(walkers, picked), others, jnp.array(False)), {
+        others = taken(walkers, jnp.where(numbers == picked, 0, numbers))
+        return EnsembleState(walkers.position[picked], walkers.logdensity[picked], others, jnp.array(False)), {
             "acceptance_rate": info["acceptance_rate"].mean(),
             "nonfinite": info["nonfinite"].any(),
             "displaced_rate": state.displaced,
@@ -88,12 +91,12 @@ class Ensemble(VectorKernel):
         def place(carry: tuple[Array, State, Array]) -> tuple[Array, State, Array]:
             attempt, others, placed = carry
             noise = random.normal(random.fold_in(jax.random.key(0), attempt), (count, x.size), x.dtype)
-            # Every other round tries one side only, which is where a start in a corner has its support.
+            # Odd attempts give all coordinates one sign, in case the start is in a corner of the support.
             noise = jnp.where(attempt % 2 == 1, jnp.abs(noise) * jnp.where(attempt % 4 == 1, 1, -1), noise)
             rows = x + _FIRST_RADIUS * 0.7 ** attempt.astype(x.dtype) * (1 + jnp.abs(x)) * noise
             trial = State(rows, jax.vmap(density)(rows))
-            taken = ~placed & jnp.isfinite(trial.logdensity)
-            return attempt + 1, jax.vmap(select)(taken, trial, others), placed | taken
+            usable = ~placed & jnp.isfinite(trial.logdensity)
+            return attempt + 1, jax.vmap(select)(usable, trial, others), placed | usable
 
         copies = State(jnp.broadcast_to(x, (count, x.size)), jnp.broadcast_to(value, count))
         start = jnp.int32(0), copies, jnp.broadcast_to(~jnp.isfinite(value), count)
@@ -127,17 +130,9 @@ class Ensemble(VectorKernel):
         )
         return [Problem("invalid_move", message)]
 
-    @property
-    def chains_last(self) -> bool:
-        return False
-
-    @property
-    def default_warmup(self) -> int:
-        return 2000
-
 
 class Stretch(Ensemble):
-    def propose(self, key: Array, x: Array, partners: Array) -> tuple[Array, Any]:
+    def propose(self, key: Array, x: Array, partners: Array) -> tuple[Array, Array | float]:
         partner_key, factor_key = random.split(key)
         centre, step = partners[random.integers(partner_key, len(partners))], tuned(self, "step_size")
         z = (1 + step * random.uniform(factor_key, (), x.dtype)) ** 2 / (1 + step)
@@ -148,16 +143,12 @@ class Stretch(Ensemble):
 
 
 class DifferentialEvolution(Ensemble):
-    def propose(self, key: Array, x: Array, partners: Array) -> tuple[Array, Any]:
+    def propose(self, key: Array, x: Array, partners: Array) -> tuple[Array, Array | float]:
         first_key, second_key, factor_key = random.split(key, 3)
         first, second = random.integers(first_key, len(partners)), random.integers(second_key, len(partners) - 1)
         choice, jitter = random.uniform(factor_key, (2,), x.dtype)
         gamma = jnp.where(choice < _FULL_JUMPS, 0.99 + 0.02 * jitter, tuned(self, "step_size") * (0.8 + 0.4 * jitter))
         return x + gamma * (partners[first] - partners[second + (second >= first)]), 0.0
-
-
-def _rows(walkers: State, index: Any) -> State:
-    return State(walkers.position[index], walkers.logdensity[index])
 
 
 def _fields(step_size: Any, num_walkers: Any, target_acceptance: Any) -> dict[str, Any]:

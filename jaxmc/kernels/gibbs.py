@@ -19,6 +19,8 @@ from jaxmc.kernels.compose.substeps import strongly_typed
 class Gibbs(Kernel):
     conditional: Callable[..., Any] = static()
 
+    default_warmup = 500
+
     def step(self, key: Array, logdensity: LogDensity, state: State) -> tuple[State, Info]:
         density, conditional = as_density(logdensity), self.conditional
         if not takes(conditional, "beta", after=2):
@@ -43,7 +45,10 @@ class Gibbs(Kernel):
         return select(kept, drawn, state), info
 
     def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
-        """Only the conditional knows the state space, so a real value is scattered only if the next draw forgets it."""
+        """A draw from the conditional, or a scattered real value if the conditional does not read that value.
+
+        One that reads it may conserve something, such as a sum, and scattering would then leave the state space.
+        """
         density, (draw_key, noise_key) = as_density(logdensity), random.split(key)
         position = strongly_typed(position)
         value, (leaves, structure) = density(position), jax.tree.flatten(position)
@@ -63,10 +68,6 @@ class Gibbs(Kernel):
         )
         forgotten = jnp.array(jax.tree.leaves(jax.tree.map(jnp.array_equal, drawn_from(trial), drawn))).all()
         return select(spread > 0.01, select(forgotten & jnp.isfinite(density(trial)), trial, drawn), position)
-
-    @property
-    def default_warmup(self) -> int:
-        return 500
 
 
 @validation.strict_keywords

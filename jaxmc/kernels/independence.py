@@ -40,9 +40,6 @@ def independence(propose: Callable[..., Any], log_proposal: Callable[..., Any]) 
         Tierney (1994), Markov chains for exploring posterior distributions.
     """
     return Independence(
-        step_size=None,
         proposal=validation.function("propose", propose, "propose(key)"),
         proposal_density=validation.function("log_proposal", log_proposal, "log_proposal(y)"),
-        rule="metropolis",
-        target_acceptance=None,
     )

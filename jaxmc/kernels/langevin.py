@@ -132,12 +132,12 @@ def gradient_shift(
     References:
         Roberts and Tweedie (1996), Exponential convergence of Langevin distributions and their discrete approximations.
     """
+    if gradient_of is not None:
+        validation.function("gradient_of", gradient_of, "gradient_of(position)")
     return GradientShift(
         shift=validation.positive_number("shift", shift, zero=True),
         step_size=validation.positive_number("step_size", step_size),
-        gradient_of=None
-        if gradient_of is None
-        else validation.function("gradient_of", gradient_of, "gradient_of(position)"),
+        gradient_of=gradient_of,
         target_acceptance=validation.positive_number("target_acceptance", target_acceptance, below=1),
         vary_step=step_size is None and shift is None,
         **metric_fields(metric, scale_given=step_size is not None or shift is not None),

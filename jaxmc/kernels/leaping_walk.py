@@ -13,7 +13,7 @@ from jaxmc.core.kernel import Info, State, Traits, tuned
 from jaxmc.core.metric import Metric
 from jaxmc.kernels.base.vector import VectorKernel, aiming_at, random_walk_acceptance
 
-_LEAPS = 0.4  # of the steps
+_LEAPS = 0.4  # the share of steps that are leaps
 _LONGEST = 100.0
 
 

@@ -17,11 +17,11 @@ from jaxmc.core.trees import Position, conform, is_float, same_structure, select
 
 
 class MetropolisHastings(Kernel):
-    step_size: Any
+    step_size: Any = None
     proposal: Callable[..., Any] = static()
     proposal_density: Callable[..., Any] | None = static()
-    rule: Any = static()
-    target_acceptance: float | None = static()
+    rule: Any = static(default="metropolis")
+    target_acceptance: float | None = static(default=None)
 
     def step(self, key: Array, logdensity: LogDensity, state: State) -> tuple[State, Info]:
         proposal_key, accept_key = random.split(key)
@@ -118,12 +118,11 @@ def metropolis_hastings(
     scaled = takes(propose, "step_size", after=2)
     if step_size is not None and not scaled:
         raise JaxmcError("step_size was given, but the proposal does not use it. Write propose(key, x, step_size).")
+    target = validation.positive_number("target_acceptance", target_acceptance, below=1) if scaled else None
     return MetropolisHastings(
         step_size=validation.positive_number("step_size", step_size),
         proposal=propose,
         proposal_density=log_proposal,
         rule=rule if callable(rule) else validation.one_of("rule", rule, RULES),
-        target_acceptance=validation.positive_number("target_acceptance", target_acceptance, below=1)
-        if scaled
-        else None,
+        target_acceptance=target,
     )

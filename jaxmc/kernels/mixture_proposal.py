@@ -11,9 +11,10 @@ from jaxmc.core import random, validation
 from jaxmc.core.accept import accept
 from jaxmc.core.density import LogDensity
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Combinator, Info, Kernel, Restricted, require_kernel
+from jaxmc.core.kernel import Combinator, Info, Kernel, KernelState, Restricted, require_kernel
 from jaxmc.core.trees import Position
 from jaxmc.kernels.base.vector import Unconstrained
+from jaxmc.kernels.compose.substeps import choose
 from jaxmc.kernels.langevin import GradientShift
 from jaxmc.kernels.metropolis_hastings import MetropolisHastings
 from jaxmc.kernels.random_walk import RandomWalk
@@ -22,7 +23,7 @@ from jaxmc.kernels.random_walk import RandomWalk
 class MixtureProposalState(NamedTuple):
     position: Position
     logdensity: Array
-    inner: tuple[Any, ...]
+    inner: tuple[KernelState, ...]
 
 
 class MixtureProposal(Combinator):
@@ -35,14 +36,12 @@ class MixtureProposal(Combinator):
         values = jnp.stack([state.logdensity for state in inner])
         return MixtureProposalState(position, jnp.where((values == -jnp.inf).any(), -jnp.inf, values[0]), inner)
 
-    def step(self, key: Array, logdensity: LogDensity, state: MixtureProposalState) -> tuple[Any, Info]:
+    def step(self, key: Array, logdensity: LogDensity, state: MixtureProposalState) -> tuple[KernelState, Info]:
         choice_key, proposal_key, accept_key = random.split(key, 3)
         choice = random.categorical(choice_key, jnp.log(self.weights))
-        draws = [
-            _propose(kernel, proposal_key, logdensity, own)
-            for kernel, own in zip(self.kernels, state.inner, strict=True)
-        ]
-        proposed = self.init(logdensity, jax.tree.map(lambda *each: jax.lax.select_n(choice, *each), *draws))
+        parts = zip(self.kernels, state.inner, strict=True)
+        draws = [_propose(kernel, proposal_key, logdensity, inner) for kernel, inner in parts]
+        proposed = self.init(logdensity, choose(choice, draws))
         forward, back = self._log_mixture(logdensity, proposed, state), self._log_mixture(logdensity, state, proposed)
         log_ratio = proposed.logdensity - state.logdensity + back - forward
         state, info = accept(accept_key, log_ratio, proposed, state)
@@ -56,7 +55,7 @@ class MixtureProposal(Combinator):
         return jax.nn.logsumexp(terms + jnp.log(self.weights))
 
 
-def _propose(kernel: Any, key: Array, logdensity: LogDensity, state: Any) -> Position:
+def _propose(kernel: Any, key: Array, logdensity: LogDensity, state: KernelState) -> Position:
     if isinstance(kernel, Unconstrained):
         return kernel.transform.constrain(_propose(kernel.kernels[0], key, kernel.free(logdensity), state.inner[0]))[0]
     if isinstance(kernel, Restricted):
@@ -64,7 +63,7 @@ def _propose(kernel: Any, key: Array, logdensity: LogDensity, state: Any) -> Pos
     return kernel.propose(key, logdensity, state)
 
 
-def _log_proposal(kernel: Any, logdensity: LogDensity, to: Any, origin: Any) -> Array:
+def _log_proposal(kernel: Any, logdensity: LogDensity, to: KernelState, origin: KernelState) -> Array:
     """On the natural scale, so that parts which work on different scales can be added."""
     if isinstance(kernel, Unconstrained):
         return _log_proposal(kernel.kernels[0], kernel.free(logdensity), *to.inner, *origin.inner) - to.log_jacobian

@@ -24,6 +24,8 @@ class RandomWalk(GaussianProposal):
     increment: Callable[..., Any] | None = static()
     target_acceptance: float | None = static()
 
+    default_warmup = 3000
+
     def move(self, key: Array, density: Density, state: State) -> tuple[State, Info]:
         x, h = state.position, tuned(self, "step_size")
         if self.increment is None:
@@ -44,8 +46,7 @@ class RandomWalk(GaussianProposal):
             return
         increment, shape = self.increment, ravel(position)[0].shape
         keys = jax.random.split(jax.random.key(0), max(2, 20_000 // shape[0]))
-        steps = np.asarray(jax.vmap(lambda key: increment(key, shape))(keys), float).ravel()
-        steps = np.sort(steps)
+        steps = np.sort(np.asarray(jax.vmap(lambda key: increment(key, shape))(keys), float).ravel())
         # The Kolmogorov distance between ξ and −ξ; chance takes it past 7 / √n less than once in 10¹⁰ times.
         gap = np.abs(np.searchsorted(steps, steps, "right") - (steps.size - np.searchsorted(steps, -steps))).max()
         if gap > 7 * np.sqrt(steps.size):
@@ -54,10 +55,6 @@ class RandomWalk(GaussianProposal):
                 f"{np.quantile(steps, [0.25, 0.5, 0.75]).round(3).tolist()}. Centre it, or use "
                 "jaxmc.metropolis_hastings with log_proposal."
             )
-
-    @property
-    def default_warmup(self) -> int:
-        return 3000
 
 
 @validation.strict_keywords

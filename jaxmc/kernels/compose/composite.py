@@ -1,4 +1,4 @@
-"""Kernels that take turns, in order or at random, each on the whole position or on a block of it given the rest."""
+"""Kernels applied in order or at random, each on the whole position or on a block of it given the rest."""
 
 import functools
 import math
@@ -9,28 +9,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxmc.core import random, validation
 from jaxmc.core.density import LogDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Info, Kernel, Restricted, require_kernel, unprefixed
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, is_float, leaf_names, same_structure
+from jaxmc.core.trees import Position, PyTree, is_float, leaf_names, same_structure
 from jaxmc.kernels.compose import substeps
 from jaxmc.kernels.compose.parts import Part
-from jaxmc.kernels.compose.substeps import SubstepState
+from jaxmc.kernels.compose.substeps import SubstepState, step_part
 from jaxmc.kernels.tempering.ladder import require_no_replicas
 
-_LONGEST_WARMUP = 5  # times a kernel's own, for one that is seldom chosen
+_LONGEST_WARMUP = 5  # times a kernel's default, if it is seldom chosen
 
 
 class Composite(substeps.Substepping):
     weights: Any
-    """None for every kernel in order."""
-    shared_key: Any = None
+    """The chance of choosing each kernel, or None to apply them all in order."""
+    shared_key: Array | None = None
     parts: tuple[Part, ...] = static()
     outermost: bool = static(default=True)
-    """An inner composition may leave leaves to its siblings."""
+    """Only the outermost composition must update every leaf: an inner one may leave some to its siblings."""
 
     def step(self, key: Array, logdensity: LogDensity, state: SubstepState) -> tuple[SubstepState, Info]:
         keys, infos = random.split(key, len(self.kernels) + 1), []
@@ -38,18 +39,17 @@ class Composite(substeps.Substepping):
             chosen = random.categorical(keys[-1] if self.shared_key is None else self.shared_key, jnp.log(self.weights))
         may_repeat = self.weights is not None or len(self.kernels) == 1
         for index, (kernel, part) in enumerate(zip(self.kernels, self.parts, strict=True)):
-            turn = functools.partial(substeps.take, kernel, part, index, keys[index], logdensity, may_repeat=may_repeat)
-            state, info = turn(state) if self.weights is None else substeps.step_if(chosen == index, turn, state)
+            step = functools.partial(step_part, kernel, part, index, keys[index], logdensity, may_repeat=may_repeat)
+            state, info = step(state) if self.weights is None else substeps.step_if(chosen == index, step, state)
             infos.append(info)
         return state, substeps.report(self.names, infos)
 
     def init(self, logdensity: LogDensity, position: Position) -> SubstepState:
         position, inner = substeps.strongly_typed(self.cast(logdensity, position)), []
         value = as_density(logdensity)(position)
-        for kernel, part, own in self._each(position):
-            with part.named_in_errors(position):
-                inner.append(kernel.init(part.conditional(logdensity, position), own))
-            # A kernel may rule out a start that the density alone allows.
+        for kernel, part in zip(self.kernels, self.parts, strict=True):
+            inner.append(part.call(kernel.init, logdensity, position))
+            # A kernel may rule out a start that the density allows, such as one outside its list of values.
             value = jnp.where(inner[-1].logdensity == -jnp.inf, -jnp.inf, value)
         return SubstepState(position, value, tuple(inner), substeps.NOBODY)
 
@@ -72,11 +72,11 @@ class Composite(substeps.Substepping):
         """`position` in the kernels' dtypes, and for each of its leaves the kinds of kernel that move it."""
         names, (given, structure) = leaf_names(position), jax.tree.flatten(position)
         leaves, movers = list(given), [set[str]() for _ in given]
-        for (kernel, part, own), weight in zip(self._each(position), self._known_weights(), strict=True):
+        for (kernel, part, block), weight in zip(self._each(position), self._known_weights(), strict=True):
             with part.named_in_errors(position):
-                if len(jax.tree.leaves(own)) < len(given):
+                if len(jax.tree.leaves(block)) < len(given):
                     require_no_replicas(kernel, "update one block of a position")
-                cast, kinds = _movers_of(kernel, part.conditional(logdensity, position), own)
+                cast, kinds = _movers_of(kernel, part.conditional(logdensity, position), block)
             for number, leaf, kind in zip(part.leaf_numbers(position), jax.tree.leaves(cast), kinds, strict=True):
                 if jnp.result_type(leaf) != jnp.result_type(given[number]):
                     if part.key is not None and is_float(leaf) and not is_float(given[number]):
@@ -89,43 +89,41 @@ class Composite(substeps.Substepping):
                 movers[number] |= kind if weight else set()
         return jax.tree.unflatten(structure, leaves), movers
 
-    def prepare(self, position: Position, support: Any) -> Kernel:
+    def prepare(self, position: Position, support: PyTree) -> Kernel:
         prepared = []
-        for kernel, part, own in self._each(position):
+        for kernel, part, block in self._each(position):
             with part.named_in_errors(position):
-                prepared.append(kernel.prepare(own, part.of(support)))
+                prepared.append(kernel.prepare(block, part.of(support)))
         return self.replace(kernels=tuple(prepared))
 
     def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
-        for own_key, kernel, part in zip(self._keys(key), self.kernels, self.parts, strict=True):
-            density, share = part.conditional(logdensity, position), spread / self.parts.count(part)
-            with part.named_in_errors(position):
-                position = part.put(position, kernel.disperse(own_key, density, part.of(position), share))
+        for kernel_key, kernel, part in zip(self._keys(key), self.kernels, self.parts, strict=True):
+            disperse, share = functools.partial(kernel.disperse, kernel_key), spread / self.parts.count(part)
+            position = part.put(position, part.call(disperse, logdensity, position, share))
         return position
 
     def check_start(self, logdensity: LogDensity, position: Position) -> None:
-        for kernel, part, own in self._each(position):
-            with part.named_in_errors(position):
-                kernel.check_start(part.conditional(logdensity, position), own)
+        for kernel, part in zip(self.kernels, self.parts, strict=True):
+            part.call(kernel.check_start, logdensity, position)
 
     def lockstep(self, key: Array) -> Self:
         if self.weights is None:
             return super().lockstep(key)
-        own, others = random.split(key)
-        return super().lockstep(others).replace(shared_key=own)
+        choice_key, inner_key = random.split(key)
+        return super().lockstep(inner_key).replace(shared_key=choice_key)
 
-    def record(self, position: Position) -> Any:
+    def record(self, position: Position) -> PyTree:
         recorded = position
-        for kernel, part, own in sorted(self._each(position), key=lambda each: each[0].padded):
-            kept, so_far = kernel.record(own), part.of(recorded)
-            if same_structure(kept, own, so_far):
-                kept = jax.tree.map(lambda new, old, other: other if new is old else new, kept, own, so_far)
+        for kernel, part, block in sorted(self._each(position), key=lambda each: each[0].padded):
+            kept, so_far = kernel.record(block), part.of(recorded)
+            if same_structure(kept, block, so_far):
+                kept = jax.tree.map(lambda new, old, other: other if new is old else new, kept, block, so_far)
             recorded = part.put(recorded, kept)
         return recorded
 
     def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
         problems = super().problems(stats)
-        # The diagnostics cannot tell a block that is stuck at a shared start from a constant.
+        # If all chains start a block at one value and it never moves, the diagnostics take it for a constant.
         if stuck := [name for name, part in zip(self.names, self.parts, strict=True) if _stuck(part, name, stats)]:
             message = (
                 f"Block {stuck[0]!r} accepted no move in any chain, so its draws say nothing of its spread. Unless its "
@@ -145,7 +143,7 @@ class Composite(substeps.Substepping):
             math.ceil(kernel.default_warmup * min(1 / weight, _LONGEST_WARMUP)) for kernel, weight in pairs if weight
         )
 
-    def _each(self, position: Position) -> Iterator[tuple[Kernel, Part, Any]]:
+    def _each(self, position: Position) -> Iterator[tuple[Kernel, Part, Position]]:
         return ((kernel, part, part.of(position)) for kernel, part in zip(self.kernels, self.parts, strict=True))
 
     def _known_weights(self) -> list[float]:
@@ -155,11 +153,11 @@ class Composite(substeps.Substepping):
 
 def _stuck(part: Part, name: str, stats: Mapping[str, np.ndarray]) -> bool:
     """Whether a block's kernels all accept or reject, and only ever rejected."""
-    own = {} if part.key is None else unprefixed(name, stats)
-    decisions = [np.asarray(values) for entry, values in own.items() if entry.rpartition(".")[2] == "accepted"]
+    block_stats = {} if part.key is None else unprefixed(name, stats)
+    decisions = [np.asarray(values) for entry, values in block_stats.items() if entry.rpartition(".")[2] == "accepted"]
     if not decisions or any((each > 0).any() for each in decisions):
         return False
-    rates = np.asarray(own.get("acceptance_rate", np.nan))
+    rates = np.asarray(block_stats.get("acceptance_rate", np.nan))
     return bool(not np.isnan(rates).all() and np.nanmean(rates) < 0.01)
 
 
@@ -220,7 +218,7 @@ def cycle(*kernels: Kernel) -> Kernel:
 
 
 @validation.strict_keywords
-def mixture(kernels: Sequence[Kernel], weights: Any = None) -> Kernel:
+def mixture(kernels: Sequence[Kernel], weights: ArrayLike | None = None) -> Kernel:
     """Apply one kernel chosen at random, which accepts on its own terms (compare `mixture_proposal`).
 
     Args:
@@ -257,7 +255,7 @@ def blocks(kernels: Mapping[Any, Kernel], weights: Any = None) -> Kernel:
         kernels: `{name: kernel}`. A name is a key, field or index of the position, or a path such as "group.mu", and
             its kernel sees that subtree. A tuple of names is one block, which its kernel sees as a dict.
         weights: None updates every block, in the order given. A list, or a dict with the keys of `kernels`, makes a
-            random scan: each step updates one block, chosen in proportion to its weight.
+            random scan, where each step updates one block, chosen in proportion to its weight.
 
     Returns:
         A `Kernel`. A block's statistics carry its name: "x.step_size", or "a+b.step_size" for the key ("a", "b"). The

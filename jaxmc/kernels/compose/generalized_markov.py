@@ -4,7 +4,6 @@ The Q-step draws y ~ q(· | x). The R-step moves the pair (x, y) and keeps that 
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +17,7 @@ from jaxmc.core.density import Density, LogDensity, as_density, as_scalar
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
 from jaxmc.core.struct import Struct, static
-from jaxmc.core.trees import Position, conform, is_float, pack, ravel, select
+from jaxmc.core.trees import Position, PyTree, conform, is_float, pack, ravel, select
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.kernels.compose import substeps
 from jaxmc.kernels.compose.substeps import SubstepState
@@ -26,6 +25,7 @@ from jaxmc.kernels.discrete.discrete_gibbs import metropolized_choice
 from jaxmc.kernels.tempering.ladder import require_no_replicas
 from jaxmc.kernels.transdimensional import bijections
 
+Pair = tuple[Position, PyTree]  # (x, y)
 _LARGEST_JACOBIAN = 500
 
 
@@ -33,14 +33,14 @@ class QStep(Struct):
     propose: Callable[..., Any] = static()
     log_proposal: Callable[..., Any] = static()
 
-    def draw(self, key: Array, density: Density, x: Position) -> Any:
+    def draw(self, key: Array, density: Density, x: Position) -> PyTree:
         return substeps.strongly_typed(density.supply(self.propose, x)(key, x))
 
-    def log_q(self, density: Density, y: Any, x: Position) -> Array:
+    def log_q(self, density: Density, y: PyTree, x: Position) -> Array:
         return as_scalar("log_proposal", density.supply(self.log_proposal, x)(y, x))
 
-    def trial(self, density: Density, x: Position) -> Any:
-        """Some y for `x`, where any will do."""
+    def any_draw(self, density: Density, x: Position) -> PyTree:
+        """A draw of y with a fixed key, for the calls outside a step, which need only its structure."""
         return self.draw(jax.random.key(0), density, substeps.strongly_typed(x))
 
 
@@ -82,13 +82,10 @@ class AmongNeighbours(Kernel):
             return
 
         def log_jacobians(position: Position) -> Array:
-            pair = (position, self.q.trial(density, position))
-
-            def neighbour(index: int, pair: Any) -> Any:
-                return self._listed(density, pair)[index]
-
-            indices = range(len(self._listed(density, pair)))
-            return jnp.stack([bijections.log_jacobian(functools.partial(neighbour, index), pair) for index in indices])
+            pair = (position, self.q.any_draw(density, position))
+            count = len(self._listed(density, pair))
+            maps = [lambda pair, index=index: self._listed(density, pair)[index] for index in range(count)]
+            return jnp.stack([bijections.log_jacobian(to_neighbour, pair) for to_neighbour in maps])
 
         logs = run_once(log_jacobians, position)
         if (stretched := np.flatnonzero(np.isfinite(logs) & (np.abs(logs) > 1e-3))).size:
@@ -97,7 +94,7 @@ class AmongNeighbours(Kernel):
                 f"of {np.exp(logs[stretched[0]]):.3g}. Write it as a jaxmc.jump from a model to itself."
             )
 
-    def _listed(self, density: Density, pair: Any) -> list[Any]:
+    def _listed(self, density: Density, pair: Pair) -> list[Pair]:
         listed = density.supply(self.neighbours, pair[0])(*pair)
         if not isinstance(listed, list) or not listed or not all(isinstance(each, tuple) for each in listed):
             raise JaxmcError(
@@ -105,11 +102,11 @@ class AmongNeighbours(Kernel):
             )
         return [conform("Each neighbour", each, pair) for each in listed]
 
-    def _members(self, density: Density, pair: Any) -> Any:
+    def _members(self, density: Density, pair: Pair) -> Pair:
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *self._listed(density, pair))
 
 
-def _rows(members: Any) -> Array:
+def _rows(members: Pair) -> Array:
     return jax.vmap(lambda pair: pack(jax.tree.leaves(pair), jnp.result_type(float)))(members)
 
 
@@ -135,23 +132,23 @@ class GivenAuxiliary(substeps.Substepping):
 
     def init(self, logdensity: LogDensity, position: Position) -> SubstepState:
         position = substeps.strongly_typed(self.cast(logdensity, position))
-        inner = self.kernels[0].init(self._on_trial(logdensity, position), position)
+        inner = self.kernels[0].init(self._given_any_y(logdensity, position), position)
         return SubstepState(position, as_density(logdensity)(position), (inner,), substeps.NOBODY)
 
     def cast(self, logdensity: LogDensity, position: Position) -> Position:
-        return super().cast(self._on_trial(logdensity, position), position)
+        return super().cast(self._given_any_y(logdensity, position), position)
 
     def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
-        return super().disperse(key, self._on_trial(logdensity, position), position, spread)
+        return super().disperse(key, self._given_any_y(logdensity, position), position, spread)
 
     def check_start(self, logdensity: LogDensity, position: Position) -> None:
-        super().check_start(self._on_trial(logdensity, position), position)
+        super().check_start(self._given_any_y(logdensity, position), position)
 
-    def _on_trial(self, logdensity: LogDensity, position: Position) -> Density:
+    def _given_any_y(self, logdensity: LogDensity, position: Position) -> Density:
         density = as_density(logdensity)
-        return self._given(density, self.q.trial(density, position))
+        return self._given(density, self.q.any_draw(density, position))
 
-    def _given(self, density: Density, y: Any) -> Density:
+    def _given(self, density: Density, y: PyTree) -> Density:
         def times_q(function: LogDensity) -> LogDensity:
             def joint(x: Position) -> Array:
                 value = as_scalar("The log-density", function(x))

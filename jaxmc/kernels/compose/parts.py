@@ -2,14 +2,14 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.trees import Position, leaf_names
+from jaxmc.core.trees import Position, PyTree, leaf_names
 from jaxmc.core.validation import suggest
 
 _Path = tuple[int, ...]
@@ -29,14 +29,14 @@ class Part:
     def label(self) -> str:
         return "+".join(map(str, self.names))
 
-    def of(self, tree: Any) -> Any:
+    def of(self, tree: PyTree) -> PyTree:
         """This part of a position, or of any tree that mirrors one."""
         if self.key is None:
             return tree
         found = {name: node for name, (_, node) in zip(self.names, self._find(tree), strict=True)}
         return found if isinstance(self.key, tuple) else found[self.key]
 
-    def put(self, tree: Any, value: Any) -> Any:
+    def put(self, tree: PyTree, value: PyTree) -> PyTree:
         """`tree` with `value` in place of this part."""
         if self.key is None:
             return value
@@ -48,6 +48,11 @@ class Part:
         """The density of this part, with the rest held at `position`."""
         density = as_density(logdensity)
         return density if self.key is None else density.through(lambda value: self.put(position, value))
+
+    def call(self, method: Callable[..., PyTree], logdensity: LogDensity, position: Position, *more: Any) -> PyTree:
+        """A kernel's `method(logdensity, position, ...)`, for this part given the rest."""
+        with self.named_in_errors(position):
+            return method(self.conditional(logdensity, position), self.of(position), *more)
 
     def leaf_numbers(self, position: Position) -> list[int]:
         """For each leaf of this part, its place among the leaves of `position`."""
@@ -62,12 +67,14 @@ class Part:
         except JaxmcError as error:
             if self.key is None:
                 raise
-            message = str(error)
-            if leaf_names(self.of(position)) == ["x"] and not isinstance(self.key, tuple):
-                message = message.replace("leaf 'x'", f"leaf {self.key!r}")
-            raise JaxmcError(f"In block {self.key!r}: {message}") from error
+            raise JaxmcError(self.located(str(error), position)) from error
 
-    def _find(self, tree: Any) -> list[tuple[_Path, Any]]:
+    def located(self, message: str, position: Position) -> str:
+        if leaf_names(self.of(position)) == ["x"] and not isinstance(self.key, tuple):
+            message = message.replace("leaf 'x'", f"leaf {self.key!r}")
+        return f"In block {self.key!r}: {message}"
+
+    def _find(self, tree: PyTree) -> list[tuple[_Path, PyTree]]:
         nodes = {name: (path, node) for name, path, node in _subtrees(tree)}
         for name in self.names:
             if str(name) not in nodes:
@@ -80,19 +87,19 @@ class Part:
         return found
 
 
-def _children(tree: Any) -> tuple[list[tuple[Any, Any]], Any]:
+def _children(tree: PyTree) -> tuple[list[tuple[Any, Any]], Any]:
     keyed, structure = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
     return [(key, child) for key, child in keyed if key], structure
 
 
-def _subtrees(tree: Any, prefix: str = "", path: _Path = ()) -> Iterator[tuple[str, _Path, Any]]:
+def _subtrees(tree: PyTree, prefix: str = "", path: _Path = ()) -> Iterator[tuple[str, _Path, PyTree]]:
     for index, (key, child) in enumerate(_children(tree)[0]):
         name = prefix + jax.tree_util.keystr(key, simple=True)
         yield name, (*path, index), child
         yield from _subtrees(child, f"{name}.", (*path, index))
 
 
-def _replaced(tree: Any, path: _Path, value: Any) -> Any:
+def _replaced(tree: PyTree, path: _Path, value: PyTree) -> PyTree:
     if not path:
         return value
     keyed, structure = _children(tree)

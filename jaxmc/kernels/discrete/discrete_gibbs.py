@@ -19,7 +19,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State, Traits
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, is_float, leaf_names
-from jaxmc.kernels.compose.substeps import strongly_typed
+from jaxmc.kernels.compose.substeps import num_scalars, strongly_typed
 
 
 class DiscreteGibbs(Kernel):
@@ -27,38 +27,41 @@ class DiscreteGibbs(Kernel):
     metropolized: bool = static()
     fractional: bool = static()
 
+    default_warmup = 300
+
     def traits(self) -> Traits:
         return super().traits()._replace(space="discrete")
 
     def step(self, key: Array, logdensity: LogDensity, state: State) -> tuple[State, Info]:
         leaves, structure = jax.tree.flatten(state.position)
-        value, size = state.logdensity, sum(leaf.size for leaf in leaves)
-        totals = (jnp.zeros((), float), jnp.zeros((), bool))
-        for index, own_key in enumerate(random.split(key, len(leaves))):
-            density = as_density(logdensity).through(functools.partial(_with_leaf, structure, tuple(leaves), index))
-            leaves[index], value, totals = self._sweep(own_key, density, leaves[index], value, totals)
-        return State(jax.tree.unflatten(structure, leaves), value), {
-            "acceptance_rate": totals[0] / size,
-            "nonfinite": totals[1],
-        }
+
+        def with_leaf(index: int, leaf: Array) -> Position:
+            return jax.tree.unflatten(structure, [*leaves[:index], leaf, *leaves[index + 1 :]])
+
+        value, totals = state.logdensity, (jnp.zeros((), float), jnp.zeros((), bool))
+        for index, leaf_key in enumerate(random.split(key, len(leaves))):
+            density = as_density(logdensity).through(functools.partial(with_leaf, index))
+            leaves[index], value, totals = self._sweep(leaf_key, density, leaves[index], value, totals)
+        info = {"acceptance_rate": totals[0] / num_scalars(leaves), "nonfinite": totals[1]}
+        return State(jax.tree.unflatten(structure, leaves), value), info
 
     def _sweep(self, key: Array, density: Density, leaf: Array, value: Array, totals: Any) -> tuple[Array, Array, Any]:
         """Update each coordinate of one leaf in order, adding up acceptance rates and noting any NaN."""
         values, places = jnp.asarray(self.values, leaf.dtype), np.arange(leaf.size).reshape(leaf.shape)
-        # Moves that are all forced can conserve a parity for ever, so one coordinate of each sweep is plain Gibbs.
+        # If every Metropolised move were accepted the chain could be periodic, so one coordinate gets a plain draw.
         plain = random.integers(key, leaf.size) if leaf.size > 1 else -1
 
         def update(place: Any, carry: Any) -> Any:
             leaf, old_value, (rates, nonfinite) = carry
-            here, own_key = places == place, random.fold_in(key, place)
+            here, place_key = places == place, random.fold_in(key, place)
             log_p = jax.vmap(lambda each: density(jnp.where(here, each, leaf)))(values)
             broken = ~(log_p < jnp.inf)
             log_p = jnp.where(broken, -jnp.inf, log_p)
             current = values == leaf.ravel()[place]
             if self.metropolized:
-                chosen, moves, rate = metropolized_choice(own_key, log_p, current & (place != plain), toss_ties=True)
+                chosen, moves, rate = metropolized_choice(place_key, log_p, current & (place != plain), toss_ties=True)
             else:
-                chosen, moves, rate = random.categorical(own_key, log_p), log_p.max() > -jnp.inf, jnp.ones(())
+                chosen, moves, rate = random.categorical(place_key, log_p), log_p.max() > -jnp.inf, jnp.ones(())
             moves &= current.any()  # another kernel may have left the values, and there would be no way back to it
             new_value = jnp.where(moves, log_p[chosen], old_value).astype(old_value.dtype)
             totals = (rates + rate.astype(rates.dtype), nonfinite | broken.any())
@@ -69,7 +72,8 @@ class DiscreteGibbs(Kernel):
 
     def init(self, logdensity: LogDensity, position: Position) -> State:
         position = strongly_typed(self.cast(logdensity, position))
-        listed = jnp.array([self._listed(leaf).all() for leaf in jax.tree.leaves(position)]).all()
+        leaves = jax.tree.leaves(position)
+        listed = jnp.array([jnp.isin(leaf, jnp.asarray(self.values, leaf.dtype)).all() for leaf in leaves]).all()
         return State(position, jnp.where(listed, as_density(logdensity)(position), -jnp.inf))
 
     def refresh(self, logdensity: LogDensity, state: State, position: Position = None) -> State:
@@ -103,19 +107,12 @@ class DiscreteGibbs(Kernel):
         leaves, structure = jax.tree.flatten(position)
 
         def scattered(key: Array, leaf: Array) -> Array:
-            which, whether = random.split(key)
+            value_key, scatter_key = random.split(key)
             values = jnp.asarray(self.values, leaf.dtype)
-            drawn = values[random.integers(which, values.size, leaf.shape)]
-            return jnp.where(random.uniform(whether, leaf.shape) < spread, drawn, leaf)
+            drawn = values[random.integers(value_key, values.size, leaf.shape)]
+            return jnp.where(random.uniform(scatter_key, leaf.shape) < spread, drawn, leaf)
 
         return jax.tree.unflatten(structure, map(scattered, random.split(key, len(leaves)), leaves))
-
-    @property
-    def default_warmup(self) -> int:
-        return 300
-
-    def _listed(self, leaf: Array) -> Array:
-        return (leaf[..., None] == jnp.asarray(self.values, leaf.dtype)).any(axis=-1)
 
 
 def metropolized_choice(key: Array, log_p: Array, current: Array, *, toss_ties: bool) -> tuple[Array, Array, Array]:
@@ -130,10 +127,6 @@ def metropolized_choice(key: Array, log_p: Array, current: Array, *, toss_ties: 
     log_probability = jnp.where(current.any(), metropolis(log_ratio) + jnp.where(tied, np.log(0.5), 0.0), 0.0)
     accepted, info = decide(random.log_uniform(accept_key), log_probability, without_x[chosen])
     return chosen, accepted, info["acceptance_rate"]
-
-
-def _with_leaf(structure: Any, leaves: tuple[Array, ...], index: int, leaf: Array) -> Position:
-    return jax.tree.unflatten(structure, [*leaves[:index], leaf, *leaves[index + 1 :]])
 
 
 def _show(values: np.ndarray) -> str:

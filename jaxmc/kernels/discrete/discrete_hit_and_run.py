@@ -19,7 +19,7 @@ from jaxmc.core.density import LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, is_float, leaf_names, pack, ravel, select
+from jaxmc.core.trees import Position, PyTree, is_float, leaf_names, pack, ravel, select, spans
 from jaxmc.core.xla.sequential_vmap import sequential_vmap
 from jaxmc.kernels.base.natural_scale import as_membership, box, numbers
 
@@ -73,9 +73,8 @@ class DiscreteHitAndRun(Kernel):
             visits = walk.visits + counts
             choice = jnp.where(counts & (random.integers(choice_key, visits) == 0), at, walk.choice)
             cut_short = walk.cut_short | (within & (budget == 1))
-            return _Walk(
-                at, choice, visits, walk.length + 1, jnp.where(within, budget - 1, 0), second_budget, cut_short
-            )
+            budget = jnp.where(within, budget - 1, 0)
+            return _Walk(at, choice, visits, walk.length + 1, budget, second_budget, cut_short)
 
         start = _Walk(x, x, jnp.int32(1), jnp.int32(0), first, most - first, (first == 0) | (first == most))
         walk = sequential_vmap(
@@ -129,11 +128,11 @@ class DiscreteHitAndRun(Kernel):
 
 def _require_room(position: Position, low: Any, high: Any) -> None:
     """Refuse a box whose corners would wrap around in a leaf's dtype."""
-    start = 0
-    for name, leaf in zip(leaf_names(position), jax.tree.leaves(position), strict=True):
-        own, dtype = slice(start, start := start + jnp.size(leaf)), jnp.result_type(leaf)
+    leaves = jax.tree.leaves(position)
+    for name, leaf, span in zip(leaf_names(position), leaves, spans(list(map(jnp.shape, leaves))), strict=True):
+        dtype = jnp.result_type(leaf)
         least, most = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        if (np.asarray(low)[own] < least).any() or (np.asarray(high)[own] > most).any():
+        if (np.asarray(low)[span] < least).any() or (np.asarray(high)[span] > most).any():
             raise JaxmcError(
                 f"Leaf {name!r} is {dtype}, which holds {least} to {most}, and the box is larger. Use a wider dtype."
             )
@@ -149,7 +148,7 @@ def _corner(name: str, value: Any) -> Any:
 
 @validation.strict_keywords
 def discrete_hit_and_run(
-    inside: Callable[..., Any] | None = None, low: Any = None, high: Any = None, *, max_steps: int | None = None
+    inside: Callable[..., Any] | None = None, low: PyTree = None, high: PyTree = None, *, max_steps: int | None = None
 ) -> Kernel:
     """Hit-and-run on the integer points of a box, with a Metropolis step for the density.
 

@@ -13,10 +13,11 @@ from jaxmc.core.density import Density, LogDensity, as_density, as_scalar
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, conform, is_float, leaf_names, select
+from jaxmc.core.trees import Position, PyTree, conform, is_float, leaf_names, select
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.core.xla.loops import item, read_first, when, with_item
 from jaxmc.core.xla.reversal import reverse
+from jaxmc.kernels.compose.substeps import num_scalars
 from jaxmc.kernels.discrete.local_moves import LocalKernel, LocalState, Proposal
 
 _MUTUAL_MOVES = 32
@@ -28,7 +29,7 @@ class SuppliedChange(LocalKernel):
 
     change: Callable[..., Any] | None = static()
 
-    def difference(self, density: Density, state: LocalState, move: Any) -> Any:
+    def difference(self, density: Density, state: LocalState, move: PyTree) -> Any:
         assert self.change is not None
         change = density.supply(self.change, state.position)
         return read_first(lambda: as_scalar("change", change(state.position, *move)))
@@ -38,7 +39,7 @@ class Neighbourhood(SuppliedChange):
     neighbour: Callable[..., Any] = static()
     count: Callable[..., Any] | int = static()
 
-    def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
+    def propose(self, choices: PyTree, density: Density, state: LocalState) -> Proposal:
         here = self._count(density, state.position)
         choice = random.below(choices[0], jnp.maximum(here, 1))
         log_correction: Any = 0.0
@@ -47,7 +48,7 @@ class Neighbourhood(SuppliedChange):
             log_correction = jnp.where((here > 0) & (there > 0), jnp.log(here / there), -jnp.inf)
         return Proposal((choice,), log_correction)
 
-    def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
+    def apply(self, density: Density, state: LocalState, move: PyTree, wanted: Array) -> LocalState:
         return state._replace(position=when(wanted, lambda x: self._neighbour(density, x, *move), state.position))
 
     def check_start(self, logdensity: LogDensity, position: Position) -> None:
@@ -65,7 +66,7 @@ class Neighbourhood(SuppliedChange):
 
     def _check_mutual(self, density: Density, position: Position) -> None:
         """The ratio is right only if x is listed among y's neighbours as often as y is among x's."""
-        most = _MUTUAL_ELEMENTS // sum(map(np.size, jax.tree.leaves(position)))
+        most = _MUTUAL_ELEMENTS // num_scalars(position)
 
         def ways(origin: Position, end: Position) -> Array:
             def add(choice: Array, total: Array) -> Array:
@@ -73,7 +74,7 @@ class Neighbourhood(SuppliedChange):
 
             return lax.fori_loop(np.int32(0), jnp.minimum(self._count(density, origin), most), add, np.int32(0))
 
-        def try_one(x: Position, key: Array) -> tuple[Position, Any]:
+        def try_one(x: Position, key: Array) -> tuple[Position, PyTree]:
             here = self._count(density, x)
             choice = random.integers(key, jnp.maximum(here, 1))
             y = self._neighbour(density, x, choice)
@@ -81,7 +82,7 @@ class Neighbourhood(SuppliedChange):
             judged = allowed & (jnp.maximum(here, self._count(density, y)) <= most)
             return select(allowed, y, x), (here, choice, judged * ways(x, y), judged * ways(y, x))
 
-        def walk(start: Position) -> Any:
+        def walk(start: Position) -> PyTree:
             return lax.scan(try_one, start, random.split(jax.random.key(0), _MUTUAL_MOVES))[1]
 
         counts, choices, forth, back = run_once(walk, position)
@@ -97,12 +98,12 @@ class Neighbourhood(SuppliedChange):
 
 
 class BitFlip(SuppliedChange):
-    def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
+    def propose(self, choices: PyTree, density: Density, state: LocalState) -> Proposal:
         size = _only_array("bit_flip", state.position, least=0).size
         choice = random.below(choices[0], size + 1)
-        return Proposal((jnp.minimum(choice, size - 1),), _unless(choice == size))
+        return Proposal((jnp.minimum(choice, size - 1),), jnp.where(choice == size, -jnp.inf, 0.0))
 
-    def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
+    def apply(self, density: Density, state: LocalState, move: PyTree, wanted: Array) -> LocalState:
         def flip(bits: Array) -> Array:
             flat = bits.ravel()
             return with_item(flat, move[0], (read_first(lambda: item(flat, *move)) != 0) ^ wanted).reshape(bits.shape)
@@ -117,10 +118,10 @@ class BitFlip(SuppliedChange):
 
 
 class Transposition(SuppliedChange):
-    def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
+    def propose(self, choices: PyTree, density: Density, state: LocalState) -> Proposal:
         return _pair(choices, len(_only_array("transposition", state.position, least=2)))
 
-    def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
+    def apply(self, density: Density, state: LocalState, move: PyTree, wanted: Array) -> LocalState:
         i, j = move[0], jnp.where(wanted, move[1], move[0])
 
         def swap(x: Array) -> Array:
@@ -131,24 +132,19 @@ class Transposition(SuppliedChange):
 
 
 class TwoOpt(SuppliedChange):
-    def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
+    def propose(self, choices: PyTree, density: Density, state: LocalState) -> Proposal:
         return _pair(choices, len(_only_array("two_opt", state.position, least=2)))
 
-    def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
+    def apply(self, density: Density, state: LocalState, move: PyTree, wanted: Array) -> LocalState:
         i, j = move
         length = jnp.where(wanted, j - i + 1, 0)
         return state._replace(position=jax.tree.map(lambda x: reverse(i, length, x)[0], state.position))
 
 
-def _pair(choices: Any, size: int) -> Proposal:
-    """Two indices in order. When they fall together the chain stays, so that it cannot alternate in parity."""
+def _pair(choices: PyTree, size: int) -> Proposal:
+    """Two indices in order. If they are equal the chain stays, which keeps it aperiodic."""
     one, other = random.below(choices[0], size), random.below(choices[1], size)
-    move = (jnp.minimum(one, other), jnp.maximum(one, other))
-    return Proposal(move, _unless(one == other))
-
-
-def _unless(stay: Array) -> Array:
-    return jnp.where(stay, -jnp.inf, 0.0)
+    return Proposal((jnp.minimum(one, other), jnp.maximum(one, other)), jnp.where(one == other, -jnp.inf, 0.0))
 
 
 def _only_array(kernel: str, position: Position, least: int) -> Any:

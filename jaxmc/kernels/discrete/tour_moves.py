@@ -16,7 +16,7 @@ from jaxmc.core import random
 from jaxmc.core.density import Density, LogDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position
+from jaxmc.core.trees import Position, PyTree
 from jaxmc.core.xla.loops import item
 from jaxmc.core.xla.reversal import reverse, wrap
 from jaxmc.kernels.discrete.local_moves import LocalKernel, LocalState, Noise, Proposal
@@ -33,8 +33,7 @@ class Edit(NamedTuple):
     first: Array
     length: Array
     split: Array
-    added: Array
-    """To the tour's length."""
+    added: Array  # to the tour's length
 
 
 class TourMoves(LocalKernel):
@@ -67,7 +66,7 @@ class TourMoves(LocalKernel):
         (word, *rank_words), log_u = super().draw(key)
         return Noise((random.below(word, 8 * len(self.distances)), *map(self._rank, rank_words)), log_u)
 
-    def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
+    def propose(self, choices: PyTree, density: Density, state: LocalState) -> Proposal:
         choice, rank, second_rank = choices
         kind, backwards = choice & 3, ((choice & 4) > 0) & self.symmetric
         walk = _Walk(state, choice >> 3, jnp.where(backwards, -1, 1).astype(np.int32))
@@ -83,12 +82,12 @@ class TourMoves(LocalKernel):
     def difference(self, density: Density, state: LocalState, move: Edit) -> Array:
         return -move.added
 
-    def apply(self, density: Density, state: LocalState, move: Edit, wanted: Any) -> LocalState:
+    def apply(self, density: Density, state: LocalState, move: Edit, wanted: Array) -> LocalState:
         first, length, split, _ = move
         size = len(self.distances)
 
         def one(number: Array, arrays: list[Array]) -> list[Array]:
-            # After the whole stretch, each of its two parts is turned back; or all of it but the ends.
+            # First reverse the whole stretch. Then restore the order within each part, or between the two ends.
             front = jnp.where(split < 0, length - 2, length - split)
             skipped = jnp.where(number == 0, 0, jnp.where(number == 1, split < 0, front))
             count = jnp.where(number == 0, length, jnp.where(number == 1, front, split))
@@ -165,16 +164,16 @@ class _Walk:
         self.tour, self.places, self.size = state.position, state.lookup, len(state.position)
         self.origin, self.direction = origin, direction
 
-    def index(self, offset: Any) -> Array:
+    def index(self, offset: Array | int) -> Array:
         return wrap(self.origin + self.direction * offset, self.size)
 
-    def city(self, offset: Any) -> Array:
+    def city(self, offset: Array | int) -> Array:
         return item(self.tour, self.index(offset)).astype(np.int32)
 
     def offset(self, city: Array) -> Array:
         return wrap(self.direction * (item(self.places, city) - self.origin), self.size)
 
-    def edit(self, start: Array, length: Array, split: Any, added: Array) -> Edit:
+    def edit(self, start: Array, length: Array, split: Array | int, added: Array) -> Edit:
         """The edit of a stretch that is described in this walk's direction."""
         forwards = self.direction > 0
         lowest = wrap(jnp.where(forwards, start, start + length - 1), self.size)

@@ -16,7 +16,7 @@ from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
-from jaxmc.core.metric import Metric, metric_fields
+from jaxmc.core.metric import Metric
 from jaxmc.core.struct import static
 from jaxmc.core.trees import conform, pack, ravel
 from jaxmc.kernels.base.natural_scale import NaturalKernel
@@ -34,8 +34,8 @@ class _Factored(NaturalKernel):
             raise JaxmcError("log_factors must return a list or an array of numbers, got none. Check its return.")
         return pack(values, x.dtype)
 
-    def power(self, density: Density, x: Array) -> Any:
-        """Any power of the factors is valid. That of the tempering leaves the least to the remainder."""
+    def power(self, density: Density, x: Array) -> Array | float:
+        """The exponent on the factors. Any is exact; β leaves the least of a tempered density to the extra factor."""
         return 1.0 if density.beta is None else jnp.maximum(density.beta, _LEAST_POWER).astype(x.dtype)
 
 
@@ -117,11 +117,9 @@ def factor_slice(
         Neal (2003), Slice sampling.
     """
     validation.function("log_factors", log_factors, "log_factors(position)")
-    search = search_fields(step_size, direction, max_steps)
+    search = search_fields(step_size, direction, metric, max_steps)
     if draw is None:
-        return FactorSlice(
-            log_factors=log_factors, **search, **metric_fields(metric, scale_given=step_size is not None)
-        )
+        return FactorSlice(log_factors=log_factors, **search)
     if step_size is not None or metric is not None:
         raise JaxmcError("step_size and metric set a search, which `draw` replaces. Leave out one or the other.")
     validation.function("draw", draw, "draw(key, log_heights)")

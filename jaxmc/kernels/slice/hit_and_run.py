@@ -18,7 +18,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
 from jaxmc.core.metric import Diagonal, Metric, metric_fields
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, as_floats, ravel
+from jaxmc.core.trees import Position, PyTree, as_floats, ravel
 from jaxmc.core.xla.sequential_vmap import sequential_vmap
 from jaxmc.kernels.base.natural_scale import NaturalKernel, as_membership, box, numbers
 from jaxmc.kernels.slice.line_search import shrink
@@ -37,6 +37,8 @@ class HitAndRun(NaturalKernel):
     polytope: Any
     inside: Callable[..., Any] | None = static()
     target_acceptance: float = static()
+
+    default_warmup = 2000
 
     def move(self, key: Array, density: Density, state: State) -> tuple[State, Info]:
         proposal_key, accept_key = random.split(key)
@@ -64,8 +66,8 @@ class HitAndRun(NaturalKernel):
         offset, choice, along = random.uniform(window_key, (3,), x.dtype)
         window = (1.0 if self.step_size is None else self.step_size) * jnp.stack([-offset, 1 - offset])
         bounded, no = jnp.isfinite(chord).all(), jnp.array(False)
-        whole = bounded & (choice < (1 if self.step_size is None else _WHOLE_CHORDS))
-        ends = jnp.where(whole, chord, jnp.clip(window, chord[0], chord[1]))
+        whole_chord = bounded & (choice < (1 if self.step_size is None else _WHOLE_CHORDS))
+        ends = jnp.where(whole_chord, chord, jnp.clip(window, chord[0], chord[1]))
 
         def at(t: Array) -> Array:
             return jnp.clip(x + t * line, self.low, self.high)
@@ -130,16 +132,12 @@ class HitAndRun(NaturalKernel):
                 "strictly inside it."
             )
 
-    @property
-    def default_warmup(self) -> int:
-        return 2000
-
 
 @validation.strict_keywords
 def hit_and_run(
     inside: Callable[..., Any] | None = None,
-    low: Any = -np.inf,
-    high: Any = np.inf,
+    low: PyTree = -np.inf,
+    high: PyTree = np.inf,
     *,
     polytope: tuple[Any, Any] | None = None,
     step_size: float | None = None,

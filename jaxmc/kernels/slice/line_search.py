@@ -6,16 +6,16 @@ where it is, while the way back from one that succeeds takes just as many draws.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import random
-from jaxmc.core.trees import select
+from jaxmc.core.trees import PyTree, select
 
-Probe = Callable[[Array], tuple[Any, Array, Array]]
+Probe = Callable[[Array], tuple[PyTree, Array, Array]]
 """t → (the point there, whether it is in the set, whether its density is NaN or +inf)."""
 
 MOST_SHRINKS = 100
@@ -24,7 +24,7 @@ MOST_SHRINKS = 100
 class Search(NamedTuple):
     """`point` is the draw, or the current point if none was `found`. `draws` counts the candidates."""
 
-    point: Any
+    point: PyTree
     found: Array
     draws: Array
     evaluations: Array
@@ -39,7 +39,7 @@ class _Bracket(NamedTuple):
     cut_short: Array
 
 
-def step_out_and_shrink(key: Array, probe: Probe, current: Any, width: Array, max_steps: int) -> Search:
+def step_out_and_shrink(key: Array, probe: Probe, current: PyTree, width: Array, max_steps: int) -> Search:
     """Grow an interval in steps of `width` until both ends are outside the set, to at most `max_steps` widths."""
     offset = random.uniform(random.fold_in(key, 0), (), width.dtype)
     leftwards = random.integers(random.fold_in(key, 1), max_steps)
@@ -60,11 +60,10 @@ def step_out_and_shrink(key: Array, probe: Probe, current: Any, width: Array, ma
         search = _counted(search, point, inside, nonfinite, ~stepping)._replace(capped=search.capped | capped)
         return search, _Bracket(jnp.where(stepping, grown, _shrunk(ends, t)), budgets, cut_short)
 
-    start = _begun(current), _Bracket(ends, budgets, (budgets == 0).any())
-    return _ended(lax.while_loop(lambda carry: _searching(carry[0], MOST_SHRINKS), advance, start)[0])
+    return _search(advance, current, _Bracket(ends, budgets, (budgets == 0).any()), MOST_SHRINKS)
 
 
-def shrink(key: Array, probe: Probe, current: Any, ends: Array, *, patience: int = 0) -> Search:
+def shrink(key: Array, probe: Probe, current: PyTree, ends: Array, *, patience: int = 0) -> Search:
     """Draw between the `ends`, which close in on 0 at every miss after the first `patience`."""
 
     def advance(carry: tuple[Search, Array]) -> tuple[Search, Array]:
@@ -72,20 +71,14 @@ def shrink(key: Array, probe: Probe, current: Any, ends: Array, *, patience: int
         t = _candidate(key, search, ends)
         return _counted(search, *probe(t), True), jnp.where(search.draws < patience, ends, _shrunk(ends, t))
 
-    most = patience + MOST_SHRINKS
-    return _ended(lax.while_loop(lambda carry: _searching(carry[0], most), advance, (_begun(current), ends))[0])
+    return _search(advance, current, ends, patience + MOST_SHRINKS)
 
 
-def _begun(current: Any) -> Search:
+def _search(advance: Callable[[PyTree], PyTree], current: PyTree, interval: PyTree, max_draws: int) -> Search:
+    """Apply `advance` to (the search, its interval) until a point is found or `max_draws` candidates have missed."""
     no, zero = jnp.array(False), jnp.int32(0)
-    return Search(current, no, zero, zero, no, no)
-
-
-def _searching(search: Search, most: int) -> Array:
-    return ~search.found & (search.draws < most)
-
-
-def _ended(search: Search) -> Search:
+    start = Search(current, no, zero, zero, no, no), interval
+    search, _ = lax.while_loop(lambda carry: ~carry[0].found & (carry[0].draws < max_draws), advance, start)
     return search._replace(capped=search.capped | ~search.found)
 
 
@@ -97,7 +90,7 @@ def _shrunk(ends: Array, t: Array) -> Array:
     return jnp.where(jnp.stack([t < 0, t >= 0]), t, ends)
 
 
-def _counted(search: Search, point: Any, inside: Array, nonfinite: Array, is_draw: Any) -> Search:
+def _counted(search: Search, point: PyTree, inside: Array, nonfinite: Array, is_draw: Array | bool) -> Search:
     found = inside & is_draw
     return search._replace(
         point=select(found, point, search.point),

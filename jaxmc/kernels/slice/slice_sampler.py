@@ -25,31 +25,19 @@ class Slice(VectorKernel):
     metric: Metric
     direction: str = static()
     max_steps: int = static()
-    # The mean of 1 / (candidates drawn). It falls as the width grows, and here the evaluations are near their fewest.
+    # The "acceptance rate" is the mean of 1 / (candidates drawn). Near this value a step takes the fewest evaluations.
     target_acceptance: float = static(default=0.65)
 
+    default_warmup = 500
+
     def move(self, key: Array, density: Density, state: State) -> tuple[State, Info]:
-        return self.sweep(key, state, lambda key, state: self.slice_at(key, density, state))
-
-    def slice_at(self, key: Array, density: Density, state: State) -> SliceTest:
-        """Draw a slice that holds `state`."""
-        log_u = random.log_uniform(key)
-
-        def test(x: Array) -> tuple[State, Array, Array]:
-            value = density(x)
-            nonfinite = ~(value < jnp.inf)
-            return State(x, value), (value - state.logdensity >= log_u) & ~nonfinite, nonfinite
-
-        return test
-
-    def sweep(self, key: Array, state: State, slice_at: Callable[[Array, State], SliceTest]) -> tuple[State, Info]:
         """As many updates along a line as the position has scalars."""
         size, width = state.position.size, tuned(self, "step_size")
 
         def update(index: Array, carry: tuple[State, Info]) -> tuple[State, Info]:
             state, totals = carry
             line_key, height_key, search_key = random.split(random.fold_in(key, index), 3)
-            line, test = self._line(line_key, index, state.position), slice_at(height_key, state)
+            line, test = self._line(line_key, index, state.position), self.slice_at(height_key, density, state)
             search = step_out_and_shrink(
                 search_key, lambda t: test(state.position + t * line), state, width, self.max_steps
             )
@@ -65,14 +53,21 @@ class Slice(VectorKernel):
         moved, info = sequential_vmap(size, lambda: lax.fori_loop(0, size, update, (state, totals)))
         return moved, info | {"step_size": width}
 
+    def slice_at(self, key: Array, density: Density, state: State) -> SliceTest:
+        """Draw a slice that holds `state`."""
+        log_u = random.log_uniform(key)
+
+        def test(x: Array) -> tuple[State, Array, Array]:
+            value = density(x)
+            nonfinite = ~(value < jnp.inf)
+            return State(x, value), (value - state.logdensity >= log_u) & ~nonfinite, nonfinite
+
+        return test
+
     def _line(self, key: Array, index: Array, x: Array) -> Array:
         if self.direction == "coordinate":
             return self.metric.unwhiten((jnp.arange(x.size) == index).astype(x.dtype))
         return self.metric.unwhiten(unit_vector(key, x))
-
-    @property
-    def default_warmup(self) -> int:
-        return 500
 
 
 def unit_vector(key: Array, like: Array) -> Array:
@@ -82,7 +77,7 @@ def unit_vector(key: Array, like: Array) -> Array:
     return jnp.where(length > 0, noise / length, like.size**-0.5)
 
 
-def search_fields(step_size: Any, direction: Any, max_steps: Any) -> dict[str, Any]:
+def search_fields(step_size: Any, direction: Any, metric: Any, max_steps: Any) -> dict[str, Any]:
     """The checked settings of stepping out."""
     max_steps = validation.whole_number("max_steps", max_steps)
     if max_steps is None or max_steps >= 2**31:
@@ -91,6 +86,7 @@ def search_fields(step_size: Any, direction: Any, max_steps: Any) -> dict[str, A
         "step_size": validation.positive_number("step_size", step_size),
         "direction": validation.one_of("direction", direction, ("coordinate", "random")),
         "max_steps": max_steps,
+        **metric_fields(metric, scale_given=step_size is not None),
     }
 
 
@@ -123,6 +119,4 @@ def slice_sampler(
     References:
         Neal (2003), Slice sampling.
     """
-    return Slice(
-        **search_fields(step_size, direction, max_steps), **metric_fields(metric, scale_given=step_size is not None)
-    )
+    return Slice(**search_fields(step_size, direction, metric, max_steps))

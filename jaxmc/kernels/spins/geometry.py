@@ -35,25 +35,25 @@ class Grid(Struct):
         return [(values, jnp.roll(values, -1, axis), coupling) for axis, coupling in enumerate(self.couplings)]
 
     def sweep(self, words: Words, spins: Array, field: Array, features: Features, redraw: Redraw) -> Array:
-        """Redraw each colour in turn. An odd periodic side needs a third colour, or its two ends would share one."""
+        """Redraw each sublattice in turn. An odd periodic side needs a third, or its two ends would share one."""
         stripes = [np.arange(side, dtype=np.int32) % 2 for side in self.shape]
         for stripe, periodic in zip(stripes, self.periodic, strict=True):
             if periodic and len(stripe) % 2:
                 stripe[-1] = 2
         count = max(2, 1 + max(int(stripe.max()) for stripe in stripes))
-        colours = sum(jnp.asarray(stripe) for stripe in np.ix_(*stripes)) % count
+        sublattices = sum(jnp.asarray(stripe) for stripe in np.ix_(*stripes)) % count
 
         def shifted(padded: Array, axis: int, step: int) -> Array:
             return lax.dynamic_slice(padded, [1 + step * (each == axis) for each in range(padded.ndim)], self.shape)
 
-        def update(colour: Array, spins: Array) -> Array:
+        def update(sublattice: Array, spins: Array) -> Array:
             local, padded = field, jnp.pad(spins, 1, mode="wrap")
             for axis, coupling in enumerate(self.couplings):
                 coupling = jnp.asarray(coupling, field.dtype)
                 behind = jnp.roll(coupling, 1, axis) if jnp.ndim(coupling) else coupling
                 local = local + coupling * features(shifted(padded, axis, 1))
                 local = local + behind * features(shifted(padded, axis, -1))
-            return jnp.where(colours == colour, redraw(words, spins, local), spins)
+            return jnp.where(sublattices == sublattice, redraw(words, spins, local), spins)
 
         return lax.fori_loop(0, count, update, spins)
 
@@ -97,19 +97,19 @@ class Graph(Struct):
         offsets = np.searchsorted(sources, np.arange(size + 1)).astype(np.int32)
         degree = max(int(np.diff(offsets).max()), 1)
 
-        colours = _greedy_colours(offsets, targets)
-        # Large colours are cut up, so that padding every group to one width wastes little.
-        width = -(-size // (colours.max() + 1))
+        sublattices = _greedy_sublattices(offsets, targets)
+        # Large sublattices are cut up, so that padding every group to one width wastes little.
+        width = -(-size // (sublattices.max() + 1))
         members = [
             sites[start : start + width]
-            for sites in _indices_by(colours, colours.max() + 1)
+            for sites in _indices_by(sublattices, sublattices.max() + 1)
             for start in range(0, len(sites), width)
         ]
         group, slot = np.empty((2, size), np.int32)
         for number, sites in enumerate(members):
             group[sites], slot[sites] = number, np.arange(len(sites))
-        owned = _indices_by(group[sources], len(members))
-        slots, others, weights = (_padded([each[own] for own in owned], 0) for each in (slot[sources], targets, both))
+        rows = _indices_by(group[sources], len(members))
+        slots, others, weights = (_padded([each[row] for row in rows], 0) for each in (slot[sources], targets, both))
         return cls(
             edges=edges.T.astype(np.int32),
             edge_couplings=couplings,
@@ -130,10 +130,10 @@ class Graph(Struct):
 
         def update(number: Array, spins: Array) -> Array:
             sites, slots, others, couplings = (jnp.asarray(each)[number] for each in (self.groups, *self.group_edges))
-            pulls = (couplings * features(spins[others])).astype(field.dtype)
-            local = jnp.take(field, sites, axis=1, mode="clip").at[:, slots].add(pulls)
-            first, second, own = (jnp.take(each, sites, mode="clip") for each in (*words, spins))
-            return spins.at[sites].set(redraw((first, second), own, local), mode="drop")
+            contributions = (couplings * features(spins[others])).astype(field.dtype)
+            local = jnp.take(field, sites, axis=1, mode="clip").at[:, slots].add(contributions)
+            first, second, current = (jnp.take(each, sites, mode="clip") for each in (*words, spins))
+            return spins.at[sites].set(redraw((first, second), current, local), mode="drop")
 
         return lax.fori_loop(0, len(self.groups), update, spins)
 
@@ -146,13 +146,13 @@ class Graph(Struct):
         return sites, jnp.where(jnp.arange(self.degree) < stop - start, couplings, 0)
 
 
-def _greedy_colours(offsets: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Each site, most connected first, takes the lowest colour that none of its neighbours has."""
-    colours, ends, others = [-1] * (len(offsets) - 1), offsets.tolist(), targets.tolist()
+def _greedy_sublattices(offsets: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Greedy graph colouring: each site, most connected first, joins the first sublattice without its neighbours."""
+    sublattices, ends, others = [-1] * (len(offsets) - 1), offsets.tolist(), targets.tolist()
     for site in np.argsort(-np.diff(offsets), kind="stable").tolist():
-        taken = {colours[other] for other in others[ends[site] : ends[site + 1]]}
-        colours[site] = next(colour for colour in itertools.count() if colour not in taken)
-    return np.array(colours)
+        taken = {sublattices[other] for other in others[ends[site] : ends[site + 1]]}
+        sublattices[site] = next(sublattice for sublattice in itertools.count() if sublattice not in taken)
+    return np.array(sublattices)
 
 
 def _indices_by(labels: np.ndarray, count: int) -> list[np.ndarray]:

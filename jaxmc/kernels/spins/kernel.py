@@ -17,14 +17,14 @@ from jaxmc.core.xla.compilation import run_once
 from jaxmc.kernels.spins.system import SpinSystem
 from jaxmc.kernels.spins.values import total, uniform_spins
 
-_LEAST_ORDER = 0.25  # a start with none coarsens into stripes, which outlast any warm-up on a large cold torus
+_LEAST_ORDER = 0.25  # a fully random start forms striped domains, which outlast warm-up on a large cold torus
 
 
 class SpinState(Struct):
     spins: Array
     logdensity: Array
     offset: Array
-    """The density less the model's own, which must not depend on the spins."""
+    """The density less the model's, which must not depend on the spins."""
 
     @property
     def position(self) -> Array:
@@ -36,8 +36,10 @@ class SpinKernel(Kernel):
 
     system: SpinSystem
 
-    def move(self, key: Array, spins: Array, coldness: Array) -> Array:
-        """New spins, under the density exp(−coldness × energy)."""
+    chains_last = False
+
+    def move(self, key: Array, spins: Array, beta: Array) -> Array:
+        """New spins, under the density exp(−beta × energy)."""
         raise NotImplementedError
 
     def energy(self, spins: Array) -> Array:
@@ -52,23 +54,23 @@ class SpinKernel(Kernel):
     def init(self, logdensity: LogDensity, position: Position) -> SpinState:
         density, position = as_density(logdensity), self.system._checked(position)
         state = self.state_at(position, density(position).astype(float))
-        return state.replace(offset=state.logdensity - self._own_logdensity(density, state.spins))
+        return state.replace(offset=state.logdensity - self._model_logdensity(density, state.spins))
 
     def step(self, key: Array, logdensity: LogDensity, state: SpinState) -> tuple[SpinState, Info]:
         density, system = as_density(logdensity), self.system
-        coldness = self._coldness(density)
-        keys = random.split(key, len(coldness)) if coldness.ndim else key
-        moved = state.replace(spins=system._each(self.move)(keys, state.spins, coldness))
-        own = self._own_logdensity(density, moved.spins)
+        beta = self._inverse_temperature(density)
+        keys = random.split(key, len(beta)) if beta.ndim else key
+        moved = state.replace(spins=system._each(self.move)(keys, state.spins, beta))
+        expected = self._model_logdensity(density, moved.spins)
         if isinstance(density.function, SpinSystem) and density.beta is None:
-            moved = moved.replace(logdensity=own + state.offset)
+            moved = moved.replace(logdensity=expected + state.offset)
             mismatch = state.offset
         else:
             # Another block or a tempering reference may have changed the couplings since `check_start`.
             value = density(moved.position).astype(float)
-            moved = moved.replace(logdensity=value, offset=value - own)
+            moved = moved.replace(logdensity=value, offset=value - expected)
             mismatch = moved.offset - state.offset
-        scale = jnp.abs(own) + jnp.abs(moved.logdensity) + jnp.abs(state.logdensity)
+        scale = jnp.abs(expected) + jnp.abs(moved.logdensity) + jnp.abs(state.logdensity)
         return moved, {
             "flip_rate": self.changed(state.spins, moved.spins) / np.prod(system._shape, dtype=float),
             "invalid": ~(jnp.abs(mismatch) < _rounding(scale)),
@@ -86,7 +88,7 @@ class SpinKernel(Kernel):
         return position
 
     def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
-        """Each chain leans towards a value of its own, by its own amount, so that the ordered phases all appear."""
+        """Random spins, biased towards one random value by a random amount, so that chains start in every phase."""
         values, shape = self.system._values, self.system._shape
         phase_key, order_key, choice_key, noise_key = random.split(key, 4)
         order = _LEAST_ORDER + (1 - _LEAST_ORDER) * random.uniform(order_key, (), np.float32)
@@ -102,32 +104,28 @@ class SpinKernel(Kernel):
         position = np.asarray(self.cast(density, position))
         if density.function is self.system and density.beta is None:
             return
-        # One stray bond escapes each random probe half of the time. `step` reports whatever escapes them all.
+        # A random configuration exposes one wrong coupling half of the time. `step` reports any that these miss.
         count = min(max(2**22 // position.size, 8), 40)
         indices = np.random.default_rng(0).integers(values.count, size=(count, *position.shape), dtype=np.int32)
         indices[0], indices[1] = 0, values.count - 1
         probes = np.concatenate([position[None], values.of_index(indices).astype(position.dtype)])
-        beta = 1.0 if density.beta is None else density.beta
-        given, own = run_once(jax.vmap(lambda x: jnp.stack([density(x), beta * self.system(x)])), probes).T
-        errors = np.nan_to_num(np.abs(given - given[0] - (own - own[0])), nan=np.inf, posinf=np.inf)
-        if not errors.max() < _rounding(2 * np.abs(own).max() + np.abs(given[0])):
+        power = 1.0 if density.beta is None else density.beta
+        given, expected = run_once(jax.vmap(lambda x: jnp.stack([density(x), power * self.system(x)])), probes).T
+        errors = np.nan_to_num(np.abs(given - given[0] - (expected - expected[0])), nan=np.inf, posinf=np.inf)
+        if not errors.max() < _rounding(2 * np.abs(expected).max() + np.abs(given[0])):
             worst = errors.argmax()
             raise JaxmcError(
                 "This kernel samples the model it was built from, and the log-density does not match that model's "
                 f"couplings, field and temperature: between two configurations it changes by "
-                f"{given[worst] - given[0]:.6g}, and the model by {own[worst] - own[0]:.6g}. Give the same model to "
-                "both, or use a kernel that evaluates the density, such as jaxmc.metropolis_hastings."
+                f"{given[worst] - given[0]:.6g}, and the model by {expected[worst] - expected[0]:.6g}. Give the same "
+                "model to both, or use a kernel that evaluates the density, such as jaxmc.metropolis_hastings."
             )
 
-    @property
-    def chains_last(self) -> bool:
-        return False
-
-    def _coldness(self, density: Density) -> Array:
+    def _inverse_temperature(self, density: Density) -> Array:
         return (1.0 if density.beta is None else density.beta) / jnp.asarray(self.system.temperature, float)
 
-    def _own_logdensity(self, density: Density, spins: Array) -> Array:
-        return -jnp.sum(self._coldness(density) * self.system._each(self.energy)(spins))
+    def _model_logdensity(self, density: Density, spins: Array) -> Array:
+        return -jnp.sum(self._inverse_temperature(density) * self.system._each(self.energy)(spins))
 
 
 def _rounding(scale: Any) -> Any:

@@ -1,10 +1,9 @@
 """The checkerboard sweep of a uniform Ising torus with even sides, on 32 spins a word.
 
-Each colour's sites are packed along the last axis, so a word holds spins of one chain only, and every spin still has
-32 random bits of its own. Chains are therefore as independent, and probabilities as exact, as without packing.
+A site's parity is that of the sum of its indices. The sites of each parity are packed along the last axis, so a word
+holds spins of one chain only, and every spin still has 32 random bits of its own. Chains are therefore as independent,
+and probabilities as exact, as without packing.
 """
-
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from jax import Array, lax
 from jaxmc.core import random
 from jaxmc.core.struct import static
 from jaxmc.core.xla.threefry import threefry
-from jaxmc.kernels.spins.geometry import Grid
+from jaxmc.kernels.spins.geometry import Grid, Words
 from jaxmc.kernels.spins.kernel import SpinKernel, SpinState
 from jaxmc.kernels.spins.system import SpinSystem
 from jaxmc.kernels.spins.values import Signs, total
@@ -37,15 +36,15 @@ def can_pack(system: SpinSystem) -> bool:
 
 
 class PackedState(SpinState):
-    """`spins` is (..., colour, *rows, word). Bit k of a row's words is its site 2k or 2k + 1, and 1 means +1."""
+    """`spins` is (..., parity, *rows, word). Bit k of a row's words is its site 2k or 2k + 1, and 1 means +1."""
 
     shape: tuple[int, ...] = static()
-    dtype: Any = static()
+    dtype: np.dtype = static()
 
     @property
     def position(self) -> Array:
         axis = self.spins.ndim - len(self.shape) - 1
-        first, second = (lax.index_in_dim(self.spins, colour, axis, keepdims=False) for colour in (0, 1))
+        first, second = (lax.index_in_dim(self.spins, parity, axis, keepdims=False) for parity in (0, 1))
         # Without the barriers XLA fuses the unpacking into each use, unvectorised, and tracking is seven times slower.
         even, odd = lax.optimization_barrier([each.ravel() for each in _exchanged(first, second, self.shape)])
         sites = np.arange(2 * _BITS, dtype=_WORD)
@@ -57,15 +56,15 @@ class PackedState(SpinState):
 class PackedSweep(SpinKernel):
     rule: str = static()
 
-    def move(self, key: Array, spins: Array, coldness: Array) -> Array:
+    def move(self, key: Array, spins: Array, beta: Array) -> Array:
         key_words, count = random.bits(key), 2 * len(self._shape)
         local = self._coupling * np.arange(-count, count + 1, 2) + self._field
-        thresholds = jnp.stack([Signs().up_threshold(np.int8(spin), local, coldness, self.rule) for spin in (-1, 1)])
+        thresholds = jnp.stack([Signs().up_threshold(np.int8(spin), local, beta, self.rule) for spin in (-1, 1)])
 
-        def update(colour: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            own, other = pair
-            digits = _count(self._neighbours(other, colour))
-            return other, _below(key_words, colour, thresholds, own, digits) & self._used
+        def update(parity: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            current, other = pair
+            digits = _count(self._neighbours(other, parity))
+            return other, _below(key_words, parity, thresholds, current, digits) & self._used
 
         return jnp.stack(lax.fori_loop(_WORD(0), _WORD(2), update, (spins[0], spins[1])))
 
@@ -109,12 +108,12 @@ class PackedSweep(SpinKernel):
     def _used(self) -> np.ndarray:
         return _WORD(2**_BITS - 1) >> (_BITS - 1 - self._highest)
 
-    def _neighbours(self, other: Array, colour: Any) -> list[Array]:
-        """For the sites of `colour`, their neighbours in each direction, which are all of the `other` colour."""
+    def _neighbours(self, other: Array, parity: Array | int) -> list[Array]:
+        """For the sites of `parity`, their neighbours in each direction, which are all of the `other` parity."""
         ahead = (other >> 1) | (jnp.roll(other & 1, -1, -1) << self._highest)
         behind = ((other << 1) & self._used) | jnp.roll(other >> self._highest, 1, -1)
         across = [jnp.roll(other, step, axis) for axis in range(other.ndim - 1) for step in (1, -1)]
-        return [other, jnp.where(_row_parity(self._shape) == colour, behind, ahead), *across]
+        return [other, jnp.where(_row_parity(self._shape) == parity, behind, ahead), *across]
 
 
 def _row_parity(shape: tuple[int, ...]) -> np.ndarray:
@@ -122,7 +121,7 @@ def _row_parity(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _exchanged(first: Array, second: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """From even and odd columns to the two colours, or back."""
+    """From even and odd columns to the two parities, or back."""
     odd_row = _row_parity(shape) == 1
     return jnp.where(odd_row, second, first), jnp.where(odd_row, first, second)
 
@@ -150,17 +149,17 @@ def _look_up(table: list[Array], digits: list[Array]) -> Array:
     return table[0]
 
 
-def _below(key_words: tuple[Array, Array], colour: Array, thresholds: Array, own: Array, digits: list[Array]) -> Array:
-    """In each bit, whether a new random 32-bit number is below `thresholds[own spin, neighbours that are up]`."""
-    index = [each.ravel() for each in (own, *digits)]
+def _below(key_words: Words, parity: Array, thresholds: Array, spins: Array, digits: list[Array]) -> Array:
+    """In each bit, whether a new random 32-bit number is below `thresholds[present spin, neighbours that are up]`."""
+    index = [each.ravel() for each in (spins, *digits)]
     entries = [thresholds[spin, up] for up in range(thresholds.shape[1]) for spin in (0, 1)]
 
     def compare(step: Array, below: Array) -> Array:
         # From the lowest bit to the highest, each overrides those before it unless it ties.
-        words = threefry(*key_words, colour * _WORD(_BITS) + step, lax.iota(_WORD, own.size))
+        words = threefry(*key_words, parity * _WORD(_BITS) + step, lax.iota(_WORD, spins.size))
         for offset, complement in enumerate(words):
             bit = _look_up([-((entry >> (2 * step + offset)) & 1) for entry in entries], index)
             below = (complement & bit) | (below & (complement | bit))
         return below
 
-    return lax.fori_loop(_WORD(0), _WORD(_BITS // 2), compare, jnp.zeros(own.size, _WORD)).reshape(own.shape)
+    return lax.fori_loop(_WORD(0), _WORD(_BITS // 2), compare, jnp.zeros(spins.size, _WORD)).reshape(spins.shape)

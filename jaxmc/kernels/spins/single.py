@@ -17,7 +17,7 @@ class SingleSpin(SpinKernel):
     rule: str = static()
     num_steps: int = static()
 
-    def move(self, key: Array, spins: Array, coldness: Array) -> Array:
+    def move(self, key: Array, spins: Array, beta: Array) -> Array:
         system, values = self.system, self.system._values
         field = jnp.reshape(system._field, (len(system._field), -1))
         site_key, value_key = random.split(key)
@@ -26,7 +26,7 @@ class SingleSpin(SpinKernel):
             site, words = chosen
             others, couplings = system._geometry.neighbours(site)
             local = jnp.sum(couplings * values.features(flat[others]), 1) + jnp.take(field, site, 1, mode="clip")
-            return flat.at[site].set(values.redraw(words, flat[site], local, coldness, self.rule)), None
+            return flat.at[site].set(values.redraw(words, flat[site], local, beta, self.rule)), None
 
         chosen = random.integers(site_key, spins.size, (self.num_steps,)), random.bits(value_key, (self.num_steps,))
         return lax.scan(update, spins.ravel(), chosen)[0].reshape(spins.shape)

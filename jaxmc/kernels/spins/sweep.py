@@ -1,4 +1,4 @@
-"""A sweep of the whole lattice: sites of one colour share no bond, so they are all redrawn at once."""
+"""A sweep of the whole lattice: the sites of a sublattice share no bond, so they are all redrawn at once."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,11 +16,11 @@ from jaxmc.kernels.spins.values import RULES
 class Sweep(SpinKernel):
     rule: str = static()
 
-    def move(self, key: Array, spins: Array, coldness: Array) -> Array:
+    def move(self, key: Array, spins: Array, beta: Array) -> Array:
         values = self.system._values
 
-        def redraw(words: tuple[Array, Array], own: Array, local: Array) -> Array:
-            return values.redraw(words, own, local, coldness, self.rule)
+        def redraw(words: tuple[Array, Array], current: Array, local: Array) -> Array:
+            return values.redraw(words, current, local, beta, self.rule)
 
         words, field = random.bits(key, spins.shape), jnp.asarray(self.system._field, np.float32)
         return self.system._geometry.sweep(words, spins, field, values.features, redraw)

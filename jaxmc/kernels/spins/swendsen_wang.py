@@ -18,33 +18,32 @@ from jaxmc.kernels.spins.kernel import SpinKernel
 from jaxmc.kernels.spins.system import SpinSystem, require_system
 from jaxmc.kernels.spins.values import Signs, threshold, total
 
-_JUMPS = 3
+_JUMPS = 3  # rounds of pointer jumping after each merge
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class SwendsenWang(SpinKernel):
-    def move(self, key: Array, spins: Array, coldness: Array) -> Array:
+    default_warmup = 200
+
+    def move(self, key: Array, spins: Array, beta: Array) -> Array:
         system, values = self.system, self.system._values
         signs, bonds = isinstance(values, Signs), system._geometry.bonds(spins)
         value_key, *bond_keys = random.split(key, 1 + len(bonds))
         frozen = []
-        for own_key, (first, second, coupling) in zip(bond_keys, bonds, strict=True):
-            breaks = threshold(jnp.exp(-coldness * jnp.abs(coupling) * (2 if signs else 1)))
+        for bond_key, (first, second, coupling) in zip(bond_keys, bonds, strict=True):
+            breaks = threshold(jnp.exp(-beta * jnp.abs(coupling) * (2 if signs else 1)))
             satisfied = ((first == second) == (coupling > 0)) & (coupling != 0)
-            frozen.append(satisfied & (random.bits(own_key, first.shape)[0] >= breaks))
+            frozen.append(satisfied & (random.bits(bond_key, first.shape)[0] >= breaks))
         roots = cluster_roots(system._geometry, frozen)
 
         # An Ising cluster may hold both signs, so what is drawn for it is a factor. A Potts cluster gets a colour.
         flat = spins.ravel()
         local = jnp.zeros((len(system._field), spins.size))
         if system._has_field:
-            pull = system._field * (spins if signs else jnp.ones_like(spins))
-            local = local.at[:, roots].add(pull.reshape(local.shape))
-        drawn = values.redraw(random.bits(value_key, flat.shape), flat, local, coldness, "heat_bath")[roots]
+            site_fields = system._field * (spins if signs else jnp.ones_like(spins))
+            local = local.at[:, roots].add(site_fields.reshape(local.shape))
+        drawn = values.redraw(random.bits(value_key, flat.shape), flat, local, beta, "heat_bath")[roots]
         return (flat * drawn if signs else drawn).reshape(spins.shape)
-
-    @property
-    def default_warmup(self) -> int:
-        return 200
 
 
 def cluster_roots(geometry: Grid | Graph, frozen: list[Array]) -> Array:
@@ -69,7 +68,7 @@ def cluster_roots(geometry: Grid | Graph, frozen: list[Array]) -> Array:
 
     def merge(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         labels, high, low = carry
-        hooked = labels.at[high].min(low, mode="promise_in_bounds", wrap_negative_indices=False)
+        hooked = labels.at[high].min(low, **_IN_BOUNDS)
         return with_ends(_shortened(hooked, _JUMPS))
 
     return lax.while_loop(lambda carry: total(carry[1] != carry[2]) > 0, merge, with_ends(labels))[0]
@@ -77,9 +76,7 @@ def cluster_roots(geometry: Grid | Graph, frozen: list[Array]) -> Array:
 
 def _shortened(labels: Array, jumps: int) -> Array:
     """Each label replaced by the one 2**jumps links along."""
-    return lax.fori_loop(
-        0, jumps, lambda _, own: own.at[own].get(mode="promise_in_bounds", wrap_negative_indices=False), labels
-    )
+    return lax.fori_loop(0, jumps, lambda _, links: links.at[links].get(**_IN_BOUNDS), labels)
 
 
 @validation.strict_keywords

@@ -1,8 +1,8 @@
 """What a site holds, ±1 or one of q colours, and how it is redrawn given its neighbours.
 
-A site's log-weight for a value is `coldness × features(value) · local`, where `local` is the field plus the coupled
-sum of its neighbours' features. Every choice compares a random 32-bit word with an integer threshold, which lets the
-same rules run on packed bits.
+A site's log-weight for a value is `beta × features(value) · local`, where `beta` is the inverse temperature and `local`
+is the field plus the coupled sum of its neighbours' features. Every choice compares a random 32-bit word with an
+integer threshold, which lets the same rules run on packed bits.
 """
 
 import dataclasses
@@ -26,9 +26,9 @@ def _acceptance(log_ratio: Array) -> Array:
     return jnp.where(log_ratio > 0, 1, t) / jnp.where(jnp.abs(log_ratio) < _NEAR_TIE, 1 + t, 1)
 
 
-def _scaled(gain: Array, coldness: Array) -> Array:
+def _scaled(gain: Array, beta: Array) -> Array:
     """Annealing to zero overflows float32, and a tie must stay a tie rather than become 0 × inf."""
-    return jnp.minimum(coldness, np.finfo(np.float32).max).astype(np.float32) * gain.astype(np.float32)
+    return jnp.minimum(beta, np.finfo(np.float32).max).astype(np.float32) * gain.astype(np.float32)
 
 
 def threshold(probability: Array) -> Array:
@@ -64,19 +64,19 @@ class Signs:
     def pair(self, first: Array, second: Array) -> Array:
         return first * second
 
-    def up_threshold(self, spins: Any, local: Array, coldness: Array, rule: str) -> Array:
+    def up_threshold(self, spins: Any, local: Array, beta: Array, rule: str) -> Array:
         """The new spin is +1 if a random word is below this. Under "heat_bath" it rises with `local`."""
-        # Each works from the smaller probability, which float32 resolves, and complements the integer.
+        # float32 cannot resolve a probability near 1, so take the threshold of its complement and invert the bits.
         if rule == "heat_bath":
-            t = jnp.exp(_scaled(-2 * jnp.abs(local), coldness))
+            t = jnp.exp(_scaled(-2 * jnp.abs(local), beta))
             against = threshold(t / (1 + t))
             return jnp.where(local > 0, ~against, against)
-        flip = threshold(_acceptance(_scaled(-2 * local * spins, coldness)))
+        flip = threshold(_acceptance(_scaled(-2 * local * spins, beta)))
         return jnp.where(spins > 0, ~flip, flip)
 
-    def redraw(self, words: tuple[Array, Array], spins: Array, local: Array, coldness: Array, rule: str) -> Array:
+    def redraw(self, words: tuple[Array, Array], spins: Array, local: Array, beta: Array, rule: str) -> Array:
         """New spins, from two random words a site."""
-        up = words[0] < self.up_threshold(spins, local[0], coldness, rule)
+        up = words[0] < self.up_threshold(spins, local[0], beta, rule)
         return jnp.where(up, spins.dtype.type(1), spins.dtype.type(-1))
 
 
@@ -102,19 +102,19 @@ class Colours:
     def pair(self, first: Array, second: Array) -> Array:
         return first == second
 
-    def redraw(self, words: tuple[Array, Array], spins: Array, local: Array, coldness: Array, rule: str) -> Array:
+    def redraw(self, words: tuple[Array, Array], spins: Array, local: Array, beta: Array, rule: str) -> Array:
         """New spins, from two random words a site. Metropolis proposes one of the other colours."""
         if rule == "heat_bath":
-            weights = jnp.exp(_scaled(local - local.max(axis=0), coldness))
+            weights = jnp.exp(_scaled(local - local.max(axis=0), beta))
             if self.count > _MOST_UNROLLED:
                 cumulative = jnp.cumsum(weights, axis=0)
                 return jnp.sum(words[0] > threshold(cumulative[:-1] / cumulative[-1]), axis=0).astype(spins.dtype)
-            *partial, whole = itertools.accumulate(weights)
-            return jnp.asarray(sum((words[0] > threshold(each / whole)).astype(spins.dtype) for each in partial))
+            *partial, weight_sum = itertools.accumulate(weights)
+            return jnp.asarray(sum((words[0] > threshold(each / weight_sum)).astype(spins.dtype) for each in partial))
         step = 1 + (words[1] % np.uint32(self.count - 1)).astype(np.int32)
         proposed = ((spins.astype(np.int32) + step) % self.count).astype(spins.dtype)
         gain = jnp.sum(local * self.features(proposed) - local * self.features(spins), axis=0)
-        return jnp.where(words[0] < threshold(_acceptance(_scaled(gain, coldness))), proposed, spins)
+        return jnp.where(words[0] < threshold(_acceptance(_scaled(gain, beta))), proposed, spins)
 
 
 def uniform_spins(key: Array, values: Signs | Colours, shape: tuple[int, ...], dtype: Any) -> Array:

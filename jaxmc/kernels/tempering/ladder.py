@@ -11,21 +11,22 @@ from jax import Array, lax
 from jaxmc.core import validation
 from jaxmc.core.density import Density, LogDensity, as_density, as_scalar, with_data
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Combinator, Info, Kernel, Traits, nested_kernels, require_kernel, tuned
+from jaxmc.core.kernel import Combinator, Info, Kernel, KernelState, Traits, nested_kernels, require_kernel, tuned
 from jaxmc.core.struct import Struct, static
-from jaxmc.core.support import real
+from jaxmc.core.support import Support, real
 from jaxmc.core.tempering import temper
 from jaxmc.core.trees import Position, PyTree, conform, is_float, select
+from jaxmc.kernels.compose.substeps import num_scalars
 
 HOTTEST = 1e-3
 """The least β when there is no reference: a normal is then 32 times as wide."""
 FENCE_WIDTHS = 100.0
-"""The fence's standard deviation, in those of the target."""
+"""The standard deviation of a `Fence`, as a multiple of the target's."""
 _FEWEST_RUNGS, _MOST_RUNGS = 8, 64
 
 
 class Fence(Struct):
-    """A very wide normal that stands in for a missing reference. A power of a heavy-tailed density is improper."""
+    """The default reference: a very wide normal, without which a small power of a heavy tail would be improper."""
 
     centre: Position
     width: Position
@@ -38,12 +39,12 @@ class Fence(Struct):
 class LadderState(Struct):
     """One chain's replicas. Every array but the counters has the rungs first, from the target's to the hottest."""
 
-    inner: tuple[Any]
+    inner: tuple[KernelState]
     positions: Position
     targets: Array
     """The log-density, not tempered, at each position."""
     log_likelihoods: Array
-    """What β multiplied on each rung, at the last swap."""
+    """The log-density less the reference on each rung, as it was at the last swap."""
     headings: Array
     """For each replica, the end of the ladder that it must touch next on a round trip."""
     steps: Array
@@ -59,27 +60,28 @@ class LadderState(Struct):
 
 
 class Ladder(Combinator):
-    """`kernels[0]` is the kernel of the target's own rung, and `settings` are its leaves for every rung."""
+    """`kernels[0]` is the kernel at β = 1. `settings` holds its pytree leaves as tuned for each rung, rungs first."""
 
     betas: Any
     settings: list[Any] | None = None
     fence: Fence | None = None
-    shared_key: Any = None
+    shared_key: Array | None = None
     reference: Callable[..., Any] | None = static()
     num_rungs: int | None = static()
     hottest: float = static()
-    supports: tuple[Any, ...] = static(default=())
+    supports: tuple[Support, ...] = static(default=())
 
     keeps_replicas = True  # whether the hot rungs' positions still matter after warm-up
+    default_max_draws = 16_000  # a new mode arrives only once a round trip, which takes dozens of steps
 
     def traits(self) -> Traits:
-        # Each chain must find the modes for itself, so none climbs or is copied from another.
+        # For a gradient kernel warm-up copies chains onto others, which would hide that they found different modes.
         return super().traits()._replace(gradient=False, trajectory=False, fixed_density=True)
 
     def init(self, logdensity: LogDensity, position: Position) -> LadderState:
         density = as_density(logdensity)
         betas = tuned(self, "betas")
-        inner = self.kernels[0].init(self.tempered(density, betas[0]), position)
+        inner = self.kernels[0].init(temper(density, betas[0], self._reference(density)), position)
         replicas = jax.tree.map(
             lambda leaf: lax.broadcast(jnp.asarray(leaf), (len(betas),)),
             (inner, inner.position, density(inner.position)),
@@ -101,12 +103,13 @@ class Ladder(Combinator):
         return state.replace(positions=positions, targets=jax.vmap(as_density(logdensity))(positions))
 
     def move(
-        self, key: Array, density: Density, rung: Array, inner: Any, position: Position
-    ) -> tuple[Any, Position, Array, Info]:
+        self, key: Array, density: Density, rung: Array, inner: KernelState, position: Position
+    ) -> tuple[KernelState, Position, Array, Info]:
         """One step of a rung's kernel from `position`: its state, position, untempered log-density and statistics."""
-        kernel, tempered = self.kernels[0], self.tempered(density, entry(jnp.asarray(self.betas), rung))
+        kernel, beta = self.kernels[0], at_rung(jnp.asarray(self.betas), rung)
+        tempered = temper(density, beta, self._reference(density))
         if self.settings is not None:
-            leaves = [entry(jnp.asarray(leaf), rung) for leaf in self.settings]
+            leaves = [at_rung(jnp.asarray(leaf), rung) for leaf in self.settings]
             kernel = jax.tree.unflatten(jax.tree.structure(kernel), leaves)
         if self.shared_key is not None:
             kernel = kernel.lockstep(self.shared_key)
@@ -115,38 +118,32 @@ class Ladder(Combinator):
         if self.supports:
             # A point rounded onto the edge of its support has no unconstrained form to be refreshed from.
             pairs = zip(self.supports, jax.tree.leaves(reached), strict=True)
-            reached = select(jnp.array([own.contains(leaf) for own, leaf in pairs]).all(), reached, position)
+            reached = select(jnp.array([each.contains(leaf) for each, leaf in pairs]).all(), reached, position)
         return conform("The kernel's step", moved, inner), reached, density(reached), info
-
-    def tempered(self, density: Density, beta: Any) -> Density:
-        return temper(density, beta, self._base(density))
 
     def log_likelihood(self, density: Density, position: Position, target: Array) -> Array:
         """What β multiplies: the target less the reference. The hottest rung may stray to where it is NaN."""
-        base = self._base(density)
-        ratio = target if base is None else target - as_scalar("The reference", base(position)).astype(target.dtype)
+        ratio = target
+        if (reference := self._reference(density)) is not None:
+            ratio = target - as_scalar("The reference", reference(position)).astype(target.dtype)
         return jnp.where(jnp.isnan(ratio), -jnp.inf, ratio)
 
-    def _base(self, density: Density) -> LogDensity | None:
+    def _reference(self, density: Density) -> LogDensity | None:
         return self.fence if self.reference is None else with_data(self.reference, density.data)
 
-    def prepare(self, position: Position, support: Any) -> Kernel:
-        inner, leaves = self.kernels[0].prepare(position, support), jax.tree.leaves(position)
+    def prepare(self, position: Position, support: PyTree) -> Kernel:
+        inner = self.kernels[0].prepare(position, support)
         supports, fence = tuple(jax.tree.leaves(support)), self.fence
-        # Other kernels may draw from conditionals that allow for β, but cannot know of a fence.
-        if (
-            self.betas is None
-            and self.reference is None
-            and inner.traits().space == "real"
-            and all(map(is_float, leaves))
-        ):
+        # Only kernels that evaluate the density get a default reference: a Gibbs conditional would not include it.
+        continuous = inner.traits().space == "real" and all(map(is_float, jax.tree.leaves(position)))
+        if continuous and self.betas is None and self.reference is None:
             centre = jax.tree.map(np.asarray, position)
             fence = Fence(centre=centre, width=jax.tree.map(lambda leaf: FENCE_WIDTHS * (1 + abs(leaf)), centre))
         return self.replace(
             kernels=(inner,),
             fence=fence,
             num_rungs=self.num_rungs or _default_rungs(num_scalars(position)),
-            supports=() if all(own == real for own in supports) else supports,
+            supports=() if all(each == real for each in supports) else supports,
         )
 
     def check_start(self, logdensity: LogDensity, position: Position) -> None:
@@ -166,17 +163,8 @@ class Ladder(Combinator):
     def default_warmup(self) -> int:
         return max(1000, self.kernels[0].default_warmup)
 
-    @property
-    def default_max_draws(self) -> int:
-        """A new mode arrives only once a round trip, which takes dozens of steps."""
-        return 16_000
 
-
-def num_scalars(tree: PyTree) -> int:
-    return sum(map(np.size, jax.tree.leaves(tree)))
-
-
-def entry(tree: Any, rung: Any) -> Any:
+def at_rung(tree: PyTree, rung: Array | int) -> PyTree:
     """One rung's part of a pytree that has the rungs first."""
     return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, rung, keepdims=False), tree)
 

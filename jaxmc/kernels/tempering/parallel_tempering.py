@@ -1,6 +1,6 @@
 """Non-reversible parallel tempering (Syed, Bouchard-Côté, Deligiannidis and Doucet, 2022).
 
-Even and odd pairs of neighbouring rungs take turns to propose a swap, accepted with probability
+Even and odd pairs of neighbouring rungs alternately propose a swap, accepted with probability
 min(1, exp((βᵢ − βⱼ)(ℓⱼ − ℓᵢ))), where ℓ is the target less the reference. Then each rung takes one step of its kernel.
 """
 
@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxmc.core import random, validation
 from jaxmc.core.accept import decide, metropolis
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import EVENTS, Info, Kernel
+from jaxmc.core.trees import PyTree
 from jaxmc.kernels.tempering.ladder import Ladder, LadderState, ladder_fields
 
 RUNGS = "rungs"
@@ -31,17 +33,17 @@ class ParallelTempering(Ladder):
         density = as_density(logdensity)
         state, swap_info = self._swap(key, density, state)
 
-        def move(own: Any) -> Any:
-            return self.move(random.fold_in(key, own[0]), density, *own)
+        def move(replica: PyTree) -> PyTree:
+            return self.move(random.fold_in(key, replica[0]), density, *replica)
 
         rungs = (lax.iota(np.int32, len(self.betas)), state.inner[0], state.positions)
-        # In turn, each rung takes only its own number of leapfrog steps. Side by side, all take the largest.
-        in_turn = jax.default_backend() == "cpu"
-        inner, positions, targets, info = lax.map(move, rungs) if in_turn else jax.vmap(move)(rungs)
+        # Under vmap every rung would take as many leapfrog steps as the slowest, which only an accelerator repays.
+        sequential = jax.default_backend() == "cpu"
+        inner, positions, targets, info = lax.map(move, rungs) if sequential else jax.vmap(move)(rungs)
         return state.replace(inner=(inner,), positions=positions, targets=targets), _reported(info) | swap_info
 
     def _swap(self, key: Array, density: Density, state: LadderState) -> tuple[LadderState, Info]:
-        values = jax.vmap(lambda *own: self.log_likelihood(density, *own))(state.positions, state.targets)
+        values = jax.vmap(lambda *replica: self.log_likelihood(density, *replica))(state.positions, state.targets)
         gaps = -jnp.diff(jnp.asarray(self.betas, values.dtype))
         log_probability = metropolis(gaps * (values[1:] - values[:-1]))
         accepted, decision = decide(random.log_uniform(key, gaps.shape), log_probability, jnp.zeros_like(gaps))
@@ -86,18 +88,14 @@ class ParallelTempering(Ladder):
 
 def _exchanged(swapped: Array, rungs: Array) -> Array:
     """`rungs`, with rows i and i + 1 exchanged wherever `swapped[i]`."""
-    swapped = swapped.reshape(-1, *[1] * (rungs.ndim - 1))
-    never = jnp.zeros_like(swapped[:1])
-    hotter, colder = jnp.concatenate([rungs[1:], rungs[-1:]]), jnp.concatenate([rungs[:1], rungs[:-1]])
-    return jnp.where(
-        jnp.concatenate([swapped, never]), hotter, jnp.where(jnp.concatenate([never, swapped]), colder, rungs)
-    )
+    up, down = (jnp.pad(swapped, ends).reshape(-1, *[1] * (rungs.ndim - 1)) for ends in ((0, 1), (1, 0)))
+    return jnp.where(up, jnp.roll(rungs, -1, 0), jnp.where(down, jnp.roll(rungs, 1, 0), rungs))
 
 
 def _reported(info: Info) -> Info:
     """Statistics of the target's rung, and of every rung. A hot rung's divergence is harmless, so it is only a rate."""
-    own = {name: rungs.max(axis=0) if name.endswith(FAULTS) else rungs[0] for name, rungs in info.items()}
-    return own | {
+    coldest = {name: rungs.max(axis=0) if name.endswith(FAULTS) else rungs[0] for name, rungs in info.items()}
+    return coldest | {
         f"{RUNGS}.{name}{'_rate' if name.endswith(EVENTS) else ''}": rungs.astype(float) for name, rungs in info.items()
     }
 
@@ -105,7 +103,7 @@ def _reported(info: Info) -> Info:
 @validation.strict_keywords
 def parallel_tempering(
     kernel: Kernel,
-    betas: Any = None,
+    betas: ArrayLike | None = None,
     *,
     num_rungs: int | None = None,
     hottest: float | None = None,

@@ -15,14 +15,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxmc.core import random, validation
 from jaxmc.core.accept import decide, metropolis
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.kernel import Info, Kernel, tuned
+from jaxmc.core.kernel import Info, Kernel, KernelState, tuned
 from jaxmc.core.trees import Position, select
-from jaxmc.kernels.tempering.ladder import LadderState, entry, ladder_fields, num_scalars, require_no_replicas
+from jaxmc.kernels.compose.substeps import num_scalars
+from jaxmc.kernels.tempering.ladder import LadderState, at_rung, ladder_fields, require_no_replicas
 from jaxmc.kernels.tempering.parallel_tempering import FAULTS, ParallelTempering
 
 _LONGEST = 1000  # steps of an excursion, for each rung
@@ -33,11 +35,11 @@ class Walk(NamedTuple):
     direction: Array
     length: Array
     reached_top: Array
-    inner: Any
+    inner: KernelState
     position: Position
     target: Array
     info: Info
-    """Of the first move, which is the one on the target's rung."""
+    """The statistics of the first move, which is made at β = 1."""
 
 
 class SimulatedTempering(ParallelTempering):
@@ -92,7 +94,7 @@ class SimulatedTempering(ParallelTempering):
         def away(walk: Walk) -> Array:
             return (walk.length == 0) | ((walk.rung > 0) & (walk.length < _LONGEST * betas.size))
 
-        zero, home = jnp.zeros((), np.int32), (entry(state.inner[0], 0), state.position, state.logdensity)
+        zero, home = jnp.zeros((), np.int32), (at_rung(state.inner[0], 0), state.position, state.logdensity)
         shapes = jax.eval_shape(lambda: self.move(key, density, zero, *home[:2])[3])
         blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
         walk = lax.while_loop(away, advance, Walk(zero, zero + 1, zero, zero > 0, *home, blank))
@@ -132,9 +134,9 @@ class SimulatedTempering(ParallelTempering):
 @validation.strict_keywords
 def simulated_tempering(
     kernel: Kernel,
-    betas: Any = None,
+    betas: ArrayLike | None = None,
     *,
-    log_weights: Any = None,
+    log_weights: ArrayLike | None = None,
     num_rungs: int | None = None,
     hottest: float | None = None,
     reference: Callable[..., Any] | None = None,
@@ -177,12 +179,8 @@ def simulated_tempering(
     require_no_replicas(kernel, "go inside simulated_tempering")
     if log_weights is not None:
         array = np.asarray(log_weights)
-        if (
-            betas is None
-            or array.shape != np.shape(betas)
-            or array.dtype.kind not in "iuf"
-            or not np.isfinite(array).all()
-        ):
+        finite = array.dtype.kind in "iuf" and np.isfinite(array).all()
+        if betas is None or array.shape != np.shape(betas) or not finite:
             raise JaxmcError(
                 f"log_weights must be one finite number for each of the given betas, got {log_weights!r} for betas "
                 f"{betas!r}. Leave log_weights out to have them learned."

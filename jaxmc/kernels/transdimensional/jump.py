@@ -11,7 +11,7 @@ from jax import Array
 from jaxmc.core import validation
 from jaxmc.core.density import Density, as_scalar
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.trees import Position, conform
+from jaxmc.core.trees import Position, PyTree, conform
 from jaxmc.kernels.compose.substeps import strongly_typed
 from jaxmc.kernels.transdimensional import bijections
 from jaxmc.kernels.transdimensional.padding import ModelPart
@@ -35,18 +35,18 @@ class End:
     transform: Callable[..., Any]
     propose: Callable[..., Any] | None
     log_proposal: Callable[..., Any] | None
-    weight: Any
+    weight: float | Callable[..., Any]
 
-    def draw(self, key: Array, density: Density, position: Position, own: Any) -> Any:
-        return None if self.propose is None else strongly_typed(density.supply(self.propose, position)(key, own))
+    def draw(self, key: Array, density: Density, position: Position, x: PyTree) -> PyTree:
+        return None if self.propose is None else strongly_typed(density.supply(self.propose, position)(key, x))
 
-    def log_q(self, density: Density, position: Position, own: Any, extra: Any) -> Any:
+    def log_q(self, density: Density, position: Position, x: PyTree, u: PyTree) -> Array | float:
         if self.log_proposal is None:
             return 0.0
-        return as_scalar("A jump's log_proposal", density.supply(self.log_proposal, position)(extra, own))
+        return as_scalar("A jump's log_proposal", density.supply(self.log_proposal, position)(u, x))
 
-    def weight_at(self, density: Density, position: Position, own: Any) -> Array:
-        weight = density.supply(self.weight, position)(own) if callable(self.weight) else self.weight
+    def weight_at(self, density: Density, position: Position, x: PyTree) -> Array:
+        weight = density.supply(self.weight, position)(x) if callable(self.weight) else self.weight
         return as_scalar("A jump's weight", weight)
 
 
@@ -64,7 +64,7 @@ class Jump:
         x = parts[self.source.model].of(position)
         here = (x, self.source.draw(key, density, position, x))
 
-        def forward(point: Any) -> Any:
+        def forward(point: PyTree) -> PyTree:
             return self._mapped(density, parts, position, point)
 
         there = forward(here)
@@ -81,7 +81,7 @@ class Jump:
         reversible = bijections.agree(back, here, bijections.rounding((here, there)))
         return Proposal(reached, jnp.asarray(log_factor, float), arrival.contains(there[0]), reversible)
 
-    def _mapped(self, density: Density, parts: tuple[ModelPart, ...], position: Position, point: Any) -> Any:
+    def _mapped(self, density: Density, parts: tuple[ModelPart, ...], position: Position, point: PyTree) -> PyTree:
         (x, u), arrival = point, parts[self.target.model]
         result = density.supply(self.source.transform, position)(*((x,) if self.source.propose is None else (x, u)))
         expected = "a dict of parameters" if self.target.propose is None else "(parameters, numbers for the way back)"
@@ -152,16 +152,11 @@ def jump(
     References:
         Green (1995), Reversible jump Markov chain Monte Carlo computation and Bayesian model determination.
     """
+    validation.function("forward", forward, "forward(x, u)")
+    validation.function("backward", backward, "backward(y, v)")
     return Jump(
-        _end("", source, validation.function("forward", forward, "forward(x, u)"), propose, log_proposal, weight),
-        _end(
-            "reverse_",
-            target,
-            validation.function("backward", backward, "backward(y, v)"),
-            reverse_propose,
-            reverse_log_proposal,
-            reverse_weight,
-        ),
+        _end("", source, forward, propose, log_proposal, weight),
+        _end("reverse_", target, backward, reverse_propose, reverse_log_proposal, reverse_weight),
     )
 
 

@@ -1,8 +1,7 @@
 """One model's parameters, as the leading corner of each leaf of a padded position."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jax import Array, lax
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.support import Shape, Support, real
-from jaxmc.core.trees import Position, is_float
+from jaxmc.core.trees import Position, PyTree, is_float
 from jaxmc.kernels.compose.parts import Part
 
 INDEX = "model"
@@ -27,13 +26,13 @@ class ModelPart(Part):
     """For every leaf that some model names, this one's shape, or None if it lacks the leaf."""
     supports: tuple[tuple[str, Support], ...] = ()
 
-    def of(self, tree: Any) -> dict[str, Any]:
+    def of(self, tree: PyTree) -> dict[str, Any]:
         """This model's parameters, without padding."""
         shapes = dict(self.shapes)
-        own = {name: value for name, value in tree.items() if name != INDEX and shapes.get(name, ()) is not None}
-        return own | {name: _cut(own[name], shape) for name, shape in self.shapes if shape is not None}
+        parameters = {name: value for name, value in tree.items() if name != INDEX and shapes.get(name, ()) is not None}
+        return parameters | {name: _cut(parameters[name], shape) for name, shape in self.shapes if shape is not None}
 
-    def put(self, tree: Any, value: Any, filler: float = 0.0) -> Position:
+    def put(self, tree: PyTree, value: PyTree, filler: float = 0.0) -> Position:
         """The position in this model with the parameters `value`. Padding is `filler` on the unconstrained scale."""
         supports = dict(self.supports)
         padded = {
@@ -41,13 +40,15 @@ class ModelPart(Part):
         }
         return {**value, **padded, INDEX: jnp.asarray(self.key, jnp.result_type(tree[INDEX]))}
 
-    def support(self, own: Mapping[str, Any]) -> dict[str, Any]:
+    def support(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         """The `Support` of each of this model's parameters."""
-        return {name: dict(self.supports).get(name, real) for name in own}
+        return {name: dict(self.supports).get(name, real) for name in parameters}
 
-    def contains(self, own: Mapping[str, Any]) -> Array:
+    def contains(self, parameters: Mapping[str, Any]) -> Array:
         """Whether these parameters lie in their supports."""
-        return jnp.array([support.contains(own[name]) for name, support in self.support(own).items()], bool).all()
+        return jnp.array(
+            [support.contains(parameters[name]) for name, support in self.support(parameters).items()], bool
+        ).all()
 
     def mask(self, name: str, padded: Shape) -> np.ndarray:
         """Which entries of a leaf exist in this model."""
@@ -71,12 +72,8 @@ class ModelPart(Part):
                     "start to the largest model's shape; a scalar's shape is ()."
                 )
 
-    @contextlib.contextmanager
-    def named_in_errors(self, position: Position) -> Iterator[None]:
-        try:
-            yield
-        except JaxmcError as error:
-            raise JaxmcError(f"In model {self.key}: {error}") from error
+    def located(self, message: str, position: Position) -> str:
+        return f"In model {self.key}: {message}"
 
 
 def model_parts(models: Any) -> tuple[ModelPart, ...]:

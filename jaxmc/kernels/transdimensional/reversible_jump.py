@@ -20,7 +20,7 @@ from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State, Traits, nested_kernels, require_kernel
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, is_float, select
+from jaxmc.core.trees import Position, PyTree, is_float, select
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.kernels.compose import substeps
 from jaxmc.kernels.compose.substeps import SubstepState
@@ -34,8 +34,10 @@ class ReversibleJump(substeps.Substepping):
     moves: tuple[Jump, ...] = static()
     """Each jump, followed by its reverse."""
 
+    padded = True
+
     def traits(self) -> Traits:
-        # Log-densities of different models cannot be compared, as climbing and restarting chains would.
+        # For a gradient kernel warm-up restarts the chains of low log-density, but models' values are not comparable.
         return super().traits()._replace(space="any", gradient=False, trajectory=False)
 
     def step(self, key: Array, logdensity: LogDensity, state: SubstepState) -> tuple[SubstepState, Info]:
@@ -43,18 +45,19 @@ class ReversibleJump(substeps.Substepping):
         state, info = self._jump(keys[-1], as_density(logdensity), state)
         infos = [info]
         for part in self.parts:
+            info = {}
             if part.of(state.position):
                 within = functools.partial(self._within, part, keys[part.key], logdensity)
                 state, info = substeps.step_if(state.position[INDEX] == part.key, within, state)
-            infos.append(info if part.of(state.position) else {})
+            infos.append(info)
         return state, substeps.report(("jump", *self.names), infos)
 
     def _jump(self, key: Array, density: Density, state: SubstepState) -> tuple[SubstepState, Info]:
         choice_key, draw_key, accept_key = random.split(key, 3)
-        log_choice, sound = self._log_choices(density, state.position)
+        log_choice, valid_weights = self._log_choices(density, state.position)
         chosen = random.categorical(choice_key, log_choice)
         proposals = [move.propose(draw_key, density, self.parts, state.position) for move in self.moves]
-        proposal = jax.tree.map(lambda *each: jax.lax.select_n(chosen, *each), *proposals)
+        proposal = substeps.choose(chosen, proposals)
 
         possible = proposal.inside & (log_choice[chosen] > -jnp.inf)
         proposed = State(proposal.position, jnp.where(possible, density(proposal.position), -jnp.inf))
@@ -62,7 +65,7 @@ class ReversibleJump(substeps.Substepping):
         log_ratio = proposed.logdensity - state.logdensity + proposal.log_factor + log_return - log_choice[chosen]
         current = State(state.position, state.logdensity)
         moved, info = accept(accept_key, log_ratio, proposed, current)
-        info["invalid"] = ~sound | (info["accepted"] & ~proposal.reversible)
+        info["invalid"] = ~valid_weights | (info["accepted"] & ~proposal.reversible)
         return SubstepState(*moved, state.inner, jnp.where(info["accepted"], substeps.NOBODY, state.latest)), info
 
     def _log_choices(self, density: Density, position: Position) -> tuple[Array, Array]:
@@ -70,8 +73,8 @@ class ReversibleJump(substeps.Substepping):
         ends = [move.source for move in self.moves]
         weights = jnp.stack([end.weight_at(density, position, self.parts[end.model].of(position)) for end in ends])
         weights = jnp.where(np.array([end.model for end in ends]) == position[INDEX], weights, 0)
-        sound = ((weights >= 0) & (weights < jnp.inf)).all()
-        return jnp.where(weights > 0, jnp.log(weights / weights.sum()), -jnp.inf), sound
+        valid_weights = ((weights >= 0) & (weights < jnp.inf)).all()
+        return jnp.where(weights > 0, jnp.log(weights / weights.sum()), -jnp.inf), valid_weights
 
     def _within(
         self, part: ModelPart, key: Array, logdensity: LogDensity, state: SubstepState
@@ -79,62 +82,60 @@ class ReversibleJump(substeps.Substepping):
         # In a batch, chains in other models take this step too, and discard it. From a point that the model has
         # never seen, a search could run to its cap and hold up the rest, so they take it from their last visit.
         last = state.inner[part.key]
-        own, value = select(
+        params, value = select(
             state.position[INDEX] == part.key,
             (part.of(state.position), state.logdensity),
             (last.position, last.logdensity),
         )
-        state = state._replace(position=part.put(state.position, own), logdensity=value)
-        return substeps.take(self.kernels[part.key], part, part.key, key, logdensity, state, may_repeat=True)
+        state = state._replace(position=part.put(state.position, params), logdensity=value)
+        return substeps.step_part(self.kernels[part.key], part, part.key, key, logdensity, state, may_repeat=True)
 
     def init(self, logdensity: LogDensity, position: Position) -> SubstepState:
         position, inner = substeps.strongly_typed(self.cast(logdensity, position)), []
         for kernel, part in zip(self.kernels, self.parts, strict=True):
-            own = part.of(position)
-            with part.named_in_errors(position):
-                state = kernel.init(part.conditional(logdensity, position), own) if own else ()
+            state = part.call(kernel.init, logdensity, position) if part.of(position) else ()
             # The start need not suit the other models, whose states are refreshed before they are used.
             finite = jax.tree.map(lambda leaf: jnp.nan_to_num(leaf) if is_float(leaf) else leaf, state)
             inner.append(select(position[INDEX] == part.key, state, finite))
         known = (position[INDEX] >= 0) & (position[INDEX] < len(self.parts))
-        position = _entry([part.put(position, part.of(position)) for part in self.parts], position[INDEX])
+        repadded = [part.put(position, part.of(position)) for part in self.parts]
+        position = substeps.choose(jnp.clip(position[INDEX], 0, len(self.parts) - 1), repadded)
         value = jnp.where(known, as_density(logdensity)(position), -jnp.inf)
         return SubstepState(position, value, tuple(inner), substeps.NOBODY)
 
     def cast(self, logdensity: LogDensity, position: Position) -> Position:
         self._check_layout(position)
         for kernel, part in zip(self.kernels, self.parts, strict=True):
-            own = part.of(position)
-            with part.named_in_errors(position):
-                cast = kernel.cast(part.conditional(logdensity, position), own) if own else own
-                if changed := [name for name in own if is_float(cast[name]) and not is_float(own[name])]:
-                    raise JaxmcError(
-                        f"Leaf {changed[0]!r} is an integer, but its kernel moves real numbers. If it is continuous, "
-                        "start it at a float (0.0, not 0); if not, give it a discrete kernel with jaxmc.blocks."
-                    )
+            params = part.of(position)
+            cast = part.call(kernel.cast, logdensity, position) if params else params
+            if changed := [name for name in params if is_float(cast[name]) and not is_float(params[name])]:
+                raise JaxmcError(
+                    f"In model {part.key}: Leaf {changed[0]!r} is an integer, but its kernel moves real numbers. If it "
+                    "is continuous, start it at a float (0.0, not 0); if not, give it a discrete kernel in `blocks`."
+                )
         return position
 
-    def prepare(self, position: Position, support: Any) -> Kernel:
+    def prepare(self, position: Position, support: PyTree) -> Kernel:
         supports = tuple((name, support[name]) for name in position if name != INDEX)
         for name, each in supports:
             check_support(name, each, jnp.shape(position[name]), self.parts)
         parts = tuple(dataclasses.replace(part, supports=supports) for part in self.parts)
-        owns = [part.of(position) for part in parts]
         kernels = tuple(
-            kernel.prepare(own, part.support(own)) if own else Kernel()
-            for kernel, part, own in zip(self.kernels, parts, owns, strict=True)
+            kernel.prepare(params, part.support(params)) if (params := part.of(position)) else Kernel()
+            for kernel, part in zip(self.kernels, parts, strict=True)
         )
         return self.replace(kernels=kernels, parts=parts)
 
     def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
-        which, whether, own_key = random.split(key, 3)
+        model_key, scatter_key, kernel_key = random.split(key, 3)
         starts = []
         for kernel, part in zip(self.kernels, self.parts, strict=True):
-            own = part.of(position)
-            own = kernel.disperse(own_key, part.conditional(logdensity, position), own, spread) if own else own
-            starts.append(part.put(position, own))
-        scattered = random.uniform(whether) < spread
-        return _entry(starts, jnp.where(scattered, random.integers(which, len(starts)), position[INDEX]))
+            params = part.of(position)
+            if params:
+                params = kernel.disperse(kernel_key, part.conditional(logdensity, position), params, spread)
+            starts.append(part.put(position, params))
+        scattered = random.uniform(scatter_key) < spread
+        return substeps.choose(jnp.where(scattered, random.integers(model_key, len(starts)), position[INDEX]), starts)
 
     def check_start(self, logdensity: LogDensity, position: Position) -> None:
         self._check_layout(position)
@@ -144,26 +145,21 @@ class ReversibleJump(substeps.Substepping):
             return jax.vmap(as_density(logdensity))(jax.tree.map(lambda *each: jnp.stack(each), *trials))
 
         usual, other = run_once(with_two_paddings, position).reshape(2, -1)
-        if (guilty := np.flatnonzero(np.isfinite(usual) & ~np.isclose(usual, other, rtol=1e-6, atol=1e-6))).size:
+        if (wrong := np.flatnonzero(np.isfinite(usual) & ~np.isclose(usual, other, rtol=1e-6, atol=1e-6))).size:
             raise JaxmcError(
-                f"The log-density must ignore padding, but in model {guilty[0]} it went from {usual[guilty[0]]:.6g} to "
-                f"{other[guilty[0]]:.6g} when only the padding changed. Mask it with jnp.where, in the prior too."
+                f"The log-density must ignore padding, but in model {wrong[0]} it went from {usual[wrong[0]]:.6g} to "
+                f"{other[wrong[0]]:.6g} when only the padding changed. Mask it with jnp.where, in the prior too."
             )
         part = self.parts[int(position[INDEX])]
-        if own := part.of(position):
-            with part.named_in_errors(position):
-                self.kernels[part.key].check_start(part.conditional(logdensity, position), own)
+        if part.of(position):
+            part.call(self.kernels[part.key].check_start, logdensity, position)
 
-    def record(self, position: Position) -> Any:
+    def record(self, position: Position) -> PyTree:
         def without_padding(name: str, leaf: Array) -> Array:
             masks = np.stack([part.mask(name, leaf.shape) for part in self.parts])
             return leaf if masks.all() else jnp.where(jnp.asarray(masks)[position[INDEX]], leaf, jnp.nan)
 
         return {name: without_padding(name, leaf) for name, leaf in position.items()}
-
-    @property
-    def padded(self) -> bool:
-        return True
 
     @property
     def default_warmup(self) -> int:
@@ -185,11 +181,6 @@ class ReversibleJump(substeps.Substepping):
             )
         for part in self.parts:
             part.check(position)
-
-
-def _entry(trees: Sequence[Any], index: Array) -> Any:
-    index = jnp.clip(index, 0, len(trees) - 1)
-    return jax.tree.map(lambda *each: jax.lax.select_n(index, *each), *trees)
 
 
 @validation.strict_keywords
@@ -236,20 +227,20 @@ def reversible_jump(
         Green (1995), Reversible jump Markov chain Monte Carlo computation and Bayesian model determination.
     """
     parts = model_parts(models)
-    kernels = list(kernel) if isinstance(kernel, list | tuple) else [kernel] * len(parts)
+    listed = kernel if isinstance(kernel, list | tuple) else [kernel] * len(parts)
+    kernels = tuple(require_kernel("kernel", each) for each in listed)
     if len(kernels) != len(parts):
         raise JaxmcError(f"kernel must be one kernel, or one for each of the {len(parts)} models, got {len(kernels)}.")
     if not isinstance(jumps, list | tuple) or not jumps or not all(isinstance(each, Jump) for each in jumps):
         raise JaxmcError(f"jumps must be a list of one or more jaxmc.jump(...), got {jumps!r:.80}.")
     moves = tuple(move for each in jumps for move in (each, each.reversed()))
     _require_connected(moves, len(parts))
-    if any(is_ensemble(inner) for each in kernels for inner in nested_kernels(require_kernel("kernel", each))):
+    if any(is_ensemble(inner) for each in kernels for inner in nested_kernels(each)):
         raise JaxmcError(
             "An ensemble cannot go inside reversible_jump: its walkers move only while the chain is in their model, "
             "so warm-up may leave them at the start and bias the draws. Use jaxmc.slice_sampler()."
         )
-    names = tuple(str(part.key) for part in parts)
-    return ReversibleJump(kernels=tuple(kernels), names=names, parts=parts, moves=moves)
+    return ReversibleJump(kernels=kernels, names=tuple(str(part.key) for part in parts), parts=parts, moves=moves)
 
 
 def _require_connected(moves: Sequence[Jump], count: int) -> None:
