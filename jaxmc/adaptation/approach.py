@@ -36,24 +36,24 @@ def _margin(size: int) -> float:
 def _climb(evaluate: Evaluate, x: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     chains, size = x.shape
     value, gradient = evaluate(x)
-    steps, turns = np.zeros((2, _PAIRS, chains, size))
+    steps, gradient_changes = np.zeros((2, _PAIRS, chains, size))
     variance, radius = np.full(chains, np.nan), np.ones(chains)
     path, values, variances = [x], [value], [variance]
     best, waited = np.full(chains, -np.inf), 0
     while waited < _PATIENCE and len(path) * size < _MOST_ITERATIONS * min(size, 2000):
-        step = _direction(gradient, steps, turns, np.where(variance > 0, variance, radius / _norm(gradient)))
+        step = _direction(gradient, steps, gradient_changes, np.where(variance > 0, variance, radius / _norm(gradient)))
         step *= np.minimum(radius / _norm(step), 1)[:, None]
         trial_value, trial_gradient = evaluate(x + step)
         rose = np.isfinite(trial_value + _norm(trial_gradient)) & (
             trial_value > value + 1e-4 * np.vecdot(step, gradient)
         )
-        turn = gradient - trial_gradient
-        curved = rose & (np.vecdot(step, turn) > 1e-10 * _norm(step) * _norm(turn))
-        for history, newest in ((steps, step), (turns, turn)):
+        change = gradient - trial_gradient
+        curved = rose & (np.vecdot(step, change) > 1e-10 * _norm(step) * _norm(change))
+        for history, newest in ((steps, step), (gradient_changes, change)):
             history[:, curved] = np.concatenate([history[1:, curved], newest[None, curved]])
             history[:, rose & ~curved] = 0
         variance = np.where(
-            curved, np.vecdot(step, turn) / np.vecdot(turn, turn), np.where(rose, 4 * variance, variance)
+            curved, np.vecdot(step, change) / np.vecdot(change, change), np.where(rose, 4 * variance, variance)
         )
         radius = np.where(rose, np.maximum(radius, 3 * _norm(step)), _norm(step) / 4)
         x, gradient = np.where(rose[:, None], x + step, x), np.where(rose[:, None], trial_gradient, gradient)
@@ -75,17 +75,21 @@ def _scores(values: np.ndarray, variances: np.ndarray, size: int) -> np.ndarray:
     return values + size / 2 * np.log(variances)
 
 
-def _direction(gradient: np.ndarray, steps: np.ndarray, turns: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _direction(
+    gradient: np.ndarray, steps: np.ndarray, gradient_changes: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
     """The two-loop recursion, for every chain at once. Pairs that are zero have no effect."""
-    curvatures = np.vecdot(steps, turns)
+    curvatures = np.vecdot(steps, gradient_changes)
     weights = np.where(curvatures > 0, 1 / curvatures, 0)
     direction, shares = gradient.astype(float), np.zeros_like(weights)
     for pair in reversed(range(_PAIRS)):
         shares[pair] = weights[pair] * np.vecdot(steps[pair], direction)
-        direction -= shares[pair, :, None] * turns[pair]
+        direction -= shares[pair, :, None] * gradient_changes[pair]
     direction *= variance[:, None]
     for pair in range(_PAIRS):
-        direction += (shares[pair] - weights[pair] * np.vecdot(turns[pair], direction))[:, None] * steps[pair]
+        direction += (shares[pair] - weights[pair] * np.vecdot(gradient_changes[pair], direction))[:, None] * steps[
+            pair
+        ]
     return direction
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmc.adaptation.tuner import Round, Tuner, tuner_for
 from jaxmc.core.kernel import EVENTS, unprefixed
+from jaxmc.core.trees import Position
 from jaxmc.core.weights import log_mean_exp
 from jaxmc.kernels.tempering.ladder import FENCE_WIDTHS, Fence, Ladder
 from jaxmc.kernels.tempering.parallel_tempering import RUNGS
@@ -23,7 +24,7 @@ class Memory(NamedTuple):
     """The inner tuner's memory for each rung."""
     rates: np.ndarray
     """Since the ladder last moved, as (round, pair): how often swaps were accepted."""
-    positions: Any
+    positions: Position
     """Since then too, on the target's rung."""
     values: np.ndarray
     """For learning weights, since then too, as (draw, rung): what β multiplies."""
@@ -120,7 +121,7 @@ def _first_ladder(count: int, hottest: float) -> np.ndarray:
     return np.geomspace(1, hottest, count) if hottest else np.append(np.geomspace(1, 1e-3, count - 1), 0)
 
 
-def _fence_around(positions: Any, old: Fence) -> Fence:
+def _fence_around(positions: Position, old: Fence) -> Fence:
     def width(draws: np.ndarray, previous: np.ndarray) -> np.ndarray:
         spread = np.ptp(np.quantile(draws, [0.16, 0.84], axis=0), axis=0) / 2
         return np.where(spread > 0, FENCE_WIDTHS * spread, previous).astype(draws.dtype)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmc.adaptation.tuner import Round, tuner_for
 from jaxmc.core.kernel import Kernel, nested_kernels
+from jaxmc.core.trees import Position, PyTree
 
 MOST_STEPS = 1024
 _FIRST_ROUNDS, _FRESH_ROUNDS = tuple(range(40)), (*range(19), 18, 18, 18, 19)
@@ -24,7 +25,7 @@ _MOST_COLUMNS = 256
 class Cloud(NamedTuple):
     """Particles, on the first axis. The score is the number that their weights depend on."""
 
-    positions: Any
+    positions: Position
     scores: np.ndarray
 
 
@@ -36,7 +37,7 @@ class ParticleTuner:
     """Runs a prepared kernel's own tuner on a cloud, one step a round. `kernel` has the latest settings."""
 
     kernel: Any
-    memory: Any
+    memory: PyTree
 
     def __init__(self, kernel: Kernel) -> None:
         self.tuner, self.untuned = tuner_for(kernel, None), kernel

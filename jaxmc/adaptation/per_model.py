@@ -6,6 +6,8 @@ import jax
 import numpy as np
 
 from jaxmc.adaptation.tuner import InnerTuners, Round, Tuner, tuner_for
+from jaxmc.core.kernel import KernelState
+from jaxmc.core.trees import PyTree
 from jaxmc.kernels.transdimensional.padding import INDEX
 from jaxmc.kernels.transdimensional.reversible_jump import ReversibleJump
 
@@ -18,7 +20,7 @@ class PerModelTuner:
         tuned, memory = self.inner.init(kernel)
         return tuned, (memory, np.zeros((len(kernel.parts), 1), bool))
 
-    def update(self, kernel: ReversibleJump, memory: Any, seen: Round) -> tuple[Any, Any]:
+    def update(self, kernel: ReversibleJump, memory: PyTree, seen: Round) -> tuple[Any, Any]:
         memory, visited = memory
         visited = visited | (np.arange(len(visited))[:, None] == seen.state.position[INDEX])
         states = tuple(map(_of_visitors, seen.state.inner, visited))
@@ -26,7 +28,7 @@ class PerModelTuner:
         return tuned, (memory, visited)
 
 
-def _of_visitors(state: Any, visited: np.ndarray) -> Any:
+def _of_visitors(state: KernelState, visited: np.ndarray) -> Any:
     """A chain that has yet to enter the model still holds its start, so a visitor stands in for it."""
     chains = np.arange(visited.size)
     if visited.any():

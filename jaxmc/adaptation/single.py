@@ -16,7 +16,7 @@ from jaxmc.kernels.hamiltonian.dynamics import MAX_STEPS, Dynamics
 _METRIC_UPDATES = (0.02, 0.035, 0.05, 0.07, 0.1, 0.14, 0.19, 0.26, 0.35, 0.46, 0.6, 0.75)
 _LENGTH_FROM = 0.25
 _AVERAGE_FROM = 0.82
-_UPSET = 5.0  # an energy error that a near-normal target all but never gives
+_LARGE_ERROR = 5.0  # an energy error that a near-normal target all but never gives
 _MOST_POINTS = 32  # kept from each round
 
 
@@ -36,7 +36,7 @@ class Memory(NamedTuple):
     outside: float = 0.0
     """The recent share of trajectories that ended outside the support."""
     upsets: tuple[int, int] = (0, 0)
-    """How many trajectories had a large energy error late in warm-up, and out of how many."""
+    """Late trajectories with a large energy error, and all late ones. Checkpoints hold this field's name."""
 
 
 class SingleTuner:
@@ -78,8 +78,8 @@ class SingleTuner:
         if self.tunes_step:
             kernel = kernel.replace(step_size=value(memory.step))
         if self.tunes_step and self.timed and progress == 1:
-            upset = memory.upsets[0] / max(memory.upsets[1], 1)
-            kernel = kernel.replace(fine_share=min(0.02 + 15 * upset, 0.3))
+            large_error_rate = memory.upsets[0] / max(memory.upsets[1], 1)
+            kernel = kernel.replace(fine_share=min(0.02 + 15 * large_error_rate, 0.3))
         if memory.length is not None:
             # Long trajectories are wasted until the metric has had a chance to make them unnecessary.
             step = float(kernel.step_size)
@@ -145,8 +145,8 @@ def _count_failures(memory: Memory, seen: Round) -> Memory:
     outside = min(memory.outside + 0.3 * (float(np.mean(error == -np.inf)) - memory.outside), 0.9)
     if seen.progress <= 0.5:
         return memory._replace(outside=outside)
-    upsets = memory.upsets[0] + int(np.sum(~(error < _UPSET))), memory.upsets[1] + error.size
-    return memory._replace(outside=outside, upsets=upsets)
+    counts = memory.upsets[0] + int(np.sum(~(error < _LARGE_ERROR))), memory.upsets[1] + error.size
+    return memory._replace(outside=outside, upsets=counts)
 
 
 def _usable(window: Window, *, settled: bool) -> Points:
@@ -163,6 +163,8 @@ def _usable(window: Window, *, settled: bool) -> Points:
 def _independent_points(window: Window) -> float:
     """About how many independent points the window is worth, from how far chains move between rounds."""
     rounds, chains, _ = window.x.shape
+    if rounds == 1:
+        return chains
     moved = np.mean(np.diff(window.x, axis=0) ** 2, axis=(0, 1)) / (2 * window.x.var(axis=(0, 1)))
     decorrelation = min(float(np.median(np.nan_to_num(moved))), 1.0)
     return chains * (1 + (rounds - 1) * decorrelation)

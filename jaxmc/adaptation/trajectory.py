@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmc.core.kernel import KernelState
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.options import RUN_ONCE
 
@@ -91,7 +92,7 @@ def compile_adam() -> Any:
     """Begin compiling Adam's update, once for the process. `sample` does so while it waits for its chunk."""
     import optax
 
-    def step(gradient: Any, state: Any) -> Any:
+    def step(gradient: Any, state: KernelState) -> Any:
         direction, state = optax.scale_by_adam(b1=0.0, b2=0.95).update(gradient, optax.ScaleByAdamState(*state))
         return direction, tuple(state)
 

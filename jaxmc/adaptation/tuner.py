@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxmc.core.kernel import Combinator, Kernel, unprefixed
+from jaxmc.core.kernel import Combinator, Kernel, KernelState, unprefixed
+from jaxmc.core.trees import PyTree
 
 
 class Round(NamedTuple):
@@ -19,7 +20,7 @@ class Round(NamedTuple):
 
     number: int
     total: int
-    state: Any
+    state: KernelState
     stats: Mapping[str, np.ndarray]
     """Means over the round's steps; NaN for a chain on which the kernel did not run."""
 
@@ -37,7 +38,7 @@ class Tuner(Protocol):
     def init(self, kernel: Any) -> tuple[Any, Any]:
         """The kernel with a first value, in its final shape, for everything left at None; and the memory."""
 
-    def update(self, kernel: Any, memory: Any, seen: Round) -> tuple[Any, Any]:
+    def update(self, kernel: Any, memory: PyTree, seen: Round) -> tuple[Any, Any]:
         """The kernel and memory after one more round. The kernel after the last round is the one that samples."""
 
 
@@ -65,7 +66,7 @@ class InnerTuners:
         kernels, memory = zip(*(tuner.init(inner) if tuner else (inner, None) for tuner, inner in pairs), strict=True)
         return kernel.replace(kernels=kernels), memory
 
-    def update(self, kernel: Combinator, memory: Any, seen: Round) -> tuple[Combinator, Any]:
+    def update(self, kernel: Combinator, memory: PyTree, seen: Round) -> tuple[Combinator, Any]:
         kernels, memory = list(kernel.kernels), list(memory)
         for index, (tuner, name) in enumerate(zip(self.tuners, kernel.names, strict=True)):
             if tuner:

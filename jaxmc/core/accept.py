@@ -46,7 +46,29 @@ RULES = {"metropolis": metropolis, "barker": barker}
 
 @validation.strict_keywords
 def accept(key: Array, log_ratio: Array, proposed: S, current: S, *, rule: str = "metropolis") -> tuple[S, Info]:
-    """The Metropolis–Hastings test."""
-    return accept_given(
-        random.log_uniform(key), RULES[validation.one_of("rule", rule, RULES)](log_ratio), proposed, current
-    )
+    """The Metropolis–Hastings accept test, as jaxmc's own kernels make it.
+
+    A proposal whose density is −inf is an ordinary rejection. One whose density is NaN or +inf, or whose ratio is NaN,
+    is rejected and counted, so that `sample` reports it.
+
+    Args:
+        key: a JAX key, used for nothing else.
+        log_ratio: log f(y) q(x | y) − log f(x) q(y | x), for a move from x to y drawn from q.
+        proposed, current: the states at y and at x, each with a `logdensity`.
+        rule: "metropolis" accepts with probability min(1, r), and "barker" with r / (1 + r).
+
+    Returns:
+        What a kernel's step returns: the chosen state, and a dict of "accepted", "acceptance_rate" and "nonfinite".
+
+    Example:
+        >>> import jax, jaxmc
+        >>> current, proposed = jaxmc.State(0.0, 0.0), jaxmc.State(1.0, -0.5)
+        >>> state, info = jaxmc.accept(jax.random.key(0), -0.5, proposed, current)
+        >>> print(f"{info['acceptance_rate']:.3f}")
+        0.607
+
+    References:
+        Hastings (1970), Monte Carlo sampling methods using Markov chains and their applications.
+    """
+    log_probability = RULES[validation.one_of("rule", rule, RULES)](log_ratio)
+    return accept_given(random.log_uniform(key), log_probability, jax.tree.map(jnp.asarray, proposed), current)

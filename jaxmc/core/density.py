@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.trees import Position
+from jaxmc.core.trees import Position, PyTree
 
 LogDensity = Callable[[Position], Any]
 
@@ -22,7 +22,7 @@ class Density:
     function: LogDensity
     whole: Callable[[Position], Position] = lambda position: position
     """From the kernel's own position (a block, or an unconstrained vector) to the model's, on the natural scale."""
-    data: Any = None
+    data: PyTree = None
     beta: Any = None
     """The inverse temperature, if this is a tempered form of the model's density."""
     reference: LogDensity | None = None
@@ -65,12 +65,12 @@ def as_density(logdensity: LogDensity) -> Density:
     return logdensity if isinstance(logdensity, Density) else Density(logdensity)
 
 
-def model_density(logdensity: Callable[..., Any], data: Any) -> Density:
+def model_density(logdensity: Callable[..., Any], data: PyTree) -> Density:
     """A user's `logdensity(position)`, or `logdensity(position, data)` if there is data."""
     return Density(logdensity if data is None else lambda position: logdensity(position, data), data=data)
 
 
-def with_data(function: Callable[..., Any], data: Any, arguments: int = 1) -> Callable[..., Any]:
+def with_data(function: Callable[..., Any], data: PyTree, arguments: int = 1) -> Callable[..., Any]:
     """`function` of its first `arguments`, given `data` too if it needs one more argument or has one named so."""
     parameters = list(_parameters(function).values())[arguments:]
     if data is not None and parameters:

@@ -14,7 +14,7 @@ from jaxmc.core.density import LogDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.struct import Struct, static
 from jaxmc.core.support import real
-from jaxmc.core.trees import Position
+from jaxmc.core.trees import Position, PyTree
 
 Info = dict[str, Any]
 KernelState: TypeAlias = Any
@@ -27,43 +27,67 @@ RATES = ("rate", "accepted")
 
 
 class State(NamedTuple):
-    """The least that a kernel carries from step to step."""
+    """The least that a kernel carries from step to step.
+
+    Attributes:
+        position: where the chain is; any pytree.
+        logdensity: the log-density there.
+
+    Example:
+        >>> import jaxmc
+        >>> state = jaxmc.Kernel().init(lambda x: -0.5 * x**2, 2.0)
+        >>> float(state.position), float(state.logdensity)
+        (2.0, -2.0)
+    """
 
     position: Position
     logdensity: Array
 
 
 class Traits(NamedTuple):
-    """What warm-up and the methods need to know of a kernel. They ask for this, and never look at its class."""
+    """What warm-up and the methods need to know of a kernel. They ask for this, and never look at its class.
+
+    Attributes:
+        space: "real" if it moves real vectors, "discrete" if it moves among given values, and otherwise "any".
+        gradient: whether it follows the log-density's gradient. Distant starts then climb, and stragglers are
+            restarted.
+        trajectory: whether one step goes so far that copies of a chain soon part, so that a few chains can tune for
+            many.
+        timed_trajectory: whether that trajectory has a `trajectory_length` that all chains share, and its state a
+            `last` to tune by.
+        small_steps: whether a step changes so little that annealing needs more of them for a larger position.
+        fixed_density: whether its state holds other points that follow the density, which must then not change between
+            steps.
+        scale_free: whether none of its settings is in the position's units, so that the position may be rescaled.
+        draws_ahead: whether `step` is `step_with(draw(key), ...)`, so that many steps' random numbers can be drawn at
+            once.
+        size: for a wrapper that hands its inner kernel one vector, the length of that vector.
+        takes_offsets: whether it has `init_at_offset`, so that the host can choose its starts.
+        tune_step_to: if its `step_size` is to be tuned, the acceptance rate to aim at for a vector of a given length.
+        least_step: a lower bound on that tuning.
+        tune_metric: if its `metric` is to be learned, the kind.
+        tune_length: whether its `trajectory_length` is to be learned.
+
+    Example:
+        >>> import jaxmc
+        >>> jaxmc.cycle(jaxmc.mala(), jaxmc.random_walk()).traits().gradient
+        True
+    """
 
     space: str = "any"
-    """"real" if it moves real vectors, "discrete" if it moves among given values, and otherwise "any"."""
     gradient: bool = False
-    """Whether it follows the log-density's gradient. Distant starts then climb, and stragglers are restarted."""
     trajectory: bool = False
-    """Whether one step goes so far that copies of a chain soon part, so that a few chains can tune for many."""
     timed_trajectory: bool = False
-    """Whether that trajectory has a `trajectory_length` that all chains share, and its state a `last` to tune by."""
     small_steps: bool = False
-    """Whether a step changes so little that annealing needs more of them for a larger position."""
     fixed_density: bool = False
-    """Whether its state holds other points that follow the density, which must then not change between steps."""
     scale_free: bool = False
-    """Whether none of its settings is in the position's units, so that the position may be rescaled."""
     draws_ahead: bool = False
-    """Whether `step` is `step_with(draw(key), ...)`, so that many steps' random numbers can be drawn at once."""
     size: int | None = None
-    """For a wrapper that hands its inner kernel one vector, the length of that vector."""
     takes_offsets: bool = False
-    """Whether it has `init_at_offset`, so that the host can choose its starts."""
     tune_step_to: Callable[[int], float] | None = None
-    """If its `step_size` is to be tuned, the acceptance rate to aim at for a vector of a given length."""
     least_step: Any = 0.0
-    """A lower bound on that tuning."""
     tune_metric: str | None = None
-    """If its `metric` is to be learned, the kind."""
     tune_length: bool = False
-    """Whether its `trajectory_length` is to be learned."""
 
 
 class Kernel(Struct):
@@ -71,7 +95,18 @@ class Kernel(Struct):
 
     A subclass lists its settings as fields and writes `step`; the other methods have defaults. It is an immutable
     pytree, so retuning does not recompile. If it has a field `step_size` left at None and a `target_acceptance`,
-    warm-up tunes the one until the mean of `info["acceptance_rate"]` is the other.
+    warm-up tunes the one until the mean of `info["acceptance_rate"]` is the other. For real positions,
+    `VectorKernel` and `GradientKernel` do more of the work.
+
+    Example:
+        >>> import jax, jaxmc
+        >>> class Flip(jaxmc.Kernel):
+        ...     def step(self, key, logdensity, state):
+        ...         proposed = self.init(logdensity, ~state.position)
+        ...         return jaxmc.accept(key, proposed.logdensity - state.logdensity, proposed, state)
+        >>> run = jaxmc.sample(lambda heads: 1.386 * heads, True, kernel=Flip())  # odds of 4 to 1
+        >>> print(f"{run.draws.mean():.1f}")
+        0.8
     """
 
     target_acceptance = typing.cast(Any, None)  # not annotated, which would make it a field of every kernel
@@ -81,15 +116,15 @@ class Kernel(Struct):
         tunes = self.target_acceptance is not None and vars(self).get("step_size", 0) is None
         return Traits(tune_step_to=(lambda size: self.target_acceptance) if tunes else None)
 
-    def init(self, logdensity: LogDensity, position: Position) -> Any:
+    def init(self, logdensity: LogDensity, position: Position) -> KernelState:
         """The state at `position`. It has `.position` and `.logdensity`, and caches whatever `step` can reuse."""
         return State(jax.tree.map(jnp.asarray, position), as_density(logdensity)(position))
 
-    def step(self, key: Array, logdensity: LogDensity, state: Any) -> tuple[Any, Info]:
+    def step(self, key: Array, logdensity: LogDensity, state: KernelState) -> tuple[KernelState, Info]:
         """One transition of one chain: the next state, and a dict of statistics."""
         raise JaxmcError(f"{type(self).__name__} must define step(self, key, logdensity, state).")
 
-    def refresh(self, logdensity: LogDensity, state: Any, position: Position = None) -> Any:
+    def refresh(self, logdensity: LogDensity, state: KernelState, position: Position = None) -> KernelState:
         """`state` with its caches made anew, after the density has changed or the chain was moved to `position`."""
         return self.init(logdensity, state.position if position is None else position)
 
@@ -97,7 +132,7 @@ class Kernel(Struct):
         """The start in the dtypes this kernel works in. A continuous kernel turns integers into floats."""
         return position
 
-    def prepare(self, position: Position, support: Any) -> "Kernel":
+    def prepare(self, position: Position, support: PyTree) -> "Kernel":
         """This kernel made ready for positions like `position`, whose leaves have the `Support`s in `support`."""
         supports = tuple(jax.tree.leaves(support))
         if all(each == real for each in supports):
@@ -119,7 +154,7 @@ class Kernel(Struct):
         """
         return self
 
-    def record(self, position: Position) -> Any:
+    def record(self, position: Position) -> PyTree:
         """What `sample` keeps of a position when it is given no `track`."""
         return position
 
@@ -177,7 +212,7 @@ class Combinator(Kernel):
             position = kernel.cast(logdensity, position)
         return position
 
-    def prepare(self, position: Position, support: Any) -> Kernel:
+    def prepare(self, position: Position, support: PyTree) -> Kernel:
         return self.replace(kernels=tuple(kernel.prepare(position, support) for kernel in self.kernels))
 
     def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
@@ -193,7 +228,7 @@ class Combinator(Kernel):
         pairs = zip(self._keys(key), self.kernels, strict=True)
         return self.replace(kernels=tuple(kernel.lockstep(own_key) for own_key, kernel in pairs))
 
-    def record(self, position: Position) -> Any:
+    def record(self, position: Position) -> PyTree:
         return next((kernel for kernel in self.kernels if kernel.padded), self.kernels[0]).record(position)
 
     def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
@@ -227,7 +262,7 @@ class Combinator(Kernel):
 class WrapperState(Struct):
     """The state of a combinator that holds one kernel and adds nothing to its state."""
 
-    inner: tuple[Any]
+    inner: tuple[KernelState]
 
     @property
     def position(self) -> Position:
@@ -243,17 +278,17 @@ class Restricted(Combinator):
 
     supports: tuple[Any, ...] = static()
 
-    def init(self, logdensity: LogDensity, position: Position) -> Any:
+    def init(self, logdensity: LogDensity, position: Position) -> KernelState:
         return WrapperState(inner=(self.kernels[0].init(self.restrict(logdensity), position),))
 
-    def step(self, key: Array, logdensity: LogDensity, state: Any) -> tuple[Any, Info]:
+    def step(self, key: Array, logdensity: LogDensity, state: KernelState) -> tuple[KernelState, Info]:
         inner, info = self.kernels[0].step(key, self.restrict(logdensity), state.inner[0])
         return WrapperState(inner=(inner,)), info
 
-    def refresh(self, logdensity: LogDensity, state: Any, position: Position = None) -> Any:
+    def refresh(self, logdensity: LogDensity, state: KernelState, position: Position = None) -> KernelState:
         return WrapperState(inner=(self.kernels[0].refresh(self.restrict(logdensity), state.inner[0], position),))
 
-    def prepare(self, position: Position, support: Any) -> Kernel:
+    def prepare(self, position: Position, support: PyTree) -> Kernel:
         return self.kernels[0].prepare(position, support)
 
     def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:

@@ -20,7 +20,17 @@ def _product(matrix: Any, vector: Any) -> Array:
 
 
 class Metric(Struct):
-    """The identity, and the base of the other metrics."""
+    """A linear map L from whitened coordinates to a position's own, which preconditions a kernel's steps.
+
+    L Lᵀ is a proposal's covariance, or HMC's inverse mass matrix. This class is the identity. Warm-up gives a
+    `VectorKernel` a diagonal, dense or low-rank subclass, with the same four methods.
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> metric = jaxmc.random_walk(metric=np.array([4.0, 9.0])).metric
+        >>> metric.unwhiten(np.ones(2)).tolist()
+        [2.0, 3.0]
+    """
 
     def unwhiten(self, white: Array) -> Array:
         """L z: a whitened step as a step of the position."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core.support import Shape, Support
-from jaxmc.core.trees import Position, pack, unpack
+from jaxmc.core.trees import Position, PyTree, pack, unpack
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Transform:
     """What 1 in each entry of the vector stands for. Their constant Jacobian is left out."""
 
     @classmethod
-    def of(cls, position: Position, support: Any) -> "Transform":
+    def of(cls, position: Position, support: PyTree) -> "Transform":
         """For a floating-point `position` and its resolved `support`."""
         leaves, structure = jax.tree.flatten(position)
         supports = tuple(jax.tree.leaves(support))

@@ -18,7 +18,7 @@ Position: TypeAlias = PyTree
 _FUSED_OPERANDS = 8  # XLA compiles each operand of a longer concatenation as a kernel of its own
 
 
-def leaf_names(tree: Any) -> list[str]:
+def leaf_names(tree: PyTree) -> list[str]:
     """A name for each leaf: "mu", or "group.mu" when nested. A bare array is "x", and a tuple's items "x.0", ..."""
     return [path_name(path) for path, _ in jax.tree.leaves_with_path(tree)]
 
@@ -55,7 +55,7 @@ def as_floats(position: Position) -> Position:
     return jax.tree.unflatten(structure, map(cast, leaf_names(position), leaves))
 
 
-def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
+def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], Any]]:
     """The leaves as one vector, and the function that takes such a vector back to the tree."""
     leaves, structure = jax.tree.flatten(tree)
     shapes, dtypes = [jnp.shape(leaf) for leaf in leaves], [jnp.result_type(leaf) for leaf in leaves]
@@ -99,7 +99,7 @@ def same_structure(*trees: Any) -> bool:
     return all(structure == structures[0] for structure in structures[1:])
 
 
-def taken(tree: Any, rows: Any) -> Any:
+def taken(tree: PyTree, rows: Any) -> Any:
     """These rows of every leaf."""
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 

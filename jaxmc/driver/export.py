@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.trees import leaf_names
+from jaxmc.core.trees import PyTree, leaf_names
 from jaxmc.core.validation import suggest
 from jaxmc.driver.scalars import Parts
 
@@ -42,7 +42,7 @@ def data_tree(
     return xarray.DataTree.from_dict(datasets)
 
 
-def as_arviz(tree: Any) -> Any:
+def as_arviz(tree: PyTree) -> Any:
     """`tree` in the type that the installed ArviZ works with."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")  # its notice of version 1
@@ -63,7 +63,7 @@ def _real(axes: list[str], array: np.ndarray) -> tuple[list[str], np.ndarray]:
     return [*axes, _PART_DIM], np.stack([array.real, array.imag], axis=-1)
 
 
-def _variables(group: str, tree: Any) -> dict[str, np.ndarray]:
+def _variables(group: str, tree: PyTree) -> dict[str, np.ndarray]:
     names = [_legal(name) for name in leaf_names(tree)]
     if group not in ("posterior", "sample_stats") and jax.tree_util.treedef_is_leaf(jax.tree.structure(tree)):
         names = ["y"]

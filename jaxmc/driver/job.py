@@ -173,12 +173,12 @@ class Job:
         if wanted > drawn:
             return wanted, []
         positions = kept.draws if self.request.track is None and not kernel.padded else None
+        mixing = [*kernel.problems(kept.stats), *verdict.problems]
         problems = [
             *setup.inspection.problems(lambda: run_once(jax.vmap(lambda state: state.position), states)),
             *assessment.problems(kept),
-            *frozen_scalars(verdict, positions, setup.support, self.starts, states),
-            *kernel.problems(kept.stats),
-            *verdict.problems,
+            *frozen_scalars(mixing, positions, setup.support, self.starts, states),
+            *mixing,
             *self.length.problems(drawn, verdict),
         ]
         return drawn, [(problem.kind, problem.message) for problem in problems]

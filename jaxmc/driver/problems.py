@@ -152,7 +152,7 @@ def precision_problems(
             )
 
 
-def _within_model_problems(draws: Any) -> Iterator[Problem]:
+def _within_model_problems(draws: PyTree) -> Iterator[Problem]:
     """Judge each scalar that exists only in some models, which other diagnostics skip, on the draws that have it."""
     few = jax.tree.map(lambda leaf: leaf[:_MOST_CHAINS, :: -(-leaf.shape[1] // _MOST_DRAWS) | 1], draws)
     table, names = as_scalars(few)
@@ -179,7 +179,7 @@ def _visits(table: np.ndarray, present: np.ndarray) -> np.ndarray:
     return np.array([table[chain, present[chain]][np.arange(length) * counts[chain] // length] for chain in chains])
 
 
-def _still_in_draws(draws: Any, support: Any) -> list[str]:
+def _still_in_draws(draws: PyTree, support: PyTree) -> list[str]:
     names = []
     for name, leaf, own in zip(leaf_names(draws), jax.tree.leaves(draws), jax.tree.leaves(support), strict=True):
         if leaf.dtype.kind == "f" and leaf.size:
@@ -203,14 +203,14 @@ def _still_in_states(first: Any, last: Any) -> list[str]:
 
 
 def frozen_scalars(
-    verdict: diagnostics.Verdict, positions: PyTree, support: PyTree, first: KernelState, last: KernelState
+    known: list[Problem], positions: PyTree, support: PyTree, first: KernelState, last: KernelState
 ) -> Iterator[Problem]:
     """A real scalar with one value in every draw of every chain, which no diagnostic of mixing can see.
 
     It is looked for in the recorded `positions`, or if those are None in the chains' `first` and `last` states.
     """
     names = _still_in_states(first, last) if positions is None else _still_in_draws(positions, support)
-    if names and all(problem.kind != "frozen_chain" for problem in verdict.problems):
+    if names and all(problem.kind not in ("frozen_chain", "frozen_block") for problem in known):
         yield Problem(
             "frozen_scalar",
             f"{', '.join(names[:3])}{f' and {len(names) - 3} more' if len(names) > 3 else ''} never moved, so the "
@@ -219,7 +219,7 @@ def frozen_scalars(
         )
 
 
-def _vectors(states: Any) -> list[UnconstrainedState]:
+def _vectors(states: KernelState) -> list[UnconstrainedState]:
     nodes = jax.tree.leaves(states, is_leaf=lambda node: isinstance(node, UnconstrainedState))
     return [node for node in nodes if isinstance(node, UnconstrainedState)]
 

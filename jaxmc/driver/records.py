@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmc.core.kernel import EVENTS
-from jaxmc.core.trees import leaf_names
+from jaxmc.core.trees import PyTree, leaf_names
 from jaxmc.driver.engine.rows import RowLayout, Rows, window
 
 _BLOCK_BYTES = 2**23
@@ -18,7 +18,7 @@ _BLOCK_BYTES = 2**23
 class Kept(NamedTuple):
     """What there is to judge and to return."""
 
-    draws: Any
+    draws: PyTree
     stats: dict[str, Any]
     events: Mapping[str, np.ndarray]
     """Counts as (chain, period, ...), for periods of `steps` steps."""

@@ -4,14 +4,18 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from jax import Array
+from jax.typing import ArrayLike
+
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError, announced
 from jaxmc.core.kernel import Kernel, require_kernel
+from jaxmc.core.trees import Position, PyTree
 from jaxmc.driver.complex_starts import in_real_numbers
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.room import require_room
 from jaxmc.driver.engine.setup import Setup
-from jaxmc.driver.engine.starts import chain_count
+from jaxmc.driver.engine.starts import PerChain, chain_count
 from jaxmc.driver.job import Job
 from jaxmc.driver.request import Request
 from jaxmc.driver.run import Run
@@ -21,20 +25,20 @@ from jaxmc.kernels.hamiltonian.microcanonical import microcanonical
 
 @validation.strict_keywords
 def sample(
-    logdensity: Callable[..., Any],
-    init: Any,
+    logdensity: Callable[..., ArrayLike],
+    init: Position | PerChain,
     *,
     kernel: Kernel | None = None,
-    data: Any = None,
-    support: Any = None,
+    data: PyTree = None,
+    support: PyTree = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
     num_draws: int | None = None,
     until_ess: float | None = None,
     max_draws: int | None = None,
     thin: int = 1,
-    track: Callable[..., Any] | None = None,
-    seed: Any = 0,
+    track: Callable[..., PyTree] | None = None,
+    seed: int | Array = 0,
     directory: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     keep_draws: bool = True,
@@ -53,8 +57,8 @@ def sample(
         data: a pytree of arrays. New data of the same shape compile nothing.
         support: constraints, mirroring the position in whole or in part: `{"tau": jaxmc.positive}`.
         num_chains: by default 16 on a CPU and 1,024 on an accelerator.
-        num_warmup: steps that tune the kernel and are not kept. By default, the kernel's own number, and more
-            while the chains are still on their way.
+        num_warmup: steps of burn-in, which tune the kernel and are not kept. By default, the kernel's own number, and
+            more while the chains are still on their way.
         num_draws: kept draws a chain. By default 1,000 (fewer beyond 64 chains), and up to four times as many if
             R-hat needs them. With `until_ess`, the least number.
         until_ess: go on until R-hat is at most 1.01, and every scalar and its square have this many effective draws.
@@ -68,6 +72,16 @@ def sample(
         keep_draws: False keeps only each chain's running means and variances, in `run.moments`.
         devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
             error. By default, all of JAX's default platform, on all hosts of a `jax.distributed` job.
+
+    Returns:
+        A `Run`. Its `draws` mirror the position, with (chain, draw) before each leaf's own axes; `summary()` gives
+        estimates with their errors, and `problems` any reasons not to trust them.
+
+    Example:
+        >>> import jaxmc, jax.numpy as jnp
+        >>> run = jaxmc.sample(lambda s: 2 * jnp.log(s) - s, 1.0, support=jaxmc.positive)  # Gamma(3)
+        >>> round(float(run.draws.mean())), run.problems
+        (3, [])
     """
     kernel = microcanonical() if kernel is None else require_kernel("kernel", kernel)
     placement = Placement.of(devices)

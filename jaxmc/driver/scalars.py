@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.core.trees import leaf_names, scalar_names
+from jaxmc.core.trees import PyTree, leaf_names, scalar_names
 
 
 class Parts(NamedTuple):
@@ -26,7 +26,7 @@ class _StoredPart:
         return getattr(self.whole[index], self.part)
 
 
-def as_real(draws: Any) -> Any:
+def as_real(draws: PyTree) -> Any:
     """`draws` with each complex leaf as its two `Parts`."""
 
     def split(leaf: Any) -> Any:
@@ -39,7 +39,7 @@ def as_real(draws: Any) -> Any:
     return jax.tree.map(split, draws) if any(leaf.dtype.kind == "c" for leaf in jax.tree.leaves(draws)) else draws
 
 
-def as_scalars(draws: Any, *, padded: bool = False) -> tuple[np.ndarray, list[str]]:
+def as_scalars(draws: PyTree, *, padded: bool = False) -> tuple[np.ndarray, list[str]]:
     """A (chain, draw, scalar) array and its names. With `padded`, scalars that are ever NaN are left out."""
     leaves = jax.tree.leaves(as_real(draws))
     names = names_of_scalars(draws)
@@ -51,7 +51,7 @@ def as_scalars(draws: Any, *, padded: bool = False) -> tuple[np.ndarray, list[st
     return table, names
 
 
-def names_of_scalars(draws: Any) -> list[str]:
+def names_of_scalars(draws: PyTree) -> list[str]:
     pairs = zip(leaf_names(draws), jax.tree.leaves(draws), strict=True)
     return [each for name, leaf in pairs for each in names_in_leaf(name, leaf.shape[2:], leaf.dtype)]
 

@@ -1,7 +1,7 @@
 """Warm-up: rounds of steps with tuning between them, then the fan-out from the pilot chains to all of them."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from jaxmc.adaptation import burn_in, trajectory
 from jaxmc.adaptation.tuner import InnerTuners, Round, round_lengths, tuner_for
 from jaxmc.core.kernel import Kernel, nested_kernels
-from jaxmc.core.trees import taken
+from jaxmc.core.trees import PyTree, taken
 from jaxmc.driver.climb import climbed
 from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.engine.setup import Setup
@@ -23,7 +23,7 @@ class WarmupState(NamedTuple):
     """With the chains' states, all that is needed to go on. It is a pytree of numbers and arrays."""
 
     kernel: Kernel
-    memory: Any
+    memory: PyTree
     rounds: int = 0
     step: int = FIRST_STEP
     recent: np.ndarray = np.zeros((0, 2, 0))

@@ -5,8 +5,12 @@ from typing import Any
 
 import jax
 
+from jaxmc.core.trees import PyTree
 
-def flatten_in_order(tree: Any, is_leaf: Callable[[Any], bool] | None = None) -> tuple[list[Any], Callable[..., Any]]:
+
+def flatten_in_order(
+    tree: PyTree, is_leaf: Callable[[Any], bool] | None = None
+) -> tuple[list[Any], Callable[..., Any]]:
     """JAX's leaves of `tree`, and the function that builds the tree from as many others."""
     leaves: list[Any] = []
 
@@ -26,7 +30,7 @@ def flatten_in_order(tree: Any, is_leaf: Callable[[Any], bool] | None = None) ->
     return leaves, rebuilt
 
 
-def map_in_order(function: Callable[[Any], Any], tree: Any, is_leaf: Callable[[Any], bool] | None = None) -> Any:
+def map_in_order(function: Callable[[Any], Any], tree: PyTree, is_leaf: Callable[[Any], bool] | None = None) -> Any:
     leaves, rebuilt = flatten_in_order(tree, is_leaf)
     return rebuilt(map(function, leaves))
 

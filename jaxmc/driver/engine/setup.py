@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.support import resolve
-from jaxmc.core.trees import Position, is_float, leaf_names
+from jaxmc.core.trees import Position, PyTree, is_float, leaf_names
 from jaxmc.driver.engine.inspection import Inspection
 from jaxmc.driver.engine.starts import PerChain, check_values
 from jaxmc.driver.engine.target import Model, host_position, tracing
@@ -25,14 +25,16 @@ class Setup:
     own_starts: bool
     hint: str
     """What to add if the density cannot be traced."""
-    support: Any
+    support: PyTree
     """A `Support` for every leaf."""
     inspection: Inspection
     units: np.ndarray | None = None
     """See `driver/engine/units.py`."""
 
     @classmethod
-    def of(cls, logdensity: Callable[..., Any], init: Any, kernel: Kernel, data: Any, support: Any) -> "Setup":
+    def of(
+        cls, logdensity: Callable[..., Any], init: Position, kernel: Kernel, data: PyTree, support: PyTree
+    ) -> "Setup":
         """From the arguments of `sample` that have these names."""
         own_starts = isinstance(init, PerChain)
         positions = init.positions if own_starts else jax.tree.map(lambda leaf: leaf[None], host_position(init))
@@ -51,7 +53,7 @@ class Setup:
         return jax.tree.map(lambda leaf: np.asarray(leaf[chain if self.own_starts else 0]), self.positions)
 
 
-def _cast_hint(given: Any, position: Any) -> str:
+def _cast_hint(given: Any, position: Position) -> str:
     nodes = jax.tree.leaves(given, is_leaf=lambda node: isinstance(node, list))
     if any(isinstance(node, list) and not any(map(np.ndim, jax.tree.leaves(node))) for node in nodes):
         return " A list in the start is a pytree of separate numbers. For one vector, write np.array([...])."

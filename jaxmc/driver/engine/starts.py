@@ -11,7 +11,7 @@ from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import KernelState
-from jaxmc.core.trees import Position, is_float, leaf_names, ravel
+from jaxmc.core.trees import Position, PyTree, is_float, leaf_names, ravel
 from jaxmc.core.xla.compilation import compile_in_background, run_once
 from jaxmc.driver.engine import rounding
 from jaxmc.driver.engine.target import Model, host_position
@@ -34,7 +34,7 @@ class PerChain:
 
 
 @validation.strict_keywords
-def per_chain(positions: Any) -> PerChain:
+def per_chain(positions: Position) -> PerChain:
     """Give each chain its own start, which is taken as it is.
 
     Args:
@@ -65,7 +65,7 @@ def per_chain(positions: Any) -> PerChain:
     return PerChain(positions)
 
 
-def chain_count(asked: Any, init: Any, platform: str) -> int:
+def chain_count(asked: Any, init: Position, platform: str) -> int:
     """The `num_chains` that was asked for, or that of `per_chain` starts, or the platform's default."""
     asked = validation.whole_number("num_chains", asked)
     if not isinstance(init, PerChain):
@@ -75,7 +75,7 @@ def chain_count(asked: Any, init: Any, platform: str) -> int:
     return len(init)
 
 
-def check_values(positions: Position, support: Any, *, shared: bool) -> None:
+def check_values(positions: Position, support: PyTree, *, shared: bool) -> None:
     """Refuse starts, which have a chain axis, that are not finite or lie outside their supports."""
     for name, leaf, own in zip(leaf_names(positions), *map(jax.tree.leaves, (positions, support)), strict=True):
         if np.isfinite(leaf).all() and own.contains(leaf):

@@ -29,7 +29,7 @@ class Model:
     names: list[str]
 
     @classmethod
-    def of(cls, logdensity: Callable[..., Any], data: Any, position: Position) -> "Model":
+    def of(cls, logdensity: Callable[..., Any], data: PyTree, position: Position) -> "Model":
         """Python ints in `data` are arguments too, unless the density needs their values, as for a shape."""
         validation.function("logdensity", logdensity, "logdensity(position) or logdensity(position, data)")
         data = plain_data(data)
@@ -42,7 +42,7 @@ class Model:
         return model
 
     @classmethod
-    def _split(cls, logdensity: Callable[..., Any], data: Any, fixed: tuple[type, ...]) -> "Model":
+    def _split(cls, logdensity: Callable[..., Any], data: PyTree, fixed: tuple[type, ...]) -> "Model":
         keyed, (leaves, rebuilt) = jax.tree.leaves_with_path(data), flatten_in_order(data)
         traced = [index for index, leaf in enumerate(leaves) if _is_numeric(leaf) and not isinstance(leaf, fixed)]
 
@@ -74,7 +74,7 @@ def _snapshot(leaf: Any) -> Any:
     return jax.device_put(array.copy() if isinstance(array, np.ndarray) else array)
 
 
-def plain_data(data: Any) -> Any:
+def plain_data(data: PyTree) -> Any:
     """`data` with tables as dicts of columns, lists of numbers as arrays, and SciPy's sparse matrices as JAX's."""
     pandas, sparse = sys.modules.get("pandas"), sys.modules.get("scipy.sparse")
 
@@ -95,7 +95,7 @@ def _as_bcoo(matrix: Any) -> Any:
 
     entries = matrix.tocoo(copy=True)
     entries.sum_duplicates()
-    arrays: Any = entries.data, np.column_stack(entries.coords)
+    arrays: PyTree = entries.data, np.column_stack(entries.coords)
     return BCOO(arrays, shape=entries.shape, unique_indices=True)
 
 
@@ -130,7 +130,7 @@ def host_arrays(tree: PyTree) -> PyTree:
     return jax.tree.map(host_array, tree)
 
 
-def host_position(init: Any) -> Position:
+def host_position(init: Position) -> Position:
     """A start as a pytree of NumPy arrays."""
     leaves, structure = jax.tree.flatten(init)
     names = leaf_names(init)

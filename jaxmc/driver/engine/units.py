@@ -10,27 +10,28 @@ from jax import Array
 
 from jaxmc.adaptation.burn_in import ordinary_range
 from jaxmc.adaptation.units import EXTREME, as_units, find_scales
+from jaxmc.core.kernel import KernelState
 from jaxmc.core.support import in_units, real
 from jaxmc.core.transform import Transform
-from jaxmc.core.trees import Position, is_float, leaf_names, same_structure, spans, taken
+from jaxmc.core.trees import Position, PyTree, is_float, leaf_names, same_structure, spans, taken
 from jaxmc.core.xla.compilation import compile_in_background, run_once
 from jaxmc.driver.engine.setup import Setup
 
 _ALARMING = 2.0**26
 
 
-def searched(setup: Setup, states: Any) -> Setup | None:
+def searched(setup: Setup, states: KernelState) -> Setup | None:
     """`setup` with units, and with a start within reach; or None if the chains' first `states` need none."""
     if not _alarming(setup, states) or not _takes_units(setup):
         return None
     given = setup.position(0)
     floats, transform = _Floats(given), _transform(setup)
 
-    def logdensity(arrays: Any, vector: Array) -> Array:
+    def logdensity(arrays: PyTree, vector: Array) -> Array:
         leaves, log_jacobian = transform.constrain(vector)
         return setup.model.density(arrays)(floats.into(leaves)) + log_jacobian
 
-    def unconstrained(state: Any) -> Any:
+    def unconstrained(state: KernelState) -> Any:
         return [transform.unconstrain(floats.of(position)) for position in (given, state.position)]
 
     starts, arrays = run_once(unconstrained, taken(states, 0)), setup.model.arrays
@@ -49,7 +50,7 @@ def searched(setup: Setup, states: Any) -> Setup | None:
     return with_units(setup, units)
 
 
-def from_sizes(support: Any, position: Position) -> Any:
+def from_sizes(support: PyTree, position: Position) -> Any:
     """`support` with the sizes of a start for units, where those leave no doubt. An objective has no other scale."""
     units = units_of_sizes(support, position)
     if units is None or not (beyond_doubt := abs(np.log2(units)) > 2 * np.log2(EXTREME)).any():
@@ -64,14 +65,14 @@ def with_units(setup: Setup, units: np.ndarray) -> Setup:
     return dataclasses.replace(setup, kernel=kernel, units=units)
 
 
-def support_in_units(support: Any, position: Position, units: np.ndarray) -> Any:
+def support_in_units(support: PyTree, position: Position, units: np.ndarray) -> Any:
     floats = _Floats(position)
     own = floats.of(support)
     places = spans(Transform.of(floats.of(position), own).free_shapes)
     return floats.into([in_units(each, units[place]) for each, place in zip(own, places, strict=True)], support)
 
 
-def units_of_sizes(support: Any, sizes: Position) -> np.ndarray | None:
+def units_of_sizes(support: PyTree, sizes: Position) -> np.ndarray | None:
     """Units from the typical `sizes` of a position's entries. A constrained leaf is already on a scale of its own."""
     floats = _Floats(sizes)
     scales = [
@@ -87,10 +88,10 @@ class _Floats:
     def __init__(self, position: Position) -> None:
         self.position, self.chosen = position, [is_float(leaf) for leaf in jax.tree.leaves(position)]
 
-    def of(self, tree: Any) -> list[Any]:
+    def of(self, tree: PyTree) -> list[Any]:
         return [leaf for leaf, chosen in zip(jax.tree.leaves(tree), self.chosen, strict=True) if chosen]
 
-    def into(self, leaves: list[Any], tree: Any = None) -> Any:
+    def into(self, leaves: list[Any], tree: PyTree = None) -> Any:
         (old, structure), new = jax.tree.flatten(self.position if tree is None else tree), iter(leaves)
         return jax.tree.unflatten(
             structure, [next(new) if chosen else leaf for leaf, chosen in zip(old, self.chosen, strict=True)]
@@ -109,12 +110,12 @@ def _takes_units(setup: Setup) -> bool:
     return not same_structure(*(with_units(setup, np.full(size, unit)).kernel for unit in (2.0, 4.0)))
 
 
-def _alarming(setup: Setup, states: Any) -> bool:
+def _alarming(setup: Setup, states: KernelState) -> bool:
     """Whether the states show any sign of an extreme scale. A false alarm costs only the search."""
     return units_of_sizes(setup.support, setup.position(0)) is not None or any(_signs(states))
 
 
-def _signs(states: Any) -> Iterator[bool]:
+def _signs(states: KernelState) -> Iterator[bool]:
     for name, leaf in zip(leaf_names(states), jax.tree.leaves(states), strict=True):
         if name.endswith("gradient"):
             slopes = np.abs(leaf).max(axis=0)

@@ -147,7 +147,7 @@ def changed_behaviour(old: Behaviour, new: Behaviour) -> list[str]:
 def scattered(setup: Setup, kernel: Kernel) -> list[Position]:
     """A few positions near the start and far from it."""
 
-    def disperse(kernel: Kernel, arrays: Any, number: Any, spread: Any, position: Any) -> Any:
+    def disperse(kernel: Kernel, arrays: PyTree, number: Any, spread: Any, position: Position) -> Any:
         key = step_key(jnp.ones(2, jnp.uint32), number, number)
         moved = kernel.disperse(key, setup.model.density(arrays), position, spread)
         return jax.tree.map(lambda new, like: jnp.asarray(new, like.dtype), moved, position)
@@ -208,7 +208,7 @@ def _table(rows: list[list[Any]]) -> np.ndarray:
     )
 
 
-def _leaves(what: str, tree: Any) -> dict[str, str]:
+def _leaves(what: str, tree: PyTree) -> dict[str, str]:
     described: dict[str, str] = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
         described |= _fields(what + jax.tree_util.keystr(path), leaf)

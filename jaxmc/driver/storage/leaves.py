@@ -5,8 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.core.trees import PyTree
 
-def named_leaves(tree: Any) -> dict[str, Any]:
+
+def named_leaves(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_none)}
 
 
@@ -18,7 +20,7 @@ def refilled(template: Any, stored: dict[str, Any]) -> Any:
     return jax.tree.unflatten(jax.tree.structure(template, is_leaf=_is_none), [stored[name] for name in names])
 
 
-def forms(tree: Any, first_axis: int) -> list[Any]:
+def forms(tree: PyTree, first_axis: int) -> list[Any]:
     """The leaves' dtypes, and their shapes from an axis on."""
     return [(np.shape(leaf)[first_axis:], jax.numpy.result_type(leaf)) for leaf in jax.tree.leaves(tree)]
 

@@ -8,17 +8,17 @@ from jax import Array
 
 from jaxmc.core import random
 from jaxmc.core.density import LogDensity
-from jaxmc.core.kernel import tuned
+from jaxmc.core.kernel import KernelState, tuned
 from jaxmc.core.trees import Position, ravel
 from jaxmc.kernels.base.vector import VectorKernel
 
 
 class GaussianProposal(VectorKernel):
-    def drift(self, state: Any) -> Any:
+    def drift(self, state: KernelState) -> Any:
         """The proposal's mean step, in whitened coordinates."""
         return 0.0
 
-    def propose(self, key: Array, logdensity: LogDensity, state: Any) -> Position:
+    def propose(self, key: Array, logdensity: LogDensity, state: KernelState) -> Position:
         """A draw from q(· | state)."""
         x, unravel = ravel(state.position)
         kernel = self._matching(x)

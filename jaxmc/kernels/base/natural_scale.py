@@ -11,11 +11,11 @@ from jax import Array
 from jaxmc.core import validation
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Info, Kernel, Traits
+from jaxmc.core.kernel import Info, Kernel, KernelState, Traits
 from jaxmc.core.struct import static
 from jaxmc.core.support import real
 from jaxmc.core.transform import Transform
-from jaxmc.core.trees import Position, as_floats, ravel
+from jaxmc.core.trees import Position, PyTree, as_floats, ravel
 from jaxmc.kernels.base.vector import Unconstrained, VectorKernel
 
 
@@ -41,10 +41,10 @@ class NaturalKernel(VectorKernel):
         """`disperse` for the vector, or None for the usual box around it."""
         return None
 
-    def step(self, key: Array, logdensity: LogDensity, state: Any) -> tuple[Any, Info]:
+    def step(self, key: Array, logdensity: LogDensity, state: KernelState) -> tuple[KernelState, Info]:
         return VectorKernel.step(self.fitted(state.position) if self.layout is None else self, key, logdensity, state)
 
-    def prepare(self, position: Position, support: Any) -> Kernel:
+    def prepare(self, position: Position, support: PyTree) -> Kernel:
         kernel = self.fitted(position)
         assert kernel.layout is not None
         return Kernel.prepare(Flattened(kernels=(kernel,), names=("",), transform=kernel.layout), position, support)

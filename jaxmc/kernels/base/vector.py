@@ -12,11 +12,11 @@ from jaxmc.core import random
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.gradient import value_and_gradient
-from jaxmc.core.kernel import Combinator, Info, Kernel, State, Traits
+from jaxmc.core.kernel import Combinator, Info, Kernel, KernelState, State, Traits
 from jaxmc.core.metric import Metric
 from jaxmc.core.struct import Struct, static
 from jaxmc.core.transform import Transform
-from jaxmc.core.trees import Position, as_floats, ravel
+from jaxmc.core.trees import Position, PyTree, as_floats, ravel
 
 
 class GradientState(NamedTuple):
@@ -30,21 +30,39 @@ class GradientState(NamedTuple):
 class VectorKernel(Kernel):
     """A kernel that sees the position as one real vector: a subclass writes `move`, and `evaluate` if it caches more.
 
-    Under `sample` that vector is unconstrained, and warm-up learns a `metric` left at None, from the state's
-    `gradient` too if `has_score`.
+    Under `sample` that vector is unconstrained, so supports need no care. The starts are dispersed, and warm-up learns
+    the step size and the metric.
+
+    Attributes:
+        step_size: None tunes it, if the subclass sets `target_acceptance`.
+        metric: a `Metric`. None learns it.
+        metric_kind: the kind to learn: "auto", "diagonal", "dense" or "low_rank".
+
+    Example:
+        >>> import jax, jaxmc
+        >>> class UniformWalk(jaxmc.VectorKernel):
+        ...     target_acceptance = 0.4
+        ...     def move(self, key, density, state):
+        ...         keys = jax.random.split(key)
+        ...         step = self.step_size * jax.random.uniform(keys[0], state.position.shape, minval=-1)
+        ...         proposed = self.evaluate(density, state.position + self.metric.unwhiten(step))
+        ...         return jaxmc.accept(keys[1], proposed.logdensity - state.logdensity, proposed, state)
+        >>> run = jaxmc.sample(lambda s: -s, 1.0, kernel=UniformWalk(), support=jaxmc.positive)
+        >>> round(float(run.draws.mean()))
+        1
     """
 
     step_size: Any = None
     metric: Metric | None = None
     metric_kind: str = static(default="auto")
 
-    def evaluate(self, density: Density, x: Array) -> Any:
-        """The state, a NamedTuple, at the vector `x`."""
+    def evaluate(self, density: Density, x: Array) -> KernelState:
+        """The state at the vector `x`: a NamedTuple with `position` and `logdensity`."""
         return State(x, density(x))
 
-    def move(self, key: Array, density: Density, state: Any) -> tuple[Any, Info]:
-        """`step`, for a state whose position is a vector."""
-        raise NotImplementedError
+    def move(self, key: Array, density: Density, state: KernelState) -> tuple[KernelState, Info]:
+        """One transition of one chain whose position is a vector: the next state, and a dict of statistics."""
+        raise JaxmcError(f"{type(self).__name__} must define move(self, key, density, state).")
 
     def traits(self) -> Traits:
         return (
@@ -57,12 +75,12 @@ class VectorKernel(Kernel):
             )
         )
 
-    def init(self, logdensity: LogDensity, position: Position) -> Any:
+    def init(self, logdensity: LogDensity, position: Position) -> KernelState:
         x, unravel = ravel(as_floats(position))
         self._check_metric(x.size)
         return self.evaluate(as_density(logdensity).through(unravel), x)._replace(position=unravel(x))
 
-    def step(self, key: Array, logdensity: LogDensity, state: Any) -> tuple[Any, Info]:
+    def step(self, key: Array, logdensity: LogDensity, state: KernelState) -> tuple[KernelState, Info]:
         x, unravel = ravel(state.position)
         state, info = self._matching(x).move(key, as_density(logdensity).through(unravel), state._replace(position=x))
         return state._replace(position=unravel(state.position)), info
@@ -78,7 +96,7 @@ class VectorKernel(Kernel):
     def cast(self, logdensity: LogDensity, position: Position) -> Position:
         return as_floats(position)
 
-    def prepare(self, position: Position, support: Any) -> Kernel:
+    def prepare(self, position: Position, support: PyTree) -> Kernel:
         transform = Transform.of(as_floats(position), support)
         return Unconstrained(
             kernels=(self,), names=("",), transform=transform.in_units() if self.traits().scale_free else transform
@@ -94,9 +112,34 @@ class VectorKernel(Kernel):
 
 
 class GradientKernel(VectorKernel):
-    """A `VectorKernel` whose state has the `gradient` of the log-density."""
+    """A kernel on one real vector, whose state has `position`, `logdensity` and `gradient`. A subclass writes `move`.
 
-    def evaluate(self, density: Density, x: Array) -> Any:
+    `self.evaluate(density, x)` gives the state at `x`. Under `sample` the vector is unconstrained, distant starts climb
+    towards the typical set, stragglers are restarted, and the metric is learned from gradients as well as draws.
+
+    Attributes:
+        step_size: None tunes it, if the subclass sets `target_acceptance`.
+        metric: a `Metric`. None learns it.
+        metric_kind: the kind to learn: "auto", "diagonal", "dense" or "low_rank".
+
+    Example:
+        >>> import jax, jaxmc
+        >>> class OneLeapfrog(jaxmc.GradientKernel):
+        ...     target_acceptance = 0.6
+        ...     def move(self, key, density, state):
+        ...         keys, h = jax.random.split(key), self.step_size
+        ...         start = jax.random.normal(keys[0], state.position.shape)
+        ...         middle = start + h / 2 * self.metric.whiten_gradient(state.gradient)
+        ...         proposed = self.evaluate(density, state.position + h * self.metric.unwhiten(middle))
+        ...         end = middle + h / 2 * self.metric.whiten_gradient(proposed.gradient)
+        ...         log_ratio = proposed.logdensity - state.logdensity + (start @ start - end @ end) / 2
+        ...         return jaxmc.accept(keys[1], log_ratio, proposed, state)
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x - 1000) ** 2, 0.0, kernel=OneLeapfrog())
+        >>> round(float(run.draws.mean()))
+        1000
+    """
+
+    def evaluate(self, density: Density, x: Array) -> KernelState:
         return GradientState(x, *value_and_gradient(density, x))
 
     def traits(self) -> Traits:
@@ -117,7 +160,7 @@ def random_walk_acceptance(size: int) -> float:
 class UnconstrainedState(Struct):
     """One chain's state on the unconstrained scale. For a batch of them, read `position` under `vmap`."""
 
-    inner: tuple[Any]
+    inner: tuple[KernelState]
     transform: Transform = static()
 
     @property
@@ -142,19 +185,19 @@ class Unconstrained(Combinator):
         timed = self.kernels[0].traits().timed_trajectory
         return super().traits()._replace(size=self.transform.size, takes_offsets=True, timed_trajectory=timed)
 
-    def init(self, logdensity: LogDensity, position: Position) -> Any:
+    def init(self, logdensity: LogDensity, position: Position) -> KernelState:
         return self.holding(self.kernels[0].init(self.free(logdensity), self.transform.unconstrain(position)))
 
-    def init_at_offset(self, logdensity: LogDensity, position: Position, offset: Array) -> Any:
+    def init_at_offset(self, logdensity: LogDensity, position: Position, offset: Array) -> KernelState:
         """`init`, with `offset` added to the unconstrained vector."""
         centre = self.transform.unconstrain(position)
         return self.holding(self.kernels[0].init(self.free(logdensity), centre + offset.astype(centre.dtype)))
 
-    def step(self, key: Array, logdensity: LogDensity, state: Any) -> tuple[Any, Info]:
+    def step(self, key: Array, logdensity: LogDensity, state: KernelState) -> tuple[KernelState, Info]:
         inner, info = self.kernels[0].step(key, self.free(logdensity), state.inner[0])
         return self.holding(inner), info
 
-    def refresh(self, logdensity: LogDensity, state: Any, position: Position = None) -> Any:
+    def refresh(self, logdensity: LogDensity, state: KernelState, position: Position = None) -> KernelState:
         vector = None
         if position is not None:
             # A value that has rounded to its bound has no way back, so a chain that was not moved keeps its vector.
@@ -162,7 +205,7 @@ class Unconstrained(Combinator):
             vector = jnp.where(unmoved, state.inner[0].position, self.transform.unconstrain(position))
         return self.holding(self.kernels[0].refresh(self.free(logdensity), state.inner[0], vector))
 
-    def prepare(self, position: Position, support: Any) -> Kernel:
+    def prepare(self, position: Position, support: PyTree) -> Kernel:
         prepared = self.kernels[0].prepare(position, support)
         if isinstance(prepared, Unconstrained) and len(self.transform.units or ()) == prepared.transform.size:
             # What was tuned is in these units.
@@ -174,7 +217,7 @@ class Unconstrained(Combinator):
         offset = spread * (4 * random.uniform(key, centre.shape, jnp.float32) - 2)
         return self.transform.constrain(centre + offset.astype(centre.dtype))[0]
 
-    def holding(self, inner: Any) -> UnconstrainedState:
+    def holding(self, inner: KernelState) -> UnconstrainedState:
         return UnconstrainedState(inner=(inner,), transform=self.transform)
 
     def free(self, logdensity: LogDensity) -> Density:

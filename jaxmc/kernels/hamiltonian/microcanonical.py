@@ -50,7 +50,29 @@ def microcanonical(
 ) -> Kernel:
     """HMC at constant speed, with an exact accept test. With no arguments it is the default kernel of `sample`.
 
-    It needs fewer gradients than `hmc` for an effective draw, and steep regions do not throw it off course. The
-    arguments are those of `hmc`.
+    This is the Metropolis-adjusted form (MAMS) of microcanonical Langevin Monte Carlo (MCLMC), so it has no bias. It
+    needs fewer gradients than `hmc` for an effective draw, and steep regions do not throw it off course.
+
+    Args:
+        step_size: the leapfrog step. None tunes it to `target_acceptance`, and varies it from draw to draw.
+        num_steps: a fixed number of leapfrog steps, in place of a `trajectory_length`.
+        trajectory_length: the mean of step size × steps, which is jittered by 30% each way. None learns it.
+        metric: the inverse mass matrix, which preconditions the steps: a covariance matrix, a vector of variances,
+            or the kind to learn ("auto", "diagonal", "dense", "low_rank" or "identity"). None is "auto", or "identity"
+            if a step size or length is given, so that those are in the position's own units.
+        target_acceptance: the acceptance rate that the step size is tuned to.
+
+    Returns:
+        A `Kernel` for real positions. Its statistics are "accepted", "acceptance_rate", "diverging", "energy",
+        "n_steps", "nonfinite" and "step_size".
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x**2).sum(), np.zeros(2), kernel=jaxmc.microcanonical())
+        >>> print(f"{run.draws.std():.1f}")
+        1.0
+
+    References:
+        Robnik, Cohn-Gordon and Seljak (2025), Metropolis adjusted microcanonical Hamiltonian Monte Carlo.
     """
     return Microcanonical(**dynamics_fields(step_size, num_steps, trajectory_length, metric, target_acceptance))

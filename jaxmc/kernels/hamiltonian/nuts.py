@@ -231,9 +231,25 @@ def nuts(
 
     Args:
         step_size: the leapfrog step. None tunes it to `target_acceptance`.
-        metric: the inverse mass matrix, as for `random_walk`.
+        metric: the inverse mass matrix, which preconditions the steps: a covariance matrix, a vector of variances,
+            or the kind to learn ("auto", "diagonal", "dense", "low_rank" or "identity"). None is "auto", or "identity"
+            if a step size is given, so that it is in the position's own units.
         max_tree_depth: a trajectory doubles at most this often. Reaching it is reported.
         target_acceptance: what tuning aims at. Raise it against divergences.
+
+    Returns:
+        A `Kernel` for real positions. Its statistics are "acceptance_rate", "diverging", "energy", "n_steps",
+        "nonfinite", "reached_max_treedepth", "step_size" and "tree_depth".
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x**2).sum(), np.zeros(2), kernel=jaxmc.nuts())
+        >>> print(f"{run.draws.std():.1f}")
+        1.0
+
+    References:
+        Hoffman and Gelman (2014), The No-U-Turn Sampler.
+        Betancourt (2017), A conceptual introduction to Hamiltonian Monte Carlo.
     """
     max_tree_depth = validation.whole_number("max_tree_depth", max_tree_depth)
     if max_tree_depth is None or max_tree_depth > _DEEPEST:
