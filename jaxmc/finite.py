@@ -166,8 +166,7 @@ def metropolis_hastings_matrix(
     weights, proposal = _weights(weights), transition_matrix(proposal)
     if weights.shape != (len(proposal),):
         raise JaxmcError(f"Expected one weight for each of {len(proposal)} states; got shape {weights.shape}.")
-    if rule not in ("metropolis", "barker"):
-        raise JaxmcError(f"rule must be 'metropolis' or 'barker'; got {rule!r}.")
+    validation.one_of("rule", rule, ("metropolis", "barker"))
     with np.errstate(divide="ignore", invalid="ignore"):
         log_flow = np.log(weights)[:, None] + np.log(proposal)
         log_ratio = np.where(log_flow == -np.inf, np.inf, log_flow.T - log_flow)
@@ -184,8 +183,7 @@ def gibbs_matrix(weights: ArrayLike, *, scan: Literal["random", "systematic"] = 
     step of the "systematic" scan redraws all, first axis first. A conditional whose weights are all 0 is uniform.
     """
     weights = _weights(weights)
-    if scan not in ("random", "systematic"):
-        raise JaxmcError(f"scan must be 'random' or 'systematic'; got {scan!r}.")
+    validation.one_of("scan", scan, ("random", "systematic"))
 
     def redraw(laws: np.ndarray, axis: int) -> np.ndarray:
         usable = np.where(weights.any(axis=axis, keepdims=True), weights, 1.0)

@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import re
 import typing
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ import pydantic
 
 import jaxmc
 from jaxmc.batch.config import join, wrong_type
-from jaxmc.batch.user_code import UserCode, is_reference
-from jaxmc.core.errors import JaxmcError
+from jaxmc.batch.user_code import UserCode, blamed, is_reference
+from jaxmc.core.errors import JaxmcError, restated
 from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.support import Support, real
 from jaxmc.core.validation import suggest
@@ -123,7 +123,7 @@ class Calls:
         if "model" in inspect.signature(function).parameters and self.model is not None:
             arguments.setdefault("model", self.model)
         require_arguments(function, arguments, where)
-        with _prefixed(where), self.code.blamed(name):
+        with restated(f"{where}: "), blamed(name):
             return invoke(function, arguments)
 
     def _plain(self, value: Any, where: str) -> Any:
@@ -146,7 +146,7 @@ class Calls:
         if isinstance(value, dict):
             return {key: self._support(each, join(where, key)) for key, each in value.items()}
         if isinstance(value, list) and len(value) == 2:
-            with _prefixed(where):
+            with restated(f"{where}: "):
                 return jaxmc.interval(*value)
         named = {name: each for name, each in inspect.getmembers(jaxmc) if isinstance(each, Support)}
         return choose(value, named | {"real": real, "[low, high]": None}, where)
@@ -201,11 +201,3 @@ def _checked(value: Any, hint: Any, where: str) -> Any:
         except pydantic.ValidationError as error:
             faults = faults or error.errors()
     raise wrong_type(where, faults)
-
-
-@contextlib.contextmanager
-def _prefixed(where: str) -> Iterator[None]:
-    try:
-        yield
-    except JaxmcError as error:
-        raise JaxmcError(f"{where}: {error}") from error

@@ -98,10 +98,10 @@ def read_config(path: Path, changes: Sequence[str] = (), data_file: Path | None 
         raise JaxmcError(f"The sweep has {count:,} runs; the limit is {MAX_RUNS:,}. Split it over several configs.")
     points = []
     for values in itertools.product(*swept.values()):
-        own = copy.deepcopy(tables)
+        varied = copy.deepcopy(tables)
         for keys, value in zip(swept, values, strict=True):
-            _assign(own, keys, copy.deepcopy(value))
-        points.append(Point(validated(Config, own), dict(zip(map(".".join, swept), values, strict=True))))
+            _assign(varied, keys, copy.deepcopy(value))
+        points.append(Point(validated(Config, varied), dict(zip(map(".".join, swept), values, strict=True))))
     return points
 
 

@@ -11,6 +11,7 @@ from jaxmc.batch.config import Data
 from jaxmc.batch.readers.tables import Table, inline_table, read_table
 from jaxmc.batch.user_code import UserCode
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import Position
 
 
 def load_table(data: Data, code: UserCode) -> Table | None:
@@ -29,7 +30,7 @@ def load_table(data: Data, code: UserCode) -> Table | None:
 
 
 def used_columns(
-    table: Table, functions: Iterable[Callable[..., Any]], position: Any, also: Iterable[str]
+    table: Table, functions: Iterable[Callable[..., Any]], position: Position, also: Iterable[str]
 ) -> dict[str, Any]:
     """The columns that each `function(position, data)` looks up, as an argument for compiled code."""
 

@@ -21,7 +21,8 @@ from jaxmc.batch.readers.text import read_bytes
 from jaxmc.batch.results import Record
 from jaxmc.batch.status import DONE, INTERRUPTED, PROBLEMS, status_of
 from jaxmc.batch.user_code import UserCode, is_reference
-from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning
+from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning, restated
+from jaxmc.driver.run import run_size
 from jaxmc.driver.storage.directory import Directory
 from jaxmc.methods.check import KernelCheck
 from jaxmc.methods.perfect import ExactDraws
@@ -98,25 +99,25 @@ def _text_settings(config: Config, error: BaseException) -> str:
 def _planned_and_run(config: Config, code: UserCode, out: Path) -> Record:
     with computing(config.compute):
         plan = make_plan(config, code)
-        if jax.process_count() > 1 and not _on_the_engine(plan):
+        if jax.process_count() > 1 and not _is_resumable(plan):
             raise JaxmcError(f"{plan.method} does not run on several processes. Run it without --coordinator.")
         given = config.model_dump(exclude_unset=True)
         header = results.plain({"method": plan.method, "config": given, "inputs": _inputs(config, code)})
         results.refuse_others_files(out)
         _refuse_another_result(out, header)
-        record = _sampled(plan, config, header, out) if plan.method == "sample" else _computed(plan, header, out)
+        record = _run_sample(plan, config, header, out) if plan.method == "sample" else _run_method(plan, header, out)
     if _is_writer():
         print(f"{outline.as_text(record, _MOST_ROWS)}\n\nResults: {out}", flush=True)
     return record
 
 
-def _sampled(plan: Plan, config: Config, header: Record, out: Path) -> Record:
+def _run_sample(plan: Plan, config: Config, header: Record, out: Path) -> Record:
     run = _quietly(plan.function, {"progress": True} | plan.arguments | {"directory": out})
     if any(problem.kind == "interrupted" for problem in run.problems):
         raise KeyboardInterrupt
     if not _is_writer():
         return results.plain({"problems": run.problems})
-    earlier, same = results.read_record(out) or {}, header | {"num_draws": results.run_size(run)[1]}
+    earlier, same = results.read_record(out) or {}, header | {"num_draws": run_size(run)[1]}
     if all(earlier.get(key) == value for key, value in same.items()) and posterior_is_sound(out, run):
         return earlier
     record = results.run_record(run)
@@ -129,9 +130,9 @@ def _sampled(plan: Plan, config: Config, header: Record, out: Path) -> Record:
     return results.write_record(out, record | header)
 
 
-def _computed(plan: Plan, header: Record, out: Path) -> Record:
+def _run_method(plan: Plan, header: Record, out: Path) -> Record:
     defaults = {"progress": True, "directory": out / _STATE, "devices": jax.default_backend()}
-    result = _quietly(plan.function, (defaults if _on_the_engine(plan) else {}) | plan.arguments)
+    result = _quietly(plan.function, (defaults if _is_resumable(plan) else {}) | plan.arguments)
     if not _is_writer():
         return results.plain({"problems": result.problems})
     record, arrays = results.split_fields(result)
@@ -154,7 +155,7 @@ def _computed(plan: Plan, header: Record, out: Path) -> Record:
     return record
 
 
-def _on_the_engine(plan: Plan) -> bool:
+def _is_resumable(plan: Plan) -> bool:
     return "directory" in inspect.signature(calls.methods()[plan.method]).parameters
 
 
@@ -197,11 +198,8 @@ def _sweep(points: Sequence[Point], code: UserCode, out: Path) -> int:
     results.refuse_others_files(out)
     _refuse_another_result(out, {"method": "sweep"})
     for point in points:
-        try:
-            with computing(point.config.compute):
-                make_plan(point.config, code)
-        except JaxmcError as error:
-            raise JaxmcError(f"With {_described(point)}: {error}") from error
+        with restated(f"With {_described(point)}: "), computing(point.config.compute):
+            make_plan(point.config, code)
     waiting = [Problem("unfinished", "The sweep has not ended. Run the same command again to go on.")]
     runs: list[Record] = []
     problems: list[Problem] = []

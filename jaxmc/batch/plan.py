@@ -15,10 +15,11 @@ from jaxmc.batch.config import Config, Export
 from jaxmc.batch.data import load_table, used_columns
 from jaxmc.batch.posterior import skeleton
 from jaxmc.batch.readers.tables import Table
-from jaxmc.batch.user_code import UserCode, is_reference
+from jaxmc.batch.user_code import UserCode, blamed, is_reference
 from jaxmc.core.density import with_data
-from jaxmc.core.errors import JaxmcError
+from jaxmc.core.errors import JaxmcError, restated
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.trees import Position, PyTree
 from jaxmc.core.validation import suggest
 from jaxmc.driver.engine.starts import PerChain
 from jaxmc.driver.engine.target import Model, host_position, tracing
@@ -94,7 +95,11 @@ def _settings(config: Config, reader: Calls, method: Function) -> dict[str, Any]
 
 
 def _model(config: Config, reader: Calls, method: Function) -> Any:
-    """A function in a file is the method's first argument if the config gives another that it needs, such as `init`."""
+    """The method's arguments from [model], or an optimisation problem.
+
+    A function in a file builds the model, unless the config gives another of the method's required arguments, such as
+    `init`. Then the function is itself the method's first argument.
+    """
     table = dict(config.model)
     if "name" not in table:
         near = difflib.get_close_matches("name", table, n=1)
@@ -113,13 +118,13 @@ def _model(config: Config, reader: Calls, method: Function) -> Any:
     if not set(needed) & {*table, *config.run}:
         return _built(function, name, table, config, reader)
 
-    own = inspect.signature(function).parameters
-    beside = [key for key in table if key in (*needed, "support", "track")]
-    for key in table.keys() - {*beside, *list(own)[1:]} | table.keys() & {"data"}:
-        if key == "data" or not any(each.kind == each.VAR_KEYWORD for each in own.values()):
-            known_keys = [*needed, "support", "track", *(each for each in list(own)[1:] if each != "data")]
+    parameters = inspect.signature(function).parameters
+    for_method = [key for key in table if key in (*needed, "support", "track")]
+    for key in table.keys() - {*for_method, *list(parameters)[1:]} | table.keys() & {"data"}:
+        if key == "data" or not any(each.kind == each.VAR_KEYWORD for each in parameters.values()):
+            known_keys = [*needed, "support", "track", *(each for each in list(parameters)[1:] if each != "data")]
             raise JaxmcError(f"Unknown key 'model.{key}'. {suggest(key, known_keys)}")
-    arguments = reader.arguments(method, {key: table.pop(key) for key in beside}, "model")
+    arguments = reader.arguments(method, {key: table.pop(key) for key in for_method}, "model")
     settings = reader.arguments(function, table, "model")
     density = functools.partial(function, **settings) if settings else function
     data = load_table(config.data, reader.code)
@@ -133,10 +138,8 @@ def _built(function: Function, name: str, table: dict[str, Any], config: Config,
     parameters = inspect.signature(function).parameters
     for key in table.keys() & {"data", "data_file"}:
         raise JaxmcError(f"model.{key} cannot be set there. Use {_SET_ELSEWHERE['data']}.")
-    try:
+    with restated(suffix=hint):
         arguments = reader.arguments(function, table, "model")
-    except JaxmcError as error:
-        raise JaxmcError(f"{error}{hint}") from error
     calls.require_arguments(function, {*arguments, "data", "data_file"}, "model", hint)
     file, values = config.data.file, config.data.values
     has = file is not None or (values is not None and "data" in parameters)
@@ -148,7 +151,7 @@ def _built(function: Function, name: str, table: dict[str, Any], config: Config,
         arguments["data"] = load_table(config.data, reader.code)
     if "data_file" in parameters and file is not None:
         arguments["data_file"] = reader.code.path(file)
-    with reader.code.blamed(name):
+    with blamed(name):
         built = calls.invoke(function, arguments)
     if isinstance(built, Optimisation):
         return built
@@ -190,18 +193,16 @@ def _rehearse_export(arguments: Mapping[str, Any], naming: Export, pointwise: Fu
         model = Model.of(arguments["logdensity"], arguments.get("data"), start := _start(arguments))
         shapes = jax.eval_shape(lambda position: _recorded(arguments, pointwise, position, model.data), start)
     groups = jax.tree.map(lambda leaf: np.broadcast_to(0, (1, 1, *leaf.shape)), shapes)
-    try:
+    with restated("export: "):
         skeleton(groups, naming, [])
-    except JaxmcError as error:
-        raise JaxmcError(f"export: {error}") from None
 
 
-def _start(arguments: Mapping[str, Any]) -> Any:
+def _start(arguments: Mapping[str, Any]) -> Position:
     init = arguments["init"]
     return jax.tree.map(lambda leaf: leaf[0], init.positions) if isinstance(init, PerChain) else host_position(init)
 
 
-def _recorded(arguments: Mapping[str, Any], pointwise: Function | None, position: Any, data: Any) -> dict[str, Any]:
+def _recorded(arguments: Mapping[str, Any], pointwise: Function | None, position: Position, data: PyTree) -> PyTree:
     track, kernel = arguments.get("track"), arguments.get("kernel") or Kernel()
     draw = kernel.record(position) if track is None else with_data(track, data)(position)
     return {"posterior": draw} | ({} if pointwise is None else {"log_likelihood": with_data(pointwise, data)(draw)})

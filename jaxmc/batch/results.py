@@ -18,8 +18,7 @@ from jaxmc.core import files
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import path_name
-from jaxmc.driver.moments import as_columns
-from jaxmc.driver.run import Run
+from jaxmc.driver.run import Run, run_size
 from jaxmc.driver.scalars import as_scalars
 from jaxmc.driver.storage.directory import Directory
 
@@ -29,12 +28,6 @@ _MOST_INLINE = 100
 _ALWAYS_INLINE = ("best_value", "best_state", "position", "problems")
 
 Record = dict[str, Any]
-
-
-def run_size(run: Run) -> tuple[int, int]:
-    """The chains, and the draws that each has made, kept or not."""
-    chains, draws = run.stats["lp"].shape
-    return chains, draws if run.moments is None else int(as_columns(run.moments, padded=False)[0].num_draws)
 
 
 def run_record(run: Run) -> Record:

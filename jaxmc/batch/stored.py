@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxmc.batch.results import RESULT, Record, plain, read_record, run_record, run_size
+from jaxmc.batch.results import RESULT, Record, plain, read_record, run_record
 from jaxmc.core.errors import JaxmcError, SamplingWarning
 from jaxmc.core.trees import leaf_names
 from jaxmc.driver.load import load
+from jaxmc.driver.run import run_size
 from jaxmc.driver.storage.directory import Directory
 
 
@@ -27,8 +28,7 @@ def open_result(folder: Path) -> Stored:
         if record is None:
             raise JaxmcError(f"{folder} holds no jaxmc run and no {RESULT} of one. Give the --out of `jaxmc run`.")
         return Stored(record, {}, {})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SamplingWarning)
+    with warnings.catch_warnings(action="ignore", category=SamplingWarning):
         run = load(folder)
     unfinished = any(problem.kind == "unfinished" for problem in run.problems)
     if record is None or unfinished or record.get("num_draws") != run_size(run)[1]:

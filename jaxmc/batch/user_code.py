@@ -5,12 +5,12 @@ import re
 import sys
 import traceback
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from jaxmc.batch.readers.text import read_text
-from jaxmc.core.errors import JaxmcError
+from jaxmc.core.errors import JaxmcError, as_bad_input
 from jaxmc.core.validation import suggest
 
 _REFERENCE = re.compile(r"(.+\.py):(\w+)", re.IGNORECASE)
@@ -18,6 +18,11 @@ _REFERENCE = re.compile(r"(.+\.py):(\w+)", re.IGNORECASE)
 
 def is_reference(value: Any) -> bool:
     return isinstance(value, str) and _REFERENCE.fullmatch(value) is not None
+
+
+def blamed(what: str) -> contextlib.AbstractContextManager[None]:
+    """Report whatever is raised inside as a fault of `what`, which is the user's code."""
+    return as_bad_input(lambda error: f"{what} raised {type(error).__name__}: {str(error).rstrip('.')}.")
 
 
 class UserCode:
@@ -42,16 +47,6 @@ class UserCode:
             raise JaxmcError(f"{where}: {file} has no function {name!r}. {suggest(name, known) if known else ''}")
         return members[name]
 
-    @contextlib.contextmanager
-    def blamed(self, what: str) -> Iterator[None]:
-        """Make whatever is raised inside a `JaxmcError`."""
-        try:
-            yield
-        except JaxmcError:
-            raise
-        except (Exception, SystemExit) as error:
-            raise JaxmcError(f"{what} raised {type(error).__name__}: {str(error).rstrip('.')}.") from error
-
     def place(self, error: BaseException | None) -> str:
         """The innermost line of the user's files on the way to `error` or its causes; empty if there is none."""
         found = ""
@@ -70,6 +65,6 @@ class UserCode:
             sys.modules[module.__name__] = module  # dataclasses look their module up
             if (folder := str(path.absolute().parent)) not in sys.path:
                 sys.path.append(folder)
-            with self.blamed(f"Importing {path}"):
+            with blamed(f"Importing {path}"):
                 exec(compile(source, str(path), "exec"), vars(module))
         return self.modules[str(path)]

@@ -1,6 +1,8 @@
 """How jaxmc tells the user that something is wrong."""
 
+import contextlib
 import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 
@@ -28,3 +30,23 @@ def announced(problems: list[Problem]) -> list[Problem]:
     for problem in problems:
         warnings.warn(problem.message, SamplingWarning, stacklevel=4)  # `strict_keywords` is a frame too
     return problems
+
+
+@contextlib.contextmanager
+def restated(prefix: str = "", suffix: str = "") -> Iterator[None]:
+    """Put words around the message of a `JaxmcError` that is raised inside."""
+    try:
+        yield
+    except JaxmcError as error:
+        raise JaxmcError(f"{prefix}{error}{suffix}") from error
+
+
+@contextlib.contextmanager
+def as_bad_input(describe: Callable[[BaseException], str]) -> Iterator[None]:
+    """Turn any other failure inside into a `JaxmcError`, for code that fails in many ways on a user's file."""
+    try:
+        yield
+    except JaxmcError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise JaxmcError(describe(error)) from error

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.trees import Position, path_name
+from jaxmc.core.trees import Position, PyTree, path_name
 from jaxmc.core.validation import strict_keywords, suggest
 
 Shape = tuple[int, ...]
@@ -69,14 +69,12 @@ class _Interval(Support):
     highs: tuple[float, ...]
     shape: Shape
 
-    def _ends(self, like: Array) -> tuple[Any, Any]:
-        return np.reshape(self.lows, self.shape).astype(like.dtype), np.reshape(self.highs, self.shape).astype(
-            like.dtype
-        )
+    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.reshape(self.lows, self.shape), np.reshape(self.highs, self.shape)
 
     def _frame(self, like: Array) -> tuple[Any, Any, Any]:
         """(origin, extent, bounded): a value is origin + extent × (sigmoid if bounded, else exp)."""
-        low, high = self._ends(like)
+        low, high = (end.astype(like.dtype) for end in self._ends())
         bounded = np.isfinite(low) & np.isfinite(high)
         extent = np.where(bounded, high - low, np.where(np.isfinite(low), 1, -1)).astype(like.dtype)
         return np.where(np.isfinite(low), low, high), extent, bounded
@@ -93,7 +91,7 @@ class _Interval(Support):
         return jnp.log(part) - jnp.log1p(-jnp.where(bounded, part, 0.0))
 
     def contains(self, value: Array) -> Any:
-        low, high = np.reshape(self.lows, self.shape), np.reshape(self.highs, self.shape)
+        low, high = self._ends()
         return ((value > low) & (value < high)).all()
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -102,7 +100,7 @@ class _Interval(Support):
         return shape
 
     def __repr__(self) -> str:
-        return f"interval({np.reshape(self.lows, self.shape).tolist()}, {np.reshape(self.highs, self.shape).tolist()})"
+        return f"interval{tuple(end.tolist() for end in self._ends())}"
 
 
 class _Simplex(Support):
@@ -251,7 +249,7 @@ def in_units(support: Support, units: np.ndarray) -> Support:
     return dataclasses.replace(support, units=tuple(units.tolist()))
 
 
-def resolve(support: Any, position: Position, path: tuple[Any, ...] = ()) -> Any:
+def resolve(support: PyTree, position: Position, path: tuple[Any, ...] = ()) -> PyTree:
     """A `Support` for every leaf of `position`, from a `support` that mirrors it in whole or in part."""
     if support is None or isinstance(support, Support):
         return jax.tree.map_with_path(lambda rest, leaf: _fitted(support or real, leaf, path + rest), position)

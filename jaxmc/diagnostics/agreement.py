@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
-from jaxmc.diagnostics.blocks import as_draws, check_method, per_scalar, split_chains, standardize
-from jaxmc.diagnostics.chains import Chains
+from jaxmc.diagnostics.blocks import as_draws, per_scalar, split_chains, standardize
 from jaxmc.diagnostics.ranks import sort_block
+from jaxmc.diagnostics.variances import Variances
 
 
 @validation.strict_keywords
@@ -20,7 +20,7 @@ def rhat(draws: ArrayLike, method: Literal["rank", "split", "classic"] = "rank")
     "rank" (Vehtari et al. 2021) is the larger split R-hat of the normal scores of x and of |x - median|, so it also
     sees unequal spreads and survives heavy tails. Constant or non-finite draws give NaN.
     """
-    check_method(method, ("rank", "split", "classic"))
+    validation.one_of("method", method, ("rank", "split", "classic"))
     array = as_draws(draws)
     if method == "classic" and len(array) < 2:
         raise JaxmcError("Classic R-hat needs at least 2 chains, got 1. Use method='rank' or method='split'.")
@@ -29,10 +29,9 @@ def rhat(draws: ArrayLike, method: Literal["rank", "split", "classic"] = "rank")
         if method != "classic":
             block = split_chains(block)
         if method != "rank":
-            return Chains(standardize(block)[0]).rhat()
+            return Variances(standardize(block)[0]).rhat()
         ordered = sort_block(block)
-        folded = ordered.distances_from(ordered.quantile(0.5))
-        return np.fmax(Chains(ordered.normal_scores()).rhat(), Chains(folded.normal_scores()).rhat())
+        return np.fmax(Variances(ordered.normal_scores()).rhat(), Variances(ordered.folded().normal_scores()).rhat())
 
     return per_scalar(statistic, array)
 

@@ -45,11 +45,6 @@ def as_named_draws(draws: ArrayLike, names: Collection[str]) -> np.ndarray:
     return array
 
 
-def check_method(method: str, choices: Collection[str]) -> None:
-    if method not in choices:
-        raise JaxmcError(f"Expected method to be one of {', '.join(map(repr, choices))}, got {method!r}.")
-
-
 def per_scalar(
     statistic: Callable[[np.ndarray], ArrayLike],
     draws: np.ndarray,

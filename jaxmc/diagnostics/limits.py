@@ -15,7 +15,7 @@ class Limits:
         self.chains, self.length, self.half = chains, length, length // 2
         chance = _FALSE_ALARM_RATE / (2 * max(scalars, 1))  # each scalar is judged on location and on spread
         self.scalar_sigmas = -NormalDist().inv_cdf(chance)
-        # The longest autocorrelation time that may excuse an R-hat above the floor. Few or short chains get less.
+        # Autocorrelation raises the R-hat of healthy chains. Only this much is allowed for, or slow ones would pass.
         self.longest_time = min(10.0, max(3.0, chains * length / 800), max(5.0, self.half / 4))
         # One stay in a tail can fill much of a short chain, so its mean has heavier tails than a normal.
         self.chain_sigmas = -NormalDist().inv_cdf(chance / (2 * chains)) * (1 + (self.longest_time / length) ** 0.5)

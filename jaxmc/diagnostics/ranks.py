@@ -29,6 +29,10 @@ class Sorted(NamedTuple):
         order = _flat_argsort(distances)
         return Sorted(distances.take(order), source.take(order), self.shape)
 
+    def folded(self) -> "Sorted":
+        """The sorted distances from the median, whose location is the draws' spread."""
+        return self.distances_from(self.quantile(0.5))
+
     def normal_scores(self) -> np.ndarray:
         """The block with each draw replaced by the normal quantile of its rank. Ties share their average rank."""
         size, flat = self.values.shape[1], self.values.ravel()

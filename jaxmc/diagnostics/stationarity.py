@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from jaxmc.core import validation
 from jaxmc.diagnostics.blocks import as_draws, per_scalar, split_chains
-from jaxmc.diagnostics.chains import Chains
 from jaxmc.diagnostics.ranks import sort_block
+from jaxmc.diagnostics.variances import Variances
 
 
 class StationarityTest(NamedTuple):
@@ -51,4 +51,4 @@ def _time_within_halves(indicator: np.ndarray) -> np.ndarray:
     scalars, length, count = indicator.shape
     halves = indicator.reshape(scalars, length, 2, count // 2).astype(np.float32)
     halves -= halves.mean(axis=(1, 3), keepdims=True, dtype=np.float64)
-    return np.maximum(Chains(halves.reshape(indicator.shape)).autocorrelation_time(), 1.0)
+    return np.maximum(Variances(halves.reshape(indicator.shape)).autocorrelation_time(), 1.0)

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from jaxmc.core import validation
 from jaxmc.diagnostics.blocks import MIN_DRAWS, as_named_draws, per_scalar, rows, split_chains
-from jaxmc.diagnostics.chains import Chains
-from jaxmc.diagnostics.precision import sd_and_mean_ess, tail_ess
+from jaxmc.diagnostics.effective_size import sd_and_mean_ess, tail_ess
 from jaxmc.diagnostics.ranks import sort_block
+from jaxmc.diagnostics.variances import Variances
 
 if TYPE_CHECKING:
     import pandas
@@ -39,8 +39,8 @@ def _summarize_block(block: np.ndarray) -> list[np.ndarray]:
         return [mean, rows(block).std(axis=1, ddof=1) if block[0].size > 1 else missing, *quantiles, *[missing] * 4]
     halves = split_chains(block)
     ordered_halves = sort_block(halves) if block.shape[1] % 2 else ordered
-    location = Chains(ordered_halves.normal_scores())
-    spread = Chains(ordered_halves.distances_from(ordered_halves.quantile(0.5)).normal_scores())
+    location = Variances(ordered_halves.normal_scores())
+    spread = Variances(ordered_halves.folded().normal_scores())
     sd, mean_ess = sd_and_mean_ess(block)
     r_hat = np.fmax(location.rhat(), spread.rhat())
     return [mean, sd, *quantiles, sd / np.sqrt(mean_ess), location.ess(), tail_ess(halves, ordered), r_hat]

@@ -11,7 +11,7 @@ from jaxmc.core import validation
 from jaxmc.core.errors import Problem
 from jaxmc.diagnostics.agreement import Grouping
 from jaxmc.diagnostics.blocks import as_named_draws
-from jaxmc.diagnostics.evidence import Evidence, gather_evidence
+from jaxmc.diagnostics.measurements import Measurements, measure
 
 _FEWEST_DRAWS = 10
 _MOST_NAMED = 3
@@ -35,18 +35,18 @@ def judge(draws: ArrayLike, names: Sequence[str], groups: ArrayLike | None = Non
     the number of scalars, so `max_rhat` can exceed 1.01 in a healthy run of short chains.
     """
     array = as_named_draws(draws, names)
-    return _conclude(gather_evidence(array, _grouping(groups, len(array)), len(names)), names, array, array)
+    return _conclude(measure(array, _grouping(groups, len(array)), len(names)), names, array, array)
 
 
 def judge_blocks(blocks: Iterable[np.ndarray], names: Sequence[str], groups: ArrayLike | None = None) -> Verdict:
     """`judge` of (chain, draw, scalar) blocks set side by side, holding only one at a time."""
     parts, finite, moved = [], [], np.False_
     for block in blocks:
-        parts.append(gather_evidence(block, _grouping(groups, len(block)), len(names)))
+        parts.append(measure(block, _grouping(groups, len(block)), len(names)))
         finite.append(np.isfinite(block).all(axis=(0, 1), keepdims=True))
         moved = moved | (block != np.roll(block, 1, axis=1)).any(axis=2, keepdims=True)
-    evidence = Evidence(*map(np.concatenate, zip(*parts, strict=True)))
-    return _conclude(evidence, names, np.where(np.concatenate(finite, axis=2), 0, np.nan), moved.cumsum(axis=1))
+    measured = Measurements(*map(np.concatenate, zip(*parts, strict=True)))
+    return _conclude(measured, names, np.where(np.concatenate(finite, axis=2), 0, np.nan), moved.cumsum(axis=1))
 
 
 def _grouping(groups: ArrayLike | None, chains: int) -> Grouping | None:
@@ -54,24 +54,24 @@ def _grouping(groups: ArrayLike | None, chains: int) -> Grouping | None:
     return grouping if grouping is not None and 1 < grouping.count < chains else None
 
 
-def _conclude(evidence: Evidence, names: Sequence[str], values: np.ndarray, path: np.ndarray) -> Verdict:
+def _conclude(measured: Measurements, names: Sequence[str], values: np.ndarray, path: np.ndarray) -> Verdict:
     """`values` is finite for the same scalars as the draws are, and `path` changes whenever they do."""
     (chains, length, _), scalars = path.shape, len(names)
-    problems = list(_nonfinite(values, evidence, names))
+    problems = list(_nonfinite(values, measured, names))
     if length < _FEWEST_DRAWS:
         message = f"Chains of {length} draws are too short to check. Set num_draws to {_FEWEST_DRAWS} or more."
         problems.append(Problem("too_few_draws", message))
     elif scalars:
         problems += _frozen(path)
-        problems += _multimodal(evidence, names)
-        problems += _drift(evidence, names)
-        problems += _disagreement(evidence, names)
-        problems += _low_ess(evidence, names, chains)
-        problems += _heavy_tails(evidence, names)
-    min_ess = float(np.fmin.reduce(evidence.ess, initial=np.nan))
+        problems += _multimodal(measured, names)
+        problems += _drift(measured, names)
+        problems += _disagreement(measured, names)
+        problems += _low_ess(measured, names, chains)
+        problems += _heavy_tails(measured, names)
+    min_ess = float(np.fmin.reduce(measured.ess, initial=np.nan))
     return Verdict(
         min_ess=0.0 if math.isnan(min_ess) else min_ess,
-        max_rhat=float(np.fmax.reduce(evidence.rhat, initial=np.nan)),
+        max_rhat=float(np.fmax.reduce(measured.rhat, initial=np.nan)),
         mixed=all(problem.kind in ("low_ess", "heavy_tails") for problem in problems),
         problems=problems,
     )
@@ -84,8 +84,8 @@ def _worst(failed: np.ndarray, badness: np.ndarray, describe: Callable[[int], st
     return ", ".join(describe(int(index)) for index in worst) + rest
 
 
-def _nonfinite(draws: np.ndarray, evidence: Evidence, names: Sequence[str]) -> Iterator[Problem]:
-    failed = np.isnan(evidence.moves)
+def _nonfinite(draws: np.ndarray, measured: Measurements, names: Sequence[str]) -> Iterator[Problem]:
+    failed = np.isnan(measured.moves)
     if failed.all():  # as also happens when the chains are too short to examine
         failed = ~np.isfinite(draws).all(axis=(0, 1))
     if failed.any():
@@ -114,10 +114,10 @@ def _frozen(draws: np.ndarray) -> Iterator[Problem]:
             yield Problem("frozen_chain", f"{which} never moved in {length} draws, while others did. {advice}")
 
 
-def _multimodal(evidence: Evidence, names: Sequence[str]) -> Iterator[Problem]:
-    failed = evidence.separated > 0
+def _multimodal(measured: Measurements, names: Sequence[str]) -> Iterator[Problem]:
+    failed = measured.separated > 0
     if failed.any():
-        which = _worst(failed, evidence.rhat, lambda i: f"{names[i]} (see chain {evidence.stray_chain[i]:.0f})")
+        which = _worst(failed, measured.rhat, lambda i: f"{names[i]} (see chain {measured.stray_chain[i]:.0f})")
         yield Problem(
             "multimodal",
             f"Chains have settled in different places for {which}. The target seems to have several modes, and the "
@@ -126,26 +126,26 @@ def _multimodal(evidence: Evidence, names: Sequence[str]) -> Iterator[Problem]:
         )
 
 
-def _drift(evidence: Evidence, names: Sequence[str]) -> Iterator[Problem]:
-    failed = (evidence.drift_excess > 1) | (evidence.wanders > 0)
+def _drift(measured: Measurements, names: Sequence[str]) -> Iterator[Problem]:
+    failed = (measured.drift_excess > 1) | (measured.wanders > 0)
     if failed.any():
         yield Problem(
             "drift",
-            f"The location or spread of {_worst(failed, evidence.rhat, lambda i: names[i])} is still changing. Either "
+            f"The location or spread of {_worst(failed, measured.rhat, lambda i: names[i])} is still changing. Either "
             "the density is improper (check that every parameter has a proper prior or is pinned down by the data), "
             "or the chains need much longer: raise num_warmup and num_draws.",
         )
 
 
-def _disagreement(evidence: Evidence, names: Sequence[str]) -> Iterator[Problem]:
-    excess = np.fmax(np.fmax(evidence.rhat_excess, evidence.nested_excess), evidence.stray_excess)
+def _disagreement(measured: Measurements, names: Sequence[str]) -> Iterator[Problem]:
+    excess = np.fmax(np.fmax(measured.rhat_excess, measured.nested_excess), measured.stray_excess)
 
     def describe(scalar: int) -> str:
-        findings = [f"R-hat {evidence.rhat[scalar]:.3f}"]
-        if evidence.nested_excess[scalar] > 1:
-            findings.append(f"nested R-hat {evidence.nested_rhat[scalar]:.3f}")
-        if evidence.stray_excess[scalar] > 1:
-            findings.append(f"chain {evidence.stray_chain[scalar]:.0f} is far from the rest")
+        findings = [f"R-hat {measured.rhat[scalar]:.3f}"]
+        if measured.nested_excess[scalar] > 1:
+            findings.append(f"nested R-hat {measured.nested_rhat[scalar]:.3f}")
+        if measured.stray_excess[scalar] > 1:
+            findings.append(f"chain {measured.stray_chain[scalar]:.0f} is far from the rest")
         return f"{names[scalar]} ({'; '.join(findings)})"
 
     if (excess > 1).any():
@@ -156,9 +156,9 @@ def _disagreement(evidence: Evidence, names: Sequence[str]) -> Iterator[Problem]
         )
 
 
-def _low_ess(evidence: Evidence, names: Sequence[str], chains: int) -> Iterator[Problem]:
+def _low_ess(measured: Measurements, names: Sequence[str], chains: int) -> Iterator[Problem]:
     needed = 100 * min(chains, 4)
-    least = np.fmin(evidence.ess, evidence.tail_ess)
+    least = np.fmin(measured.ess, measured.tail_ess)
     if (least < needed).any():
         which = _worst(least < needed, -least, lambda i: f"{names[i]} ({math.floor(least[i])})")
         yield Problem(
@@ -168,8 +168,8 @@ def _low_ess(evidence: Evidence, names: Sequence[str], chains: int) -> Iterator[
         )
 
 
-def _heavy_tails(evidence: Evidence, names: Sequence[str]) -> Iterator[Problem]:
-    index = evidence.tail_index
+def _heavy_tails(measured: Measurements, names: Sequence[str]) -> Iterator[Problem]:
+    index = measured.tail_index
     if (index > 0).any():
         which = _worst(index > 0, -index, lambda i: f"{names[i]} (tail index {index[i]:.1f})")
         yield Problem(

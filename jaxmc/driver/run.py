@@ -13,6 +13,7 @@ from jaxmc.core import random, validation
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.trees import PyTree
 from jaxmc.driver import export, moments
 from jaxmc.driver.engine.ordered import map_in_order
 from jaxmc.driver.engine.rows import free_memory
@@ -29,10 +30,10 @@ _BATCH_BYTES = 2**24
 class Estimate(NamedTuple):
     """A posterior mean, its Monte Carlo standard error, and a confidence interval for it."""
 
-    mean: Any
-    mcse: Any
-    low: Any
-    high: Any
+    mean: PyTree
+    mcse: PyTree
+    low: PyTree
+    high: PyTree
 
 
 def _estimate(values: np.ndarray, level: float) -> Estimate:
@@ -48,7 +49,7 @@ def _estimate(values: np.ndarray, level: float) -> Estimate:
 class Run:
     """Draws, and the verdict on them."""
 
-    draws: Any
+    draws: PyTree
     """NumPy arrays of shape (chain, draw, ...), in the pytree of the start, or of what `track` returns.
 
     The large arrays of a run with a `directory` stay on the disk: an index reads a part, and `np.asarray` the whole.
@@ -65,11 +66,11 @@ class Run:
     """If many chains were fanned out from a few, each chain's ancestor: the groups of nested R-hat."""
     timings: dict[str, float] = dataclasses.field(default_factory=dict)
     """Seconds spent in "compile", "warmup", "sampling" and "diagnostics"."""
-    data: Any = None
+    data: PyTree = None
     """The data that the density was given."""
     padded: bool = False
     """Whether NaN in `draws` marks values that do not exist. Such scalars are left out of the summary."""
-    moments: Any = None
+    moments: PyTree = None
     """Under `keep_draws=False`, where `draws` is None: a `diagnostics.RunningMoments` for each leaf."""
 
     def summary(self) -> "pandas.DataFrame":
@@ -100,7 +101,7 @@ class Run:
         return Estimate(*(jax.tree.unflatten(structure, column) for column in zip(*rows, strict=True)))
 
     @validation.strict_keywords
-    def predict(self, simulate: Callable[..., Any], *, data: Any = None, seed: Any = 0) -> Any:
+    def predict(self, simulate: Callable[..., Any], *, data: PyTree = None, seed: Any = 0) -> PyTree:
         """Posterior predictive draws, (chain, draw, ...): `simulate(key, draw)` or `simulate(key, draw, data)`.
 
         `data` replaces the run's own, to predict for new cases.
@@ -116,8 +117,8 @@ class Run:
         dims: Mapping[str, Sequence[str]] | None = None,
         coords: Mapping[str, Sequence[Any]] | None = None,
         log_likelihood: Callable[..., Any] | None = None,
-        posterior_predictive: Any = None,
-        observed_data: Any = None,
+        posterior_predictive: PyTree = None,
+        observed_data: PyTree = None,
     ) -> Any:
         """The run as ArviZ's own type: an `InferenceData` before ArviZ 1, an `xarray.DataTree` from then on.
 
@@ -139,20 +140,20 @@ class Run:
         groups["observed_data"] = plain_data(observed_data)
         return export.as_arviz(export.data_tree(groups, dims or {}, coords or {}, self.problems))
 
-    def _kept_draws(self) -> Any:
+    def _kept_draws(self) -> PyTree:
         if self.moments is not None:
             raise JaxmcError("This run kept no draws (keep_draws=False). Use its `moments` or `summary()`.")
         if not self.stats["lp"].shape[1]:
             raise JaxmcError("This run has no draws yet. Run the same call again to go on with it.")
         return self.draws
 
-    def _each_draw(self, what: str, function: Callable[[Any, Any], Any], seed: Any = 0) -> Any:
+    def _each_draw(self, what: str, function: Callable[[jax.Array, PyTree], PyTree], seed: Any = 0) -> PyTree:
         """`function(key, draw)` for every draw, in batches of one shape."""
         draws, (chains, length) = self._kept_draws(), self.stats["lp"].shape
         total, words = chains * length, validation.seed_words(seed)
 
-        def one(number: Any, draw: Any) -> Any:
-            # The fold keeps these keys apart from those of a run with the same seed.
+        def one(number: jax.Array, draw: PyTree) -> PyTree:
+            # Folded, so that a prediction does not reuse the random numbers of a run with the same seed.
             return jax.tree.map(
                 jax.numpy.asarray, function(random.fold_in(random.key_from_words(*words), number), draw)
             )
@@ -182,9 +183,13 @@ class Run:
         return results
 
     def __repr__(self) -> str:
-        chains, length = self.stats["lp"].shape
-        if self.moments is not None:
-            length = int(moments.as_columns(self.moments, padded=False)[0].num_draws)
+        chains, length = run_size(self)
         verdict = f"{len(self.problems)} problem(s)" if self.problems else "no problems found"
         lines = [f"Run of {chains:,} chains × {length:,} draws: {verdict}"]
         return "\n".join(lines + [f"  {line}" for line in (*self.problems, *self.notes)])
+
+
+def run_size(run: Run) -> tuple[int, int]:
+    """The chains, and the draws that each has made, kept or not."""
+    chains, draws = run.stats["lp"].shape
+    return chains, draws if run.moments is None else int(moments.as_columns(run.moments, padded=False)[0].num_draws)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Kernel, require_kernel
-from jaxmc.core.trees import Position, is_float, leaf_names
+from jaxmc.core.trees import Position, PyTree, is_float, leaf_names
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.room import require_room
@@ -32,14 +32,19 @@ _MOST_STEPS = 3 * 10**9  # with the trials, this fits the 32-bit step counter
 
 
 class History(NamedTuple):
-    """One column for each stage, as it stood at the stage's end."""
+    """One column for each stage, as it stood at the stage's end.
+
+    Attributes:
+        step: the steps taken so far.
+        temperature: the stage's temperature.
+        value: each chain's objective, as (chain, stage).
+        best_value: each chain's best so far, as (chain, stage).
+    """
 
     step: np.ndarray
     temperature: np.ndarray
     value: np.ndarray
-    """Each chain's objective, as (chain, stage)."""
     best_value: np.ndarray
-    """Each chain's best so far, as (chain, stage)."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,12 +67,12 @@ class AnnealResult:
 @validation.strict_keywords
 def anneal(
     objective: Callable[..., Any],
-    init: Any,
+    init: Position,
     *,
     kernel: Kernel | None = None,
     maximize: bool = False,
-    data: Any = None,
-    support: Any = None,
+    data: PyTree = None,
+    support: PyTree = None,
     schedule: str | float | Callable[[int], Any] = "geometric",
     start_temperature: float | None = None,
     end_temperature: float | None = None,
@@ -109,10 +114,8 @@ def anneal(
         raise JaxmcError(f"target must be one number, the objective's value at which to stop, got {target!r}.")
     kernel = _default_kernel(init) if kernel is None else require_kernel("kernel", kernel)
     placement, words = Placement.of(devices, all_hosts=False), validation.seed_words(seed)
-    count, num_steps = (
-        chain_count(num_chains, init, placement.platform),
-        validation.whole_number("num_steps", num_steps),
-    )
+    count = chain_count(num_chains, init, placement.platform)
+    num_steps = validation.whole_number("num_steps", num_steps)
     if num_steps and num_steps > _MOST_STEPS:
         raise JaxmcError(f"num_steps must be at most {_MOST_STEPS:,}, got {num_steps:,}. Run more chains instead.")
     sign = 1 if maximize else -1
@@ -130,7 +133,7 @@ def anneal(
         )
         with Supervisor(placement, progress, keeper) as supervisor:
             stages = _Stages(Restarts(setup, count, words, maximize, placement), plan, goal, keeper)
-            with contextlib.suppress(KeyboardInterrupt):  # during the trials, or a second one
+            with contextlib.suppress(KeyboardInterrupt):  # Ctrl-C is not held back in the trials, nor a second time
                 stages.run(supervisor)
         result = stages.result(sign, supervisor.advice())
         result.problems.extend(setup.inspection.problems(lambda: result.chain_states))
@@ -139,7 +142,7 @@ def anneal(
 
 
 class _Stages:
-    """Leads the restarts through the schedule, from where the keeper's run stands, and keeps a report of each stage."""
+    """Takes the chains through the schedule, going on from a checkpoint if there is one, with a report a stage."""
 
     def __init__(self, restarts: Restarts, plan: Schedule, goal: float, keeper: Keeper) -> None:
         self.restarts, self.plan, self.goal, self.keeper = restarts, plan, goal, keeper
@@ -158,9 +161,8 @@ class _Stages:
 
     @property
     def finished(self) -> bool:
-        return len(self.reports) == len(self.ends) or any(
-            each.best_score.max() >= self.goal for each in self.reports[-1:]
-        )
+        reached_goal = self.reports and self.reports[-1].best_score.max() >= self.goal
+        return bool(reached_goal) or len(self.reports) == len(self.ends)
 
     def run(self, supervisor: Supervisor) -> None:
         if not self.reports:
@@ -188,11 +190,8 @@ class _Stages:
         scores = scores.reshape(-1, 2, self.restarts.count).transpose(1, 2, 0)
         values, best_values = sign * scores + 0.0  # adding 0 turns −0 into 0
         stopped = f"Annealing was interrupted at {taken.max(initial=0):,} of {self.ends[-1]:,} steps."
-        found = (
-            _search_problems(scores[0], scores[1], sign, self.goal)
-            if self.finished
-            else [Problem("interrupted", f"{stopped} This is the best so far. {advice}")]
-        )
+        interrupted = Problem("interrupted", f"{stopped} This is the best so far. {advice}")
+        found = _search_problems(scores[0], scores[1], sign, self.goal) if self.finished else [interrupted]
         chain_values, winner = sign * last.best_score.astype(float) + 0.0, int(np.argmax(last.best_score))
         return AnnealResult(
             best_value=float(chain_values[winner]),
@@ -248,11 +247,11 @@ def _search_problems(scores: np.ndarray, best_scores: np.ndarray, sign: int, goa
         )
 
 
-def _default_kernel(init: Any) -> Kernel:
-    own = isinstance(init, PerChain)
-    position = init.positions if own else host_position(init)
+def _default_kernel(init: Position) -> Kernel:
+    has_chain_axis = isinstance(init, PerChain)
+    position = init.positions if has_chain_axis else host_position(init)
     for name, leaf in zip(leaf_names(position), jax.tree.leaves(position), strict=True):
-        if leaf.ndim > own and not is_float(leaf):
+        if leaf.ndim > has_chain_axis and not is_float(leaf):
             raise JaxmcError(
                 f"Leaf {name!r} of the start is an array of {leaf.dtype}, but the default kernel moves real numbers. "
                 "Start at floats, or pass a kernel such as jaxmc.bit_flip(), jaxmc.transposition() or jaxmc.two_opt()."

@@ -1,7 +1,7 @@
 """Test that a kernel leaves its target invariant."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ from jaxmc.core import random, validation
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, require_kernel
-from jaxmc.core.trees import leaf_names
+from jaxmc.core.trees import Position, PyTree, leaf_names
 from jaxmc.core.xla.compilation import run_once, run_optimised
 from jaxmc.diagnostics.invariance import largest_shift
 from jaxmc.driver.engine.chains import Chains
@@ -23,14 +23,12 @@ from jaxmc.driver.records import event_counts
 from jaxmc.driver.scalars import as_scalars
 from jaxmc.driver.warmup import Warmup
 from jaxmc.kernels.compose.composite import Composite
-from jaxmc.methods.joint import OWN, SIMULATED, Joint
+from jaxmc.methods.joint import PARAMETERS, SIMULATED, Joint
 
 _FEWEST_DRAWS = 100
 _DEFAULT_DRAWS = 20_000
 _TUNING_CHAINS = 32
 _MOST_GROUPS = 64
-
-_Table = tuple[np.ndarray, list[str]]
 
 
 class KernelCheck(NamedTuple):
@@ -50,11 +48,11 @@ class KernelCheck(NamedTuple):
 def check_kernel(
     kernel: Kernel,
     logdensity: Callable[..., Any],
-    draws: Any,
+    draws: Position,
     *,
     simulate: Callable[..., Any] | None = None,
-    data: Any = None,
-    support: Any = None,
+    data: PyTree = None,
+    support: PyTree = None,
     num_chains: int | None = None,
     num_steps: int = 10,
     false_alarm_rate: float = 1e-3,
@@ -84,48 +82,31 @@ def check_kernel(
         joint = Joint(
             kernels=(kernel,),
             names=("",),
-            model=validation.function("logdensity", logdensity, "logdensity(position, data)"),
+            log_joint=validation.function("logdensity", logdensity, "logdensity(position, data)"),
             simulate=validation.function("simulate", simulate, "simulate(key, position)"),
         )
         with tracing("simulate"):
-            simulate_each = jax.vmap(lambda key, own: joint.simulated(key, own, fixed))
+            simulate_each = jax.vmap(lambda key, position: joint.simulated(key, position, fixed))
             simulated = run_optimised(simulate_each, random.split(data_key, count), positions)
-        positions = {OWN: positions, SIMULATED: simulated}
-        kernel, logdensity, support = joint, joint.logdensity, {OWN: support}
+        positions = {PARAMETERS: positions, SIMULATED: simulated}
+        kernel, logdensity, support = joint, joint.logdensity, {PARAMETERS: support}
     setup = Setup.of(logdensity, per_chain(positions), kernel, data, support)
     after, cached, invalid = _stepped(setup, count, steps, words)
 
     evaluate = jax.vmap(setup.model.density())
-    old, new = (_table(kernel, each, np.asarray(run_optimised(evaluate, each))) for each in (setup.positions, after))
-    stale = ~np.isclose(cached, new[0][:, -1], rtol=1e-3, atol=1e-3)
-    own = None if simulate is None else sum(leaf[0].size for leaf in jax.tree.leaves(after[OWN]))
-    blocks = _block_columns(setup)
-    return verdict(old, new, false_alarm_rate, stale=int(stale.sum()), invalid=invalid, own_columns=own, blocks=blocks)
-
-
-def verdict(
-    before: _Table,
-    after: _Table,
-    false_alarm_rate: float,
-    *,
-    stale: int = 0,
-    invalid: int = 0,
-    own_columns: int | None = None,
-    blocks: Mapping[str, slice] | None = None,
-) -> KernelCheck:
-    """Judge two (chain, scalar) tables, each with its names, of which the kernel moves the first `own_columns`.
-
-    `stale` counts the chains whose cache was wrong, and `invalid` those that reported an invalid move. `blocks` has
-    the columns of each leaf that must move too.
-    """
-    (old, names), (new, _) = before, after
+    (old, names), (new, _) = (
+        _table(kernel, each, np.asarray(run_optimised(evaluate, each))) for each in (setup.positions, after)
+    )
+    stale = np.count_nonzero(~np.isclose(cached, new[:, -1], rtol=1e-3, atol=1e-3))
     # The trip to the unconstrained scale and back rounds, and must not count as a move.
     typical = np.quantile(np.abs(old), 0.5, axis=0, method="lower")
     new = np.where(np.isclose(new, old, rtol=1e-5, atol=1e-6 * typical), old, new)
-    shift, moved = largest_shift(old, new, names), float((old != new)[:, :own_columns].any(axis=1).mean())
+    # Simulated data change at every step, whatever the kernel does, so only the parameters' columns count.
+    parameters = None if simulate is None else sum(leaf[0].size for leaf in jax.tree.leaves(after[PARAMETERS]))
+    shift, moved = largest_shift(old, new, names), float((old != new)[:, :parameters].any(axis=1).mean())
     still = [
         name
-        for name, columns in (blocks or {}).items()
+        for name, columns in _block_columns(setup).items()
         if (old != new)[:, columns].any(axis=1).mean() < 0.01 * (old != old[0])[:, columns].any(axis=1).mean()
     ]
     if shift.p_value < false_alarm_rate:
@@ -148,7 +129,7 @@ def _block_columns(setup: Setup) -> dict[str, slice]:
     kernel, position, density = setup.kernel, setup.position(0), setup.model.density()
     if isinstance(kernel, Joint):
         density = kernel.given(position[SIMULATED], density.data)
-        kernel, position = kernel.kernels[0], position[OWN]
+        kernel, position = kernel.kernels[0], position[PARAMETERS]
     if not isinstance(kernel, Composite):
         return {}
     ends = np.cumsum([0, *map(np.size, jax.tree.leaves(position))])
@@ -156,7 +137,7 @@ def _block_columns(setup: Setup) -> dict[str, slice]:
     return {name: slice(start, end) for name, start, end, moved in leaves if moved}
 
 
-def _starts(draws: Any, count: int | None, data: Any, key: jax.Array) -> tuple[Any, int]:
+def _starts(draws: Position, count: int | None, data: PyTree, key: jax.Array) -> tuple[Position, int]:
     if callable(draws):
         with tracing("draws"):
             draws = run_optimised(jax.vmap(with_data(draws, data)), random.split(key, count or _DEFAULT_DRAWS))
@@ -168,12 +149,12 @@ def _starts(draws: Any, count: int | None, data: Any, key: jax.Array) -> tuple[A
     return starts.positions, len(starts)
 
 
-def _stepped(setup: Setup, count: int, steps: int, seed: np.ndarray) -> tuple[Any, np.ndarray, int]:
+def _stepped(setup: Setup, count: int, steps: int, seed: np.ndarray) -> tuple[Position, np.ndarray, int]:
     """After `steps` steps of the program that `sample` runs: positions, cached log-densities, and invalid chains."""
     warmup = Warmup(setup, min(setup.kernel.default_warmup, 300), _TUNING_CHAINS)
     warm = warmup.init()
-    # Copies keep their padding, which the density needs.
-    chains = Chains(setup, warm.kernel, lambda own: jax.tree.map(jnp.copy, own), count, seed, thinned=True)
+    # Positions are recorded as they are: a kernel's own `record` would blank padding that the density needs.
+    chains = Chains(setup, warm.kernel, lambda position: jax.tree.map(jnp.copy, position), count, seed, thinned=True)
     chains.compile()
     if warmup.tuner:
         chains.start(warm.kernel, _TUNING_CHAINS)
@@ -193,7 +174,7 @@ def _stepped(setup: Setup, count: int, steps: int, seed: np.ndarray) -> tuple[An
     return positions, stats["lp"][:, 0], 0 if invalid is None else int(np.count_nonzero(invalid))
 
 
-def _table(kernel: Kernel, positions: Any, logdensities: np.ndarray) -> _Table:
+def _table(kernel: Kernel, positions: Position, logdensities: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The position's scalars, then the centre and spread of any simulated data, then the log-density."""
     columns: dict[str, np.ndarray] = {}
     if isinstance(kernel, Joint):
@@ -201,7 +182,7 @@ def _table(kernel: Kernel, positions: Any, logdensities: np.ndarray) -> _Table:
         for name, leaf in zip(leaf_names(simulated), jax.tree.leaves(simulated), strict=True):
             values = leaf.reshape(len(leaf), -1)
             columns |= {f"mean of {name}": values.mean(axis=1), f"sd of {name}": values.std(axis=1)}
-        kernel, positions = kernel.kernels[0], positions[OWN]
+        kernel, positions = kernel.kernels[0], positions[PARAMETERS]
     if kernel.padded:
         positions = jax.tree.map(np.nan_to_num, run_once(jax.vmap(kernel.record), positions))
     table, names = as_scalars(jax.tree.map(lambda leaf: leaf[:, None], positions))

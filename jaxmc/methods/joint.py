@@ -13,44 +13,44 @@ from jax import Array
 from jaxmc.core import random
 from jaxmc.core.density import Density, LogDensity, as_density, model_density, with_data
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Combinator, Info, Kernel
+from jaxmc.core.kernel import Combinator, Info, Kernel, KernelState
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position
+from jaxmc.core.trees import Position, PyTree
 from jaxmc.kernels.compose.substeps import NOBODY, SubstepState, strongly_typed
 
-OWN, SIMULATED = "position", "simulated"
+PARAMETERS, SIMULATED = "position", "simulated"
 
 
 class Joint(Combinator):
-    """Its position is {OWN: the parameters, SIMULATED: the simulator's last result}."""
+    """Its position is a dict of the PARAMETERS and the data that were last SIMULATED."""
 
-    model: Callable[..., Any] = static()
+    log_joint: Callable[..., Any] = static()
     simulate: Callable[..., Any] = static()
 
     def step(self, key: Array, logdensity: LogDensity, state: SubstepState) -> tuple[SubstepState, Info]:
         (data_key, step_key), data = random.split(key), as_density(logdensity).data
-        simulated = self.simulated(data_key, state.position[OWN], data)
+        simulated = self.simulated(data_key, state.position[PARAMETERS], data)
         density = self.given(simulated, data)
         inner, info = self.kernels[0].step(step_key, density, self.kernels[0].refresh(density, state.inner[0]))
-        return _holding(inner, simulated), info
+        return _joint_state(inner, simulated), info
 
     def init(self, logdensity: LogDensity, position: Position) -> SubstepState:
-        return _holding(self.kernels[0].init(*self._posterior(logdensity, position)), position[SIMULATED])
+        return _joint_state(self.kernels[0].init(*self._posterior(logdensity, position)), position[SIMULATED])
 
     def cast(self, logdensity: LogDensity, position: Position) -> Position:
-        return {**position, OWN: self.kernels[0].cast(*self._posterior(logdensity, position))}
+        return {**position, PARAMETERS: self.kernels[0].cast(*self._posterior(logdensity, position))}
 
-    def prepare(self, position: Position, support: Any) -> Kernel:
-        return super().prepare(position[OWN], support[OWN])
+    def prepare(self, position: Position, support: PyTree) -> Kernel:
+        return super().prepare(position[PARAMETERS], support[PARAMETERS])
 
     def check_start(self, logdensity: LogDensity, position: Position) -> None:
         super().check_start(*self._posterior(logdensity, position))
 
-    def logdensity(self, position: Position, data: Any = None) -> Array:
-        return self.given(position[SIMULATED], data)(position[OWN])
+    def logdensity(self, position: Position, data: PyTree = None) -> Array:
+        return self.given(position[SIMULATED], data)(position[PARAMETERS])
 
-    def simulated(self, key: Array, own: Position, data: Any) -> Any:
-        result = with_data(self.simulate, data, 2)(key, own)
+    def simulated(self, key: Array, parameters: Position, data: PyTree) -> PyTree:
+        result = with_data(self.simulate, data, 2)(key, parameters)
         if not jax.tree.leaves(result):
             raise JaxmcError(f"simulate must return the simulated data, got {result!r}. Check its return statement.")
         if data is not None and not (isinstance(data, Mapping) and isinstance(result, Mapping)):
@@ -60,12 +60,12 @@ class Joint(Combinator):
             )
         return strongly_typed(jax.tree.map(jnp.asarray, result))
 
-    def given(self, simulated: Any, data: Any) -> Density:
-        return model_density(self.model, simulated if data is None else {**data, **simulated})
+    def given(self, simulated: PyTree, data: PyTree) -> Density:
+        return model_density(self.log_joint, simulated if data is None else {**data, **simulated})
 
     def _posterior(self, logdensity: LogDensity, position: Position) -> tuple[Density, Position]:
-        return self.given(position[SIMULATED], as_density(logdensity).data), position[OWN]
+        return self.given(position[SIMULATED], as_density(logdensity).data), position[PARAMETERS]
 
 
-def _holding(inner: Any, simulated: Any) -> SubstepState:
-    return SubstepState({OWN: inner.position, SIMULATED: simulated}, inner.logdensity, (inner,), NOBODY)
+def _joint_state(inner: KernelState, simulated: PyTree) -> SubstepState:
+    return SubstepState({PARAMETERS: inner.position, SIMULATED: simulated}, inner.logdensity, (inner,), NOBODY)

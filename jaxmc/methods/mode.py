@@ -14,7 +14,7 @@ from jaxmc.core.errors import Problem, announced
 from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.support import resolve
 from jaxmc.core.transform import Transform
-from jaxmc.core.trees import Position, as_floats, select
+from jaxmc.core.trees import Position, PyTree, as_floats, select
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.inspection import Inspection
@@ -34,7 +34,12 @@ class Mode(NamedTuple):
 
 @validation.strict_keywords
 def find_mode(
-    logdensity: Callable[..., Any], init: Position, *, data: Any = None, support: Any = None, max_steps: int = 1000
+    logdensity: Callable[..., Any],
+    init: Position,
+    *,
+    data: PyTree = None,
+    support: PyTree = None,
+    max_steps: int = 1000,
 ) -> Mode:
     """Climb from `init` to a local maximum with optax's L-BFGS. If there is none, the problem is "not_converged".
 
@@ -46,7 +51,7 @@ def find_mode(
     transform = Transform.of(position, units.from_sizes(support, position)).in_units()
     inspection, max_steps = Inspection(model, position), validation.whole_number("max_steps", max_steps)
 
-    def climb(arrays: Any, position: Position) -> Any:
+    def climb(arrays: PyTree, position: Position) -> tuple[Position, Array, Array, Array]:
         def loss(vector: Array) -> Array:
             value = -model.density(arrays)(transform.constrain(vector)[0])
             return jnp.where(jnp.isnan(value), jnp.inf, value)
@@ -81,7 +86,7 @@ def _minimise(loss: Callable[[Array], Array], start: Array, max_steps: int) -> t
     """Step until the loss stops falling; the count is of steps that lowered it."""
     solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(loss)
 
-    def step(carry: Any) -> Any:
+    def step(carry: PyTree) -> PyTree:
         vector, state, steps, _ = carry
         value, gradient = value_and_grad(vector, state=state)
         update, state = solver.update(gradient, state, vector, value=value, grad=gradient, value_fn=loss)

@@ -48,7 +48,7 @@ def by_model(run: Run) -> ModelChoice:
     entries = (visits[:, 1:] & ~visits[:, :-1]).sum(axis=(0, 1))
     problems = _few_jumps(entries, probabilities)
     announced(problems)
-    draws = [_own_draws(run.draws, part, visits[..., part.key]) for part in kernel.parts]
+    draws = [_draws_in_model(run.draws, part, visits[..., part.key]) for part in kernel.parts]
     return ModelChoice(probabilities, errors, draws, [*run.problems, *problems])
 
 
@@ -65,8 +65,8 @@ def _few_jumps(entries: np.ndarray, probabilities: np.ndarray) -> list[Problem]:
     return [Problem("few_jumps", message)]
 
 
-def _own_draws(draws: dict[str, Any], part: ModelPart, inside: np.ndarray) -> dict[str, Any]:
+def _draws_in_model(draws: dict[str, Any], part: ModelPart, inside: np.ndarray) -> dict[str, Any]:
     shapes = dict(part.shapes)
     kept = {name: value for name, value in draws.items() if name != INDEX and shapes.get(name, ()) is not None}
-    own = jax.tree.map(lambda leaf: np.asarray(leaf)[inside], kept)
-    return own | {name: own[name][:, *corner(shape)] for name, shape in shapes.items() if shape and name in own}
+    rows = jax.tree.map(lambda leaf: np.asarray(leaf)[inside], kept)
+    return rows | {name: rows[name][:, *corner(shape)] for name, shape in shapes.items() if shape and name in rows}

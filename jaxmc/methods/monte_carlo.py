@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError, Problem, announced
-from jaxmc.core.trees import leaf_names, pack, scalar_names, spans
+from jaxmc.core.trees import Position, PyTree, leaf_names, pack, scalar_names, spans
 from jaxmc.core.weights import effective_size, log_mean_exp, pareto_shape
-from jaxmc.methods.tiled import Simulation, call_for_arrays, call_for_number, seeds
+from jaxmc.methods.simulation import Simulation, call_for_arrays, call_for_number, seeds
 
 _HEAVY_TAIL = 0.5
 _FEWEST_TERMS = 20
@@ -22,9 +22,9 @@ _FEWEST_TERMS = 20
 class Integral:
     """An expectation from independent draws."""
 
-    mean: Any
+    mean: PyTree
     """In the pytree that the function returns."""
-    mcse: Any
+    mcse: PyTree
     """Its standard error."""
     ess: float
     """The number of equal weights that the weights are worth."""
@@ -38,15 +38,18 @@ class Integral:
 
 @validation.strict_keywords
 def monte_carlo(
-    function: Callable[..., Any], draw: Callable[..., Any], *, data: Any = None, num_draws: int = 100_000, seed: Any = 0
+    function: Callable[..., Any],
+    draw: Callable[..., Any],
+    *,
+    data: PyTree = None,
+    num_draws: int = 100_000,
+    seed: Any = 0,
 ) -> Integral:
     """The mean of `function(x)`, which may be any pytree, over independent x = `draw(key)`.
 
     Either function may take `data` as a further argument.
     """
-    values, log_weights, layout, found = _simulated(function, draw, lambda x, data: 0.0, data, num_draws, seed)
-    result = _integral(values, log_weights, layout, self_normalized=False)
-    result.problems.extend(found)
+    result = _integrate(function, draw, lambda x, data: 0.0, data, num_draws, seed, self_normalized=False)
     announced(result.problems)
     return result
 
@@ -59,7 +62,7 @@ def importance_sampling(
     log_proposal: Callable[..., Any],
     *,
     self_normalized: bool = True,
-    data: Any = None,
+    data: PyTree = None,
     num_draws: int = 100_000,
     seed: Any = 0,
 ) -> Integral:
@@ -77,11 +80,31 @@ def importance_sampling(
     validation.function("log_proposal", log_proposal, "log_proposal(x)")
     validation.flag("self_normalized", self_normalized)
 
-    def log_weight(x: Any, data: Any) -> Array:
+    def log_weight(x: Position, data: PyTree) -> Array:
         target = call_for_number("logdensity", logdensity, data, x)
         return target - call_for_number("log_proposal", log_proposal, data, x)
 
-    values, log_weights, layout, found = _simulated(function, draw, log_weight, data, num_draws, seed)
+    result = _integrate(function, draw, log_weight, data, num_draws, seed, self_normalized)
+    announced(result.problems)
+    return result
+
+
+def _integrate(
+    function: Callable, draw: Callable, log_weight: Callable, data: PyTree, count: int, seed: Any, self_normalized: bool
+) -> Integral:
+    validation.function("function", function, "function(x)")
+    validation.function("draw", draw, "draw(key)")
+    count, layouts = validation.whole_number("num_draws", count or 0, least=2), []
+
+    def simulate(key: Array, data: PyTree) -> Array:
+        x = call_for_arrays("draw", draw, data, key)
+        value = call_for_arrays("function", function, data, x)
+        layouts.append(jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, float), value))
+        return pack([log_weight(x, data), *jax.tree.leaves(value)], jax.numpy.result_type(float))
+
+    simulation = Simulation(simulate, data, count)
+    table = np.ascontiguousarray(simulation.run(validation.seed_words(seed)).T, float)
+    log_weights, values = table[0], table[1:]
     if undefined := np.count_nonzero(~(log_weights < np.inf)):
         raise JaxmcError(
             f"The weight is NaN or infinite at {undefined:,} of {log_weights.size:,} draws. logdensity must be finite "
@@ -92,33 +115,13 @@ def importance_sampling(
             f"All weights are zero: logdensity is -inf at each of the {log_weights.size:,} draws. Use a proposal that "
             "covers the target."
         )
-    result = _integral(values, log_weights, layout, self_normalized=self_normalized)
-    result.problems.extend(found)
-    announced(result.problems)
+    result = _integral(values, log_weights, layouts[-1], self_normalized=self_normalized)
+    result.problems.extend(simulation.inspection.problems(seeds))
     return result
 
 
-def _simulated(
-    function: Callable[..., Any], draw: Callable[..., Any], log_weight: Any, data: Any, num_draws: int, seed: Any
-) -> tuple[np.ndarray, np.ndarray, Any, list[Problem]]:
-    """The function's values as (scalar, draw), the log weights, the function's shapes, and the data's problems."""
-    validation.function("function", function, "function(x)")
-    validation.function("draw", draw, "draw(key)")
-    count, shapes = validation.whole_number("num_draws", num_draws or 0, least=2), []
-
-    def simulate(key: Array, data: Any) -> Any:
-        x = call_for_arrays("draw", draw, data, key)
-        value = call_for_arrays("function", function, data, x)
-        shapes.append(jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, float), value))
-        return pack([log_weight(x, data), *jax.tree.leaves(value)], jax.numpy.result_type(float))
-
-    simulation = Simulation(simulate, data, count)
-    rows = simulation.run(validation.seed_words(seed))
-    table = np.ascontiguousarray(rows.T, float)
-    return table[1:], table[0], shapes[-1], simulation.inspection.problems(seeds)
-
-
-def _integral(values: np.ndarray, log_weights: np.ndarray, layout: Any, *, self_normalized: bool) -> Integral:
+def _integral(values: np.ndarray, log_weights: np.ndarray, layout: PyTree, *, self_normalized: bool) -> Integral:
+    """From the function's `values` as (scalar, draw). `layout` has the shapes in which it returned them."""
     leaves, structure = jax.tree.flatten(layout)
     names = [
         each for name, leaf in zip(leaf_names(layout), leaves, strict=True) for each in scalar_names(name, leaf.shape)
@@ -151,7 +154,7 @@ def _integral(values: np.ndarray, log_weights: np.ndarray, layout: Any, *, self_
         )
         problems.append(Problem("not_normalized", message))
 
-    def unpacked(vector: np.ndarray) -> Any:
+    def unpacked(vector: np.ndarray) -> PyTree:
         pairs = zip(spans([leaf.shape for leaf in leaves]), leaves, strict=True)
         return jax.tree.unflatten(structure, [vector[span].reshape(leaf.shape)[()] for span, leaf in pairs])
 

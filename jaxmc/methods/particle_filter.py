@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxmc.core import random, validation
 from jaxmc.core.density import takes
 from jaxmc.core.errors import JaxmcError, Problem, announced
-from jaxmc.core.trees import conform, leaf_names, select
+from jaxmc.core.trees import Position, PyTree, conform, leaf_names, select
 from jaxmc.core.weights import effective_size, resample
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import compile_in_background
@@ -23,7 +23,7 @@ from jaxmc.driver.engine.inspection import Inspection
 from jaxmc.driver.engine.steps import SEED, WORD, step_key
 from jaxmc.driver.engine.target import Model, host_arrays, plain_data
 from jaxmc.methods.replicates import pooled, population_shape, replicate_problems
-from jaxmc.methods.tiled import call_for_arrays, call_for_number, hold_data, seeds
+from jaxmc.methods.simulation import call_for_arrays, call_for_number, seeds, simulation_model
 
 _FEWEST_EFFECTIVE = 5
 _REMEDY = "Raise num_particles, and check that the model can explain every observation."
@@ -33,13 +33,13 @@ _REMEDY = "Raise num_particles, and check that the model can explain every obser
 class FilterResult:
     """The hidden state at each time, given the observations up to that time. Arrays have time first."""
 
-    mean: Any = dataclasses.field(repr=False)
-    sd: Any = dataclasses.field(repr=False)
-    mcse: Any = dataclasses.field(repr=False)
+    mean: PyTree = dataclasses.field(repr=False)
+    sd: PyTree = dataclasses.field(repr=False)
+    mcse: PyTree = dataclasses.field(repr=False)
     """The standard error of `mean`."""
     ess: np.ndarray = dataclasses.field(repr=False)
     """What one replicate's weights are worth, on average."""
-    draws: Any = dataclasses.field(repr=False)
+    draws: Position = dataclasses.field(repr=False)
     """Equally weighted states at the last time, as (replicate, particle, ...)."""
     log_evidence: float
     """The log-likelihood of all the observations."""
@@ -53,8 +53,8 @@ class _Record(NamedTuple):
     log_increment: Any
     ess: Any
     undefined: Any
-    mean: Any
-    variance: Any
+    mean: PyTree
+    variance: PyTree
 
 
 class _StateSpace(NamedTuple):
@@ -63,10 +63,12 @@ class _StateSpace(NamedTuple):
     log_likelihood: Callable[..., Any]
     track: Callable[..., Any] | None
 
-    def start(self, key: Array, data: Any) -> Any:
+    def start(self, key: Array, data: PyTree) -> PyTree:
         return call_for_arrays("draw", self.draw, data, key)
 
-    def step(self, key: Array, state: Any, time: Array, observation: Any, data: Any) -> tuple[Any, Array, Any]:
+    def step(
+        self, key: Array, state: Position, time: Array, observation: PyTree, data: PyTree
+    ) -> tuple[Position, Array, PyTree]:
         """The state at `time`, its log weight, and what is tracked of it."""
         moved = call_for_arrays("transition", _at(self.transition, time), data, key, state)
         state = select(time > 0, conform("transition", moved, state), state)
@@ -82,9 +84,9 @@ def particle_filter(
     draw: Callable[..., Any],
     transition: Callable[..., Any],
     log_likelihood: Callable[..., Any],
-    observations: Any,
+    observations: PyTree,
     *,
-    data: Any = None,
+    data: PyTree = None,
     track: Callable[..., Any] | None = None,
     num_particles: int = 1000,
     num_replicates: int = 16,
@@ -113,11 +115,11 @@ def particle_filter(
     (replicates, count), words = population_shape(num_replicates, num_particles), validation.seed_words(seed)
     observations = _checked_observations(observations)
     first = jax.tree.map(lambda leaf: leaf[0], observations)
-    model = hold_data(lambda key, data: space.step(key, space.start(key, data), jnp.int32(0), first, data), data)
+    model = simulation_model(lambda key, data: space.step(key, space.start(key, data), jnp.int32(0), first, data), data)
     inspection, shared = Inspection(model, SEED), (model.arrays, observations, words)
     function = _filter(space, model, first, count)
     program = compile_in_background(function, *shared, WORD, options=SMALL_ARRAYS).result()
-    each = on_cores(lambda own: jax.device_get(program(*shared, np.uint32(own * (count + 1)))), replicates)
+    each = on_cores(lambda index: jax.device_get(program(*shared, np.uint32(index * (count + 1)))), replicates)
     draws, records = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
     result = _result(draws, jax.tree.map(lambda leaf: leaf.astype(float), records))
     result.problems.extend(inspection.problems(seeds))
@@ -125,26 +127,26 @@ def particle_filter(
     return result
 
 
-def _filter(space: _StateSpace, model: Model, observation: Any, count: int) -> Callable[..., Any]:
+def _filter(space: _StateSpace, model: Model, observation: PyTree, count: int) -> Callable[..., Any]:
     """One replicate's whole filter. Its particles are on the last axis, and use the streams from `offset` on."""
 
-    def start(shared: Any, particle: Array) -> Any:
+    def start(shared: PyTree, particle: Array) -> PyTree:
         arrays, seed = shared
         return space.start(step_key(seed, particle, WORD), model.assemble(arrays))
 
-    def step(shared: Any, own: Any) -> Any:
-        (arrays, seed, time, observation), (particle, state) = shared, own
+    def step(shared: PyTree, per_particle: PyTree) -> PyTree:
+        (arrays, seed, time, observation), (particle, state) = shared, per_particle
         key = step_key(seed, particle, time.astype(np.uint32) + 1)
         return space.step(key, state, time, observation, model.assemble(arrays))
 
     starting = ChainFunction(start, (model.arrays, SEED), WORD)
     stepping = ChainFunction(step, (model.arrays, SEED, np.int32(0), observation), (WORD, starting.shapes))
 
-    def run(arrays: Any, observations: Any, seed: Array, offset: Array) -> Any:
+    def run(arrays: PyTree, observations: PyTree, seed: Array, offset: Array) -> PyTree:
         particles, length = offset + lax.iota(np.uint32, count), len(jax.tree.leaves(observations)[0])
         equal = jnp.full(count, -np.log(count), float)
 
-        def advance(carry: Any, row: Any) -> Any:
+        def advance(carry: PyTree, row: PyTree) -> PyTree:
             (states, log_weights), (time, observation) = carry, row
             states, new, tracked = stepping((arrays, seed, time, observation), (particles, states), -1)
             undefined = ~(new < jnp.inf)
@@ -156,7 +158,7 @@ def _filter(space: _StateSpace, model: Model, observation: Any, count: int) -> C
             def average(values: Array) -> Array:
                 return jnp.where(weights > 0, weights * values, 0).sum(axis=-1)
 
-            def resampled() -> Any:
+            def resampled() -> PyTree:
                 uniform = random.uniform(step_key(seed, offset + count, time.astype(np.uint32)))
                 ancestors = resample(log_weights, uniform)
                 return jax.tree.map(lambda leaf: leaf[..., ancestors], states), equal
@@ -173,7 +175,7 @@ def _filter(space: _StateSpace, model: Model, observation: Any, count: int) -> C
     return run
 
 
-def _result(draws: Any, records: _Record) -> FilterResult:
+def _result(draws: Position, records: _Record) -> FilterResult:
     running = np.cumsum(records.log_increment, axis=1)
     alive = running > -np.inf
     if not alive[:, -1].any():
@@ -196,7 +198,7 @@ def _result(draws: Any, records: _Record) -> FilterResult:
     log_evidence, log_evidence_mcse = pooled(running[:, -1])
     return FilterResult(
         mean=jax.tree.map(average, records.mean),
-        sd=jax.tree.map(lambda own, means: np.sqrt(average(own) + between(means)), records.variance, records.mean),
+        sd=jax.tree.map(lambda inner, means: np.sqrt(average(inner) + between(means)), records.variance, records.mean),
         mcse=jax.tree.map(mcse, records.mean),
         ess=average(records.ess),
         draws=jax.tree.map(lambda leaf: leaf[survivors], draws),
@@ -225,7 +227,7 @@ def _at(function: Callable[..., Any], time: Array) -> Callable[..., Any]:
     return functools.partial(function, time=time) if takes(function, "time", after=2) else function
 
 
-def _checked_observations(observations: Any) -> Any:
+def _checked_observations(observations: PyTree) -> PyTree:
     arrays = jax.tree.map(np.asarray, plain_data(observations))
     leaves = jax.tree.leaves(arrays)
     lengths = {leaf.shape[:1] for leaf in leaves}

@@ -16,10 +16,13 @@ from jax import Array, lax
 from jaxmc import finite
 from jaxmc.core import random, validation
 from jaxmc.core.errors import JaxmcError, Problem, announced
-from jaxmc.core.xla.compilation import compile_in_background, run_once
+from jaxmc.core.trees import PyTree
+from jaxmc.core.xla.compilation import run_once
 from jaxmc.core.xla.options import SMALL_ARRAYS
-from jaxmc.driver.engine.cores import on_cores
+from jaxmc.driver.engine.program import Program
+from jaxmc.driver.engine.steps import WORD
 from jaxmc.driver.engine.target import host_array, tracing
+from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.kernels.discrete.matrix import cumulative_rows
 from jaxmc.kernels.spins.kernel import SpinKernel
 from jaxmc.kernels.spins.sweep import spin_sweep
@@ -33,7 +36,7 @@ _BATCH_ELEMENTS = 2**14  # small enough that a chain which never coalesces is so
 class ExactDraws:
     """The result of `coupling_from_the_past`."""
 
-    draws: Any
+    draws: PyTree
     """Independent draws, (draw, ...): states, spins, or what `track` made of them."""
     num_steps: np.ndarray
     """For each draw, how far back its chains had to start."""
@@ -117,7 +120,7 @@ def _every_state(matrix: np.ndarray, count: int, max_steps: int, seed: np.ndarra
 
 def _monotone(
     model: SpinSystem, count: int, track: Callable[..., Any], max_steps: int, seed: np.ndarray
-) -> tuple[Any, np.ndarray]:
+) -> tuple[PyTree, np.ndarray]:
     """A heat-bath sweep keeps configurations in order, so all lie between the chains from all-up and all-down."""
     if not isinstance(model._values, Signs):
         raise JaxmcError("Monotone coupling needs an Ising model, whose spins have an order; got a Potts model.")
@@ -129,10 +132,11 @@ def _monotone(
     kernel = jax.tree.map(host_array, spin_sweep(model, rule="heat_bath"))
     width = min(max(_BATCH_ELEMENTS // model.start.size, 1), count)
 
-    def from_the_past(kernel: SpinKernel, seed: Array, back: Array, number: Array) -> tuple[Array, Any]:
+    def from_the_past(shared: tuple[SpinKernel, Array, Array], number: Array) -> tuple[Array, PyTree]:
+        kernel, seed, back = shared
         key, system = random.fold_in(random.key_from_words(*seed), number), kernel.system
 
-        def sweep(done: Array, pair: Any) -> Any:
+        def sweep(done: Array, pair: PyTree) -> PyTree:
             now = random.fold_in(key, back - done)
             return jax.vmap(lambda state: kernel.step(now, system, state)[0])(pair)
 
@@ -140,33 +144,23 @@ def _monotone(
         top, bottom = jax.vmap(lambda state: state.position)(lax.fori_loop(np.uint32(0), back, sweep, pair))
         return (top == bottom).all(), jax.tree.map(jnp.asarray, track(top))
 
-    batch = jax.vmap(from_the_past, (None, None, None, 0))
     with tracing("track"):
-        arguments = kernel, seed, np.uint32(1), np.zeros(width, np.uint32)
-        program = compile_in_background(batch, *arguments, options=SMALL_ARRAYS).result()
-    draws = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), program.out_info[1])
+        batched = jax.vmap(from_the_past, (None, 0))
+        program = Program(batched, (kernel, seed, WORD), WORD, Tiling(width, 0), SMALL_ARRAYS)
+        shapes = program.compiled.result().out_info[1]
+    draws = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), shapes)
     steps = np.zeros(count, np.int64)
-
-    def attempt(numbers: np.ndarray, back: int) -> None:
-        done, values = program(kernel, seed, np.uint32(back), np.resize(numbers, width).astype(np.uint32))
-        done = np.flatnonzero(np.asarray(done)[: len(numbers)])
-        for whole, part in zip(jax.tree.leaves(draws), jax.tree.leaves(values), strict=True):
-            whole[numbers[done]] = np.asarray(part)[done]
-        steps[numbers[done]] = back
-
-    def finish(waiting: np.ndarray) -> None:
+    # One tile goes first, so that a hopeless case fails at the cost of that tile alone.
+    for waiting in np.split(np.arange(count, dtype=np.uint32), [width]):
         back = 1
         while waiting.size:
-            batches = np.split(waiting, range(width, len(waiting), width))
-            on_cores(lambda index, batches=batches, back=back: attempt(batches[index], back), len(batches))  # type: ignore[misc]
-            waiting = waiting[steps[waiting] == 0]
+            done, values = program.run((kernel, seed, np.uint32(back)), waiting)
+            for whole, part in zip(jax.tree.leaves(draws), jax.tree.leaves(values), strict=True):
+                whole[waiting[done]] = part[done]
+            steps[waiting[done]], waiting = back, waiting[~done]
             if waiting.size and back == max_steps:
                 _give_up(max_steps, " Below the critical temperature the wait is astronomical: use swendsen_wang.")
             back = min(2 * back, max_steps)
-
-    # One batch goes first, so that a hopeless case fails at the cost of that batch alone.
-    for numbers in np.split(np.arange(count), [width]):
-        finish(numbers)
     return draws, steps
 
 

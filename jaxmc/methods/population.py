@@ -7,7 +7,7 @@ replicates are independent, and each one's product of mean weights is unbiased.
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -19,12 +19,12 @@ from jaxmc.adaptation import particles
 from jaxmc.adaptation.particles import Cloud
 from jaxmc.core import validation
 from jaxmc.core.density import Density
-from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.errors import JaxmcError, Problem, restated
 from jaxmc.core.kernel import EVENTS, Info, Kernel, KernelState, require_kernel
 from jaxmc.core.support import resolve
 from jaxmc.core.trees import Position, PyTree, conform, is_float, leaf_names, taken
 from jaxmc.core.weights import log_mean_exp, resample
-from jaxmc.core.xla import options as xla_options
+from jaxmc.core.xla import options
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.devices import Placement
@@ -41,33 +41,37 @@ from jaxmc.driver.storage.directory import Checkpoint
 from jaxmc.driver.storage.keeper import Keeper
 from jaxmc.driver.storage.leaves import named_leaves
 from jaxmc.methods.replicates import pooled, population_shape, replicate_problems
-from jaxmc.methods.tiled import Simulation, call_for_arrays, particle_tiling
+from jaxmc.methods.simulation import Simulation, call_for_arrays, particle_tiling
 
 _PILOTS, _PROBED = 256, 16
 _LARGEST_DRIFT = 5.5
 
 
-class Path(NamedTuple):
-    """A sequence of densities."""
+class DensityPath(NamedTuple):
+    """A sequence of densities, which differ in their level.
+
+    Attributes:
+        draw: the user's function that draws from the first density.
+        first_level: the level of the first density.
+        density: `density(level, data)`.
+        score: `score(position, data)` is the number that a particle's weight depends on.
+        first: `first(data, position)` is the first log-density.
+        first_name: the argument that the user gave it as, for messages.
+    """
 
     draw: Callable[..., Any]
-    """The user's function that draws from the first."""
     first_level: float
-    density: Callable[[Any, Any], Density]
-    """Of (level, data)."""
-    score: Callable[[Position, Any], Array]
-    """Of (position, data): the number that the weights depend on."""
-    first: Callable[[Any, Position], Array]
-    """The first log-density, of (data, position)."""
+    density: Callable[[Any, PyTree], Density]
+    score: Callable[[Position, PyTree], Array]
+    first: Callable[[PyTree, Position], Array]
     first_name: str
-    """The argument that gives it."""
 
 
 Policy = Callable[["Population"], tuple[float, np.ndarray] | None]
 """The next level, and the (replicate, particle) log weights that lead there, not all zero; or None at the end."""
 
 
-class Options(NamedTuple):
+class Arguments(NamedTuple):
     """The arguments that `smc` and `splitting` share."""
 
     kernel: Kernel
@@ -82,34 +86,43 @@ class Options(NamedTuple):
     devices: Any
 
 
-def lead(method: str, path: Path, policy: Policy, options: Options, settings: dict[str, Any]) -> "Population":
-    """The population at the last level. The method's own `settings` tell its stored run from others."""
-    placement = Placement.of(options.devices, all_hosts=False)
+def evolve(method: str, path: DensityPath, policy: Policy, arguments: Arguments, facts: dict[str, Any]) -> "Population":
+    """The population at the last level. `facts` are the method's other arguments, which a stored run must match."""
+    placement = Placement.of(arguments.devices, all_hosts=False)
     with placement.as_default():
-        population = Population(path, options, placement)
-        keeper = Keeper(options.directory, placement.hosts, method, functools.partial(population.facts, settings))
+        population = Population(path, arguments, placement)
+        keeper = Keeper(arguments.directory, placement.hosts, method, functools.partial(population.facts, facts))
 
         def save(*, finished: bool = False) -> None:
             keeper.save(lambda: population.record() | {"finished": finished})
 
-        with Supervisor(placement, options.progress, keeper) as supervisor:
+        with Supervisor(placement, arguments.progress, keeper) as supervisor:
             population.resume(keeper)
             with supervisor.signals:
                 while not supervisor.stopping and (step := policy(population)) is not None:
                     population.advance(*step)
                     supervisor.pause(method, population.tally.step, None, save)
                 save(finished=not supervisor.stopping)
-    if supervisor.stopping:  # the particles of an earlier level are no estimate of anything that was asked for
+    if supervisor.stopping:  # particles at an intermediate level are not draws from the target
         raise KeyboardInterrupt
     return population
 
 
 @dataclasses.dataclass
 class Tally:
-    """What the stages so far have come to."""
+    """What the stages so far have come to.
+
+    Attributes:
+        log_estimates: each replicate's sum of the logs of its mean weights.
+        step: the number of the kernel's next step, from which its keys follow.
+        levels, log_means, num_steps: for each stage, its level, the pooled log estimate and the kernel's steps.
+        events: each particle's counts of divergences and the like.
+        unmixed: the stages at which copies of a particle stayed alike.
+        undefined: the weights that were NaN.
+        drift: how far the kernel shifted the first draws under their own density, in standard errors.
+    """
 
     log_estimates: np.ndarray
-    """Each replicate's sum of the logs of its mean weights."""
     step: int = 1
     levels: list[float] = dataclasses.field(default_factory=list)
     log_means: list[float] = dataclasses.field(default_factory=list)
@@ -121,57 +134,50 @@ class Tally:
 
 
 class Population:
-    def __init__(self, path: Path, options: Options, placement: Placement) -> None:
+    def __init__(self, path: DensityPath, arguments: Arguments, placement: Placement) -> None:
         validation.function("draw", path.draw, "draw(key)")
-        if (kernel := require_kernel("kernel", options.kernel)).traits().fixed_density:
+        if (kernel := require_kernel("kernel", arguments.kernel)).traits().fixed_density:
             raise JaxmcError(
                 "A particle is one position, but an ensemble or tempering kernel needs several that already follow the "
                 "density. Use a ladder's inner kernel alone, or for an ensemble jaxmc.slice_sampler()."
             )
-        self.path, self.options, self.shape = (
-            path,
-            options,
-            population_shape(options.num_replicates, options.num_particles),
-        )
+        self.path, self.arguments = path, arguments
+        self.shape = population_shape(arguments.num_replicates, arguments.num_particles)
         require_room("num_replicates × num_particles", count := self.shape[0] * self.shape[1])
-        self.fixed_steps, self.seed = (
-            validation.whole_number("num_steps", options.num_steps),
-            validation.seed_words(options.seed),
-        )
+        self.fixed_steps = validation.whole_number("num_steps", arguments.num_steps)
+        self.seed = validation.seed_words(arguments.seed)
         self.generator, self.tally = np.random.default_rng(self.seed), Tally(np.zeros(self.shape[0]))
 
-        def simulate(key: Array, data: Any) -> tuple[Cloud, Array]:
+        def simulate(key: Array, data: PyTree) -> tuple[Cloud, Array]:
             position = call_for_arrays("draw", path.draw, data, key)
             return Cloud(position, path.score(position, data)), path.first(data, position)  # type: ignore[arg-type]
 
         def set_up(support: PyTree) -> None:
             self.tuner = particles.ParticleTuner(_prepared(kernel, density, example, support))
             self.move, tiling = _move(path, self.model, self.tuner.kernel, example, count)
-            self.program = Program.of(self.move, tiling, xla_options.for_tiles(tiling.width), placement)
+            self.program = Program.of(self.move, tiling, options.for_tiles(tiling.width), placement)
 
-        simulation = Simulation(simulate, options.data, count)
+        simulation = Simulation(simulate, arguments.data, count)
         self.model, self._drawing = simulation.model, simulation.function
         density = path.density(path.first_level, self.model.data)
         # Shapes are enough to begin compiling the move while the draws' program compiles.
         example = _ones(simulation.function.shapes[0].positions)
-        self.support = resolve(options.support, example)
+        self.support = resolve(arguments.support, example)
         set_up(self.support)
         self.cloud, logdensities = simulation.run(self.seed)
         _check_draws(self.cloud.positions, self.support, logdensities, path.first_name)
         spreads = jax.tree.map(_spread, self.cloud.positions)
         if not kernel.padded and (found := units.units_of_sizes(self.support, spreads)) is not None:
             set_up(units.support_in_units(self.support, example, found))
-        self._scored = dataclasses.replace(
-            self.model, logdensity=lambda position, data=None: path.score(position, data)
-        )
-        self.inspection = simulation.inspection.of(self._scored, taken(self.cloud.positions, 0))
+        start = jax.tree.map(np.asarray, taken(self.cloud.positions, 0))
+        self._scored = dataclasses.replace(self.model, logdensity=lambda x, data=None: path.score(x, data))
+        self.inspection = simulation.inspection.of(self._scored, start)
         with tracing("Checking the kernel at the start"):
-            start = jax.tree.map(np.asarray, taken(self.cloud.positions, 0))
             self.tuner.kernel.check_start(density, kernel.cast(density, start))
 
     def facts(self, settings: dict[str, Any]) -> identity.Facts:
         sizes = {"num_replicates": self.shape[0], "num_particles": self.shape[1], "num_steps": self.fixed_steps}
-        return identity.facts(self.options.kernel, self.seed, self.model.data, self.support, sizes | settings)
+        return identity.facts(self.arguments.kernel, self.seed, self.model.data, self.support, sizes | settings)
 
     def record(self) -> Checkpoint:
         state = named_leaves((self.cloud, self.tuner.kernel, self.tuner.memory))
@@ -198,7 +204,7 @@ class Population:
         scores = self.cloud.scores.astype(float).reshape(self.shape)
         return np.where(np.isnan(scores), -np.inf, scores)
 
-    def draws(self) -> Any:
+    def draws(self) -> Position:
         """The positions, as (replicate, particle, ...)."""
         return jax.tree.map(lambda leaf: leaf.reshape(*self.shape, *leaf.shape[1:]), self.cloud.positions)
 
@@ -213,7 +219,7 @@ class Population:
         self.cloud = taken(self.cloud, self._ancestors(log_weights))
         steps, mixed, _ = self._tune(level, self._pilots(), first=False)
         self.cloud, events = self._run(level, self.tuner.kernel, self.cloud, steps, keep=_cloud_and_events)
-        # What goes wrong on the way shows in the replicates' spread, unless the move itself is wrong.
+        # Only invalid moves are added up over stages. Harm from other events shows in the replicates' spread.
         tally.events = {
             name: counts + tally.events.get(name, 0) * name.endswith("invalid") for name, counts in events.items()
         }
@@ -222,41 +228,38 @@ class Population:
         tally.num_steps.append(steps)
         tally.unmixed += not mixed
 
-    def problems(self) -> list[Problem]:
-        tally = self.tally
-        events = {name: counts.reshape(*self.shape, -1) for name, counts in tally.events.items()}
-        problems = [
-            *self.inspection.problems(lambda: self.cloud.positions),
-            *event_problems(events, tally.num_steps[-1]),
-            *replicate_problems(tally.log_estimates, "Raise num_particles or num_steps."),
-        ]
-        if tally.undefined and all(problem.kind != "nonfinite" for problem in problems):
-            message = (
+    def problems(self) -> Iterator[Problem]:
+        tally, first = self.tally, self.path.first_name
+        counts = {name: each.reshape(*self.shape, -1) for name, each in tally.events.items()}
+        yield from self.inspection.problems(lambda: self.cloud.positions)
+        yield from (events := list(event_problems(counts, tally.num_steps[-1])))
+        yield from replicate_problems(tally.log_estimates, "Raise num_particles or num_steps.")
+        if tally.undefined and all(problem.kind != "nonfinite" for problem in events):
+            yield Problem(
+                "nonfinite",
                 f"The weight was NaN for {tally.undefined:,} particles, and was taken as zero. If that is meant, "
-                "return -inf there; if not, look for an overflow or a log or sqrt of a negative number."
+                "return -inf there; if not, look for an overflow or a log or sqrt of a negative number.",
             )
-            problems.append(Problem("nonfinite", message))
         if tally.drift > _LARGEST_DRIFT:
-            message = (
-                f"Moving the first particles under {self.path.first_name} changed their distribution, by "
-                f"{tally.drift:.0f} standard errors, so the result is wrong. Check that `draw` draws from "
-                f"{self.path.first_name}, and that the kernel passes jaxmc.check_kernel."
+            yield Problem(
+                "mismatch",
+                f"Moving the first particles under {first} changed their distribution, by {tally.drift:.0f} standard "
+                f"errors, so the result is wrong. Check that `draw` draws from {first}, and that the kernel passes "
+                "jaxmc.check_kernel.",
             )
-            problems.append(Problem("mismatch", message))
         if tally.unmixed:
-            message = (
+            yield Problem(
+                "slow_mixing",
                 f"At {tally.unmixed} of {len(tally.levels)} levels, copies of a particle were still alike "
-                f"after {particles.MOST_STEPS:,} steps. Use a kernel that moves faster, or give a larger num_steps."
+                f"after {particles.MOST_STEPS:,} steps. Use a kernel that moves faster, or give a larger num_steps.",
             )
-            problems.append(Problem("slow_mixing", message))
-        return problems
 
     def _ancestors(self, log_weights: np.ndarray) -> np.ndarray:
         """A replicate whose weights are all zero has estimated zero for good, and borrows another's particles."""
         alive = np.flatnonzero(log_weights.max(axis=1) > -np.inf)
-        sources = [own if own in alive else self.generator.choice(alive) for own in range(self.shape[0])]
+        sources = [row if row in alive else self.generator.choice(alive) for row in range(self.shape[0])]
         return np.concatenate(
-            [own * self.shape[1] + resample(log_weights[own], 1 - self.generator.random()) for own in sources]
+            [row * self.shape[1] + resample(log_weights[row], 1 - self.generator.random()) for row in sources]
         )
 
     def _pilots(self) -> Cloud:
@@ -277,7 +280,7 @@ class Population:
         return self.program.run(shared, (np.arange(len(cloud.scores), dtype=np.uint32), cloud.positions), **options)
 
 
-def _prepared(kernel: Kernel, density: Density, position: Position, support: Any) -> Kernel:
+def _prepared(kernel: Kernel, density: Density, position: Position, support: PyTree) -> Kernel:
     with tracing("Preparing the kernel"):
         cast = _ones(jax.eval_shape(lambda position: kernel.cast(density, position), position))
         for name, old, new in zip(leaf_names(position), *map(jax.tree.leaves, (position, cast)), strict=True):
@@ -289,11 +292,9 @@ def _prepared(kernel: Kernel, density: Density, position: Position, support: Any
         return kernel.prepare(cast, support)
 
 
-def _check_draws(positions: Position, support: Any, logdensities: np.ndarray, name: str) -> None:
-    try:
+def _check_draws(positions: Position, support: PyTree, logdensities: np.ndarray, name: str) -> None:
+    with restated("`draw` must return finite values inside the support. "):
         check_values(positions, support, shared=False)
-    except JaxmcError as error:
-        raise JaxmcError(f"`draw` must return finite values inside the support. {error}") from None
     if impossible := np.count_nonzero(~np.isfinite(logdensities)):
         raise JaxmcError(
             f"{name} must be the log-density of what `draw` returns, but it is not finite at {impossible:,} of "
@@ -301,7 +302,9 @@ def _check_draws(positions: Position, support: Any, logdensities: np.ndarray, na
         )
 
 
-def _move(path: Path, model: Model, kernel: Kernel, position: Position, count: int) -> tuple[ChainFunction, Tiling]:
+def _move(
+    path: DensityPath, model: Model, kernel: Kernel, position: Position, count: int
+) -> tuple[ChainFunction, Tiling]:
     """(kernel, arrays, seed, level, (first step, steps)), (number, position) → cloud, state, statistics."""
 
     def start(shared: PyTree, position: Position) -> KernelState:
@@ -313,8 +316,8 @@ def _move(path: Path, model: Model, kernel: Kernel, position: Position, count: i
         events = {name: jnp.asarray(value, np.int32) for name, value in info.items() if name.endswith(EVENTS)}
         return {name: value for name, value in info.items() if name not in events}, events
 
-    def move(shared: PyTree, own: PyTree) -> tuple[Cloud, KernelState, Info]:
-        (kernel, arrays, seed, level, counts), (particle, position) = shared, own
+    def move(shared: PyTree, per_particle: PyTree) -> tuple[Cloud, KernelState, Info]:
+        (kernel, arrays, seed, level, counts), (particle, position) = shared, per_particle
         data, state = model.assemble(arrays), starting.of_one((kernel, arrays, level), position)
         walker = Walker(kernel, path.density(level, data), seed, particle)
         state, last, events = walker.fold(note, counts[0], counts[1], state)
@@ -328,7 +331,7 @@ def _move(path: Path, model: Model, kernel: Kernel, position: Position, count: i
     return moving, particle_tiling(count, starting.largest_array(), _PILOTS, chains_last=kernel.chains_last)
 
 
-def _cloud_and_events(result: Any) -> Any:
+def _cloud_and_events(result: tuple[Cloud, KernelState, Info]) -> tuple[Cloud, Info]:
     return result[0], {name: counts for name, counts in result[2].items() if name.endswith(EVENTS)}
 
 
@@ -339,5 +342,5 @@ def _spread(draws: np.ndarray) -> np.ndarray:
     return ordered[-1 - len(ordered) // 4] - ordered[len(ordered) // 4]
 
 
-def _ones(shapes: Any) -> Position:
+def _ones(shapes: PyTree) -> Position:
     return jax.tree.map(lambda like: np.ones(like.shape, like.dtype), shapes)

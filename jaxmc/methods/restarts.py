@@ -35,21 +35,25 @@ _LARGEST_IN_WHOLE_LOOP = 2**10  # elements; longer dense arithmetic is better le
 
 
 class Chain(NamedTuple):
+    """The kernel's state now, and at the highest score so far."""
+
     state: KernelState
     best: KernelState
-    """The kernel's state at the highest score so far."""
 
 
 class Report(NamedTuple):
-    """Of one stage. A score is a fresh evaluation of the objective, with the sign that makes higher better."""
+    """What one stage came to, for each chain.
+
+    A score is a fresh evaluation of the objective, with the sign that makes higher better. `setbacks` counts the steps
+    that lowered it.
+    """
 
     score: Any
     best_score: Any
     best_position: Position
     setbacks: Any
-    """Steps that lowered the score."""
-    rates: dict[str, Any]
-    events: dict[str, Any]
+    rates: Info
+    events: Info
 
 
 def signed(objective: Callable[..., Any], maximize: bool) -> Callable[..., Array]:
@@ -65,7 +69,7 @@ def signed(objective: Callable[..., Any], maximize: bool) -> Callable[..., Array
 
 
 class Restarts:
-    """`count` chains of a setup whose model is a score."""
+    """`count` independent chains. In place of a log-density, `setup` holds the score that `signed` makes."""
 
     def __init__(self, setup: Setup, count: int, seed: np.ndarray, maximize: bool, placement: Placement) -> None:
         self.setup, self.count, self.seed, self.maximize = setup, count, seed, maximize
@@ -75,31 +79,24 @@ class Restarts:
         # The first chain stays at the given start, so that the result is never worse than it.
         starter = Starter(setup, kernel, seed, stay=True)
         self.largest_beta = float(jnp.finfo(starter.function.shapes[1].dtype).max) ** 0.5
-        self.scalar = self.on_cpu and (not kernel.chains_last or starter.largest_array <= _LARGEST_IN_WHOLE_LOOP)
+        self.whole_loop = self.on_cpu and (not kernel.chains_last or starter.largest_array <= _LARGEST_IN_WHOLE_LOOP)
         workers = core_count() if self.on_cpu and placement.size == 1 else placement.size
         with tracing("The kernel's step"):
             shared = (kernel, setup.model.arrays, np.zeros(4, np.uint32), host_array(1.0))
             self.stage = ChainFunction(self._stage, shared, (WORD, Chain(starter.shapes, starter.shapes)))
-            chosen = options.SMALL_ARRAYS if self.scalar else options.LARGE_ARRAYS
+            chosen = options.SMALL_ARRAYS if self.whole_loop else options.LARGE_ARRAYS
             self.program = Program.of(self.stage, Tiling(-(-count // workers), 0, self.on_cpu), chosen, placement)
         starter.compile(Tiling(count, 0), count)
         self._starts = starter.states(kernel, count, explain=self._explain)
-        self._numbers, self._arrays = (
-            self.program.split(np.arange(count, dtype=np.uint32)),
-            self.program.held(shared[1]),
-        )
+        self._numbers = self.program.split(np.arange(count, dtype=np.uint32))
+        self._arrays = self.program.held(setup.model.arrays)
         self.reset()
 
     def reset(self) -> None:
         """Put the chains back at their starts, with no memory and no tuning."""
         self.cooling = Cooling(self.setup.kernel)
-        self.memory = (
-            self.steps,
-            0.0,
-            self.cooling.memory,
-            Chain(self._starts, self._starts),
-            np.full(self.count, -np.inf),
-        )
+        chains, best_scores = Chain(self._starts, self._starts), np.full(self.count, -np.inf)
+        self.memory = self.steps, 0.0, self.cooling.memory, chains, best_scores
 
     @property
     def memory(self) -> PyTree:
@@ -135,31 +132,29 @@ class Restarts:
             self._best_score = report.best_score
         return report
 
-    def _stage(self, shared: PyTree, own: PyTree) -> tuple[Chain, Report]:
-        (kernel, arrays, counts, beta), (number, chain) = shared, own
-        model = self.setup.model.density(arrays)
-        density, score = temper(model, beta), model.function
+    def _stage(self, shared: PyTree, per_chain: PyTree) -> tuple[Chain, Report]:
+        (kernel, arrays, counts, beta), (number, chain) = shared, per_chain
+        untempered = self.setup.model.density(arrays)
+        density, score = temper(untempered, beta), untempered.function
         best_score = score(chain.best.position)
-        record = blend(beta, as_scalar("The objective", best_score))
+        best_logdensity = blend(beta, as_scalar("The objective", best_score))
         state = kernel.refresh(density, chain.state)
         if real := sum(leaf.size for leaf in jax.tree.leaves(state.position) if is_float(leaf)):
-            # A chain of real numbers can wander without bound, so one that has fallen far below its best goes back
-            # there. Within one basin, it would stay within about its number of dimensions.
-            strayed = record - state.logdensity > 5 + 2 * real
+            # A real position can wander off for good, so a chain far below its best state is sent back there. In
+            # equilibrium within one basin, the log-density would be only about half the dimension below its peak.
+            strayed = best_logdensity - state.logdensity > 5 + 2 * real
             state = select(strayed, conform("refresh", kernel.refresh(density, chain.best), state), state)
 
         def note(leader: PyTree, before: KernelState, after: KernelState, info: Info) -> PyTree:
             leader = when(after.logdensity > leader[1], lambda _: (after, after.logdensity), leader)
             return leader, _tally(info, after.logdensity < before.logdensity - 1e-3)
 
-        walker, leader = (
-            Walker(kernel, density, counts[:2], number),
-            (chain.best, record.astype(state.logdensity.dtype)),
-        )
+        walker = Walker(kernel, density, counts[:2], number)
+        leader = chain.best, best_logdensity.astype(state.logdensity.dtype)
         state, (best, _), (setbacks, rates, events) = walker.fold(
-            note, counts[2], counts[3], state, leader, alone=self.on_cpu, whole=self.scalar
+            note, counts[2], counts[3], state, leader, alone=self.on_cpu, whole=self.whole_loop
         )
-        # Rounding can make the running log-density misjudge a record, so fresh scores have the last word.
+        # Rounding can make the running log-density pick the wrong best state, so compare fresh evaluations.
         found, last = score(best.position), score(state.position)
         best, best_score = select(found > best_score, (best, found), (chain.best, best_score))
         best, best_score = select(last > best_score, (state, last), (best, best_score))
@@ -175,7 +170,7 @@ class Restarts:
             )
 
 
-def _tally(info: dict[str, Any], setback: Array) -> Any:
+def _tally(info: Info, setback: Array) -> PyTree:
     """One step's setbacks, each acceptance rate with whether its kernel ran, and the events that are reported."""
     rates, events = {}, {}
     for name, value in info.items():

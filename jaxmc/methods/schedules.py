@@ -11,10 +11,11 @@ from jaxmc.methods.restarts import Restarts
 
 _STAGES = 200
 _PROBE_STEPS = 32
-_USUAL_HALVINGS = 40  # twelve orders of magnitude, for a real position, which never freezes
-_COLD = 1e-6  # of the best value
-_MOST_BEYOND_STARTS, _MOST_BEYOND_ONE_START = 100.0, 1e9  # times their differences, or its value
-_FROZEN = 1e-4  # setbacks a step
+_USUAL_HALVINGS = 40  # a real position never stops moving, so its trial ends after twelve orders of magnitude,
+_COLD = 1e-6  # provided that the temperature is by then below this share of the best value
+# The first temperature is at most these multiples of the differences between the starts, or of a lone start's value.
+_MOST_BEYOND_STARTS, _MOST_BEYOND_ONE_START = 100.0, 1e9
+_FROZEN = 1e-4  # the share of steps for the worse below which the chains count as frozen
 
 
 @dataclasses.dataclass(frozen=True)

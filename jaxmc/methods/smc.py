@@ -14,21 +14,22 @@ from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.tempering import temper
+from jaxmc.core.trees import Position, PyTree
 from jaxmc.core.weights import effective_size
 from jaxmc.kernels.hamiltonian.hmc import hmc
-from jaxmc.methods.population import Options, Path, Population, lead
+from jaxmc.methods.population import Arguments, DensityPath, Population, evolve
 from jaxmc.methods.replicates import pooled
-from jaxmc.methods.tiled import call_for_number
+from jaxmc.methods.simulation import call_for_number
 
 _MOST_STAGES = 2000
-_QUARTER_TURN = 1.5  # of a whitened normal. Where that is too short, the number of steps makes up for it.
+_QUARTER_TURN = 1.5  # about π / 2, the trajectory length after which HMC on a standard normal has forgotten its start
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SMCResult:
     """Draws from the target, and its normalising constant."""
 
-    draws: Any = dataclasses.field(repr=False)
+    draws: Position = dataclasses.field(repr=False)
     """Equally weighted, as (replicate, particle, ...). The spread of the replicates' means gives a mean's error."""
     log_evidence: float
     log_evidence_mcse: float
@@ -46,8 +47,8 @@ def smc(
     reference: Callable[..., Any],
     *,
     kernel: Kernel | None = None,
-    data: Any = None,
-    support: Any = None,
+    data: PyTree = None,
+    support: PyTree = None,
     num_particles: int = 1000,
     num_replicates: int = 16,
     num_steps: int | None = None,
@@ -77,10 +78,10 @@ def smc(
     target = functools.partial(call_for_number, "logdensity", logdensity)
     base = functools.partial(call_for_number, "reference", reference)
 
-    def density(beta: Any, data: Any) -> Density:
+    def density(beta: Any, data: PyTree) -> Density:
         return temper(Density(functools.partial(target, data), data=data), beta, functools.partial(base, data))
 
-    def log_likelihood(position: Any, data: Any) -> Array:
+    def log_likelihood(position: Position, data: PyTree) -> Array:
         return target(data, position) - base(data, position)
 
     def next_beta(population: Population) -> tuple[float, np.ndarray] | None:
@@ -90,12 +91,12 @@ def smc(
         step = _largest_step(values[values > -np.inf], 1 - beta, ess_fraction)
         return 1.0 if step == 1 - beta else beta + step, step * values
 
-    path = Path(draw, 0.0, density, log_likelihood, base, "reference")
+    path = DensityPath(draw, 0.0, density, log_likelihood, base, "reference")
     kernel = hmc(trajectory_length=_QUARTER_TURN, metric="auto", target_acceptance=0.85) if kernel is None else kernel
-    options = Options(
+    arguments = Arguments(
         kernel, data, support, num_replicates, num_particles, num_steps, seed, progress, directory, devices
     )
-    population = lead("smc", path, next_beta, options, {"ess_fraction": ess_fraction})
+    population = evolve("smc", path, next_beta, arguments, {"ess_fraction": ess_fraction})
     log_evidence, mcse = pooled(population.tally.log_estimates)
     return SMCResult(
         draws=population.draws(),
@@ -103,7 +104,7 @@ def smc(
         log_evidence_mcse=mcse,
         betas=np.array(population.tally.levels),
         num_steps=np.array(population.tally.num_steps),
-        problems=announced(population.problems()),
+        problems=announced(list(population.problems())),
     )
 
 

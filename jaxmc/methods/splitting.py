@@ -14,11 +14,12 @@ from jaxmc.core import validation
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.trees import Position, PyTree
 from jaxmc.driver.engine.target import host_array
 from jaxmc.kernels.random_walk import random_walk
-from jaxmc.methods.population import Options, Path, Population, lead
+from jaxmc.methods.population import Arguments, DensityPath, Population, evolve
 from jaxmc.methods.replicates import pooled
-from jaxmc.methods.tiled import call_for_number
+from jaxmc.methods.simulation import call_for_number
 
 _LEAST_PROBABILITY = 1e-100
 
@@ -35,7 +36,7 @@ class SplittingResult:
     """Of a score above each level."""
     num_steps: np.ndarray = dataclasses.field(repr=False)
     """The kernel's steps at each level."""
-    draws: Any = dataclasses.field(repr=False)
+    draws: Position = dataclasses.field(repr=False)
     """As (replicate, particle, ...)."""
     problems: list[Problem]
 
@@ -49,8 +50,8 @@ def splitting(
     *,
     kernel: Kernel | None = None,
     levels: Any = None,
-    data: Any = None,
-    support: Any = None,
+    data: PyTree = None,
+    support: PyTree = None,
     num_particles: int = 1000,
     num_replicates: int = 16,
     num_steps: int | None = None,
@@ -76,13 +77,13 @@ def splitting(
     threshold, planned = _checked_levels(threshold, levels)
     unrestricted = functools.partial(call_for_number, "logdensity", logdensity)
 
-    def scored(position: Any, data: Any) -> Array:
+    def scored(position: Position, data: PyTree) -> Array:
         return call_for_number("score", score, data, position).astype(float)
 
-    def density(level: Any, data: Any) -> Density:
+    def density(level: Any, data: PyTree) -> Density:
         base = functools.partial(unrestricted, data)
 
-        def above(position: Any) -> Array:
+        def above(position: Position) -> Array:
             return jnp.where((scored(position, data) > level) | (level == -np.inf), base(position), -jnp.inf)
 
         # A reference tells a kernel that knows the model's own conditionals or changes that they no longer hold.
@@ -99,14 +100,13 @@ def splitting(
             raise _unreached(level, threshold, scores, probability, given=bool(planned))
         return level, np.where(scores > level, 0.0, -np.inf)
 
-    path = Path(draw, -np.inf, density, scored, unrestricted, "logdensity")
+    path = DensityPath(draw, -np.inf, density, scored, unrestricted, "logdensity")
     kernel = random_walk() if kernel is None else kernel
-    options = Options(
+    arguments = Arguments(
         kernel, data, support, num_replicates, num_particles, num_steps, seed, progress, directory, devices
     )
-    population = lead(
-        "splitting", path, next_level, options, {"threshold": threshold, "levels": planned, "survival": survival}
-    )
+    facts = {"threshold": threshold, "levels": planned, "survival": survival}
+    population = evolve("splitting", path, next_level, arguments, facts)
     probabilities = np.exp(population.tally.log_means)
     return SplittingResult(
         probability=float(probabilities[-1]),
@@ -115,7 +115,7 @@ def splitting(
         probabilities=probabilities,
         num_steps=np.array(population.tally.num_steps),
         draws=population.draws(),
-        problems=announced(population.problems()),
+        problems=announced(list(population.problems())),
     )
 
 

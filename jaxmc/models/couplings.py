@@ -8,13 +8,14 @@ import numpy as np
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.kernels.spins.geometry import Graph, Grid
+from jaxmc.models.arguments import as_array
 
 
 def finite_numbers(name: str, value: Any) -> Any:
     """`value` as an array of finite floats. Traced values pass through."""
     if validation.is_traced(value):
         return jnp.asarray(value, float)
-    array = _array(name, value)
+    array = as_array(name, value)
     if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
         raise JaxmcError(f"{name} must hold finite real numbers, got {np.array2string(array, threshold=8)}.")
     return array.astype(float)
@@ -22,7 +23,7 @@ def finite_numbers(name: str, value: Any) -> Any:
 
 def geometry_of(shape: Any, coupling: Any, periodic: Any, edges: Any) -> tuple[Grid | Graph, bool]:
     """The geometry that the arguments of `ising` describe, and whether none of its couplings is negative."""
-    sides = _array("shape", shape)
+    sides = as_array("shape", shape)
     if sides.ndim > 1 or not sides.size or shape is None:
         raise JaxmcError(f"shape must be a number of sites or the sides of a lattice, as in (64, 64), got {shape!r}.")
     shape = tuple(validation.whole_number("Each side in shape", side) for side in sides.ravel().tolist())
@@ -43,15 +44,8 @@ def geometry_of(shape: Any, coupling: Any, periodic: Any, edges: Any) -> tuple[G
     return graph, bool((graph.edge_couplings >= 0).all())
 
 
-def _array(name: str, value: Any) -> np.ndarray:
-    try:
-        return np.asarray(value)
-    except ValueError:
-        raise JaxmcError(f"{name} must be an array whose rows have one length, got {value!r}.") from None
-
-
 def _grid(shape: tuple[int, ...], coupling: np.ndarray, periodic: Any) -> Grid:
-    axes, flags = len(shape), _array("periodic", periodic)
+    axes, flags = len(shape), as_array("periodic", periodic)
     if flags.dtype != bool or flags.shape not in ((), (axes,)):
         raise JaxmcError(f"periodic must be True or False, or one of them for each of {axes} axes, got {periodic!r}.")
     if axes == 1 and coupling.shape == shape:
@@ -93,7 +87,7 @@ def _matrix_edges(matrix: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.n
 
 
 def _graph(size: int, edges: Any, coupling: Any) -> Graph:
-    edges = _array("edges", edges if hasattr(edges, "shape") or not np.iterable(edges) else list(edges))
+    edges = as_array("edges", edges if hasattr(edges, "shape") or not np.iterable(edges) else list(edges))
     edges = edges if edges.size else np.zeros((0, 2), int)
     if edges.ndim != 2 or edges.shape[1] != 2 or edges.dtype.kind not in "iu":
         raise JaxmcError(

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxmc.core import random, validation
 from jaxmc.core.density import Density, LogDensity
@@ -14,7 +15,8 @@ from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position
 from jaxmc.core.xla.loops import item, with_item
 from jaxmc.kernels.discrete.local_moves import LocalKernel, LocalState, Proposal
-from jaxmc.models.optimisation import Optimisation, numbers, summable
+from jaxmc.models.arguments import real_numbers
+from jaxmc.models.optimisation import Optimisation, summable
 
 _PRICED_REPACKS = 24  # in 4 n moves
 
@@ -25,7 +27,7 @@ class Knapsack(Optimisation):
     capacity: Any
     maximize = True
 
-    def objective(self, state: Any) -> Array:
+    def objective(self, state: Position) -> Array:
         """The value of the items taken, or −inf if they are too heavy."""
         taken = jnp.asarray(state) != 0
         weight, value = (jnp.where(taken, each, 0).sum() for each in (self.weights, self.values))
@@ -41,9 +43,8 @@ class Knapsack(Optimisation):
             rates = np.nan_to_num(self.values / self.weights)
         order = np.argsort(-rates).astype(np.int32)
         left_out = order[np.cumsum(self.weights[order]) > self.capacity]
-        return KnapsackMoves(
-            problem=self, order=order, price=max(float(rates[left_out[0]]), 0.0) if left_out.size else 0.0
-        )
+        price = max(float(rates[left_out[0]]), 0.0) if left_out.size else 0.0
+        return KnapsackMoves(problem=self, order=order, price=price)
 
     def _settings(self) -> dict[str, Any]:
         size = len(self.weights)
@@ -55,13 +56,15 @@ class KnapsackMoves(LocalKernel):
 
     One flips an item and fills up greedily around it, which trades many small items for a large one. The other charges
     each item for its weight at the `price`, which proposes packings close to the best fractional one.
+
+    Attributes:
+        order: the items by falling value for their weight.
+        price: the value for its weight of the first item in that order which does not fit.
     """
 
     problem: Knapsack
     order: Any
-    """The items by falling value for their weight."""
     price: Any
-    """The value for its weight of the first item in that order which does not fit."""
 
     def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
         bits, size = state.position, len(self.order)
@@ -100,7 +103,7 @@ class KnapsackMoves(LocalKernel):
         is_flipped = lax.iota(np.int32, len(old)) == flipped
 
         def pack(wishes: Array) -> tuple[Array, Array]:
-            """What comes of the wishes, and the log-probability of that."""
+            """Take each wished-for item that still fits: the packing, and the log-probability of proposing it."""
 
             def consider(number: Array, carry: Any) -> Any:
                 taken, load, log_q = carry
@@ -122,12 +125,12 @@ class KnapsackMoves(LocalKernel):
 
 
 @validation.strict_keywords
-def knapsack(weights: Any, values: Any, capacity: float) -> Knapsack:
+def knapsack(weights: ArrayLike, values: ArrayLike, capacity: float) -> Knapsack:
     """The most valuable set of items whose weights add up to at most `capacity`. A state has a 0 or 1 for each item.
 
     The objective is also the log-density of packings in proportion to exp(value), for `sample` with this kernel.
     """
-    weights, values = numbers("weights", weights), numbers("values", values)
+    weights, values = real_numbers("weights", weights), real_numbers("values", values)
     if weights.ndim != 1 or not weights.size or values.shape != weights.shape:
         raise JaxmcError(
             f"weights and values must be vectors with one number for each item, got shapes {weights.shape} and "

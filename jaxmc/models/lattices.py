@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
@@ -18,19 +19,19 @@ from jaxmc.models.couplings import finite_numbers, geometry_of
 class SpinModel(SpinSystem):
     """A log-density of spins. Each measurement is of one position, and has an entry for each temperature."""
 
-    def energy(self, spins: Any) -> Array:
+    def energy(self, spins: ArrayLike) -> Array:
         """The energy per spin."""
         return self._each(self._total_energy)(self._checked(spins)) / self._size
 
-    def magnetization(self, spins: Any) -> Array:
+    def magnetization(self, spins: ArrayLike) -> Array:
         """The mean spin; for a Potts model (q f − 1) / (q − 1), where f is the share of colour 0."""
         return self._each(lambda one: self._orders(one)[0])(self._checked(spins))
 
-    def abs_magnetization(self, spins: Any) -> Array:
+    def abs_magnetization(self, spins: ArrayLike) -> Array:
         """The absolute mean spin; for a Potts model (q f − 1) / (q − 1), where f is the commonest colour's share."""
         return self._each(lambda one: jnp.max(self._orders(one)))(self._checked(spins))
 
-    def correlation(self, spins: Any, distance: int | Sequence[int] = 1) -> Array:
+    def correlation(self, spins: ArrayLike, distance: int | Sequence[int] = 1) -> Array:
         """The mean of s s′ over pairs this far apart along an axis; for a Potts model, of (q [s = s′] − 1) / (q − 1).
 
         Several distances add a last axis. A graph has only the distance 1, which is the mean over its edges.
@@ -42,7 +43,7 @@ class SpinModel(SpinSystem):
         result = each(self._checked(spins))
         return result if np.ndim(distance) else result[..., 0]
 
-    def observables(self, spins: Any) -> dict[str, Array]:
+    def observables(self, spins: ArrayLike) -> dict[str, Array]:
         """For `track`: "energy" and "abs_magnetization", and "magnetization" if a field breaks the symmetry."""
         signed = {"magnetization": self.magnetization(spins)} if self._has_field else {}
         return {"energy": self.energy(spins), "abs_magnetization": self.abs_magnetization(spins), **signed}
@@ -104,7 +105,7 @@ def ising(
     if field.shape not in ((), geometry.shape):
         raise JaxmcError(f"field must be one number or have the shape {geometry.shape}, got shape {field.shape}.")
     field = field.reshape(1, *(field.shape or (1,) * len(geometry.shape)))
-    return _model(temperature, geometry, field, Signs(), ferromagnetic)
+    return _spin_model(temperature, geometry, field, Signs(), ferromagnetic)
 
 
 @validation.strict_keywords
@@ -136,10 +137,10 @@ def potts(
         )
     field = field if field.ndim else field * (np.arange(count) == 0)
     by_colour = field.reshape(-1, count).T.reshape(count, *(field.shape[:-1] or (1,) * len(geometry.shape)))
-    return _model(temperature, geometry, by_colour, Colours(count), ferromagnetic)
+    return _spin_model(temperature, geometry, by_colour, Colours(count), ferromagnetic)
 
 
-def _model(
+def _spin_model(
     temperature: Any, geometry: Grid | Graph, field: Any, values: Signs | Colours, ferromagnetic: bool
 ) -> SpinModel:
     temperature = finite_numbers("temperature", temperature)

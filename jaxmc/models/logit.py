@@ -7,14 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
+from jaxmc.models.arguments import as_array
 
 
 @validation.strict_keywords
 def multinomial_logit(
-    attributes: Mapping[str, Any], choice: Any, *, available: Any = None, prior_sd: float = 10.0
+    attributes: Mapping[str, ArrayLike],
+    choice: ArrayLike,
+    *,
+    available: ArrayLike | None = None,
+    prior_sd: float = 10.0,
 ) -> dict[str, Any]:
     """The posterior of a logit's coefficients under independent normal priors, as keywords for `sample`.
 
@@ -30,8 +36,8 @@ def multinomial_logit(
     prior_sd = validation.positive_number("prior_sd", prior_sd)
     if not isinstance(attributes, Mapping) or not attributes:
         raise JaxmcError(f"attributes must be a dict with an array for each coefficient, got {attributes!r}.")
-    choice = _numbers("choice", choice)
-    arrays = {name: _numbers(f"attributes[{name!r}]", values) for name, values in attributes.items()}
+    choice = as_array("choice", choice, float)
+    arrays = {name: as_array(f"attributes[{name!r}]", values, float) for name, values in attributes.items()}
     count = max((array.shape[-1] for array in arrays.values() if array.ndim), default=0)
     if choice.ndim != 1 or not choice.size or count < 2:
         raise JaxmcError(
@@ -40,7 +46,9 @@ def multinomial_logit(
         )
     shape = (len(choice), count)
     _refuse(~np.isin(choice, range(count)), f"choice must be a whole number from 0 to {count - 1}")
-    offered = _table("available", np.ones(count) if available is None else _numbers("available", available), shape)
+    offered = _by_case(
+        "available", np.ones(count) if available is None else as_array("available", available, float), shape
+    )
     _refuse(~np.isin(offered, (0, 1)).all(axis=1), "available must be true or false")
     offered, chosen = offered == 1, (np.arange(len(choice)), choice.astype(int))
     _refuse(~offered[chosen], "The chosen alternative must be available")
@@ -48,7 +56,7 @@ def multinomial_logit(
     # Only differences in utility matter. Taking them from the chosen alternative leaves no large terms to cancel.
     differences = {}
     for name, array in arrays.items():
-        values = np.where(offered, _table(f"attributes[{name!r}]", array, shape), 0.0)
+        values = np.where(offered, _by_case(f"attributes[{name!r}]", array, shape), 0.0)
         _refuse(~np.isfinite(values).all(axis=1), f"attributes[{name!r}] must be finite")
         differences[name] = np.ascontiguousarray(np.where(offered, values - values[chosen][:, None], 0.0).T)
     data = {"differences": differences, "available": np.ascontiguousarray(offered.T), "prior_sd": prior_sd}
@@ -73,14 +81,7 @@ def _utilities(position: Mapping[str, Any], data: Mapping[str, Any]) -> Array:
     return jnp.where(data["available"], utilities, -jnp.inf)
 
 
-def _numbers(name: str, values: Any) -> np.ndarray:
-    try:
-        return np.asarray(values, float)
-    except (TypeError, ValueError) as error:
-        raise JaxmcError(f"{name} must be an array of numbers: {error}.") from None
-
-
-def _table(name: str, array: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+def _by_case(name: str, array: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     if array.shape not in (shape, shape[1:]):
         raise JaxmcError(f"{name} must have shape {shape} (case, alternative) or {shape[1:]}, got {array.shape}.")
     return np.broadcast_to(array, shape)

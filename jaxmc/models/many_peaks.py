@@ -1,12 +1,11 @@
 """A function of one real number with many local maxima."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import validation
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.trees import Position
 from jaxmc.kernels.leaping_walk import LeapingWalk
 from jaxmc.models.optimisation import Optimisation
 
@@ -14,7 +13,7 @@ from jaxmc.models.optimisation import Optimisation
 class ManyPeaks(Optimisation):
     maximize = True
 
-    def objective(self, state: Any) -> Array:
+    def objective(self, state: Position) -> Array:
         x = jnp.asarray(state)
         return abs((jnp.sin(10 * x) ** 8 + jnp.cos(5 * x + 1) ** 5) / (x**2 - x + 1))
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import Position
 from jaxmc.driver.engine.target import Model
 from jaxmc.models.numpyro_arguments import array_labels, split_arrays
 from jaxmc.models.numpyro_sites import Sites, invalid_entries, latent_sites, masked_entries, stand_ins
@@ -47,7 +48,7 @@ def from_numpyro(model: Callable[..., Any], /, *arguments: Any, **keywords: Any)
         start = posterior.start(arrays, origin)
         posterior = dataclasses.replace(posterior, padded=posterior.padded_sites(sites, arrays, start))
 
-    def logdensity(position: Any, data: Mapping[str, Any]) -> Any:
+    def logdensity(position: Position, data: Mapping[str, Any]) -> jax.Array:
         return posterior.logdensity(position, data)
 
     vars(logdensity)["data_labels"] = array_labels(model, (arguments, keywords))
@@ -56,15 +57,20 @@ def from_numpyro(model: Callable[..., Any], /, *arguments: Any, **keywords: Any)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Posterior:
+    """A NumPyro model as functions of an unconstrained position.
+
+    Attributes:
+        filled: gives the model's arguments and keywords, with the arrays of `data` in them.
+        fixed: the values of the `param` and `mutable` sites.
+        padded: latent sites whose masked entries have no effect on anything.
+    """
+
     model: Callable[..., Any]
     filled: Callable[[Mapping[str, Any]], Any]
-    """The model's arguments and keywords, with the arrays of `data` in them."""
     fixed: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    """The values of the `param` and `mutable` sites."""
     padded: tuple[str, ...] = ()
-    """Latent sites whose masked entries have no effect on anything."""
 
-    def logdensity(self, position: Any, data: Mapping[str, Any]) -> Any:
+    def logdensity(self, position: Position, data: Mapping[str, Any]) -> jax.Array:
         from numpyro.infer.util import potential_energy
 
         model = self._traced()
@@ -78,7 +84,7 @@ class _Posterior:
                 logdensity = jnp.where(flags.any(), -jnp.inf, logdensity)
         return logdensity
 
-    def track(self, position: Any, data: Mapping[str, Any]) -> dict[str, Any]:
+    def track(self, position: Position, data: Mapping[str, Any]) -> dict[str, Any]:
         values, sites = self._constrained(position, data)
         for name in self.padded:
             values[name] = jnp.where(masked_entries(sites[name], jnp.ndim(values[name])), 0, values[name])
@@ -152,7 +158,7 @@ class _Posterior:
 
         return handlers.trace(WithKey(handlers.substitute(self.model, self.fixed) if self.fixed else self.model))
 
-    def _constrained(self, position: Any, data: Mapping[str, Any]) -> tuple[dict[str, Any], Sites]:
+    def _constrained(self, position: Position, data: Mapping[str, Any]) -> tuple[dict[str, Any], Sites]:
         from numpyro.infer.util import constrain_fn
 
         model = self._traced()

@@ -53,8 +53,8 @@ def stand_ins(sites: Sites) -> dict[str, str]:
     """
     found = {}
     for name in sites:
-        for own, sibling in (("_unobserved", "_observed"), ("_unwrapped", "_factor")):
-            base = name.removesuffix(own)
+        for suffix, sibling in (("_unobserved", "_observed"), ("_unwrapped", "_factor")):
+            base = name.removesuffix(suffix)
             if base != name and base + sibling in sites and sites.get(base, {}).get("type") == "deterministic":
                 found[name] = base
     return found
@@ -91,8 +91,8 @@ def invalid_entries(site: Mapping[str, Any]) -> Iterator[Any]:
 
 def _validates(distribution: Any) -> bool:
     """A distribution that has been flattened, as in a scan, has None in place of NumPyro's default."""
-    own = distribution._validate_args
-    return bool(type(distribution)._validate_args if own is None else own)
+    chosen = distribution._validate_args
+    return bool(type(distribution)._validate_args if chosen is None else chosen)
 
 
 def _invalid_parameters(distribution: Any) -> Iterator[Any]:

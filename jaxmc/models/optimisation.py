@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import Struct
+from jaxmc.core.trees import Position
 from jaxmc.driver.engine.starts import PerChain
 from jaxmc.methods.anneal import AnnealResult, anneal
 
@@ -17,11 +17,11 @@ class Optimisation(Struct):
 
     maximize = False
 
-    def objective(self, state: Any) -> Any:
+    def objective(self, state: Position) -> jax.Array:
         raise NotImplementedError
 
     @property
-    def start(self) -> Any:
+    def start(self) -> Position:
         raise NotImplementedError
 
     @property
@@ -42,17 +42,6 @@ class Optimisation(Struct):
 
     def _settings(self) -> dict[str, Any]:
         return {}
-
-
-def numbers(name: str, values: Any) -> np.ndarray:
-    """A new array of `values`, which must be real numbers."""
-    try:
-        array = np.array(values)
-    except ValueError as error:
-        raise JaxmcError(f"{name} must be an array of numbers, with rows of one length: {error}") from error
-    if array.dtype.kind not in "iuf":
-        raise JaxmcError(f"{name} must be real numbers, got an array of {array.dtype}.")
-    return array
 
 
 def summable(array: np.ndarray, terms: int) -> np.ndarray:

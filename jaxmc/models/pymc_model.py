@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import Position
 from jaxmc.driver.engine.target import Model
 from jaxmc.models.pytensor_graphs import as_jax_function
-from jaxmc.models.valid_start import Point, nearby, running, usable_points, warn_of_no_start
+from jaxmc.models.valid_start import nearby, running, usable_points, warn_of_no_start
 
 
 @validation.strict_keywords
@@ -49,24 +50,17 @@ def from_pymc(model: Any) -> dict[str, Any]:
         initial = model.initial_point(random_seed=0)
         log_joint, natural = translated([model.logp()]), translated(recorded)
 
-    def logdensity(position: Any) -> Any:
+    def logdensity(position: Position) -> Any:
         return log_joint(position)[0]
 
-    def track(position: Any) -> Any:
+    def track(position: Position) -> Any:
         return {variable.name: value for variable, value in zip(recorded, natural(position), strict=True)}
 
-    def terms(position: Point) -> dict[str, Any]:
-        variables = model.basic_RVs + model.potentials
-        values = translated(model.logp(variables, sum=False))(position)
-        return {variable.name: value for variable, value in zip(variables, values, strict=True)}
-
     with running("The PyMC model"):
-        start = _start(logdensity, {name: np.asarray(initial[name]) for name in names}, terms)
-    return {"logdensity": logdensity, "init": start, "track": track}
-
-
-def _start(logdensity: Callable[..., Any], initial: Point, terms: Callable[[Point], dict[str, Any]]) -> Point:
-    for point in usable_points(Model.of(logdensity, None, initial), initial, nearby(initial)):
-        return point
-    warn_of_no_start(terms(initial))
-    return initial
+        default = {name: np.asarray(initial[name]) for name in names}
+        start = next(usable_points(Model.of(logdensity, None, default), default, nearby(default)), None)
+        if start is None:
+            variables = model.basic_RVs + model.potentials
+            terms = translated(model.logp(variables, sum=False))(default)
+            warn_of_no_start({variable.name: term for variable, term in zip(variables, terms, strict=True)})
+    return {"logdensity": logdensity, "init": start or default, "track": track}

@@ -32,7 +32,7 @@ def as_jax_function(inputs: Sequence[Any], outputs: Sequence[Any], *, check_boun
     checks = "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
     JAX.including(checks).excluding("fusion").optimizer.rewrite(graph)
     pytensor_switches.gate_switches(graph)
-    with _own_translations(dispatch, check_bounds):
+    with _replaced_translations(dispatch, check_bounds):
         return dispatch(graph)
 
 
@@ -72,7 +72,7 @@ def _constant(shared: Any) -> Any:
 
 
 @contextlib.contextmanager
-def _own_translations(dispatch: Any, check_bounds: bool) -> Iterator[None]:
+def _replaced_translations(dispatch: Any, check_bounds: bool) -> Iterator[None]:
     """Translate the checks that the rewrite leaves, such as those in the body of a scan, and fill in gaps.
 
     PyTensor translates inner graphs through one registry, so the entries are changed there and then put back.
@@ -90,15 +90,17 @@ def _own_translations(dispatch: Any, check_bounds: bool) -> Iterator[None]:
     def assertion(op: Any, **_: Any) -> Callable[..., Any]:
         return functools.partial(_checked, op, np.nan)
 
-    own: dict[type, Any] = {CheckParameterValue: parameter_check, Assert: assertion, CheckAndRaise: assertion}
+    replacements: dict[type, Any] = {CheckParameterValue: parameter_check, Assert: assertion, CheckAndRaise: assertion}
     if hasattr(jax.scipy.special, "erfcx"):  # for a truncated or censored normal; PyTensor 2 wants TensorFlow's
-        own[Erfcx] = lambda op, **_: jax.scipy.special.erfcx
+        replacements[Erfcx] = lambda op, **_: jax.scipy.special.erfcx
     if hasattr(multivariate, "PosDefMatrix"):  # before PyMC 6
-        own[multivariate.PosDefMatrix] = lambda op, **_: lambda matrix: ~jnp.isnan(jnp.linalg.cholesky(matrix)).any()
+        replacements[multivariate.PosDefMatrix] = lambda op, **_: (
+            lambda matrix: ~jnp.isnan(jnp.linalg.cholesky(matrix)).any()
+        )
     with _lock:
-        before = {kind: dispatch.dispatch(kind) for kind in own}
+        before = {kind: dispatch.dispatch(kind) for kind in replacements}
         try:
-            for kind, translation in own.items():
+            for kind, translation in replacements.items():
                 dispatch.register(kind, translation)
             yield
         finally:

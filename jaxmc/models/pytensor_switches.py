@@ -74,7 +74,7 @@ def _gated(branch: Any, condition: Any, taken: bool, varying: set[Any]) -> Any:
         if variable not in copies:
             node, axes = variable.owner, zip(variable.type.broadcastable, condition.type.broadcastable, strict=True)
             # What is computed once for many elements, such as a scale's logarithm, stays that way.
-            is_shared = any(own and not theirs for own, theirs in axes)
+            is_shared = any(in_value and not in_condition for in_value, in_condition in axes)
             if node and isinstance(node.op, Elemwise) and len(node.outputs) == 1 and depth and not is_shared:
                 copies[variable] = node.op(*(copy(each, depth - 1) for each in node.inputs))
             else:

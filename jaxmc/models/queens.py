@@ -63,7 +63,7 @@ class QueenGibbs(LocalKernel):
 class Queens(Optimisation):
     size: int = static()
 
-    def objective(self, state: Any) -> Array:
+    def objective(self, state: Position) -> Array:
         """The number of pairs of queens that share a row or a diagonal."""
         counts = _line_counts(jnp.asarray(state))
         return (counts * (counts - 1)).sum() // 2

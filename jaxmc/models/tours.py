@@ -10,8 +10,10 @@ from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import static
+from jaxmc.core.trees import Position
 from jaxmc.kernels.discrete.tour_moves import TourMoves
-from jaxmc.models.optimisation import Optimisation, numbers, summable
+from jaxmc.models.arguments import real_numbers
+from jaxmc.models.optimisation import Optimisation, summable
 
 _MOST_CITIES = 10_000
 _MOVES_FOR_EACH_CITY, _FEWEST_MOVES, _MOST_MOVES = 400_000, 2 * 10**6, 15 * 10**7
@@ -21,7 +23,7 @@ class TravellingSalesman(Optimisation):
     distances: Any
     symmetric: bool = static()
 
-    def objective(self, state: Any) -> Array:
+    def objective(self, state: Position) -> Array:
         """The length of the closed tour that visits the cities in this order."""
         tour = jnp.asarray(state)
         return jnp.asarray(self.distances)[tour, jnp.roll(tour, -1)].sum()
@@ -55,7 +57,7 @@ def travelling_salesman(distances: Any) -> TravellingSalesman:
     distances = getattr(distances, "distances", distances)
     if hasattr(distances, "shape") and max(distances.shape, default=0) > _MOST_CITIES:
         raise JaxmcError(f"A tour can have at most {_MOST_CITIES:,} cities, got distances of shape {distances.shape}.")
-    matrix = numbers("distances", distances)
+    matrix = real_numbers("distances", distances)
     if matrix.ndim != 2 or not 3 <= len(matrix) == matrix.shape[1] <= _MOST_CITIES:
         raise JaxmcError(
             f"distances must be a square matrix for 3 to {_MOST_CITIES:,} cities, got shape {matrix.shape}. From "

@@ -1,11 +1,10 @@
 """Files that store arrays with their types, read by NumPy and pyarrow: .npy, .npz and Parquet."""
 
-import contextlib
 import functools
 import io
 import math
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +14,14 @@ from jaxmc.batch.readers.table_formats import check_unpacked_size, entry_locator
 from jaxmc.batch.readers.table_layout import check_cell_count
 from jaxmc.batch.readers.table_values import Locate, missing, parse_column, parse_text
 from jaxmc.batch.readers.text import quote
-from jaxmc.core.errors import JaxmcError
+from jaxmc.core.errors import JaxmcError, as_bad_input
 
 Loaders = list[tuple[str, Callable[[], np.ndarray]]]
 
 
 def array_columns(form: str, content: bytes, source: str) -> Loaders:
     """Each array's name, and a function that checks and returns it."""
-    with _reading(source, form):
+    with as_bad_input(functools.partial(_damage, source, form)):
         return {"npy": _npy, "npz": _npz, "Parquet": _parquet}[form](content, source)
 
 
@@ -38,7 +37,7 @@ def _npz(content: bytes, source: str) -> Loaders:
     archive = np.load(io.BytesIO(content), allow_pickle=False)
 
     def load(name: str) -> np.ndarray:
-        with _reading(_place(source, name), "npy"):
+        with as_bad_input(functools.partial(_damage, _place(source, name), "npy")):
             return _checked(archive[name], _place(source, name))
 
     return [(name, functools.partial(load, name)) for name in archive.files]
@@ -93,13 +92,7 @@ def _place(source: str, name: str) -> str:
     return f"{source}, array {quote(name)}"
 
 
-@contextlib.contextmanager
-def _reading(place: str, form: str) -> Iterator[None]:
-    try:
-        yield
-    except JaxmcError:
-        raise
-    except Exception as error:  # damage surfaces from zipfile, zlib, NumPy and pyarrow alike
-        if "allow_pickle" in str(error):
-            raise JaxmcError(f"{place} holds Python objects. Save it as an array of numbers or strings.") from None
-        raise JaxmcError(f"{place} cannot be read as {form}: it is damaged or cut short ({error}).") from None
+def _damage(place: str, form: str, error: BaseException) -> str:
+    if "allow_pickle" in str(error):
+        return f"{place} holds Python objects. Save it as an array of numbers or strings."
+    return f"{place} cannot be read as {form}: it is damaged or cut short ({error})."

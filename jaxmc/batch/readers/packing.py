@@ -8,7 +8,7 @@ import re
 import zipfile
 from typing import IO
 
-from jaxmc.core.errors import JaxmcError
+from jaxmc.core.errors import JaxmcError, as_bad_input
 
 _ZIP = rb"PK(\x03\x04|\x05\x06)"
 _COMPRESSED = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY&SY": bz2, rb"\xfd7zXZ\x00": lzma}
@@ -47,7 +47,7 @@ def unpack(content: bytes, source: str, max_bytes: int) -> tuple[str, bytes]:
 
     The format is "text", "xlsx", "npy", "npz" or "Parquet". Any other is an error that names it.
     """
-    try:
+    with as_bad_input(lambda error: f"{source} is damaged, cut short or has a password ({error}). Save it again."):
         for _ in range(_MOST_LAYERS):
             if re.match(_ZIP, content):
                 archive = zipfile.ZipFile(io.BytesIO(content))
@@ -61,10 +61,6 @@ def unpack(content: bytes, source: str, max_bytes: int) -> tuple[str, bytes]:
             content = stream.read(max_bytes + 1)
             if len(content) > max_bytes:
                 raise JaxmcError(f"{source} unpacks to more than the limit of {max_bytes:,} bytes.")
-    except JaxmcError:
-        raise
-    except Exception as error:  # each decompressor has errors of its own
-        raise JaxmcError(f"{source} is damaged, cut short or has a password ({error}). Save it again.") from None
     raise JaxmcError(f"{source} holds archives within archives. Unpack it, and give the file inside.")
 
 

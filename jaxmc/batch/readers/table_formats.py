@@ -12,7 +12,7 @@ import numpy as np
 from jaxmc.batch.readers.table_layout import Grid, Row, check_cell_count, collect_rows, has_numbers, sheet_grid, trim
 from jaxmc.batch.readers.table_values import Cell, Locate
 from jaxmc.batch.readers.text import ENCODING_FIX, is_undecoded, quote
-from jaxmc.core.errors import JaxmcError
+from jaxmc.core.errors import JaxmcError, as_bad_input
 
 MAX_UNPACKED_BYTES = 200_000_000
 
@@ -25,12 +25,8 @@ class _Object(tuple):
 
 def workbook_grid(content: bytes, source: str, sheet: str | None, header_row: int | None) -> Grid:
     """The table on the named sheet, or on the only visible one that holds data."""
-    try:
+    with as_bad_input(lambda error: f"{source} is damaged, or is not an xlsx workbook ({error!r}). Save it again."):
         sheets = _read_sheets(content, source, sheet)
-    except JaxmcError:
-        raise
-    except Exception as error:  # damage surfaces from zipfile, zlib, the XML parser and openpyxl alike
-        raise JaxmcError(f"{source} is damaged, or is not an xlsx workbook ({error!r}). Save it again.") from None
     names = [name for name, rows in sheets.items() if has_numbers(rows)] or [name for name in sheets if sheets[name]]
     if not names:
         raise JaxmcError(f"{source} has no rows to read; expected a header and rows of data.")

@@ -7,7 +7,7 @@ from jaxmc.diagnostics.blocks import rows
 _LAG_STAGES = (6, 16, 40, 128)  # beyond these, one FFT is cheaper than a dot product a lag
 
 
-class Chains:
+class Variances:
     """A block of order-one values, taken apart into chain means and deviations from them."""
 
     def __init__(self, block: np.ndarray) -> None:

@@ -13,7 +13,6 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import options
 from jaxmc.core.xla.batching import ChainFunction
-from jaxmc.core.xla.options import RUN_ONCE
 from jaxmc.driver.engine.inspection import Inspection
 from jaxmc.driver.engine.program import Program
 from jaxmc.driver.engine.steps import SEED, WORD, step_key
@@ -30,13 +29,14 @@ def particle_tiling(count: int, largest_array: int, widest: int, *, chains_last:
     return Tiling(max(least, min(width_in_cache(largest_array), widest, count)), tiling.axis)
 
 
-def hold_data(simulate: Callable[[Array, Any], Any], data: Any) -> Model:
-    """`data` as compiled code takes it. `simulate(key, data)` calls every function that may need one of its ints.
+def simulation_model(simulate: Callable[[Array, PyTree], PyTree], data: PyTree) -> Model:
+    """A `Model` for a method that has a simulator and no density, so that `data` is split and inspected as usual.
 
-    The model's "density" is a function of a seed, which adds up whatever `simulate` gives, for an `Inspection`.
+    Its position is a seed, and its "density" the sum of all that `simulate(key, data)` returns. `simulate` must call
+    each of the user's functions, since any of them may need the value of an int in `data`.
     """
 
-    def probe(seed: Array, data: Any = None) -> Any:
+    def probe(seed: Array, data: PyTree = None) -> Any:
         leaves = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(simulate(step_key(seed, WORD, WORD), data))]
         return sum(jnp.where(jnp.isinf(leaf), 0, leaf).sum() for leaf in leaves)
 
@@ -44,32 +44,31 @@ def hold_data(simulate: Callable[[Array, Any], Any], data: Any) -> Model:
 
 
 def seeds() -> np.ndarray:
-    """Positions for the model that `hold_data` makes."""
+    """Positions for the model that `simulation_model` makes."""
     return np.arange(32, dtype=np.uint32).reshape(-1, 2)
 
 
 class Simulation:
     """`simulate(key, data)` for `count` independent keys. It compiles in the background until `run` is called."""
 
-    def __init__(self, simulate: Callable[[Array, Any], Any], data: Any, count: int) -> None:
-        self.model, self.count = hold_data(simulate, data), count
-
+    def __init__(self, simulate: Callable[[Array, PyTree], PyTree], data: PyTree, count: int) -> None:
+        self.model, self.count = simulation_model(simulate, data), count
         self.inspection = Inspection(self.model, SEED)
 
-        def one(shared: Any, number: Array) -> Any:
+        def one(shared: PyTree, number: Array) -> PyTree:
             arrays, seed = shared
             return simulate(step_key(seed, number, WORD), self.model.assemble(arrays))
 
         self.function = ChainFunction(one, (self.model.arrays, SEED), WORD)
         tiling = particle_tiling(count, largest := self.function.largest_array(), 8192)
-        chosen = RUN_ONCE if count * largest < _QUICK_WORK else options.for_tiles(tiling.width)
+        chosen = options.RUN_ONCE if count * largest < _QUICK_WORK else options.for_tiles(tiling.width)
         self._program = Program.of(self.function, tiling, chosen)
 
     def run(self, seed: np.ndarray) -> PyTree:
         return self._program.run((self.model.arrays, seed), np.arange(self.count, dtype=np.uint32))
 
 
-def call_for_arrays(name: str, function: Callable[..., Any], data: Any, *arguments: Any) -> Any:
+def call_for_arrays(name: str, function: Callable[..., Any], data: PyTree, *arguments: PyTree) -> PyTree:
     """A user's function that returns a pytree, given `data` if it takes that."""
     with tracing(name):
         result = jax.tree.map(jnp.asarray, with_data(function, data, len(arguments))(*arguments))
@@ -80,7 +79,7 @@ def call_for_arrays(name: str, function: Callable[..., Any], data: Any, *argumen
     return result
 
 
-def call_for_number(name: str, function: Callable[..., Any], data: Any, *arguments: Any) -> Array:
+def call_for_number(name: str, function: Callable[..., Any], data: PyTree, *arguments: Any) -> Array:
     """A user's function that returns one number, given `data` if it takes that."""
     with tracing(name):
         return as_scalar(name, with_data(function, data, len(arguments))(*arguments))

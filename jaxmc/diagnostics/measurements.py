@@ -6,17 +6,17 @@ import numpy as np
 
 from jaxmc.diagnostics.agreement import Grouping
 from jaxmc.diagnostics.blocks import per_scalar, rows, split_chains
-from jaxmc.diagnostics.chains import Chains
+from jaxmc.diagnostics.effective_size import tail_ess
 from jaxmc.diagnostics.limits import Limits, variance_of_mean
-from jaxmc.diagnostics.precision import tail_ess
 from jaxmc.diagnostics.ranks import Sorted, sort_block
+from jaxmc.diagnostics.variances import Variances
 
 _NEGLIGIBLE_SHIFT = 0.1  # in sd, between the halves of the run
 _NEGLIGIBLE_OFFSET = 0.5  # in sd, between one chain and the rest
 _LONGEST_EXCURSION = 40  # draws for which a healthy chain might stay just beyond all the others
 
 
-class Evidence(NamedTuple):
+class Measurements(NamedTuple):
     """One number a scalar in each field. A flag is 1 or 0; a scalar with a non-finite draw has NaN throughout."""
 
     moves: np.ndarray  # flag: not one constant over all chains
@@ -46,68 +46,70 @@ class _Comparison(NamedTuple):
     within_time: np.ndarray
 
 
-def gather_evidence(draws: np.ndarray, grouping: Grouping | None, scalars: int) -> Evidence:
-    """Of these draws, which hold some or all of a run's `scalars`."""
+def measure(draws: np.ndarray, grouping: Grouping | None, scalars: int) -> Measurements:
+    """Measure each scalar of `draws`. `scalars` counts those of the whole run, which the limits must allow for."""
     limits = Limits(draws.shape[0], draws.shape[1], scalars)
-    return Evidence(*per_scalar(lambda block: _examine(block, limits, grouping), draws, (len(Evidence._fields),)))
+    return Measurements(
+        *per_scalar(lambda block: _examine(block, limits, grouping), draws, (len(Measurements._fields),))
+    )
 
 
-def _examine(block: np.ndarray, limits: Limits, grouping: Grouping | None) -> Evidence:
+def _examine(block: np.ndarray, limits: Limits, grouping: Grouping | None) -> Measurements:
     halves = split_chains(block)
     ordered = sort_block(halves)
-    folded = ordered.distances_from(ordered.quantile(0.5))
+    folded = ordered.folded()
     scores, folded_scores = ordered.normal_scores(), folded.normal_scores()
-    chains = Chains(scores)
-    location = _compare(scores, chains, limits, grouping)
-    spread = _compare(folded_scores, Chains(folded_scores), limits, grouping)
-    squares = Chains(ordered.distances_from(rows(block).mean(axis=1)).normal_scores())
+    variances = Variances(scores)
+    location = _compare(scores, variances, limits, grouping)
+    spread = _compare(folded_scores, Variances(folded_scores), limits, grouping)
+    worse = _Comparison(*map(np.fmax, location, spread))
+    squares = Variances(ordered.distances_from(rows(block).mean(axis=1)).normal_scores())
     tails = tail_ess(halves, ordered)
 
     cut_off = _cut_off_chains(block, ordered)
-    offsets = np.fmax(np.fmax(location.offsets, spread.offsets), 0) + np.where(cut_off, 2.0, 0.0)
-    rhat_excess = np.fmax(location.rhat_excess, spread.rhat_excess)
-    stray_excess = offsets.max(axis=1)
+    offsets = np.fmax(worse.offsets, 0) + np.where(cut_off, 2.0, 0.0)
+    rhat_excess, stray_excess = worse.rhat_excess, offsets.max(axis=1)
     wanders = separated = np.zeros(len(block), bool)
     disagree = (rhat_excess > 1) | (stray_excess > 1)
     if disagree.any():
         # A random walk shows an autocorrelation time of about a fifth of its length.
         settled = (location.within_time < min(limits.half / 8, 5 + limits.half / 20)) | (rhat_excess <= 1)
-        separated = disagree & settled & (cut_off.any(axis=1) | _sits_apart(chains, limits))
+        separated = disagree & settled & (cut_off.any(axis=1) | _sits_apart(variances, limits))
         wanders = (rhat_excess > 1) & ~separated & _wanders(scores)
-    return Evidence(
+    return Measurements(
         moves=ordered.values[:, 0] < ordered.values[:, -1],
-        ess=np.fmin(chains.ess(), squares.ess()),
+        ess=np.fmin(variances.ess(), squares.ess()),
         tail_ess=tails,
-        rhat=np.fmax(location.rhat, spread.rhat),
+        rhat=worse.rhat,
         rhat_excess=rhat_excess,
-        nested_rhat=np.fmax(location.nested_rhat, spread.nested_rhat),
-        nested_excess=np.fmax(location.nested_excess, spread.nested_excess),
+        nested_rhat=worse.nested_rhat,
+        nested_excess=worse.nested_excess,
         stray_chain=offsets.argmax(axis=1),
         stray_excess=stray_excess,
-        drift_excess=np.fmax(location.drift_excess, spread.drift_excess),
+        drift_excess=worse.drift_excess,
         wanders=wanders,
         separated=separated,
         tail_index=_cauchy_like_index(folded, tails, limits),
     )
 
 
-def _compare(scores: np.ndarray, chains: Chains, limits: Limits, grouping: Grouping | None) -> _Comparison:
-    first, second = chains.means[:, : limits.chains], chains.means[:, limits.chains :]
-    means, sd = (first + second) / 2, np.sqrt(chains.variance)
+def _compare(scores: np.ndarray, variances: Variances, limits: Limits, grouping: Grouping | None) -> _Comparison:
+    first, second = variances.means[:, : limits.chains], variances.means[:, limits.chains :]
+    means, sd = (first + second) / 2, np.sqrt(variances.variance)
     # Scores are normal unless ties make them otherwise. A rare value makes chain means far noisier than normal ones.
     squares = np.square(rows(scores) - means.mean(axis=1, keepdims=True).astype(np.float32))
-    kurtosis = np.maximum(np.vecdot(squares, squares) / chains.size / chains.variance**2 - 3, 0)
+    kurtosis = np.maximum(np.vecdot(squares, squares) / variances.size / variances.variance**2 - 3, 0)
 
-    rhat = chains.rhat()
+    rhat = variances.rhat()
     within_time = np.ones(len(scores))
     if (rhat > 1.01).any():
-        within_time = chains.autocorrelation_time(within_only=True)
+        within_time = variances.autocorrelation_time(within_only=True)
     rhat_excess = (rhat - 1) / (limits.split_rhat(limits.excused_time(within_time), kurtosis) - 1)
 
     nested = nested_excess = np.full(len(scores), np.nan)
     shifts = second - first
     if grouping is not None:
-        within_chains = (chains.lag_zero + (shifts**2).mean(axis=1) / 4) / (1 - 0.5 / limits.half)
+        within_chains = (variances.lag_zero + (shifts**2).mean(axis=1) / 4) / (1 - 0.5 / limits.half)
         nested = grouping.rhat(means, within_chains)
         nested_excess = (nested - 1) / (limits.nested_rhat(grouping, kurtosis) - 1)
 
@@ -121,7 +123,7 @@ def _compare(scores: np.ndarray, chains: Chains, limits: Limits, grouping: Group
     independent_shifts = shifts if grouping is None else grouping.average(shifts)
     shift_variance = np.maximum(
         independent_shifts.var(axis=1) / max(independent_shifts.shape[1] - 1, 1),
-        2 * chains.variance * variance_of_mean(limits.longest_time, limits.half) / limits.chains,
+        2 * variances.variance * variance_of_mean(limits.longest_time, limits.half) / limits.chains,
     )
     shift_limit = np.maximum((limits.scalar_sigmas + 0.5) * np.sqrt(shift_variance), _NEGLIGIBLE_SHIFT * sd)
     drift_excess = np.abs(shifts.mean(axis=1)) / shift_limit
@@ -156,13 +158,13 @@ def _cut_off_chains(block: np.ndarray, ordered: Sorted) -> np.ndarray:
     return cut_off
 
 
-def _sits_apart(chains: Chains, limits: Limits) -> np.ndarray:
+def _sits_apart(variances: Variances, limits: Limits) -> np.ndarray:
     """Whether some moving chain keeps both its halves well to one side of the typical chain."""
-    offsets = (chains.means - _median(chains.means)).reshape(-1, 2, limits.chains)
-    moving = chains.deviations.any(axis=1).reshape(offsets.shape).all(axis=1)
+    offsets = (variances.means - _median(variances.means)).reshape(-1, 2, limits.chains)
+    moving = variances.deviations.any(axis=1).reshape(offsets.shape).all(axis=1)
     lasting = np.maximum(offsets.min(axis=1), -offsets.max(axis=1))
     steady = np.abs(offsets[:, 0] - offsets[:, 1]) < lasting
-    return (moving & steady & (lasting > np.sqrt(chains.within)[:, None])).any(axis=1)
+    return (moving & steady & (lasting > np.sqrt(variances.within)[:, None])).any(axis=1)
 
 
 def _wanders(scores: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""How much the draws are worth: autocorrelation, effective sample size and Monte Carlo error."""
+"""Autocorrelation, effective sample size and Monte Carlo error."""
 
 import math
 from typing import Literal
@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
-from jaxmc.diagnostics.blocks import as_draws, check_method, per_scalar, rows, split_chains, standardize
-from jaxmc.diagnostics.chains import Chains, mean_autocovariance
+from jaxmc.diagnostics.blocks import as_draws, per_scalar, rows, split_chains, standardize
 from jaxmc.diagnostics.ranks import Sorted, sort_block
+from jaxmc.diagnostics.variances import Variances, mean_autocovariance
 
 ErrorMethod = Literal["spectral", "batch_means"]
 
@@ -22,13 +22,13 @@ def ess(draws: ArrayLike, method: Literal["bulk", "tail", "mean"] = "bulk") -> n
     "bulk" is that of the normal scores, "tail" the lesser of those of the 5% and 95% quantiles, and "mean" that of
     the draws as they are. Constant or non-finite draws give NaN.
     """
-    check_method(method, ("bulk", "tail", "mean"))
+    validation.one_of("method", method, ("bulk", "tail", "mean"))
 
     def statistic(block: np.ndarray) -> np.ndarray:
         halves = split_chains(block)
         if method == "tail":
             return tail_ess(halves, sort_block(block))
-        return Chains(sort_block(halves).normal_scores() if method == "bulk" else _compact(halves)).ess()
+        return Variances(sort_block(halves).normal_scores() if method == "bulk" else _standard_float32(halves)).ess()
 
     return per_scalar(statistic, as_draws(draws))
 
@@ -51,7 +51,9 @@ def autocovariance(draws: ArrayLike) -> np.ndarray:
 @validation.strict_keywords
 def autocorrelation_time(draws: ArrayLike) -> np.ndarray:
     """The integrated autocorrelation time, 1 + 2 * (sum of autocorrelations): draws per effective draw of the mean."""
-    return per_scalar(lambda block: Chains(_compact(split_chains(block))).autocorrelation_time(), as_draws(draws))
+    return per_scalar(
+        lambda block: Variances(_standard_float32(split_chains(block))).autocorrelation_time(), as_draws(draws)
+    )
 
 
 @validation.strict_keywords
@@ -61,7 +63,7 @@ def mcse(draws: ArrayLike, method: ErrorMethod = "spectral") -> np.ndarray:
     "spectral" is sd / sqrt(ESS), from the spectral density at frequency zero. "batch_means" is the standard error of
     the means of consecutive batches, about 30 in all or one a chain. Constant or non-finite draws give NaN.
     """
-    check_method(method, ("spectral", "batch_means"))
+    validation.one_of("method", method, ("spectral", "batch_means"))
     return per_scalar(lambda block: _error_and_freedom(block, method)[0], as_draws(draws))
 
 
@@ -75,7 +77,7 @@ def confidence_interval(
     """
     from scipy.special import stdtrit
 
-    check_method(method, ("spectral", "batch_means"))
+    validation.one_of("method", method, ("spectral", "batch_means"))
     if not 0 < level < 1:
         raise JaxmcError(f"Expected a level between 0 and 1, got {level}. For a 95% interval, pass 0.95.")
 
@@ -94,7 +96,7 @@ def tail_ess(halves: np.ndarray, ordered: Sorted) -> np.ndarray:
     for probability in (0.05, 0.95):
         cut, top = ordered.quantile(probability), ordered.values[:, -1]
         cut = np.where(cut < top, cut, np.nextafter(top, -np.inf))
-        sizes.append(Chains((halves <= cut[:, None, None]).astype(np.float32)).ess())
+        sizes.append(Variances((halves <= cut[:, None, None]).astype(np.float32)).ess())
     return np.fmin(*sizes)
 
 
@@ -102,10 +104,10 @@ def sd_and_mean_ess(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     scaled, scale = standardize(block)
     flat = rows(scaled)
     sd = scale * np.sqrt(np.einsum("sv,sv->s", flat, flat) / (flat.shape[1] - 1))
-    return sd, Chains(split_chains(scaled.astype(np.float32))).ess()
+    return sd, Variances(split_chains(scaled.astype(np.float32))).ess()
 
 
-def _compact(block: np.ndarray) -> np.ndarray:
+def _standard_float32(block: np.ndarray) -> np.ndarray:
     return standardize(block)[0].astype(np.float32)
 
 
