@@ -37,6 +37,18 @@ def transition_matrix(matrix: ArrayLike) -> np.ndarray:
 
     It must be square, with finite entries of at least 0 and rows that sum to 1 within 1e-6. The rows of the copy are
     rescaled to remove that rounding.
+
+    Args:
+        matrix: a transition matrix, whose entry [i, j] is the probability of a step from state i to state j.
+            It may be nested lists, an array or a SciPy sparse matrix.
+
+    Returns:
+        The dense float64 copy.
+
+    Example:
+        >>> from jaxmc import finite
+        >>> finite.transition_matrix([[0, 1], [0.5, 0.5]]).tolist()
+        [[0.0, 1.0], [0.5, 0.5]]
     """
     matrix = _as_floats(matrix, "the transition matrix")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
@@ -56,13 +68,39 @@ def transition_matrix(matrix: ArrayLike) -> np.ndarray:
 
 @validation.strict_keywords
 def communicating_classes(matrix: ArrayLike) -> list[np.ndarray]:
-    """The sets of states that can reach each other, in order of their lowest state."""
+    """The sets of states that can reach each other, in order of their lowest state.
+
+    Args:
+        matrix: a transition matrix, whose entry [i, j] is the probability of a step from state i to state j.
+
+    Returns:
+        An array of states, numbered from 0, for each class.
+
+    Example:
+        >>> from jaxmc import finite
+        >>> ruin = [[1, 0, 0], [0.25, 0.5, 0.25], [0, 0, 1]]
+        >>> [states.tolist() for states in finite.communicating_classes(ruin)]
+        [[0], [1], [2]]
+    """
     return _classes(transition_matrix(matrix))
 
 
 @validation.strict_keywords
 def closed_classes(matrix: ArrayLike) -> list[np.ndarray]:
-    """The communicating classes that the chain never leaves. Every other state is transient."""
+    """The communicating classes that the chain never leaves. Every other state is transient.
+
+    Args:
+        matrix: a transition matrix, whose entry [i, j] is the probability of a step from state i to state j.
+
+    Returns:
+        An array of states, numbered from 0, for each class, in order of their lowest state.
+
+    Example:
+        >>> from jaxmc import finite
+        >>> ruin = [[1, 0, 0], [0.25, 0.5, 0.25], [0, 0, 1]]
+        >>> [states.tolist() for states in finite.closed_classes(ruin)]
+        [[0], [2]]
+    """
     return _closed_classes(transition_matrix(matrix))
 
 
@@ -71,6 +109,20 @@ def stationary_distributions(matrix: ArrayLike) -> np.ndarray:
     """One stationary distribution for each of `closed_classes`, as rows. Every other is a mixture of these.
 
     Small probabilities keep their relative accuracy, also when the chain is nearly reducible.
+
+    Args:
+        matrix: a transition matrix, whose entry [i, j] is the probability of a step from state i to state j.
+
+    Returns:
+        An array of shape (closed class, state). An irreducible chain has one row.
+
+    Example:
+        >>> from jaxmc import finite
+        >>> print(finite.stationary_distributions([[0.9, 0.1], [0.4, 0.6]]))
+        [[0.8 0.2]]
+
+    References:
+        Grassmann, Taksar and Heyman (1985), Regenerative analysis and steady state distributions for Markov chains.
     """
     matrix = transition_matrix(matrix)
     closed = _closed_classes(matrix)
@@ -82,7 +134,21 @@ def stationary_distributions(matrix: ArrayLike) -> np.ndarray:
 
 @validation.strict_keywords
 def n_step_law(matrix: ArrayLike, num_steps: int, start: ArrayLike | None = None) -> np.ndarray:
-    """The distribution after `num_steps` from `start`, a state or a distribution. With no start, a row for each."""
+    """The distribution of the state after `num_steps` steps.
+
+    Args:
+        matrix: a transition matrix, whose entry [i, j] is the probability of a step from state i to state j.
+        num_steps: a whole number, 0 or more.
+        start: a state, numbered from 0, or a probability for each state.
+
+    Returns:
+        A probability for each state. With no start, a row of them for each start, which is the matrix's power.
+
+    Example:
+        >>> from jaxmc import finite
+        >>> print(finite.n_step_law([[0.9, 0.1], [0.4, 0.6]], 2, start=0))
+        [0.85 0.15]
+    """
     power = transition_matrix(matrix)
     if not isinstance(num_steps, int | np.integer) or num_steps < 0:
         raise JaxmcError(f"num_steps must be a whole number, 0 or more; got {num_steps!r}.")
@@ -100,7 +166,17 @@ def n_step_law(matrix: ArrayLike, num_steps: int, start: ArrayLike | None = None
 def period(matrix: ArrayLike, state: int | None = None) -> int:
     """The greatest common divisor of the times at which a return to `state` is possible; 0 if there are none.
 
-    `state` may be left out when every state has the same period, as in an irreducible chain.
+    Args:
+        matrix: a transition matrix, whose entry [i, j] is the probability of a step from state i to state j.
+        state: numbered from 0. It may be left out when every state has the same period, as in an irreducible chain.
+
+    Returns:
+        The period, which is 1 for an aperiodic state.
+
+    Example:
+        >>> from jaxmc import finite
+        >>> finite.period([[0, 1], [1, 0]])
+        2
     """
     matrix = transition_matrix(matrix)
     classes = _classes(matrix)
@@ -118,6 +194,18 @@ def is_reversible(matrix: ArrayLike, *, tolerance: float = 1e-9) -> bool:
     """Whether π(i) P(i, j) = π(j) P(j, i), to a relative `tolerance`, for every stationary distribution π.
 
     Transient states have π = 0 and so play no part.
+
+    Args:
+        matrix: a transition matrix, whose entry [i, j] is the probability of a step from state i to state j.
+        tolerance: the largest relative difference between the two sides.
+
+    Returns:
+        Whether the chain is in detailed balance.
+
+    Example:
+        >>> from jaxmc import finite
+        >>> finite.is_reversible([[0, 1, 0], [0, 0, 1], [1, 0, 0]])
+        False
     """
     matrix = transition_matrix(matrix)
     return all(_is_balanced(matrix[np.ix_(states, states)], tolerance) for states in _closed_classes(matrix))
@@ -125,26 +213,76 @@ def is_reversible(matrix: ArrayLike, *, tolerance: float = 1e-9) -> bool:
 
 @validation.strict_keywords
 def absorption_probabilities(matrix: ArrayLike) -> np.ndarray:
-    """The probability of ending in each of `closed_classes` (columns) from each state (rows)."""
+    """The probability of ending in each of `closed_classes` (columns) from each state (rows).
+
+    Args:
+        matrix: a transition matrix, whose entry [i, j] is the probability of a step from state i to state j.
+
+    Returns:
+        An array of shape (state, closed class), whose rows sum to 1.
+
+    Example:
+        >>> from jaxmc import finite
+        >>> ruin = [[1, 0, 0], [0.25, 0.5, 0.25], [0, 0, 1]]
+        >>> print(finite.absorption_probabilities(ruin)[1])
+        [0.5 0.5]
+    """
     return _absorption(transition_matrix(matrix))[0]
 
 
 @validation.strict_keywords
 def absorption_times(matrix: ArrayLike) -> np.ndarray:
-    """The expected number of steps from each state until the chain is in a closed class."""
+    """The expected number of steps from each state until the chain is in a closed class.
+
+    Args:
+        matrix: a transition matrix, whose entry [i, j] is the probability of a step from state i to state j.
+
+    Returns:
+        A time for each state, which is 0 in a closed class.
+
+    Example:
+        >>> from jaxmc import finite
+        >>> ruin = [[1, 0, 0], [0.25, 0.5, 0.25], [0, 0, 1]]
+        >>> print(finite.absorption_times(ruin))
+        [0. 2. 0.]
+    """
     return _absorption(transition_matrix(matrix))[1]
 
 
 @validation.strict_keywords
 def return_times(matrix: ArrayLike) -> np.ndarray:
-    """The expected number of steps from each state back to itself: 1/π, and infinite for a transient state."""
+    """The expected number of steps from each state back to itself: 1/π, and infinite for a transient state.
+
+    Args:
+        matrix: a transition matrix, whose entry [i, j] is the probability of a step from state i to state j.
+
+    Returns:
+        A time for each state.
+
+    Example:
+        >>> from jaxmc import finite
+        >>> print(finite.return_times([[0.9, 0.1], [0.4, 0.6]]))
+        [1.25 5.  ]
+    """
     with np.errstate(divide="ignore", over="ignore"):
         return 1 / stationary_distributions(matrix).sum(axis=0)
 
 
 @validation.strict_keywords
 def spectral_gap(matrix: ArrayLike) -> float:
-    """One minus the second largest modulus of an eigenvalue. It is 0 with a periodic closed class, or several."""
+    """One minus the second largest modulus of an eigenvalue. It is 0 with a periodic closed class, or several.
+
+    Args:
+        matrix: a transition matrix, whose entry [i, j] is the probability of a step from state i to state j.
+
+    Returns:
+        The gap, from 0 to 1. Its inverse is the relaxation time.
+
+    Example:
+        >>> from jaxmc import finite
+        >>> round(finite.spectral_gap([[0.9, 0.1], [0.4, 0.6]]), 6)
+        0.5
+    """
     matrix = transition_matrix(matrix)
     closed = _closed_classes(matrix)
     if len(closed) > 1 or _period(matrix[np.ix_(closed[0], closed[0])]) > 1:
@@ -162,6 +300,23 @@ def metropolis_hastings_matrix(
 
     With r = w(j) Q(j, i) / (w(i) Q(i, j)) for the `proposal` matrix Q, a move from i to j is accepted with probability
     min(1, r) under the rule "metropolis" and r/(1 + r) under "barker". Every move out of a state of weight 0 is taken.
+
+    Args:
+        weights: the target's probability of each state, up to a constant. They are not logarithms. At most 8,192.
+        proposal: the transition matrix Q, whose entry [i, j] is the probability of proposing j from i.
+        rule: "metropolis" or "barker".
+
+    Returns:
+        The transition matrix, of the shape of `proposal`.
+
+    Example:
+        >>> from jaxmc import finite
+        >>> print(finite.metropolis_hastings_matrix([1, 4], [[0, 1], [1, 0]]))
+        [[0.   1.  ]
+         [0.25 0.75]]
+
+    References:
+        Hastings (1970), Monte Carlo sampling methods using Markov chains and their applications.
     """
     weights, proposal = _weights(weights), transition_matrix(proposal)
     if weights.shape != (len(proposal),):
@@ -181,6 +336,21 @@ def gibbs_matrix(weights: ArrayLike, *, scan: Literal["random", "systematic"] = 
 
     States are numbered as in `weights.ravel()`. A step of the "random" scan redraws one variable, chosen uniformly; a
     step of the "systematic" scan redraws all, first axis first. A conditional whose weights are all 0 is uniform.
+
+    Args:
+        weights: the target's probability of each state, up to a constant. They are not logarithms. At most 8,192.
+        scan: "random" or "systematic".
+
+    Returns:
+        The transition matrix, with a row and a column for each weight.
+
+    Example:
+        >>> from jaxmc import finite
+        >>> print(finite.stationary_distributions(finite.gibbs_matrix([[1, 2], [3, 4]])))
+        [[0.1 0.2 0.3 0.4]]
+
+    References:
+        Geman and Geman (1984), Stochastic relaxation, Gibbs distributions, and the Bayesian restoration of images.
     """
     weights = _weights(weights)
     validation.one_of("scan", scan, ("random", "systematic"))

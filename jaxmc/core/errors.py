@@ -7,16 +7,48 @@ from dataclasses import dataclass
 
 
 class JaxmcError(ValueError):
-    """Bad input. The message says what was expected, what came, and how to fix it."""
+    """Bad input. The message says what was expected, what came, and how to fix it.
+
+    It is a `ValueError`.
+
+    Example:
+        >>> import jaxmc
+        >>> try:
+        ...     jaxmc.hmc(stepsize=0.1)
+        ... except jaxmc.JaxmcError as error:
+        ...     print(error)
+        hmc() has no argument 'stepsize'. Did you mean 'step_size'?
+    """
 
 
 class SamplingWarning(UserWarning):
-    """A result that should not be trusted as it stands. Raised once for each `Problem`."""
+    """A result that should not be trusted as it stands. Raised once for each `Problem`.
+
+    Make it an error with `warnings.simplefilter("error", jaxmc.SamplingWarning)`, or silence it and read `problems`.
+
+    Example:
+        >>> import warnings, jax, jaxmc
+        >>> with warnings.catch_warnings(action="ignore", category=jaxmc.SamplingWarning):
+        ...     result = jaxmc.monte_carlo(lambda z: z > 10, jax.random.normal, num_draws=100)
+        >>> [problem.kind for problem in result.problems]
+        ['low_ess']
+    """
 
 
 @dataclass(frozen=True)
 class Problem:
-    """One reason to distrust a result: a short stable `kind`, and a `message` that says what to try."""
+    """One reason to distrust a result. Every result has a list of them, `problems`.
+
+    Attributes:
+        kind: a short name that stays the same between releases, such as "r_hat" or "low_ess".
+        message: what was found, and what to try.
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> problem = jaxmc.diagnostics.judge(np.ones((4, 100, 1)), ["x"]).problems[0]
+        >>> problem.kind
+        'frozen_chain'
+    """
 
     kind: str
     message: str

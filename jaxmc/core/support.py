@@ -53,6 +53,18 @@ class Support:
 
 
 class _Positive(Support):
+    """`jaxmc.positive`, the support in which every element is above 0.
+
+    Give it as `support=`, for the whole position or for one leaf, as in `{"tau": jaxmc.positive}`. Write the density on
+    the natural scale. A continuous kernel moves the logarithm, and the Jacobian is added for you.
+
+    Example:
+        >>> import jaxmc
+        >>> run = jaxmc.sample(lambda x: -x, 1.0, support=jaxmc.positive)
+        >>> print(run.draws.min() > 0, f"{run.draws.mean():.0f}")
+        True 1
+    """
+
     def constrain(self, free: Array) -> tuple[Array, Any]:
         return jnp.exp(free), free.sum()
 
@@ -104,7 +116,19 @@ class _Interval(Support):
 
 
 class _Simplex(Support):
-    """The softmax of a vector that sums to zero, reached by a reflection so that no component is special."""
+    """`jaxmc.simplex`, the support of positive elements that sum to 1 along the last axis.
+
+    Give it as `support=`, and write the density on the natural scale. The Jacobian is added for you.
+    The density is with respect to all but the last element, as a Dirichlet's is. A point is the softmax of a vector
+    that sums to zero, reached by a reflection so that no component is special.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxmc
+        >>> counts = jnp.array([1.0, 2.0, 4.0])
+        >>> run = jaxmc.sample(lambda p: counts @ jnp.log(p), jnp.ones(3) / 3, support=jaxmc.simplex)
+        >>> print(run.draws.mean(axis=(0, 1)).round(1))  # of a Dirichlet(2, 3, 5)
+        [0.2 0.3 0.5]
+    """
 
     def constrain(self, free: Array) -> tuple[Array, Any]:
         size, total = free.shape[-1] + 1, free.sum(-1, keepdims=True)
@@ -126,6 +150,18 @@ class _Simplex(Support):
 
 
 class _Ordered(Support):
+    """`jaxmc.ordered`, the support of elements that strictly increase along the last axis.
+
+    Give it as `support=`, and write the density on the natural scale. The Jacobian is added for you.
+    A continuous kernel moves the first element and the logarithms of the gaps.
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x**2).sum(), np.array([-1.0, 1.0]), support=jaxmc.ordered)
+        >>> print((run.draws[..., 0] < run.draws[..., 1]).all())
+        True
+    """
+
     def constrain(self, free: Array) -> tuple[Array, Any]:
         return jnp.concatenate([free[..., :1], jnp.exp(free[..., 1:])], -1).cumsum(-1), free[..., 1:].sum()
 
@@ -142,6 +178,18 @@ class _Ordered(Support):
 
 
 class _CovarianceCholesky(Support):
+    """`jaxmc.covariance_cholesky`, the support of a lower-triangular L with a positive diagonal.
+
+    L Lᵀ is then a covariance matrix. The density is with respect to the lower triangle of L.
+    Give it as `support=`, and write the density on the natural scale. The Jacobian is added for you.
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> run = jaxmc.sample(lambda L: -0.5 * (L**2).sum(), np.eye(2), support=jaxmc.covariance_cholesky)
+        >>> print(run.draws[..., 0, 0].min() > 0, run.draws[..., 0, 1].any())
+        True False
+    """
+
     def constrain(self, free: Array) -> tuple[Array, Any]:
         lower = _fill_lower(free, 0)
         logs = jnp.diagonal(lower, axis1=-2, axis2=-1)
@@ -163,7 +211,22 @@ class _CovarianceCholesky(Support):
 
 
 class _CorrelationCholesky(Support):
-    """Each entry takes the share tanh(free) of what is left of its row's unit length."""
+    """`jaxmc.correlation_cholesky`, the support of a lower-triangular L with a positive diagonal and unit rows.
+
+    L Lᵀ is then a correlation matrix. The density is with respect to the entries of L below its diagonal.
+    Give it as `support=`, and write the density on the natural scale. The Jacobian is added for you.
+    Each of those entries takes the share tanh(free) of what is left of its row's unit length.
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> run = jaxmc.sample(lambda L: 0.0, np.eye(2), support=jaxmc.correlation_cholesky)
+        >>> print(f"{abs(run.draws[..., 1, 0]).mean():.1f}")  # the correlation is uniform
+        0.5
+
+    References:
+        Lewandowski, Kurowicka and Joe (2009), Generating random correlation matrices based on vines and extended onion
+            method.
+    """
 
     def constrain(self, free: Array) -> tuple[Array, Any]:
         lower = _fill_lower(free, -1)
@@ -213,15 +276,10 @@ def _fill_lower(entries: Array, offset: int) -> Array:
 
 real = Support()
 positive = _Positive()
-"""Every element is above 0."""
 simplex = _Simplex()
-"""Positive elements that sum to 1 along the last axis."""
 ordered = _Ordered()
-"""Strictly increasing along the last axis."""
 covariance_cholesky = _CovarianceCholesky()
-"""A lower-triangular L with a positive diagonal: L Lᵀ is a covariance matrix."""
 correlation_cholesky = _CorrelationCholesky()
-"""A lower-triangular L with a positive diagonal and rows of length 1: L Lᵀ is a correlation matrix."""
 
 _NAMED = {
     "positive": positive,
@@ -234,7 +292,21 @@ _NAMED = {
 
 @strict_keywords
 def interval(low: Any, high: Any) -> Support:
-    """Every element is strictly between `low` and `high`. They may be arrays, and one of the two may be infinite."""
+    """The support in which every element is strictly between `low` and `high`.
+
+    Args:
+        low: the lower bound, a number or an array that broadcasts to the leaf. It may be −inf if `high` is finite.
+        high: the upper bound, likewise. It may be inf if `low` is finite.
+
+    Returns:
+        A support, to give as `support=`. Write the density on the natural scale; the Jacobian is added for you.
+
+    Example:
+        >>> import jaxmc
+        >>> run = jaxmc.sample(lambda x: 0.0, 2.5, support=jaxmc.interval(2, 3))
+        >>> print(f"{run.draws.mean():.1f}")
+        2.5
+    """
     try:
         lows, highs = np.broadcast_arrays(np.asarray(low, float), np.asarray(high, float))
     except (TypeError, ValueError) as error:

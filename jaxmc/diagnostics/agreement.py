@@ -14,11 +14,31 @@ from jaxmc.diagnostics.variances import Variances
 
 @validation.strict_keywords
 def rhat(draws: ArrayLike, method: Literal["rank", "split", "classic"] = "rank") -> np.ndarray:
-    """The potential scale reduction of each scalar in (chain, draw, ...) draws: near 1 when the chains agree.
+    """R-hat, the potential scale reduction of each scalar, which is near 1 when the chains agree.
 
-    "classic" is Gelman and Rubin's, and needs two chains. "split" halves each chain first, so it also sees trends.
-    "rank" (Vehtari et al. 2021) is the larger split R-hat of the normal scores of x and of |x - median|, so it also
-    sees unequal spreads and survives heavy tails. Constant or non-finite draws give NaN.
+    Args:
+        draws: an array of shape (chain, draw, ...). For a single chain, pass `draws[None]`.
+        method: "classic" is Gelman and Rubin's, and needs two chains. "split" halves each chain first, so it also sees
+            trends. "rank" is the larger split R-hat of the normal scores of x and of |x - median|, so it also sees
+            unequal spreads and survives heavy tails.
+
+    Returns:
+        An array of the shape of one draw. Constant or non-finite draws give NaN.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxmc import diagnostics
+        >>> draws = np.random.default_rng(0).normal(size=(4, 10_000))
+        >>> print(f"{diagnostics.rhat(draws):.2f}")
+        1.00
+        >>> draws[0] += 3
+        >>> print(diagnostics.rhat(draws) > 1.1)
+        True
+
+    References:
+        Gelman and Rubin (1992), Inference from iterative simulation using multiple sequences.
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), Rank-normalization, folding, and localization: an
+            improved R-hat for assessing convergence of MCMC.
     """
     validation.one_of("method", method, ("rank", "split", "classic"))
     array = as_draws(draws)
@@ -38,9 +58,27 @@ def rhat(draws: ArrayLike, method: Literal["rank", "split", "classic"] = "rank")
 
 @validation.strict_keywords
 def nested_rhat(draws: ArrayLike, groups: ArrayLike) -> np.ndarray:
-    """Nested R-hat (Margossian et al. 2024): have groups of chains forgotten the start that each group shared?
+    """Nested R-hat: have groups of chains forgotten the start that each group shared?
 
-    `groups` holds one integer label a chain. Chains may be very short, down to one draw.
+    Chains may be very short, down to one draw.
+
+    Args:
+        draws: an array of shape (chain, draw, ...). For a single chain, pass `draws[None]`.
+        groups: one integer label a chain, the same for chains that shared a start. There must be two groups or more.
+
+    Returns:
+        An array of the shape of one draw, near 1 if they have. Constant or non-finite draws give NaN.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxmc import diagnostics
+        >>> draws = np.random.default_rng(0).normal(size=(4096, 5))
+        >>> print(f"{diagnostics.nested_rhat(draws, np.arange(4096) // 512):.2f}")
+        1.00
+
+    References:
+        Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman (2024), Nested R-hat: assessing the convergence
+            of Markov chain Monte Carlo when running many short chains.
     """
     array = as_draws(draws)
     grouping = Grouping(groups, len(array))

@@ -17,10 +17,26 @@ ErrorMethod = Literal["spectral", "batch_means"]
 
 @validation.strict_keywords
 def ess(draws: ArrayLike, method: Literal["bulk", "tail", "mean"] = "bulk") -> np.ndarray:
-    """The effective sample size of each scalar in (chain, draw, ...) draws, over all chains (Vehtari et al. 2021).
+    """The effective sample size of each scalar, over all chains.
 
-    "bulk" is that of the normal scores, "tail" the lesser of those of the 5% and 95% quantiles, and "mean" that of
-    the draws as they are. Constant or non-finite draws give NaN.
+    Args:
+        draws: an array of shape (chain, draw, ...). For a single chain, pass `draws[None]`.
+        method: "bulk" is that of the normal scores, "tail" the lesser of those of the 5% and 95% quantiles, and "mean"
+            that of the draws as they are.
+
+    Returns:
+        An array of the shape of one draw. Constant or non-finite draws give NaN.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxmc import diagnostics
+        >>> draws = np.random.default_rng(0).normal(size=(4, 10_000))
+        >>> print(f"{diagnostics.ess(draws.repeat(5, axis=1)):.0e}")  # copies add nothing
+        4e+04
+
+    References:
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), Rank-normalization, folding, and localization: an
+            improved R-hat for assessing convergence of MCMC.
     """
     validation.one_of("method", method, ("bulk", "tail", "mean"))
 
@@ -38,6 +54,19 @@ def autocovariance(draws: ArrayLike) -> np.ndarray:
     """The autocovariance at lags 0 to draws - 1, with shape (lag, ...).
 
     Each chain is centred on its own mean and its sums are divided by its length; the chains are then averaged.
+
+    Args:
+        draws: an array of shape (chain, draw, ...). For a single chain, pass `draws[None]`.
+
+    Returns:
+        An array of shape (lag, ...). Divide it by its first row for the autocorrelation.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxmc import diagnostics
+        >>> draws = np.random.default_rng(0).normal(size=(4, 10_000))
+        >>> print(diagnostics.autocovariance(draws.repeat(2, axis=1))[:2].round(1))
+        [1.  0.5]
     """
     array = as_draws(draws)
 
@@ -50,7 +79,24 @@ def autocovariance(draws: ArrayLike) -> np.ndarray:
 
 @validation.strict_keywords
 def autocorrelation_time(draws: ArrayLike) -> np.ndarray:
-    """The integrated autocorrelation time, 1 + 2 * (sum of autocorrelations): draws per effective draw of the mean."""
+    """The integrated autocorrelation time, 1 + 2 * (sum of autocorrelations): draws per effective draw of the mean.
+
+    Args:
+        draws: an array of shape (chain, draw, ...). For a single chain, pass `draws[None]`.
+
+    Returns:
+        An array of the shape of one draw. Constant or non-finite draws give NaN.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxmc import diagnostics
+        >>> draws = np.random.default_rng(0).normal(size=(4, 10_000))
+        >>> print(f"{diagnostics.autocorrelation_time(draws.repeat(3, axis=1)):.0f}")
+        3
+
+    References:
+        Geyer (1992), Practical Markov chain Monte Carlo.
+    """
     return per_scalar(
         lambda block: Variances(_standard_float32(split_chains(block))).autocorrelation_time(), as_draws(draws)
     )
@@ -60,8 +106,23 @@ def autocorrelation_time(draws: ArrayLike) -> np.ndarray:
 def mcse(draws: ArrayLike, method: ErrorMethod = "spectral") -> np.ndarray:
     """The Monte Carlo standard error of each scalar's mean over all chains.
 
-    "spectral" is sd / sqrt(ESS), from the spectral density at frequency zero. "batch_means" is the standard error of
-    the means of consecutive batches, about 30 in all or one a chain. Constant or non-finite draws give NaN.
+    Args:
+        draws: an array of shape (chain, draw, ...). For a single chain, pass `draws[None]`.
+        method: "spectral" is sd / sqrt(ESS), from the spectral density at frequency zero. "batch_means" is the standard
+            error of the means of consecutive batches, about 30 in all or one a chain.
+
+    Returns:
+        An array of the shape of one draw. Constant or non-finite draws give NaN.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxmc import diagnostics
+        >>> draws = np.random.default_rng(0).normal(size=(4, 10_000))
+        >>> print(f"{diagnostics.mcse(draws):.3f}")  # 1 / sqrt(40,000)
+        0.005
+
+    References:
+        Geyer (1992), Practical Markov chain Monte Carlo.
     """
     validation.one_of("method", method, ("spectral", "batch_means"))
     return per_scalar(lambda block: _error_and_freedom(block, method)[0], as_draws(draws))
@@ -74,6 +135,23 @@ def confidence_interval(
     """Lower and upper ends of a Student-t interval for each scalar's *mean*, from its `mcse`.
 
     This measures Monte Carlo error and shrinks as the run grows. For a credible interval, take quantiles.
+
+    Args:
+        draws: an array of shape (chain, draw, ...). For a single chain, pass `draws[None]`.
+        level: the interval's coverage, between 0 and 1.
+        method: how the error is found. "spectral" is sd / sqrt(ESS). "batch_means" is the standard error
+            of the means of consecutive batches, about 30 in all or one a chain.
+
+    Returns:
+        The lower ends and the upper ends, each an array of the shape of one draw.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxmc import diagnostics
+        >>> draws = np.random.default_rng(0).normal(size=(4, 10_000))
+        >>> low, high = diagnostics.confidence_interval(draws)
+        >>> print(f"{high - low:.2f}")
+        0.02
     """
     from scipy.special import stdtrit
 

@@ -10,14 +10,28 @@ from jaxmc.diagnostics.blocks import as_draws
 
 
 class RunningMoments(NamedTuple):
-    """Each chain's moments so far, merged by the stable rule of Chan, Golub and LeVeque (1979).
+    """Each chain's mean and variance so far, merged by a rule that is stable under rounding.
 
     Start with `RunningMoments.of(chunk)` and continue with `state = state.update(chunk)`.
+
+    Attributes:
+        num_draws: of each chain, as one number for all.
+        mean: of each chain, as (chain, ...).
+        squared_deviations: from that mean, summed over the draws, as (chain, ...).
+
+    Example:
+        >>> from jaxmc.diagnostics import RunningMoments
+        >>> moments = RunningMoments.of([[1.0, 2.0]]).update([[6.0]])
+        >>> print(moments.mean, moments.variance)
+        [3.] [7.]
+
+    References:
+        Chan, Golub and LeVeque (1979), Updating formulae and a pairwise algorithm for computing sample variances.
     """
 
-    num_draws: np.ndarray  # per chain, one number for all
-    mean: np.ndarray  # (chain, ...)
-    squared_deviations: np.ndarray  # (chain, ...), summed over draws
+    num_draws: np.ndarray
+    mean: np.ndarray
+    squared_deviations: np.ndarray
 
     @classmethod
     def of(cls, draws: ArrayLike) -> "RunningMoments":
@@ -30,11 +44,11 @@ class RunningMoments(NamedTuple):
         return cls(np.asarray(array.shape[1]), array[:, 0] + offset, np.square(deviations, out=deviations).sum(axis=1))
 
     def update(self, draws: ArrayLike) -> "RunningMoments":
-        """The state after further (chain, draw, ...) draws of the same chains."""
+        """New moments that also count these further (chain, draw, ...) `draws` of the same chains."""
         return self.merge(self.of(draws))
 
     def merge(self, other: "RunningMoments") -> "RunningMoments":
-        """The moments of both states' draws together, chain by chain."""
+        """New moments of these draws and `other`'s together, chain by chain."""
         if other.mean.shape != self.mean.shape:
             raise JaxmcError(
                 f"Expected moments of shape {self.mean.shape}, as (chain, ...), got {other.mean.shape}. "
@@ -58,12 +72,12 @@ class RunningMoments(NamedTuple):
             return self.squared_deviations / (self.num_draws - 1)
 
     def rhat(self) -> np.ndarray:
-        """Classic R-hat."""
+        """Classic R-hat, as an array of the shape of one draw. It needs two chains or more."""
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.sqrt(1 - 1 / self.num_draws + self._between_chains() / self.variance.mean(axis=0))
 
     def mcse(self) -> np.ndarray:
-        """The standard error of the pooled mean, from the scatter of independent chains' means."""
+        """The standard error of the pooled mean, of the shape of one draw, from the scatter of the chains' means."""
         return np.sqrt(self._between_chains() / len(self.mean))
 
     def _between_chains(self) -> np.ndarray:

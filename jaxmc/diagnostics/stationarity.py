@@ -12,10 +12,22 @@ from jaxmc.diagnostics.variances import Variances
 
 
 class StationarityTest(NamedTuple):
-    """The result of `stationarity_test`, for each scalar."""
+    """The result of `stationarity_test`, for each scalar.
+
+    Attributes:
+        statistic: the largest gap between the halves' empirical distribution functions.
+        p_value: the approximate chance of so large a gap if the chains are stationary.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxmc import diagnostics
+        >>> draws = np.random.default_rng(0).normal(size=(4, 10_000))
+        >>> draws[:, 5000:] += 100
+        >>> print(diagnostics.stationarity_test(draws).statistic)
+        1.0
+    """
 
     statistic: np.ndarray
-    """The largest gap between the halves' empirical distribution functions."""
     p_value: np.ndarray
 
 
@@ -25,6 +37,19 @@ def stationarity_test(draws: ArrayLike) -> StationarityTest:
 
     The p-value counts effective draws, from the longest autocorrelation time of the indicators of the three quartiles.
     It is approximate, and conservative for discrete draws. Constant or non-finite draws give NaN.
+
+    Args:
+        draws: an array of shape (chain, draw, ...). For a single chain, pass `draws[None]`.
+
+    Returns:
+        A `StationarityTest`, whose `statistic` and `p_value` are arrays of the shape of one draw.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxmc import diagnostics
+        >>> draws = np.random.default_rng(0).normal(size=(4, 10_000))
+        >>> print(diagnostics.stationarity_test(draws + np.linspace(0, 1, 10_000)).p_value < 0.001)
+        True
     """
     from scipy.special import kolmogorov
 

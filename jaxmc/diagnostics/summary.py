@@ -23,6 +23,25 @@ def summarize(draws: ArrayLike, names: Sequence[str]) -> "pandas.DataFrame":
     """Mean, sd, quantiles, MCSE of the mean, bulk and tail ESS and rank R-hat of (chain, draw, scalar) draws.
 
     The last four are NaN for a constant scalar or with under four draws a chain. A non-finite draw makes a row NaN.
+
+    Args:
+        draws: an array of shape (chain, draw, scalar).
+        names: one for each scalar.
+
+    Returns:
+        A `pandas.DataFrame` with a row for each name, and the columns mean, sd, q5, q50, q95, mcse, ess_bulk, ess_tail
+        and r_hat.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxmc import diagnostics
+        >>> draws = np.random.default_rng(0).normal(size=(4, 10_000, 2))
+        >>> diagnostics.summarize(draws + [3, 5], ["a", "b"])["mean"].round(1).to_dict()
+        {'a': 3.0, 'b': 5.0}
+
+    References:
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), Rank-normalization, folding, and localization: an
+            improved R-hat for assessing convergence of MCMC.
     """
     import pandas
 

@@ -18,21 +18,55 @@ _MOST_NAMED = 3
 
 
 class Verdict(NamedTuple):
-    """What `judge` found. Scalars that are constant over all chains do not count."""
+    """What `judge` found. Scalars that are constant over all chains do not count.
 
-    min_ess: float  # the least bulk ESS over every x and (x - mean)^2; 0 if no scalar has one
-    max_rhat: float  # the largest rank-normalised split R-hat; NaN if no scalar has one
-    mixed: bool  # no problem other than "low_ess" and "heavy_tails"
-    problems: list[Problem]  # at most one of each kind
+    Attributes:
+        min_ess: the least bulk ESS over every x and (x - mean)², or 0 if no scalar has one.
+        max_rhat: the largest rank-normalised split R-hat, or NaN if no scalar has one.
+        mixed: whether there is no problem other than "low_ess" and "heavy_tails".
+        problems: at most one `Problem` of each kind.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxmc import diagnostics
+        >>> draws = np.random.default_rng(0).normal(size=(4, 10_000, 2))
+        >>> verdict = diagnostics.judge(draws, ["a", "b"])
+        >>> print(verdict.mixed, f"{verdict.max_rhat:.2f}")
+        True 1.00
+    """
+
+    min_ess: float
+    max_rhat: float
+    mixed: bool
+    problems: list[Problem]
 
 
 @validation.strict_keywords
 def judge(draws: ArrayLike, names: Sequence[str], groups: ArrayLike | None = None) -> Verdict:
-    """Check (chain, draw, scalar) draws for every sign that they do not represent their target.
+    """Check draws for every sign that they do not represent their target, as `sample` does.
 
-    `names` has one name a scalar, and is indexed only for those that a message mentions. `groups` labels chains that
-    shared a start, and adds nested R-hat to the checks. Limits allow for the number and length of the chains and for
-    the number of scalars, so `max_rhat` can exceed 1.01 in a healthy run of short chains.
+    Limits allow for the number and length of the chains and for the number of scalars, so `max_rhat` can exceed 1.01 in
+    a healthy run of short chains.
+
+    Args:
+        draws: an array of shape (chain, draw, scalar).
+        names: one for each scalar. It is indexed only for those that a message mentions.
+        groups: one integer label a chain, the same for chains that shared a start. It adds nested R-hat to the checks.
+
+    Returns:
+        A `Verdict`, with `problems`, `mixed`, `min_ess` and `max_rhat`. No warning is raised.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxmc import diagnostics
+        >>> draws = np.random.default_rng(0).normal(size=(4, 10_000, 2))
+        >>> draws[0, :, 1] += 20
+        >>> diagnostics.judge(draws, ["a", "b"]).problems[0].kind
+        'multimodal'
+
+    References:
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), Rank-normalization, folding, and localization: an
+            improved R-hat for assessing convergence of MCMC.
     """
     array = as_named_draws(draws, names)
     return _conclude(measure(array, _grouping(groups, len(array)), len(names)), names, array, array)

@@ -18,9 +18,20 @@ from jaxmc.driver.storage.directory import Directory
 def load(directory: str | os.PathLike[str]) -> Run:
     """Open the run that `sample(..., directory=directory)` stored, finished or not. Nothing is written.
 
-    An unfinished or running job gives its draws up to the last checkpoint, and has the problem "unfinished". The
-    result has no `kernel` and no `data`, and a class of your own in the position comes back as a dict. Each entry of
-    `problems` is also raised once as a `SamplingWarning`.
+    An unfinished or running job gives its draws up to the last checkpoint, and has the problem "unfinished". Each entry
+    of `problems` is also raised once as a `SamplingWarning`.
+
+    Args:
+        directory: the folder that was given to `sample`, or to `jaxmc run` as `--out`.
+
+    Returns:
+        A `Run` with no `kernel` and no `data`. A class of your own in the position comes back as a dict.
+
+    Example:
+        >>> import jaxmc
+        >>> run = jaxmc.sample(lambda x: -0.5 * x**2, 0.0, directory="normal")
+        >>> print((jaxmc.load("normal").draws == run.draws).all())
+        True
     """
     place = Directory(directory)
     if not place.holds_a_run():

@@ -28,7 +28,20 @@ _BATCH_BYTES = 2**24
 
 
 class Estimate(NamedTuple):
-    """A posterior mean, its Monte Carlo standard error, and a confidence interval for it."""
+    """A posterior mean with its Monte Carlo error, as `Run.expectation` and `log_evidence` give it.
+
+    Attributes:
+        mean: the estimate, in the pytree that the function returns.
+        mcse: its Monte Carlo standard error.
+        low, high: the ends of a confidence interval for the mean. It is not a credible interval.
+
+    Example:
+        >>> import jaxmc
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x - 3) ** 2, 0.0, num_chains=16, num_draws=1000)
+        >>> estimate = run.expectation(lambda x: x > 3)
+        >>> print(f"{estimate.mean:.1f}", estimate.low < estimate.mean < estimate.high)
+        0.5 True
+    """
 
     mean: PyTree
     mcse: PyTree
@@ -47,36 +60,45 @@ def _estimate(values: np.ndarray, level: float) -> Estimate:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Run:
-    """Draws, and the verdict on them."""
+    """Draws, and the verdict on them, as `sample` and `load` give them.
+
+    Attributes:
+        draws: NumPy arrays of shape (chain, draw, ...), in the pytree of the start, or of what `track` returns. The
+            large arrays of a run with a `directory` stay on the disk. An index reads a part, `np.asarray` the whole.
+        stats: (chain, draw) arrays under ArviZ's names. A kernel inside another has its name in front ("x.step_size").
+        problems: reasons not to trust the draws. Empty when none was found.
+        notes: what warm-up did that you may want to know, such as restarting a chain.
+        kernel: the tuned kernel. It can be given to `sample` again, or stepped by hand on the same density.
+        groups: if many chains were fanned out from a few, each chain's ancestor. These are the groups of nested R-hat.
+        timings: seconds spent in "compile", "warmup", "sampling" and "diagnostics".
+        data: the data that the density was given.
+        padded: whether NaN in `draws` marks values that do not exist. Such scalars are left out of the summary.
+        moments: under `keep_draws=False`, where `draws` is None, a `diagnostics.RunningMoments` for each leaf.
+
+    Example:
+        >>> import jaxmc
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x - 3) ** 2, 0.0, num_chains=16, num_draws=1000)
+        >>> print(run.draws.shape, run.problems, f"{run.summary().loc['x', 'mean']:.0f}")
+        (16, 1000) [] 3
+    """
 
     draws: PyTree
-    """NumPy arrays of shape (chain, draw, ...), in the pytree of the start, or of what `track` returns.
-
-    The large arrays of a run with a `directory` stay on the disk: an index reads a part, and `np.asarray` the whole.
-    """
     stats: dict[str, np.ndarray]
-    """(chain, draw) arrays under ArviZ's names. A kernel inside another has its name in front: "x.step_size"."""
     problems: list[Problem]
-    """Reasons not to trust the draws. Empty when none was found."""
     notes: list[str] = dataclasses.field(default_factory=list)
-    """What warm-up did that you may want to know, such as restarting a chain."""
     kernel: Kernel | None = None
-    """The tuned kernel. It can be given to `sample` again, or stepped by hand on the same density."""
     groups: np.ndarray | None = None
-    """If many chains were fanned out from a few, each chain's ancestor: the groups of nested R-hat."""
     timings: dict[str, float] = dataclasses.field(default_factory=dict)
-    """Seconds spent in "compile", "warmup", "sampling" and "diagnostics"."""
     data: PyTree = None
-    """The data that the density was given."""
     padded: bool = False
-    """Whether NaN in `draws` marks values that do not exist. Such scalars are left out of the summary."""
     moments: PyTree = None
-    """Under `keep_draws=False`, where `draws` is None: a `diagnostics.RunningMoments` for each leaf."""
 
     def summary(self) -> "pandas.DataFrame":
-        """A row for each scalar: mean, sd, q5, q50, q95, mcse, ess_bulk, ess_tail and r_hat.
+        """Summarise each scalar of the draws.
 
-        A complex value has two rows, as in "z.real" and "z.imag".
+        Returns:
+            A `pandas.DataFrame` with a row for each scalar, and the columns mean, sd, q5, q50, q95, mcse, ess_bulk,
+            ess_tail and r_hat. A complex value has two rows, as in "z.real" and "z.imag".
         """
         import pandas
 
@@ -93,7 +115,15 @@ class Run:
 
     @validation.strict_keywords
     def expectation(self, function: Callable[..., Any], *, level: float = 0.95) -> Estimate:
-        """The posterior mean of `function(draw)` or `function(draw, data)`, which may return any pytree."""
+        """The posterior mean of a function of the draws, with its Monte Carlo error.
+
+        Args:
+            function: `function(draw)` or `function(draw, data)`, which may return any pytree.
+            level: the coverage of the confidence interval.
+
+        Returns:
+            An `Estimate`, whose `mean`, `mcse`, `low` and `high` each have that pytree's structure.
+        """
         validation.positive_number("level", level, below=1)
         values = self._each_draw("The function", lambda key, draw: with_data(function, self.data)(draw))
         leaves, structure = jax.tree.flatten(values)
@@ -102,9 +132,15 @@ class Run:
 
     @validation.strict_keywords
     def predict(self, simulate: Callable[..., Any], *, data: PyTree = None, seed: Any = 0) -> PyTree:
-        """Posterior predictive draws, (chain, draw, ...): `simulate(key, draw)` or `simulate(key, draw, data)`.
+        """Posterior predictive draws: one simulation for each draw.
 
-        `data` replaces the run's own, to predict for new cases.
+        Args:
+            simulate: `simulate(key, draw)` or `simulate(key, draw, data)`, which may return any pytree.
+            data: replaces the run's own, to predict for new cases.
+            seed: an int or a JAX key.
+
+        Returns:
+            That pytree, of NumPy arrays of shape (chain, draw, ...).
         """
         data = self.data if data is None else map_in_order(jax.device_put, plain_data(data))
         simulate = with_data(simulate, data, 2)
@@ -131,6 +167,9 @@ class Run:
                 observation, as an array or a dict of them, for `arviz.loo`.
             posterior_predictive: the result of `predict`.
             observed_data: the observations, as an array or a dict of them.
+
+        Returns:
+            The groups "posterior" and "sample_stats", and one for each of the last three arguments that is given.
         """
         groups = {"posterior": self._kept_draws(), "sample_stats": self.stats}
         groups["posterior_predictive"] = posterior_predictive

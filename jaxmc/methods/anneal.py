@@ -49,18 +49,29 @@ class History(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class AnnealResult:
-    """What `anneal` found."""
+    """What `anneal` found.
+
+    Attributes:
+        best_value: a fresh evaluation of the objective at `best_state`.
+        best_state: the best state that any chain saw at any step, in NumPy.
+        chain_values: each chain's own best value.
+        chain_states: each chain's own best state, with the chains first.
+        history: for plotting, the `step` and `temperature` at the end of each stage, and each chain's `value` and
+            `best_value` there, as (chain, stage).
+        problems: reasons not to trust the result, each also raised once as a `SamplingWarning`.
+
+    Example:
+        >>> import jaxmc
+        >>> result = jaxmc.anneal(lambda x: (x - 3) ** 2 + 1, 0.0, num_steps=2000)
+        >>> print(f"{result.best_value:.2f}", result.history.value.shape[1])
+        1.00 200
+    """
 
     best_value: float
-    """A fresh evaluation of the objective at `best_state`."""
     best_state: Position
-    """The best state that any chain saw at any step, in NumPy."""
     chain_values: np.ndarray = dataclasses.field(repr=False)
-    """Each chain's own best value."""
     chain_states: Position = dataclasses.field(repr=False)
-    """Each chain's own best state, with the chains first."""
     history: History = dataclasses.field(repr=False)
-    """The arrays `step`, `temperature`, `value` and `best_value`, for plotting."""
     problems: list[Problem]
 
 
@@ -86,8 +97,8 @@ def anneal(
 ) -> AnnealResult:
     """Minimise or maximise by simulated annealing, with many restarts at once.
 
-    Each entry of the result's `problems` is also raised once as a `SamplingWarning`. Ctrl-C during the stages returns
-    the best so far, with the problem "interrupted".
+    Each entry of the result's `problems` is also raised once as a `SamplingWarning`. Ctrl-C returns the best state so
+    far, with the problem "interrupted".
 
     Args:
         objective: `objective(state)`, or `objective(state, data)`. A forbidden state is +inf, or −inf if maximising.
@@ -95,8 +106,8 @@ def anneal(
         kernel: the moves; by default a random walk with long leaps. Step sizes and metrics left at None follow the
             temperature. Its log-density is minus the objective, or the objective itself if maximising.
         maximize: whether higher is better.
-        data: a pytree of arrays, as in `sample`.
-        support: constraints on real leaves, as in `sample`.
+        data: a pytree of arrays for the objective. New data of the same shape compile nothing.
+        support: constraints that mirror the position in whole or in part, as `{"tau": jaxmc.positive}` does.
         schedule: "geometric"; "logarithmic", which is T / log(e + step); a function from the step to the temperature,
             such as any optax schedule; or a constant. At 0 no step is for the worse. The temperature changes 200 times.
         start_temperature: of a named schedule. By default, the size of a typical move's change in the objective.
@@ -105,8 +116,24 @@ def anneal(
             if that is more, up to 500,000.
         num_chains: the restarts; by default 16 on a CPU and 1,024 on an accelerator.
         target: stop after the stage in which any chain reaches this value or a better one.
-        seed: an int or a JAX key.
-        progress: as in `sample`.
+        seed: an int or a JAX key. The same seed gives the same result.
+        progress: None shows a bar on a terminal or in a notebook. True also writes occasional lines to a log.
+        directory: a new or empty folder for checkpoints. The same call again goes on where the run stopped, with the
+            result of an unbroken run, or returns that result if it is finished. Any other call is refused.
+        devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
+            error. By default, all of this process's devices on JAX's default platform.
+
+    Returns:
+        An `AnnealResult`, with the `best_state`, its `best_value`, each chain's best, the `history` and `problems`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxmc
+        >>> result = jaxmc.anneal(lambda x: (x - 3) ** 2 - 5 * jnp.cos(6 * (x - 3)), 0.0)
+        >>> print(f"{result.best_state:.1f} {result.best_value:.1f}")
+        3.0 -5.0
+
+    References:
+        Kirkpatrick, Gelatt and Vecchi (1983), Optimization by simulated annealing.
     """
     validation.function("objective", objective, "objective(state) or objective(state, data)")
     maximize = validation.flag("maximize", maximize)

@@ -32,12 +32,25 @@ _MOST_GROUPS = 64
 
 
 class KernelCheck(NamedTuple):
-    """The verdict of `check_kernel`. It is true if the kernel passed."""
+    """The verdict of `check_kernel`. It is true if the kernel passed.
+
+    Attributes:
+        passed: whether no fault was found.
+        p_value: of the clearest change in the distribution, corrected for the number of changes that were looked for.
+        moved: the share of the chains that moved at all.
+        message: the fault, or that none was found.
+
+    Example:
+        >>> import jax, jaxmc
+        >>> too_wide = jaxmc.gibbs(lambda key, x: 2 * jax.random.normal(key))
+        >>> check = jaxmc.check_kernel(too_wide, lambda x: -0.5 * x**2, jax.random.normal)
+        >>> print(check.passed, check.message.partition(":")[0])
+        False The distribution moved
+    """
 
     passed: bool
     p_value: float
     moved: float
-    """The share of the chains that moved at all."""
     message: str
 
     def __bool__(self) -> bool:
@@ -64,13 +77,31 @@ def check_kernel(
     position. Values left at None are tuned first. `blocks` may leave leaves out, to test one block alone.
 
     Args:
+        kernel: the kernel to test.
+        logdensity: `logdensity(position)`, or `logdensity(position, data)` if there are data, up to a constant.
         draws: independent exact draws from the density, with a leading axis on every leaf; or a function
             `draws(key)` or `draws(key, data)` that makes one. With `simulate`, they are draws from the prior.
         simulate: `simulate(key, position)` or `simulate(key, position, data)` draws the data that
             `logdensity(position, data)` takes. Each chain then simulates its own before every step, and no posterior
             draws are needed. If `data` is given, both are dicts, and the simulated entries replace those of `data`.
+        data: a pytree of arrays, given to each function that takes one more argument.
+        support: constraints that mirror the position in whole or in part, as `{"tau": jaxmc.positive}` does.
         num_chains: how many draws a function makes: by default 20,000, which show most faults.
+        num_steps: the steps that each chain takes.
         false_alarm_rate: the most often that a correct kernel fails.
+        seed: an int or a JAX key. The same seed gives the same result.
+
+    Returns:
+        A `KernelCheck`, which is true if the kernel passed, and whose `message` says why if not.
+
+    Example:
+        >>> import jax, jaxmc
+        >>> kernel = jaxmc.random_walk(1.0)
+        >>> bool(jaxmc.check_kernel(kernel, lambda x: -0.5 * x**2, jax.random.normal, false_alarm_rate=1e-6))
+        True
+
+    References:
+        Geweke (2004), Getting it right: joint distribution tests of posterior simulators.
     """
     kernel, words = require_kernel("kernel", kernel), validation.seed_words(seed)
     kernel = kernel.replace(outermost=False) if isinstance(kernel, Composite) else kernel

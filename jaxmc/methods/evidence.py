@@ -12,9 +12,28 @@ from jaxmc.kernels.tempering.parallel_tempering import ParallelTempering
 
 @validation.strict_keywords
 def log_evidence(run: Run, *, level: float = 0.95) -> Estimate:
-    """log ∫ exp(logdensity), with its standard error, from `parallel_tempering` with a normalised `reference`.
+    """log ∫ exp(logdensity), the log marginal likelihood, by stepping stones between a tempered run's rungs.
 
     Trust it only if `run.problems` is empty.
+
+    Args:
+        run: the result of `sample` with `parallel_tempering` and a normalised `reference`, whose ladder ends at β = 0.
+        level: the coverage of the confidence interval.
+
+    Returns:
+        An `Estimate`, whose `mean` is the log evidence, with its error `mcse` and the interval `low` to `high`.
+
+    Example:
+        >>> import jaxmc
+        >>> from jax.scipy.stats import norm
+        >>> kernel = jaxmc.parallel_tempering(jaxmc.random_walk(), reference=norm.logpdf, num_rungs=4)
+        >>> run = jaxmc.sample(lambda x: norm.logpdf(x) + norm.logpdf(2.0, x), 0.0, kernel=kernel)
+        >>> print(f"{jaxmc.log_evidence(run).mean:.0f}")  # exactly -2.27
+        -2
+
+    References:
+        Xie, Lewis, Fan, Kuo and Chen (2011), Improving marginal likelihood estimation for Bayesian phylogenetic model
+            selection.
     """
     validation.positive_number("level", level, below=1)
     kernel = run.kernel if isinstance(run, Run) else None

@@ -23,7 +23,21 @@ from jaxmc.driver.engine.target import Model, host_position, tracing
 
 
 class Mode(NamedTuple):
-    """A local maximum of the density on its natural scale."""
+    """What `find_mode` found: a local maximum of the density on its natural scale.
+
+    Attributes:
+        position: where the climb ended, in NumPy.
+        logdensity: the log-density there.
+        converged: whether that is a maximum.
+        num_steps: the steps of L-BFGS that raised the density.
+        problems: reasons not to trust the result, each also raised once as a `SamplingWarning`.
+
+    Example:
+        >>> import jaxmc
+        >>> mode = jaxmc.find_mode(lambda x: 5 - (x - 2) ** 2, 0.0)
+        >>> print(mode.converged, f"{mode.position:.1f} {mode.logdensity:.1f}")
+        True 2.0 5.0
+    """
 
     position: Position
     logdensity: float
@@ -41,9 +55,28 @@ def find_mode(
     support: PyTree = None,
     max_steps: int = 1000,
 ) -> Mode:
-    """Climb from `init` to a local maximum with optax's L-BFGS. If there is none, the problem is "not_converged".
+    """Climb from `init` to a local maximum with optax's L-BFGS. For a posterior, that is the MAP estimate.
 
-    The arguments are those of `sample`. No Jacobian is added, so the result is the mode of `logdensity` itself.
+    No Jacobian is added for a support, so the result is the mode of `logdensity` itself.
+
+    Args:
+        logdensity: `logdensity(position)`, or `logdensity(position, data)` if `data` is given, up to a constant.
+        init: the position to start from, any pytree of real numbers.
+        data: a pytree of arrays. New data of the same shape compile nothing.
+        support: constraints that mirror the position in whole or in part, as `{"tau": jaxmc.positive}` does.
+        max_steps: the most steps to take.
+
+    Returns:
+        A `Mode`, with the `position` and its `logdensity`. If that is no maximum, it has the problem "not_converged".
+
+    Example:
+        >>> import jax.numpy as jnp, jaxmc
+        >>> mode = jaxmc.find_mode(lambda x: 3 * jnp.log(x) - x, 1.0, support=jaxmc.positive)
+        >>> print(f"{mode.position:.1f}")
+        3.0
+
+    References:
+        Liu and Nocedal (1989), On the limited memory BFGS method for large scale optimization.
     """
     position = as_floats(host_position(init))
     model, support = Model.of(logdensity, data, position), resolve(support, position)

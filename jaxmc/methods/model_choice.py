@@ -18,20 +18,61 @@ _NEGLIGIBLE = 0.01
 
 
 class ModelChoice(NamedTuple):
-    """The result of `by_model`. Every field but `problems` has an entry for each model."""
+    """The result of `by_model`. Every field but `problems` has an entry for each model.
+
+    Attributes:
+        probabilities: the share of the draws in each model.
+        mcse: their standard errors. For a model that was never or always visited it is 1 / (the run's effective draws),
+            the least that the run can resolve.
+        draws: each model's own parameters, without padding, as (draw, ...) arrays over all the chains.
+        problems: the run's own, and any about the probabilities.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxmc
+        >>> from jax.scipy.stats import norm
+        >>> def logdensity(p):  # one standard normal or two, with equal odds
+        ...     return jnp.where(jnp.arange(2) <= p["model"], norm.logpdf(p["x"]), 0).sum()
+        >>> birth = jaxmc.jump(
+        ...     0, 1, lambda p, u: {"x": jnp.append(p["x"], u)}, lambda p: ({"x": p["x"][:1]}, p["x"][1]),
+        ...     propose=lambda key, p: 2 * jax.random.normal(key), log_proposal=lambda u, p: norm.logpdf(u, 0, 2))
+        >>> kernel = jaxmc.reversible_jump([{"x": 1}, {"x": 2}], [birth], jaxmc.random_walk())
+        >>> models = jaxmc.by_model(jaxmc.sample(logdensity, {"model": 0, "x": jnp.zeros(2)}, kernel=kernel))
+        >>> [draws["x"].shape[1] for draws in models.draws]
+        [1, 2]
+    """
 
     probabilities: np.ndarray
     mcse: np.ndarray
-    """For a model that was never or always visited, 1 / (the run's effective draws): the least that it can resolve."""
     draws: list[dict[str, Any]]
-    """Each model's own parameters, without padding, as (draw, ...) arrays over all the chains."""
     problems: list[Problem]
-    """The run's own, and any about the probabilities."""
 
 
 @validation.strict_keywords
 def by_model(run: Run) -> ModelChoice:
-    """The probability of each model of a `reversible_jump` run, its Monte Carlo error, and the model's own draws."""
+    """The probability of each model of a `reversible_jump` run, its Monte Carlo error, and the model's own draws.
+
+    Args:
+        run: the result of `sample` with a `reversible_jump` kernel. A `track` must have kept the leaf "model".
+
+    Returns:
+        A `ModelChoice`, with `probabilities`, `mcse`, `draws` and `problems`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxmc
+        >>> from jax.scipy.stats import norm
+        >>> def logdensity(p):  # one standard normal or two, with equal odds
+        ...     return jnp.where(jnp.arange(2) <= p["model"], norm.logpdf(p["x"]), 0).sum()
+        >>> birth = jaxmc.jump(
+        ...     0, 1, lambda p, u: {"x": jnp.append(p["x"], u)}, lambda p: ({"x": p["x"][:1]}, p["x"][1]),
+        ...     propose=lambda key, p: 2 * jax.random.normal(key), log_proposal=lambda u, p: norm.logpdf(u, 0, 2))
+        >>> kernel = jaxmc.reversible_jump([{"x": 1}, {"x": 2}], [birth], jaxmc.random_walk())
+        >>> models = jaxmc.by_model(jaxmc.sample(logdensity, {"model": 0, "x": jnp.zeros(2)}, kernel=kernel))
+        >>> print(models.probabilities.round(1))
+        [0.5 0.5]
+
+    References:
+        Green (1995), Reversible jump Markov chain Monte Carlo computation and Bayesian model determination.
+    """
     kernels = nested_kernels(run.kernel) if isinstance(run, Run) and run.kernel else ()
     kernel = next((each for each in kernels if isinstance(each, ReversibleJump)), None)
     if kernel is None or not isinstance(run.draws, dict) or INDEX not in run.draws:

@@ -20,18 +20,31 @@ _FEWEST_TERMS = 20
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Integral:
-    """An expectation from independent draws."""
+    """An expectation from independent draws, as `monte_carlo` and `importance_sampling` give it.
+
+    Attributes:
+        mean: the estimate, in the pytree that the function returns.
+        mcse: its standard error.
+        ess: the number of equal weights that the weights are worth.
+        pareto_k: the shape of the heaviest tail among the terms that were averaged. Above 0.5 they seem to have no
+            variance.
+        log_evidence: with self-normalised weights, the log of the target's normalising constant over the proposal's.
+            Otherwise None.
+        log_evidence_mcse: its standard error, or None.
+        problems: reasons not to trust the result, each also raised once as a `SamplingWarning`.
+
+    Example:
+        >>> import jax, jaxmc
+        >>> result = jaxmc.monte_carlo(lambda z: z > 0, jax.random.normal, num_draws=10_000)
+        >>> print(f"{result.mean:.1f} {result.mcse:.3f} {result.ess:.0f}")
+        0.5 0.005 10000
+    """
 
     mean: PyTree
-    """In the pytree that the function returns."""
     mcse: PyTree
-    """Its standard error."""
     ess: float
-    """The number of equal weights that the weights are worth."""
     pareto_k: float
-    """The shape of the heaviest tail among the terms that were averaged. Above 0.5 they seem to have no variance."""
     log_evidence: float | None
-    """With self-normalised weights, the log of the target's normalising constant over the proposal's."""
     log_evidence_mcse: float | None
     problems: list[Problem]
 
@@ -45,9 +58,22 @@ def monte_carlo(
     num_draws: int = 100_000,
     seed: Any = 0,
 ) -> Integral:
-    """The mean of `function(x)`, which may be any pytree, over independent x = `draw(key)`.
+    """The mean of `function(x)` over independent x = `draw(key)`, with its standard error.
 
-    Either function may take `data` as a further argument.
+    Args:
+        function: `function(x)` may return any pytree.
+        draw: `draw(key)` is one x.
+        data: a pytree of arrays, given to each function that takes one more argument.
+        num_draws: how many to average.
+        seed: an int or a JAX key. The same seed gives the same result.
+
+    Returns:
+        An `Integral`, with the `mean`, its `mcse` and `problems`.
+
+    Example:
+        >>> import jax, jaxmc
+        >>> print(f"{jaxmc.monte_carlo(lambda z: z**2, jax.random.normal).mean:.1f}")
+        1.0
     """
     result = _integrate(function, draw, lambda x, data: 0.0, data, num_draws, seed, self_normalized=False)
     announced(result.problems)
@@ -68,13 +94,32 @@ def importance_sampling(
 ) -> Integral:
     """The mean of `function(x)` under `logdensity`, from weighted draws of another distribution.
 
-    Each function may take `data` as a further argument.
-
     Args:
+        function: `function(x)` may return any pytree.
+        logdensity: `logdensity(x)` is the target's log-density.
         draw: `draw(key)` is one draw from the proposal.
         log_proposal: `log_proposal(x)` is the proposal's log-density.
         self_normalized: divide by the sum of the weights, so that neither density needs its constant. False needs both
             normalised; it is unbiased, and the one to use for a rare event.
+        data: a pytree of arrays, given to each function that takes one more argument.
+        num_draws: how many to draw from the proposal.
+        seed: an int or a JAX key. The same seed gives the same result.
+
+    Returns:
+        An `Integral`, with the `mean`, its `mcse`, the weights' `ess` and `pareto_k`, and `problems`. With
+        self-normalised weights it has the `log_evidence` too.
+
+    Example:
+        >>> import jax, jaxmc
+        >>> from jax.scipy.stats import norm
+        >>> tail = jaxmc.importance_sampling(
+        ...     lambda z: z > 4, norm.logpdf, lambda key: 4 + jax.random.normal(key), lambda z: norm.logpdf(z, 4),
+        ...     self_normalized=False)
+        >>> print(f"{tail.mean:.0e}")  # exactly 3.17e-05
+        3e-05
+
+    References:
+        Vehtari, Simpson, Gelman, Yao and Gabry (2024), Pareto smoothed importance sampling.
     """
     validation.function("logdensity", logdensity, "logdensity(x)")
     validation.function("log_proposal", log_proposal, "log_proposal(x)")

@@ -31,18 +31,36 @@ _REMEDY = "Raise num_particles, and check that the model can explain every obser
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FilterResult:
-    """The hidden state at each time, given the observations up to that time. Arrays have time first."""
+    """What `particle_filter` gives: the hidden state at each time, given the observations up to that time.
+
+    Attributes:
+        mean: of the state, or of what `track` made of it, with time first.
+        sd: its standard deviation, with time first.
+        mcse: the standard error of `mean`.
+        ess: at each time, the particles that one replicate's weights are worth, on average.
+        draws: equally weighted states at the last time, as (replicate, particle, ...).
+        log_evidence: the log-likelihood of all the observations.
+        log_evidence_mcse: its standard error.
+        problems: reasons not to trust the result, each also raised once as a `SamplingWarning`.
+
+    Example:
+        >>> import jax, jaxmc
+        >>> from jax.scipy.stats import norm
+        >>> result = jaxmc.particle_filter(
+        ...     draw=jax.random.normal,
+        ...     transition=lambda key, x: x + jax.random.normal(key),
+        ...     log_likelihood=lambda y, x: norm.logpdf(y, x),
+        ...     observations=[2.0, 1.0, 1.0])
+        >>> print(result.sd.shape, result.draws.shape)
+        (3,) (16, 1000)
+    """
 
     mean: PyTree = dataclasses.field(repr=False)
     sd: PyTree = dataclasses.field(repr=False)
     mcse: PyTree = dataclasses.field(repr=False)
-    """The standard error of `mean`."""
     ess: np.ndarray = dataclasses.field(repr=False)
-    """What one replicate's weights are worth, on average."""
     draws: Position = dataclasses.field(repr=False)
-    """Equally weighted states at the last time, as (replicate, particle, ...)."""
     log_evidence: float
-    """The log-likelihood of all the observations."""
     log_evidence_mcse: float
     problems: list[Problem]
 
@@ -94,17 +112,36 @@ def particle_filter(
 ) -> FilterResult:
     """Follow a hidden Markov process, continuous or discrete, through its observations.
 
-    Each function may take `data` as a further argument; new data of the same shape compile nothing. `transition` and
-    `log_likelihood` may also have a last parameter named `time`, the index of the observation.
+    This is the bootstrap filter. New data of the same shape compile nothing. `transition` and `log_likelihood` may
+    have a last parameter named `time`, the index of the observation.
 
     Args:
         draw: `draw(key)` is the state, any pytree, at the time of the first observation.
         transition: `transition(key, state)` draws the next state.
-        log_likelihood: `log_likelihood(observation, state)`.
+        log_likelihood: `log_likelihood(observation, state)` is the log-density of one observation.
         observations: a pytree of arrays with time first. An observation that is all NaN is skipped.
+        data: a pytree of arrays, given to each function that takes one more argument.
         track: `track(state)` gives what is summarised in place of the state.
         num_particles: in each replicate.
         num_replicates: independent filters, whose spread gives the errors.
+        seed: an int or a JAX key. The same seed gives the same result.
+
+    Returns:
+        A `FilterResult`, with the filtered `mean` and `sd` at each time, the `log_evidence` and `problems`.
+
+    Example:
+        >>> import jax, jaxmc
+        >>> from jax.scipy.stats import norm
+        >>> result = jaxmc.particle_filter(
+        ...     draw=jax.random.normal,
+        ...     transition=lambda key, x: x + jax.random.normal(key),
+        ...     log_likelihood=lambda y, x: norm.logpdf(y, x),
+        ...     observations=[2.0, 1.0, 1.0])
+        >>> print(result.mean.round(1))  # as the Kalman filter gives
+        [1. 1. 1.]
+
+    References:
+        Gordon, Salmond and Smith (1993), Novel approach to nonlinear/non-Gaussian Bayesian state estimation.
     """
     space = _StateSpace(
         validation.function("draw", draw, "draw(key)"),

@@ -34,12 +34,22 @@ _BATCH_ELEMENTS = 2**14  # small enough that a chain which never coalesces is so
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ExactDraws:
-    """The result of `coupling_from_the_past`."""
+    """The result of `coupling_from_the_past`.
+
+    Attributes:
+        draws: independent draws, (draw, ...), of states, spins, or what `track` made of them.
+        num_steps: for each draw, how far back its chains had to start.
+        problems: reasons not to trust the result, each also raised once as a `SamplingWarning`.
+
+    Example:
+        >>> import jaxmc
+        >>> result = jaxmc.coupling_from_the_past([[0.5, 0.5], [1.0, 0.0]], 100)
+        >>> print(result.draws.shape, result.num_steps.min())
+        (100,) 1
+    """
 
     draws: PyTree
-    """Independent draws, (draw, ...): states, spins, or what `track` made of them."""
     num_steps: np.ndarray
-    """For each draw, how far back its chains had to start."""
     problems: list[Problem]
 
 
@@ -57,9 +67,22 @@ def coupling_from_the_past(
     Args:
         model: a transition matrix with one closed class, which is aperiodic; or a `jaxmc.models.ising` model with no
             negative coupling, on any graph and in any field.
+        num_draws: how many to make.
         track: `track(position)` gives what is kept in place of a draw.
         max_steps: how far back to look, in steps of the matrix or sweeps of the spins. Going beyond it is an error.
         seed: an int or a JAX key.
+
+    Returns:
+        An `ExactDraws`, with the `draws`, the `num_steps` that each needed, and `problems`.
+
+    Example:
+        >>> import jaxmc
+        >>> result = jaxmc.coupling_from_the_past([[0.9, 0.1], [0.4, 0.6]], 10_000)
+        >>> print(f"{result.draws.mean():.1f}")  # the stationary probability of state 1
+        0.2
+
+    References:
+        Propp and Wilson (1996), Exact sampling with coupled Markov chains and applications to statistical mechanics.
     """
     num_draws = validation.whole_number("num_draws", 1000 if num_draws is None else num_draws)
     max_steps = validation.whole_number("max_steps", 2**16 if max_steps is None else max_steps)

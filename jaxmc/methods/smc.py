@@ -27,16 +27,31 @@ _QUARTER_TURN = 1.5  # about π / 2, the trajectory length after which HMC on a 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SMCResult:
-    """Draws from the target, and its normalising constant."""
+    """What `smc` gives: draws from the target, and its normalising constant.
+
+    Attributes:
+        draws: equally weighted, as (replicate, particle, ...). The spread of the replicates' means gives an error.
+        log_evidence: the estimate of log ∫ exp(logdensity), which for a posterior is the log marginal likelihood.
+        log_evidence_mcse: its standard error, from the spread of the replicates.
+        betas: the inverse temperature after each stage.
+        num_steps: the kernel's steps at each stage.
+        problems: reasons not to trust the result, each also raised once as a `SamplingWarning`.
+
+    Example:
+        >>> import jax, jaxmc
+        >>> from jax.scipy.stats import norm
+        >>> def logdensity(x):  # a standard normal prior, and one observation of 2 with noise of sd 1
+        ...     return norm.logpdf(x) + norm.logpdf(2.0, x)
+        >>> result = jaxmc.smc(logdensity, jax.random.normal, norm.logpdf)
+        >>> print(result.draws.shape, result.betas[-1])
+        (16, 1000) 1.0
+    """
 
     draws: Position = dataclasses.field(repr=False)
-    """Equally weighted, as (replicate, particle, ...). The spread of the replicates' means gives a mean's error."""
     log_evidence: float
     log_evidence_mcse: float
     betas: np.ndarray = dataclasses.field(repr=False)
-    """The inverse temperature after each stage."""
     num_steps: np.ndarray = dataclasses.field(repr=False)
-    """The kernel's steps at each stage."""
     problems: list[Problem]
 
 
@@ -60,17 +75,44 @@ def smc(
 ) -> SMCResult:
     """Temper particles from a reference, such as the prior, to the target, and estimate log ∫ exp(logdensity).
 
-    Each function may take `data` as a further argument.
+    In adaptive sequential Monte Carlo, each stage raises the inverse temperature, resamples and moves the particles.
+    Ctrl-C saves a checkpoint if there is a `directory`, and raises `KeyboardInterrupt`.
 
     Args:
-        logdensity: the target: for a posterior, the log-prior plus the log-likelihood.
+        logdensity: `logdensity(position)` is the target. For a posterior, it is the log-prior plus the log-likelihood.
         draw: `draw(key)` is one position drawn from the reference.
         reference: `reference(position)` is its log-density, normalised.
-        kernel: moves the particles; HMC by default. What it leaves at None is tuned at every stage.
+        kernel: moves the particles; HMC by default. What it leaves at None is tuned at every stage. It cannot be an
+            ensemble or a tempering kernel.
+        data: a pytree of arrays, given to each function that takes one more argument.
+        support: constraints that mirror the position in whole or in part, as `{"tau": jaxmc.positive}` does.
         num_particles: in each replicate.
         num_replicates: independent populations, whose spread gives the error.
         num_steps: of the kernel at each stage. None takes as many as copies of a particle need to forget each other.
         ess_fraction: the share of the effective sample size that each stage's weights keep. More means more stages.
+        seed: an int or a JAX key. The same seed gives the same result.
+        progress: None shows a bar on a terminal or in a notebook. True also writes occasional lines to a log.
+        directory: a new or empty folder for checkpoints. The same call again goes on where the run stopped, with the
+            result of an unbroken run, or returns that result if it is finished. Any other call is refused.
+        devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
+            error. By default, all of this process's devices on JAX's default platform.
+
+    Returns:
+        An `SMCResult`, with `draws`, `log_evidence`, `log_evidence_mcse` and `problems`.
+
+    Example:
+        >>> import jax, jaxmc
+        >>> from jax.scipy.stats import norm
+        >>> def logdensity(x):  # a standard normal prior, and one observation of 2 with noise of sd 1
+        ...     return norm.logpdf(x) + norm.logpdf(2.0, x)
+        >>> result = jaxmc.smc(logdensity, jax.random.normal, norm.logpdf)
+        >>> print(f"{result.draws.mean():.1f} {result.log_evidence:.0f}")  # exactly 1 and -2.27
+        1.0 -2
+
+    References:
+        Del Moral, Doucet and Jasra (2006), Sequential Monte Carlo samplers.
+        Jasra, Stephens, Doucet and Tsagaris (2011), Inference for Lévy-driven stochastic volatility models via adaptive
+            sequential Monte Carlo.
     """
     validation.function("logdensity", logdensity, "logdensity(position)")
     validation.function("reference", reference, "reference(position)")

@@ -26,18 +26,31 @@ _LEAST_PROBABILITY = 1e-100
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SplittingResult:
-    """The probability of a rare event, and draws given that it happens."""
+    """What `splitting` gives: the probability of a rare event, and draws given that it happens.
+
+    Attributes:
+        probability: the estimate of P(score > threshold).
+        mcse: its standard error, from the spread of the replicates.
+        levels: the rising scores that the particles passed. The last is the threshold.
+        probabilities: of a score above each level.
+        num_steps: the kernel's steps at each level.
+        draws: positions whose score is above the threshold, as (replicate, particle, ...).
+        problems: reasons not to trust the result, each also raised once as a `SamplingWarning`.
+
+    Example:
+        >>> import jax, jaxmc
+        >>> from jax.scipy.stats import norm
+        >>> result = jaxmc.splitting(lambda z: z, 3.0, jax.random.normal, norm.logpdf, levels=[1.0, 2.0])
+        >>> print(result.levels, result.draws.min() > 3)
+        [1. 2. 3.] True
+    """
 
     probability: float
     mcse: float
     levels: np.ndarray = dataclasses.field(repr=False)
-    """The last is the threshold."""
     probabilities: np.ndarray = dataclasses.field(repr=False)
-    """Of a score above each level."""
     num_steps: np.ndarray = dataclasses.field(repr=False)
-    """The kernel's steps at each level."""
     draws: Position = dataclasses.field(repr=False)
-    """As (replicate, particle, ...)."""
     problems: list[Problem]
 
 
@@ -61,15 +74,45 @@ def splitting(
     directory: str | os.PathLike[str] | None = None,
     devices: Any = None,
 ) -> SplittingResult:
-    """The probability that `score(x)` is strictly above `threshold`, down to 1e-100.
+    """The probability that `score(x)` is strictly above `threshold`, down to 1e-100, by multilevel splitting.
 
-    Each function may take `data` as a further argument. Arguments not listed are as for `smc`.
+    It is also called subset simulation. Each stage keeps the particles above a level, copies them and moves them.
+    Ctrl-C saves a checkpoint if there is a `directory`, and raises `KeyboardInterrupt`.
 
     Args:
+        score: `score(x)` is one number, which should rise gradually towards the event. Ties are allowed.
+        threshold: the score that the event exceeds.
         draw: `draw(key)` is one position x.
         logdensity: `logdensity(x)` is its log-density, up to a constant.
         kernel: moves the particles above each level; `random_walk()` by default, `transposition()` for permutations.
-        levels: rising scores on the way to the threshold. None places each so that a share `survival` is above it.
+            What it leaves at None is tuned at every level. It cannot be an ensemble or a tempering kernel.
+        levels: rising scores on the way to the threshold. None places them by `survival`.
+        data: a pytree of arrays, given to each function that takes one more argument.
+        support: constraints that mirror the position in whole or in part, as `{"tau": jaxmc.positive}` does.
+        num_particles: in each replicate.
+        num_replicates: independent populations, whose spread gives the error.
+        num_steps: of the kernel at each stage. None takes as many as copies of a particle need to forget each other.
+        survival: the share of the particles that is above each level that is placed. More means more levels.
+        seed: an int or a JAX key. The same seed gives the same result.
+        progress: None shows a bar on a terminal or in a notebook. True also writes occasional lines to a log.
+        directory: a new or empty folder for checkpoints. The same call again goes on where the run stopped, with the
+            result of an unbroken run, or returns that result if it is finished. Any other call is refused.
+        devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
+            error. By default, all of this process's devices on JAX's default platform.
+
+    Returns:
+        A `SplittingResult`, with the `probability`, its `mcse`, `draws` given the event, and `problems`.
+
+    Example:
+        >>> import jax, jaxmc
+        >>> from jax.scipy.stats import norm
+        >>> result = jaxmc.splitting(lambda z: z, 6.0, jax.random.normal, norm.logpdf)
+        >>> print(round(result.probability * 1e9))  # exactly 0.987
+        1
+
+    References:
+        Au and Beck (2001), Estimation of small failure probabilities in high dimensions by subset simulation.
+        Cérou, Del Moral, Furon and Guyader (2012), Sequential Monte Carlo for rare event estimation.
     """
     validation.function("score", score, "score(position)")
     validation.function("logdensity", logdensity, "logdensity(position)")

@@ -14,9 +14,27 @@ from jaxmc.core.support import positive
 
 @validation.strict_keywords
 def normal_hierarchy(data: Mapping[str, Any], *, mu_sd: float = 5.0, tau_scale: float = 5.0) -> dict[str, Any]:
-    """Keywords for `sample`, from estimates `data["y"]` and their standard errors `data["sigma"]`.
+    """The normal hierarchy of meta-analysis, as in the eight schools: y ~ N(theta, sigma), with theta = mu + tau z.
 
     The priors are z ~ N(0, 1), mu ~ N(0, mu_sd) and tau ~ half-Cauchy(0, tau_scale). It records mu, tau and theta.
+
+    Args:
+        data: a dict or table of the estimates `data["y"]` and their standard errors `data["sigma"]`.
+        mu_sd: the standard deviation of the prior of mu.
+        tau_scale: the scale of the prior of tau.
+
+    Returns:
+        A dict of keywords for `jaxmc.sample`, with "logdensity", "init", "support", "track" and "data".
+
+    Example:
+        >>> import jaxmc
+        >>> schools = {"y": [28, 8, -3, 7, -1, 1, 18, 12], "sigma": [15, 10, 16, 11, 9, 11, 10, 18]}
+        >>> run = jaxmc.sample(**jaxmc.models.normal_hierarchy(schools))
+        >>> print(sorted(run.draws), 4 < run.draws["mu"].mean() < 5)
+        ['mu', 'tau', 'theta'] True
+
+    References:
+        Rubin (1981), Estimation in parallel randomized experiments.
     """
     y, sigma = np.asarray(data["y"]), np.asarray(data["sigma"])
     if y.ndim != 1 or y.shape != sigma.shape or not {y.dtype.kind, sigma.dtype.kind} <= set("iuf"):

@@ -129,6 +129,21 @@ def knapsack(weights: ArrayLike, values: ArrayLike, capacity: float) -> Knapsack
     """The most valuable set of items whose weights add up to at most `capacity`. A state has a 0 or 1 for each item.
 
     The objective is also the log-density of packings in proportion to exp(value), for `sample` with this kernel.
+
+    Args:
+        weights: a number of at least 0 for each item.
+        values: a number for each item.
+        capacity: the most that the items taken may weigh.
+
+    Returns:
+        A problem with an `objective`, a `start` and a `kernel`. Its method `anneal` takes the keywords of
+        `jaxmc.anneal`, with defaults that suit it, and gives an `AnnealResult`.
+
+    Example:
+        >>> import jaxmc
+        >>> result = jaxmc.models.knapsack(weights=[5, 4, 3], values=[7, 5, 4], capacity=7).anneal()
+        >>> print(result.best_state, result.best_value)
+        [0 1 1] 9.0
     """
     weights, values = real_numbers("weights", weights), real_numbers("values", values)
     if weights.ndim != 1 or not weights.size or values.shape != weights.shape:

@@ -20,7 +20,7 @@ class SpinModel(SpinSystem):
     """A log-density of spins. Each measurement is of one position, and has an entry for each temperature."""
 
     def energy(self, spins: ArrayLike) -> Array:
-        """The energy per spin."""
+        """The energy per spin of the position `spins`."""
         return self._each(self._total_energy)(self._checked(spins)) / self._size
 
     def magnetization(self, spins: ArrayLike) -> Array:
@@ -99,6 +99,20 @@ def ising(
         field: h, one number or one for each site.
         periodic: for all axes or for each; by default True. A periodic side of 2 has double bonds.
         edges: pairs of sites, numbered from 0, in place of a lattice.
+
+    Returns:
+        The model, which is a log-density of spins. It has a `start`, and the measurements `energy`, `magnetization`,
+        `abs_magnetization`, `correlation` and `observables`, each a function of one position.
+
+    Example:
+        >>> import jaxmc
+        >>> model = jaxmc.models.ising((8, 8), temperature=1.2)
+        >>> run = jaxmc.sample(model, model.start, kernel=jaxmc.swendsen_wang(model), track=model.energy)
+        >>> print(f"{run.draws.mean():.1f}")  # nearly every bond is satisfied
+        -2.0
+
+    References:
+        Ising (1925), Beitrag zur Theorie des Ferromagnetismus.
     """
     geometry, ferromagnetic = geometry_of(shape, coupling, periodic, edges)
     field = finite_numbers("field", field)
@@ -121,11 +135,31 @@ def potts(
 ) -> SpinModel:
     """Spins of colour 0, ..., q − 1 with density ∝ exp((Σ J [s = s′] + Σ h(s)) / T). Two colours are Ising at J / 2.
 
-    The other arguments are those of `ising`.
+    The model is the log-density: `sample(model, model.start, kernel=spin_sweep(model), track=model.observables)`.
 
     Args:
+        shape: the sides of a lattice, or the number of sites of a ring or a graph.
+        temperature: T, or a vector of them, which adds a leading axis to the spins with one lattice for each.
         num_colours: q, at least 2.
+        coupling: J. On a lattice it is one number, one for each axis, or an array `(axis, *shape)` for the bond from
+            each site to the next. With `edges`, it is one number or one for each. A symmetric matrix, dense or
+            sparse, with a row for each site, is itself a graph.
         field: h. One number favours colour 0. Otherwise it has shape `(q,)` or `(*shape, q)`.
+        periodic: for all axes or for each; by default True. A periodic side of 2 has double bonds.
+        edges: pairs of sites, numbered from 0, in place of a lattice.
+
+    Returns:
+        The model, which is a log-density of spins. It has a `start`, and the measurements `energy`, `magnetization`,
+        `abs_magnetization`, `correlation` and `observables`, each a function of one position.
+
+    Example:
+        >>> import jaxmc
+        >>> model = jaxmc.models.potts((8, 8), temperature=1.0, num_colours=3)
+        >>> print(model.energy(model.start), model.magnetization(model.start))  # all of colour 0
+        -2.0 1.0
+
+    References:
+        Potts (1952), Some generalized order-disorder transformations.
     """
     count = validation.whole_number("num_colours", 0 if num_colours is None else num_colours, least=2)
     geometry, ferromagnetic = geometry_of(shape, coupling, periodic, edges)

@@ -32,6 +32,19 @@ def multinomial_logit(
         choice: the chosen alternative in each case, counted from 0.
         available: whether each alternative could be chosen, (case, alternative). By default all could. The attributes
             of one that could not are ignored, and may be NaN.
+        prior_sd: the standard deviation of each coefficient's prior, whose mean is 0.
+
+    Returns:
+        A dict of keywords for `jaxmc.sample`, with "logdensity", "init" and "data".
+
+    Example:
+        >>> import jaxmc
+        >>> model = jaxmc.models.multinomial_logit({"first": [1, 0]}, choice=[0] * 300 + [1] * 100)
+        >>> print(f"{jaxmc.sample(**model).draws['first'].mean():.1f}")  # log 3
+        1.1
+
+    References:
+        McFadden (1974), Conditional logit analysis of qualitative choice behavior.
     """
     prior_sd = validation.positive_number("prior_sd", prior_sd)
     if not isinstance(attributes, Mapping) or not attributes:
@@ -65,7 +78,21 @@ def multinomial_logit(
 
 @validation.strict_keywords
 def logit_probabilities(position: Mapping[str, Any], data: Mapping[str, Any]) -> Array:
-    """Each alternative's probability, (case, alternative), given coefficients and a `multinomial_logit`'s "data"."""
+    """The probability of each alternative under a multinomial logit.
+
+    Args:
+        position: a value for each coefficient, such as one draw.
+        data: the entry "data" of what `multinomial_logit` returned.
+
+    Returns:
+        An array of shape (case, alternative), with 0 for an alternative that is not available.
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> model = jaxmc.models.multinomial_logit({"first": [1, 0]}, choice=[0])
+        >>> print(np.round(jaxmc.models.logit_probabilities({"first": np.log(3)}, model["data"]), 2))
+        [[0.75 0.25]]
+    """
     return jax.nn.softmax(_utilities(position, data), axis=0).T
 
 

@@ -28,5 +28,15 @@ class ManyPeaks(Optimisation):
 
 @validation.strict_keywords
 def many_peaks() -> ManyPeaks:
-    """Maximise |(sin⁸ 10x + cos⁵(5x + 1)) / (x² − x + 1)| from x = 0."""
+    """Maximise |(sin⁸ 10x + cos⁵(5x + 1)) / (x² − x + 1)| from x = 0.
+
+    Returns:
+        A problem with an `objective`, a `start` and a `kernel`. Its method `anneal` takes the keywords of
+        `jaxmc.anneal`, with defaults that suit it, and gives an `AnnealResult`.
+
+    Example:
+        >>> import jaxmc
+        >>> print(f"{jaxmc.models.many_peaks().anneal().best_state:.2f}")
+        1.09
+    """
     return ManyPeaks()

@@ -28,6 +28,27 @@ def from_numpyro(model: Callable[..., Any], /, *arguments: Any, **keywords: Any)
     are on the natural scale, under the names of the model's latent and deterministic sites. The density is zero
     wherever a distribution's parameter is out of its bounds. Array arguments become `data`, so new ones of the same
     shape compile nothing, unless the model needs their values. A discrete latent site is an error.
+
+    Args:
+        model: a function with `numpyro.sample` statements.
+        *arguments: what to call it with.
+        **keywords: what to call it with by name, such as the observations.
+
+    Returns:
+        A dict of keywords for `jaxmc.sample`, with "logdensity", "init", "data" and "track".
+
+    Example:
+        >>> import jaxmc, numpyro, numpyro.distributions as dist
+        >>> def model(y):
+        ...     mu = numpyro.sample("mu", dist.Normal(0, 1))
+        ...     numpyro.sample("y", dist.Normal(mu, 1), obs=y)
+        >>> run = jaxmc.sample(**jaxmc.from_numpyro(model, y=2.0))
+        >>> print(f"{run.draws['mu'].mean():.1f}")
+        1.0
+
+    References:
+        Phan, Pradhan and Jankowiak (2019), Composable effects for flexible and accelerated probabilistic programming in
+            NumPyro.
     """
     try:
         import numpyro

@@ -18,18 +18,28 @@ class Optimisation(Struct):
     maximize = False
 
     def objective(self, state: Position) -> jax.Array:
+        """The value of one state."""
         raise NotImplementedError
 
     @property
     def start(self) -> Position:
+        """A feasible state."""
         raise NotImplementedError
 
     @property
     def kernel(self) -> Kernel:
+        """The moves between states, for `anneal` or `sample`."""
         raise NotImplementedError
 
     def anneal(self, **options: Any) -> AnnealResult:
-        """`jaxmc.anneal` on this problem. Any of its keywords, `init` among them, replaces the problem's own."""
+        """`jaxmc.anneal` on this problem.
+
+        Args:
+            **options: any keywords of `jaxmc.anneal`, `init` among them. Each replaces the problem's own.
+
+        Returns:
+            An `AnnealResult`, with the `best_state` and its `best_value`.
+        """
         settings = {"init": self.start, "maximize": self.maximize, **self._settings()}
         ends = {"start_temperature", "end_temperature"}
         if "kernel" in options or options.get("schedule", "geometric") != "geometric" or ends & options.keys():

@@ -23,6 +23,23 @@ def from_pymc(model: Any) -> dict[str, Any]:
     PyMC's own `logp`. The start is the model's initial point, or a valid one near it. `pm.Data` is read now: call this
     again after `pm.set_data`. A discrete free variable is an error. As in PyMC's own JAX samplers, PyTensor turns JAX's
     float64 on when it is first loaded.
+
+    Args:
+        model: a `pymc.Model`.
+
+    Returns:
+        A dict of keywords for `jaxmc.sample`, with "logdensity", "init" and "track".
+
+    Example:
+        >>> import jaxmc, pymc
+        >>> with pymc.Model() as model:
+        ...     y = pymc.Normal("y", pymc.Normal("mu", 0, 1), 1, observed=2.0)
+        >>> run = jaxmc.sample(**jaxmc.from_pymc(model))
+        >>> print(f"{run.draws['mu'].mean():.1f}")
+        1.0
+
+    References:
+        Abril-Pla and others (2023), PyMC: a modern, and comprehensive probabilistic programming framework in Python.
     """
     try:
         import pymc

@@ -104,6 +104,18 @@ def queens(size: int) -> Queens:
     """Place `size` queens so that none attacks another. A state gives, for each column, its queen's row from 0.
 
     The kernel is a random-scan Gibbs sampler, and `anneal` stops at a solution unless it is given `target=None`.
+
+    Args:
+        size: the board's side and the number of queens, which is 1 or from 4 to 10,000.
+
+    Returns:
+        A problem with an `objective`, a `start` and a `kernel`. Its method `anneal` takes the keywords of
+        `jaxmc.anneal`, with defaults that suit it, and gives an `AnnealResult`.
+
+    Example:
+        >>> import jaxmc
+        >>> jaxmc.models.queens(8).anneal().best_value  # the pairs that attack each other
+        0.0
     """
     size = validation.whole_number("size", 0 if size is None else size)
     if size in (2, 3) or size > _MOST_QUEENS:

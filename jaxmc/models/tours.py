@@ -53,6 +53,19 @@ def travelling_salesman(distances: Any) -> TravellingSalesman:
 
     Args:
         distances: the square matrix of costs from city i to city j, or the result of `jaxmc.read_tsplib`.
+
+    Returns:
+        A problem with an `objective`, a `start` and a `kernel`. Its method `anneal` takes the keywords of
+        `jaxmc.anneal`, with defaults that suit it, and gives an `AnnealResult`.
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> places = np.array([0, 7, 2, 9, 4, 5])  # along one road
+        >>> jaxmc.models.travelling_salesman(abs(places[:, None] - places)).anneal(num_steps=2000).best_value
+        18.0
+
+    References:
+        Croes (1958), A method for solving traveling-salesman problems.
     """
     distances = getattr(distances, "distances", distances)
     if hasattr(distances, "shape") and max(distances.shape, default=0) > _MOST_CITIES:

@@ -53,6 +53,15 @@ class Table(Mapping[str, np.ndarray]):
 
     Lookup ignores case and stray spaces; where that leaves a choice, the exact spelling decides. A column is checked
     when it is first looked up, so a fault in one that is never used does no harm.
+
+    Example:
+        >>> import jaxmc
+        >>> with open("plants.csv", "w") as file:
+        ...     for line in ["Height;Leaves", "1,5;4", "2,25;7"]:
+        ...         print(line, file=file)
+        >>> table = jaxmc.read_table("plants.csv")
+        >>> print(list(table), table["leaves"])
+        ['Height', 'Leaves'] [4 7]
     """
 
     def __init__(self, source: str, columns: Sequence[_Column]) -> None:
@@ -88,10 +97,14 @@ class Table(Mapping[str, np.ndarray]):
         return f"Table({self._source!r}, columns={list(self)})"
 
     def used_by(self, function: Callable[["Table"], object]) -> dict[str, np.ndarray | None]:
-        """Call `function(table)` and return just the columns it looked up, under its own spellings.
+        """Find out which columns a function needs. A text column among them is an error.
 
-        The result is a plain dict that can stand in for the table as an argument of a compiled function, so a text
-        column is an error. A name that was only tested with `in` maps to None.
+        Args:
+            function: it is called once, as `function(table)`.
+
+        Returns:
+            A plain dict of just the columns that it looked up, under its own spellings, which can stand in for the
+            table as an argument of a compiled function. A name that was only tested with `in` maps to None.
         """
         recorder = Table(self._source, self._columns)
         try:
@@ -145,13 +158,25 @@ def read_table(
     The limits are 100 MB a file (200 MB for an unpacked workbook) and 20 million cells.
 
     Args:
-        path: The file, which may be compressed with gzip, bzip2, xz or zip. Its content decides the format.
-        decimal: The decimal mark. The other of "." and "," may then separate thousands.
-        delimiter: The character between values; " " means any run of spaces and tabs.
-        encoding: The code page of a text file that is not Unicode, such as "cp1252".
-        header_row: The line or row that holds the column names, counted from 1.
-        sheet: The name of the sheet to read in a workbook.
-        text: Columns to keep exactly as text, such as codes with leading zeros.
+        path: the file, which may be compressed with gzip, bzip2, xz or zip. Its content decides the format.
+        decimal: the decimal mark. The other of "." and "," may then separate thousands.
+        delimiter: the character between values; " " means any run of spaces and tabs.
+        encoding: the code page of a text file that is not Unicode, such as "cp1252".
+        header_row: the line or row that holds the column names, counted from 1.
+        sheet: the name of the sheet to read in a workbook.
+        text: columns to keep exactly as text, such as codes with leading zeros.
+
+    Returns:
+        A `Table`, which maps each column's name to a read-only NumPy array.
+
+    Example:
+        >>> import jaxmc
+        >>> with open("plants.csv", "w") as file:
+        ...     for line in ["Height;Leaves", "1,5;4", "2,25;7"]:
+        ...         print(line, file=file)
+        >>> table = jaxmc.read_table("plants.csv")
+        >>> table["height"].tolist()
+        [1.5, 2.25]
     """
     _check_options(decimal, delimiter, header_row, sheet)
     as_text = [text] if isinstance(text, str) else list(text)

@@ -37,13 +37,23 @@ _TRIANGLES = {
 
 @dataclass(frozen=True, eq=False)
 class TsplibProblem:
-    """A travelling salesman problem, with its cities numbered from 0.
+    """A travelling salesman problem, with its cities numbered from 0, as `read_tsplib` gives it.
 
     Attributes:
-        name: The file's NAME.
-        distances: The int64 cost of going from city i to city j, with 0 on the diagonal.
-        coordinates: A row for each city, from the display data or else the node coordinates; None without either.
-        symmetric: Whether every distance is the same both ways.
+        name: the file's NAME, or else its stem.
+        distances: the int64 cost of going from city i to city j, with 0 on the diagonal.
+        coordinates: a row for each city, from the display data or else the node coordinates; None without either.
+        symmetric: whether every distance is the same both ways.
+
+    Example:
+        >>> import jaxmc
+        >>> lines = ["DIMENSION: 3", "EDGE_WEIGHT_TYPE: EUC_2D", "NODE_COORD_SECTION", "1 0 0", "2 3 0", "3 0 4", "EOF"]
+        >>> with open("triangle.tsp", "w") as file:
+        ...     for line in lines:
+        ...         print(line, file=file)
+        >>> problem = jaxmc.read_tsplib("triangle.tsp")
+        >>> print(problem.name, problem.symmetric, problem.coordinates.shape)
+        triangle True (3, 2)
     """
 
     name: str
@@ -58,6 +68,25 @@ def read_tsplib(path: FilePath) -> TsplibProblem:
 
     Distances are an EXPLICIT matrix in any layout, or follow TSPLIB's rounding rules for EUC_2D, EUC_3D, MAN_2D,
     MAN_3D, MAX_2D, MAX_3D, CEIL_2D, GEO and ATT. Anything else is an error that names the line.
+
+    Args:
+        path: the file, which may be compressed with gzip, bzip2, xz or zip.
+
+    Returns:
+        A `TsplibProblem`, which `jaxmc.models.travelling_salesman` takes.
+
+    Example:
+        >>> import jaxmc
+        >>> lines = ["DIMENSION: 3", "EDGE_WEIGHT_TYPE: EUC_2D", "NODE_COORD_SECTION", "1 0 0", "2 3 0", "3 0 4", "EOF"]
+        >>> with open("triangle.tsp", "w") as file:
+        ...     for line in lines:
+        ...         print(line, file=file)
+        >>> problem = jaxmc.read_tsplib("triangle.tsp")
+        >>> problem.distances.tolist()
+        [[0, 3, 4], [3, 0, 5], [4, 5, 0]]
+
+    References:
+        Reinelt (1991), TSPLIB: a traveling salesman problem library.
     """
     _, content = unpack(read_bytes(path), str(path), MAX_BYTES)
     file = _File(str(path), decode(content, path, keep_undecoded=True))
