@@ -1,5 +1,6 @@
 """Ctrl-C in the methods other than `sample`."""
 
+import re
 import shutil
 import signal
 from pathlib import Path
@@ -23,8 +24,19 @@ ANNEAL = """
 MODEL = """
     import signal
 
+    import jax
+
     def bowl(x):
         return (x - 1) ** 2
+
+    def normal(x):
+        return -0.5 * x**2 - 0.9189385
+
+    def narrow(x):
+        return -200 * (x - 1) ** 2
+
+    def draw(key):
+        return jax.random.normal(key)
 
     def interrupt(*arguments):
         signal.raise_signal(signal.SIGINT)
@@ -80,6 +92,37 @@ def test_the_command_saves_the_best_so_far_but_never_over_a_finished_result(shel
     interrupt_at_step_500(monkeypatch)
     status, _, errors = shell.run("anneal.toml")
     assert status == 130 and "left as it was" in errors and shell.result() == finished
+
+
+@pytest.mark.parametrize(
+    ("method", "model"),
+    [
+        ("anneal", "name = 'model.py:bowl', init = 3.0"),
+        ("smc", "name = 'model.py:narrow', draw = 'model.py:draw', reference = 'model.py:normal'"),
+        ("splitting", "name = 'model.py:bowl', draw = 'model.py:draw', logdensity = 'model.py:normal', threshold = 25"),
+    ],
+)
+def test_the_same_command_goes_on_to_the_result_of_an_unbroken_run(shell, monkeypatch, method, model):
+    def counted(_, phase, step, total):
+        steps.append(step)
+        if len(steps) == stop_after:
+            signal.raise_signal(signal.SIGINT)
+
+    shell.write("model.py", MODEL)
+    shell.write("c.toml", f"method = '{method}'\nmodel = {{ {model} }}")
+    monkeypatch.setattr(Progress, "update", counted)
+    steps, stop_after = [], None
+    assert shell.run("c.toml", out="unbroken").status == 0
+
+    unbroken, steps, stop_after = steps, [], 2
+    status, _, errors = shell.run("c.toml")
+    assert status == 130 and "The same command goes on" in errors and list(Path().glob("out/state/checkpoints/*"))
+    status, _, errors = shell.run("c.toml", "run.seed=1")
+    assert status == 2 and re.search("another run|different run", errors)
+    assert shell.run("c.toml").status == 0
+    assert steps == unbroken  # no stage was taken twice
+    assert shell.result() == shell.result("unbroken")
+    np.testing.assert_equal(*(dict(np.load(f"{out}/arrays.npz")) for out in ("out", "unbroken")))
 
 
 @pytest.mark.parametrize(

@@ -176,6 +176,7 @@ def test_running_moments_match_the_whole_run_far_from_zero():
     np.testing.assert_allclose(state.mean - 1e8, noise.mean(1), atol=1e-7)
     np.testing.assert_allclose(state.variance, noise.var(1, ddof=1), rtol=1e-6)
     np.testing.assert_allclose(state.rhat(), diagnostics.rhat(noise, "classic"), rtol=1e-6)
+    np.testing.assert_allclose(state.mcse(), noise.mean(1).std(0, ddof=1) / 8, rtol=1e-5)
     np.testing.assert_allclose(state.mcse(), np.sqrt(3 / (64 * 200)), rtol=4 / np.sqrt(2 * 63))
     few, rest = (diagnostics.RunningMoments.of(part).pooled() for part in (draws[:5], draws[5:]))
     np.testing.assert_allclose(few.merge(rest).variance[0], noise.var((0, 1), ddof=1), rtol=1e-6)

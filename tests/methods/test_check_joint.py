@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmc
 from jaxmc import JaxmcError, check_kernel
@@ -62,6 +63,30 @@ def test_invalid_moves_fail_even_if_the_distribution_stays():
     assert "invalid move" in result.message
 
 
+def test_a_kernel_fails_exactly_when_its_p_value_is_below_the_false_alarm_rate():
+    draws = np.repeat([0, 1], [12, 188])
+
+    def check_at(**options):
+        return check_kernel(jaxmc.gibbs(lambda key, x: 0 * x + 1), lambda x: 0.0, draws, **options)
+
+    # 12 chains leave {0} and none enters, which a fair coin does with chance 2 / 2¹². Seven sets are tried: two cuts
+    # of x and two of its distance from the centre, and one of each of the three features that are constant.
+    exact = 7 * 2 / 2**12
+    assert check_at().p_value == pytest.approx(exact)
+    assert check_at() and check_at(false_alarm_rate=0.99 * exact)
+    assert "distribution moved" in check_at(false_alarm_rate=1.01 * exact).message
+
+
+def test_a_right_kernel_fails_no_more_often_than_the_false_alarm_rate():
+    kernel, rate, trials = jaxmc.gibbs(lambda key, x: random.normal(key)), 0.25, 60
+    draws = np.random.default_rng(0).normal(size=(trials, 1000))
+    checks = [
+        check_kernel(kernel, lambda x: -0.5 * x**2, draws[seed], false_alarm_rate=rate, seed=seed)
+        for seed in range(trials)
+    ]
+    assert sum(not check for check in checks) <= stats.binom.isf(1e-4, trials, rate)
+
+
 def test_a_mixtures_rare_kernel_is_tried():
     kernel = jaxmc.mixture([jaxmc.gibbs(lambda key, x: -x), jaxmc.gibbs(lambda key, x: 0 * x)], [99, 1])
     assert check_kernel(kernel, lambda x: -0.5 * x**2, random.normal).p_value < 1e-6
@@ -74,6 +99,7 @@ def test_a_mixtures_rare_kernel_is_tried():
         ({"simulate": lambda key, p: None}, "must return the simulated data"),
         ({"simulate": lambda key, p: p["b"]}, "each must be a dict"),
         ({"num_chains": 10}, "at least 100"),
+        ({"false_alarm_rate": 1}, "false_alarm_rate must be"),
     ],
 )
 def test_bad_input(changes, message):

@@ -34,7 +34,7 @@ def kalman(observations):
     return *np.swapaxes(rows, 0, 1), log_likelihood
 
 
-def filtered(observations, noise=NOISE):
+def filtered(observations, noise=NOISE, seed=0):
     def transition(key, x, data, time):
         return DYNAMICS @ x + jnp.sin(time * 1.0) + data * jax.random.normal(key, (2,))
 
@@ -42,18 +42,21 @@ def filtered(observations, noise=NOISE):
         return jnp.where(y == np.inf, -jnp.inf, norm.logpdf(y, x[0]))
 
     return jaxmc.particle_filter(
-        lambda key: jax.random.normal(key, (2,)), transition, log_likelihood, observations, data=noise
+        lambda key: jax.random.normal(key, (2,)), transition, log_likelihood, observations, data=noise, seed=seed
     )
 
 
 def test_against_the_kalman_filter():
     observations = simulated()
     mean, sd, log_likelihood = kalman(observations)
-    result = filtered(observations)
-    assert 0.7 < np.sqrt(np.mean(((result.mean - mean) / result.mcse) ** 2)) < 1.5
-    np.testing.assert_allclose(result.sd, sd, rtol=0.06)
-    assert abs(result.log_evidence - log_likelihood) < 4.5 * result.log_evidence_mcse < 0.4
-    np.testing.assert_allclose(result.draws.std(axis=(0, 1)), sd[-1], rtol=0.06)
+    results = [filtered(observations, seed=seed) for seed in range(12)]
+    # Each error is a t with 15 degrees of freedom. Those of one run are correlated, so runs give the standard error.
+    squares = [np.mean(((result.mean - mean) / result.mcse) ** 2) for result in results]
+    assert abs(np.mean(squares) - 15 / 13) < 4.5 * stats.sem(squares) < 0.5
+    error = np.sqrt(sum(result.log_evidence_mcse**2 for result in results)) / len(results)
+    assert abs(np.mean([result.log_evidence for result in results]) - log_likelihood) < 4.5 * error < 0.12
+    np.testing.assert_allclose(results[0].sd, sd, rtol=0.06)
+    np.testing.assert_allclose(results[0].draws.std(axis=(0, 1)), sd[-1], rtol=0.06)
 
     wrong = filtered(observations, noise=0.7)
     assert np.sqrt(np.mean(((wrong.mean - mean) / wrong.mcse) ** 2)) > 3

@@ -136,9 +136,10 @@ def test_ctrl_c_in_annealings_trials_returns_their_best(monkeypatch):
     assert result.best_value < 3
 
 
-def test_progress_is_written_to_a_log(capsys):
-    smc(progress=True)
-    assert "smc: step " in capsys.readouterr().err
+@pytest.mark.parametrize(("method", "phase"), [(anneal, "annealing"), (smc, "smc"), (splitting, "splitting")])
+def test_progress_is_written_to_a_log(method, phase, capsys):
+    method(progress=True)
+    assert f"{phase}: step " in capsys.readouterr().err
 
 
 def elsewhere(out, devices, cluster=None):
@@ -167,4 +168,5 @@ if __name__ == "__main__":
     _join(*cluster)
     stored = Path(out).with_name("run")
     results = {"anneal": anneal(devices="cpu"), "smc": smc(devices="cpu", directory=stored), "tour": tour()}
+    results["splitting"] = splitting(devices=jax.local_devices())
     Path(out).write_bytes(pickle.dumps(results))

@@ -26,9 +26,11 @@ def test_a_conjugate_model_with_data_and_support_and_its_reported_error():
     counts = np.random.default_rng(0).poisson(9, 20)
     exact = special.gammaln(counts.sum() + 1) - (counts.sum() + 1) * np.log(21)
     options = {"data": counts, "support": jaxmc.positive, "num_particles": 100, "kernel": jaxmc.mala()}
-    results = [jaxmc.smc(logdensity, draw, prior, seed=seed, **options) for seed in range(12)]
+    results = [jaxmc.smc(logdensity, draw, prior, seed=seed, **options) for seed in range(48)]
     errors = np.array([(result.log_evidence - exact) / result.log_evidence_mcse for result in results])
-    assert 0.4 < np.sqrt(np.mean(errors**2)) < 2
+    # Each error is a t with 15 degrees of freedom, so the mean square is about an F.
+    low, high = stats.f.ppf([1e-4, 1 - 1e-4], len(errors), 15 * len(errors)) * [1, 15 / 13]
+    assert low < np.mean(errors**2) < high
     shares, rates = np.array([0.02, 0.3, 0.7, 0.98]), np.concatenate([result.draws["rate"] for result in results])
     assert_replicates(rates[..., None] < stats.gamma(counts.sum() + 1, scale=1 / 21).ppf(shares), shares)
 
@@ -40,14 +42,22 @@ def test_a_discrete_kernel_and_a_likelihood_of_zero():
     def draw(key):
         return jax.random.bernoulli(key, shape=(20,)).astype(int)
 
-    result = jaxmc.smc(logdensity, draw, lambda x: -20 * np.log(2), kernel=jaxmc.bit_flip(), num_particles=250)
-    assert abs(result.log_evidence - 2 - 19 * np.log1p(np.exp(2))) < 4.5 * result.log_evidence_mcse < 0.3
+    result = jaxmc.smc(logdensity, draw, lambda x: -20 * np.log(2), kernel=jaxmc.bit_flip(), num_particles=1000)
+    assert abs(result.log_evidence - 2 - 19 * np.log1p(np.exp(2))) < 4.5 * result.log_evidence_mcse < 0.15
     assert_replicates(result.draws[..., 1:].mean(axis=2), special.expit(2))
     assert result.draws[..., 0].all()
 
 
 def small(logdensity, draw=jax.random.normal, reference=norm.logpdf, **options):
     return jaxmc.smc(logdensity, draw, reference, **{"kernel": jaxmc.random_walk(), "num_particles": 100, **options})
+
+
+def test_the_error_of_one_stage_is_that_of_importance_sampling():
+    result = small(lambda x: norm.logpdf(x, 0, 0.5), ess_fraction=0.1, num_replicates=800)
+    assert result.betas.tolist() == [1]
+    # The weights have the mean 1 and the mean square 4 / √7.
+    assert result.log_evidence_mcse == pytest.approx(np.sqrt((4 / 7**0.5 - 1) / 80_000), rel=4.5 / np.sqrt(2 * 799))
+    assert abs(result.log_evidence) < 4.5 * result.log_evidence_mcse
 
 
 def test_draws_that_are_not_from_the_reference_are_a_problem():
@@ -69,7 +79,7 @@ def test_a_kernel_that_hardly_moves_is_a_problem():
         ({"logdensity": lambda x: -jnp.inf}, "All weights are zero"),
         ({"support": jaxmc.positive}, "inside the support"),
         ({"draw": lambda key: jax.random.poisson(key, 2.0)}, "discrete kernel"),
-        ({"kernel": jaxmc.parallel_tempering(jaxmc.random_walk())}, "already tempered"),
+        ({"kernel": jaxmc.parallel_tempering(jaxmc.random_walk())}, "ensemble or tempering kernel"),
         ({"num_replicates": 1}, "num_replicates"),
         ({"ess_fraction": 1}, "ess_fraction"),
     ],

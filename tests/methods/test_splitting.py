@@ -22,7 +22,7 @@ def heads(threshold, kernel=None, **options):
         return jax.random.bernoulli(key, shape=(20,)).astype(int)
 
     kernel = kernel or jaxmc.bit_flip(change=lambda x, i: 0.0)
-    return jaxmc.splitting(jnp.sum, threshold, draw, lambda x: 0.0, kernel=kernel, num_particles=200, **options)
+    return jaxmc.splitting(jnp.sum, threshold, draw, lambda x: 0.0, kernel=kernel, **{"num_particles": 200} | options)
 
 
 def test_given_levels_with_data_and_support():
@@ -32,6 +32,23 @@ def test_given_levels_with_data_and_support():
     beyond = (result.draws > 26).mean(axis=1)
     assert result.draws.min() > 24
     assert abs(beyond.mean() - np.exp(-1)) < 4.5 * stats.sem(beyond)
+
+
+@pytest.mark.parametrize("survival", [0.1, 0.6])
+def test_each_placed_level_is_passed_by_the_share_survival(survival):
+    result = exponential_tail(16, survival=survival)
+    exact = stats.expon.logsf([0, *result.levels[:-1]], scale=2)
+    # The error of a quantile of 16,000 particles, of which correlated copies leave at least half effective.
+    error = np.sqrt((1 - survival) / survival / 8000)
+    assert len(result.levels) == np.ceil(-8 / np.log(survival))
+    np.testing.assert_allclose(np.diff(exact), np.log(survival), atol=4.5 * error)
+    assert abs(result.probability - np.exp(-8)) < 4.5 * result.mcse
+
+
+@pytest.mark.parametrize("survival", [0, 1, np.nan])
+def test_bad_survival(survival):
+    with pytest.raises(jaxmc.JaxmcError, match="survival must be"):
+        exponential_tail(16, survival=survival)
 
 
 def test_a_level_that_no_particle_reaches():
@@ -45,8 +62,10 @@ def test_replicates_that_die_out_are_a_problem():
 
 
 def test_tied_scores_and_a_kernel_that_knows_the_unrestricted_change():
-    result = heads(19)
-    assert abs(result.probability - 2.0**-20) < 4.5 * result.mcse < 2.0**-20
+    # A dozen levels that each pass about 0.3 of 64,000 particles give a relative error of √(12 × 0.7 / 0.3 / 64,000),
+    # or 2%, if the particles are independent. The cap allows twice that.
+    result = heads(19, num_particles=1000, num_replicates=64)
+    assert abs(result.probability - 2.0**-20) < 4.5 * result.mcse < 0.19 * 2.0**-20
     with pytest.raises(jaxmc.JaxmcError, match="No particle reaches the level 20.*impossible"):
         heads(20)
 
