@@ -13,10 +13,15 @@ from jaxmc.models.logit import multinomial_logit
 
 
 class Alternative(Section):
+    """One entry of model.alternatives.
+
+    Attributes:
+        code: what the choice column holds when this one is chosen.
+        utility: for each coefficient, the formula that it multiplies.
+    """
+
     code: int | str
-    """What the choice column holds when this one is chosen."""
     utility: dict[str, float | str] = {}
-    """For each coefficient, the formula that it multiplies."""
     available: float | str = 1
 
 

@@ -35,11 +35,16 @@ class Section(pydantic.BaseModel):
 
 
 class Data(Section):
+    """[data]: a file and the options of `read_table`.
+
+    Attributes:
+        values: data written in the config. A file takes their place.
+        columns: columns to pass on beside those that the density and `track` look up.
+    """
+
     file: str | None = None
     values: dict[str, Any] | None = None
-    """Data written in the config. A file takes their place."""
     columns: list[str] = []
-    """Columns to pass on beside those that the density and `track` look up."""
     decimal: Literal[".", ","] | None = None
     delimiter: str | None = None
     encoding: str | None = None

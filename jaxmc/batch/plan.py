@@ -34,11 +34,12 @@ _SET_ELSEWHERE = {"data": "[data] or --data", "directory": "--out", "kernel": "[
 
 
 class Plan(NamedTuple):
+    """One call to make. `afterwards` is a method such as `log_evidence`, which works on the result of `sample`."""
+
     method: str
     function: Function
     arguments: dict[str, Any]
     afterwards: Function | None = None
-    """A method such as `log_evidence`, which works on the result of `sample`."""
     log_likelihood: Function | None = None
 
 

@@ -49,7 +49,8 @@ class Support:
         return np.zeros(shape, bool)
 
     def __repr__(self) -> str:
-        return next((name for name, support in _NAMED.items() if support == self), "real")
+        """The name that this module gives it."""
+        return next((name for name, each in globals().items() if isinstance(each, Support) and each == self), "real")
 
 
 class _Positive(Support):
@@ -280,14 +281,6 @@ simplex = _Simplex()
 ordered = _Ordered()
 covariance_cholesky = _CovarianceCholesky()
 correlation_cholesky = _CorrelationCholesky()
-
-_NAMED = {
-    "positive": positive,
-    "simplex": simplex,
-    "ordered": ordered,
-    "covariance_cholesky": covariance_cholesky,
-    "correlation_cholesky": correlation_cholesky,
-}
 
 
 @strict_keywords

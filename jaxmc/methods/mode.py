@@ -12,14 +12,14 @@ from jax import Array, lax
 from jaxmc.core import validation
 from jaxmc.core.errors import Problem, announced
 from jaxmc.core.gradient import value_and_gradient
-from jaxmc.core.support import resolve
+from jaxmc.core.kernel import Kernel
 from jaxmc.core.transform import Transform
 from jaxmc.core.trees import Position, PyTree, as_floats, select
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.driver.engine import units
-from jaxmc.driver.engine.inspection import Inspection
-from jaxmc.driver.engine.starts import check_values, explain_bad_start
-from jaxmc.driver.engine.target import Model, host_position, tracing
+from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.engine.starts import explain_bad_start
+from jaxmc.driver.engine.target import host_position, tracing
 
 
 class Mode(NamedTuple):
@@ -78,11 +78,9 @@ def find_mode(
     References:
         Liu and Nocedal (1989), On the limited memory BFGS method for large scale optimization.
     """
-    position = as_floats(host_position(init))
-    model, support = Model.of(logdensity, data, position), resolve(support, position)
-    check_values(jax.tree.map(lambda leaf: leaf[None], position), support, shared=True)
-    transform = Transform.of(position, units.from_sizes(support, position)).in_units()
-    inspection, max_steps = Inspection(model, position), validation.whole_number("max_steps", max_steps)
+    setup = Setup.of(logdensity, as_floats(host_position(init)), Kernel(), data, support)
+    model, position, max_steps = setup.model, setup.position(0), validation.whole_number("max_steps", max_steps)
+    transform = Transform.of(position, units.from_sizes(setup.support, position)).in_units()
 
     def climb(arrays: PyTree, position: Position) -> tuple[Position, Array, Array, Array]:
         def loss(vector: Array) -> Array:
@@ -104,7 +102,7 @@ def find_mode(
         f"find_mode stopped after {steps} steps at a point that is not a maximum (log-density {value:.6g}). The "
         "density may be unbounded, or largest on a boundary. Try another start, or raise max_steps.",
     )
-    problems = inspection.problems(lambda: jax.tree.map(lambda *each: np.stack(each), position, found))
+    problems = setup.inspection.problems(lambda: jax.tree.map(lambda *each: np.stack(each), position, found))
     return Mode(found, float(value), converged, int(steps), announced(problems if converged else [*problems, failure]))
 
 
