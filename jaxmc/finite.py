@@ -474,9 +474,8 @@ def _absorption(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         probabilities[states, column] = 1
     transient = np.flatnonzero(~probabilities.any(axis=1))
     count = len(transient)
-    rows, leaving = _eliminate(
-        np.hstack([matrix[np.ix_(transient, transient)], matrix[transient] @ probabilities]), count
-    )
+    from_transient = np.hstack([matrix[np.ix_(transient, transient)], matrix[transient] @ probabilities])
+    rows, leaving = _eliminate(from_transient, count)
     holding = np.zeros(count)
     for k in range(count):
         holding[k] = (1 + rows[k, :k] @ holding[:k]) / leaving[k]

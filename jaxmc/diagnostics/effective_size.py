@@ -41,10 +41,12 @@ def ess(draws: ArrayLike, method: Literal["bulk", "tail", "mean"] = "bulk") -> n
     validation.one_of("method", method, ("bulk", "tail", "mean"))
 
     def statistic(block: np.ndarray) -> np.ndarray:
+        if method == "mean":
+            return _variances_of_halves(block).ess()
         halves = split_chains(block)
         if method == "tail":
             return tail_ess(halves, sort_block(block))
-        return Variances(sort_block(halves).normal_scores() if method == "bulk" else _standard_float32(halves)).ess()
+        return Variances(sort_block(halves).normal_scores()).ess()
 
     return per_scalar(statistic, as_draws(draws))
 
@@ -97,9 +99,7 @@ def autocorrelation_time(draws: ArrayLike) -> np.ndarray:
     References:
         Geyer (1992), Practical Markov chain Monte Carlo.
     """
-    return per_scalar(
-        lambda block: Variances(_standard_float32(split_chains(block))).autocorrelation_time(), as_draws(draws)
-    )
+    return per_scalar(lambda block: _variances_of_halves(block).autocorrelation_time(), as_draws(draws))
 
 
 @validation.strict_keywords
@@ -185,8 +185,8 @@ def sd_and_mean_ess(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return sd, Variances(split_chains(scaled.astype(np.float32))).ess()
 
 
-def _standard_float32(block: np.ndarray) -> np.ndarray:
-    return standardize(block)[0].astype(np.float32)
+def _variances_of_halves(block: np.ndarray) -> Variances:
+    return Variances(standardize(split_chains(block))[0].astype(np.float32))
 
 
 def _error_and_freedom(block: np.ndarray, method: ErrorMethod) -> tuple[np.ndarray, np.ndarray | int]:

@@ -48,10 +48,8 @@ class _Comparison(NamedTuple):
 
 def measure(draws: np.ndarray, grouping: Grouping | None, scalars: int) -> Measurements:
     """Measure each scalar of `draws`. `scalars` counts those of the whole run, which the limits must allow for."""
-    limits = Limits(draws.shape[0], draws.shape[1], scalars)
-    return Measurements(
-        *per_scalar(lambda block: _examine(block, limits, grouping), draws, (len(Measurements._fields),))
-    )
+    limits, shape = Limits(draws.shape[0], draws.shape[1], scalars), (len(Measurements._fields),)
+    return Measurements(*per_scalar(lambda block: _examine(block, limits, grouping), draws, shape))
 
 
 def _examine(block: np.ndarray, limits: Limits, grouping: Grouping | None) -> Measurements:
@@ -127,9 +125,8 @@ def _compare(scores: np.ndarray, variances: Variances, limits: Limits, grouping:
     )
     shift_limit = np.maximum((limits.scalar_sigmas + 0.5) * np.sqrt(shift_variance), _NEGLIGIBLE_SHIFT * sd)
     drift_excess = np.abs(shifts.mean(axis=1)) / shift_limit
-    return _Comparison(
-        rhat, rhat_excess, nested, nested_excess, offsets / offset_limit[:, None], drift_excess, within_time
-    )
+    offset_excess = offsets / offset_limit[:, None]
+    return _Comparison(rhat, rhat_excess, nested, nested_excess, offset_excess, drift_excess, within_time)
 
 
 def _median(values: np.ndarray) -> np.ndarray:

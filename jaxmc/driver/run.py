@@ -193,9 +193,8 @@ class Run:
 
         def one(number: jax.Array, draw: PyTree) -> PyTree:
             # Folded, so that a prediction does not reuse the random numbers of a run with the same seed.
-            return jax.tree.map(
-                jax.numpy.asarray, function(random.fold_in(random.key_from_words(*words), number), draw)
-            )
+            key = random.fold_in(random.key_from_words(*words), number)
+            return jax.tree.map(jax.numpy.asarray, function(key, draw))
 
         with tracing(what):
             shapes = jax.eval_shape(one, 0, jax.tree.map(lambda leaf: leaf[0, 0], draws))
@@ -214,9 +213,8 @@ class Run:
             count = chains * min(span, length - first)
             for start in range(0, count, batch):
                 chain, draw = np.divmod(np.minimum(np.arange(start, start + batch), count - 1), count // chains)
-                values = mapped(
-                    chain * length + first + draw, jax.tree.unflatten(structure, [b[chain, draw] for b in blocks])
-                )
+                selected = jax.tree.unflatten(structure, [block[chain, draw] for block in blocks])
+                values = mapped(chain * length + first + draw, selected)
                 for result, value in zip(jax.tree.leaves(results), jax.tree.leaves(values), strict=True):
                     result[chain, first + draw] = value
         return results

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -155,9 +156,8 @@ def anneal(
         require_room("num_chains", count, setup.position(0))
         plan = Schedule.of(schedule, start_temperature, end_temperature, num_steps or _default_steps(setup))
         settings = {"num_chains": count, "maximize": maximize, "target": sign * goal, "the schedule": plan}
-        keeper = Keeper(
-            directory, placement.hosts, "anneal", lambda: identity.facts_of_setup(setup, kernel, words, settings)
-        )
+        facts = functools.partial(identity.facts_of_setup, setup, kernel, words, settings)
+        keeper = Keeper(directory, placement.hosts, "anneal", facts)
         with Supervisor(placement, progress, keeper) as supervisor:
             stages = _Stages(Restarts(setup, count, words, maximize, placement), plan, goal, keeper)
             with contextlib.suppress(KeyboardInterrupt):  # Ctrl-C is not held back in the trials, nor a second time

@@ -14,6 +14,8 @@ from jaxmc.core.trees import Position, PyTree, leaf_names, pack, scalar_names, s
 from jaxmc.core.weights import effective_size, log_mean_exp, pareto_shape
 from jaxmc.methods.simulation import Simulation, call_for_arrays, call_for_number, seeds
 
+Function = Callable[..., Any]
+
 _HEAVY_TAIL = 0.5
 _FEWEST_TERMS = 20
 
@@ -51,12 +53,7 @@ class Integral:
 
 @validation.strict_keywords
 def monte_carlo(
-    function: Callable[..., Any],
-    draw: Callable[..., Any],
-    *,
-    data: PyTree = None,
-    num_draws: int = 100_000,
-    seed: Any = 0,
+    function: Function, draw: Function, *, data: PyTree = None, num_draws: int = 100_000, seed: Any = 0
 ) -> Integral:
     """The mean of `function(x)` over independent x = `draw(key)`, with its standard error.
 
@@ -82,10 +79,10 @@ def monte_carlo(
 
 @validation.strict_keywords
 def importance_sampling(
-    function: Callable[..., Any],
-    logdensity: Callable[..., Any],
-    draw: Callable[..., Any],
-    log_proposal: Callable[..., Any],
+    function: Function,
+    logdensity: Function,
+    draw: Function,
+    log_proposal: Function,
     *,
     self_normalized: bool = True,
     data: PyTree = None,
@@ -135,8 +132,9 @@ def importance_sampling(
 
 
 def _integrate(
-    function: Callable, draw: Callable, log_weight: Callable, data: PyTree, count: int, seed: Any, self_normalized: bool
+    function: Function, draw: Function, log_weight: Function, data: PyTree, count: int, seed: Any, self_normalized: bool
 ) -> Integral:
+    """Draw `count` points, weigh each by `log_weight(x, data)`, and average the function."""
     validation.function("function", function, "function(x)")
     validation.function("draw", draw, "draw(key)")
     count, layouts = validation.whole_number("num_draws", count or 0, least=2), []

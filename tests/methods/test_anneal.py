@@ -35,6 +35,11 @@ def test_untuned_kernels_follow_the_temperature_down(kernel):
     np.testing.assert_allclose([result.best_state["scale"], *result.best_state["x"]], [np.e, 3, 3], atol=1e-3)
 
 
+@pytest.mark.parametrize("kernel", [jaxmc.stretch(), jaxmc.parallel_tempering(jaxmc.random_walk())])
+def test_ensembles_and_tempering_search_too(kernel):
+    assert jaxmc.anneal(lambda x: jnp.sum((x - 1) ** 2), np.zeros(2), kernel=kernel, num_steps=2000).best_value < 1e-7
+
+
 def test_gibbs_and_a_tuned_kernel_in_blocks():
     def objective(p, data):
         return -((p["x"] - p["k"]) ** 2) - (p["x"] - data) ** 2
