@@ -34,8 +34,8 @@ def test_ruin_and_ehrenfest():
 
 
 def test_queueing_network():
-    total, error = queueing_network.main(quick=True)
-    assert abs(total - 3.371005e-11) < 4.5 * error < 0.25 * total
+    total, error = queueing_network.main()
+    assert abs(total - 3.371005e-11) < 4.5 * error < 0.04 * total  # the standard error is about 0.6%
 
 
 def test_ising_follows_onsager():

@@ -23,7 +23,7 @@ def test_two_modes():
 
     shares = (result.draws.mean(axis=2) > 0).mean(axis=1)
     assert abs(shares.mean() - 0.7) < 4.5 * stats.sem(shares) < 0.1
-    assert abs(result.log_evidence) < 4.5 * result.log_evidence_mcse < 0.3
+    assert abs(result.log_evidence) < 4.5 * result.log_evidence_mcse < 0.2
 
 
 def test_epidemic():
@@ -34,5 +34,6 @@ def test_epidemic():
 
 
 def test_rare_events():
-    for estimate, error, exact in rare_events.main(quick=True).values():
-        assert abs(estimate - exact) < 4 * error < 0.5 * exact
+    # At full size the largest standard error, that of P(Z > 6), is about 3%.
+    for estimate, error, exact in rare_events.main().values():
+        assert abs(estimate - exact) < 4 * error < 0.2 * exact

@@ -125,9 +125,9 @@ def test_an_ensemble_on_the_whole_position(kernel):
     assert_follows(run.draws, stats.gamma(3))
 
 
-@pytest.mark.parametrize("tempering", [parallel_tempering, simulated_tempering])
-def test_annealing_with_a_ladder_finds_the_minimum(tempering):
-    result = jaxmc.anneal(lambda x: (x - 2) ** 2, 0.0, kernel=tempering(random_walk()), num_steps=1000)
+@pytest.mark.parametrize("kernel", [parallel_tempering(random_walk()), simulated_tempering(random_walk()), stretch()])
+def test_annealing_with_a_ladder_or_an_ensemble_finds_the_minimum(kernel):
+    result = jaxmc.anneal(lambda x: (x - 2) ** 2, 0.0, kernel=kernel, num_steps=1000)
     assert result.best_state == pytest.approx(2, abs=1e-3)
 
 
