@@ -25,9 +25,9 @@ class Memory(NamedTuple):
     rates: np.ndarray
     """Since the ladder last moved, as (round, pair): how often swaps were accepted."""
     positions: Position
-    """Since then too, on the target's rung."""
+    """The positions on the target's rung since the ladder last moved."""
     values: np.ndarray
-    """For learning weights, since then too, as (draw, rung): what β multiplies."""
+    """The terms that β multiplies, as (draw, rung), since the ladder last moved. The weights are learned from them."""
 
 
 class LadderTuner:

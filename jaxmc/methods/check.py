@@ -23,6 +23,7 @@ from jaxmc.driver.records import event_counts
 from jaxmc.driver.scalars import as_scalars
 from jaxmc.driver.warmup import Warmup
 from jaxmc.kernels.compose.composite import Composite
+from jaxmc.kernels.tempering.ladder import require_no_replicas
 from jaxmc.methods.joint import PARAMETERS, SIMULATED, Joint
 
 _FEWEST_DRAWS = 100
@@ -110,6 +111,7 @@ def check_kernel(
     draw_key, data_key = random.split(random.key_from_words(*words[::-1]))
     positions, count = _starts(draws, validation.whole_number("num_chains", num_chains), fixed, draw_key)
     if simulate is not None:
+        require_no_replicas(kernel, "be checked with simulate")
         joint = Joint(
             kernels=(kernel,),
             names=("",),

@@ -105,3 +105,13 @@ def test_a_mixtures_rare_kernel_is_tried():
 def test_bad_input(changes, message):
     with pytest.raises(JaxmcError, match=message):
         check(jaxmc.mala(), **({"num_chains": 500} | changes))
+
+
+def test_a_kernel_whose_other_points_would_lag_behind_the_data_is_refused():
+    def simulate(key, mean):
+        return mean + jax.random.normal(key)
+
+    with pytest.raises(jaxmc.JaxmcError, match="cannot be checked with simulate"):
+        jaxmc.check_kernel(
+            jaxmc.stretch(), lambda x, y: -(x**2 + (y - x) ** 2) / 2, jax.random.normal, simulate=simulate
+        )
