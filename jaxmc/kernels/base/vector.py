@@ -164,12 +164,16 @@ class UnconstrainedState(Struct):
     transform: Transform = static()
 
     @property
+    def vector(self) -> Array:
+        return self.inner[0].position
+
+    @property
     def position(self) -> Position:
-        return self.transform.constrain(self.inner[0].position)[0]
+        return self.transform.constrain(self.vector)[0]
 
     @property
     def log_jacobian(self) -> Any:
-        return self.transform.constrain(self.inner[0].position)[1]
+        return self.transform.constrain(self.vector)[1]
 
     @property
     def logdensity(self) -> Array:
@@ -186,11 +190,11 @@ class Unconstrained(Combinator):
         return super().traits()._replace(size=self.transform.size, takes_offsets=True, timed_trajectory=timed)
 
     def init(self, logdensity: LogDensity, position: Position) -> KernelState:
-        return self.holding(self.kernels[0].init(self.free(logdensity), self.transform.unconstrain(position)))
+        return self.holding(self.kernels[0].init(self.free(logdensity), self.unconstrain(position)))
 
     def init_at_offset(self, logdensity: LogDensity, position: Position, offset: Array) -> KernelState:
         """`init`, with `offset` added to the unconstrained vector."""
-        centre = self.transform.unconstrain(position)
+        centre = self.unconstrain(position)
         return self.holding(self.kernels[0].init(self.free(logdensity), centre + offset.astype(centre.dtype)))
 
     def step(self, key: Array, logdensity: LogDensity, state: KernelState) -> tuple[KernelState, Info]:
@@ -202,7 +206,7 @@ class Unconstrained(Combinator):
         if position is not None:
             # A value that has rounded to its bound has no way back, so a chain that was not moved keeps its vector.
             unmoved = (ravel(position)[0] == ravel(state.position)[0]).all()
-            vector = jnp.where(unmoved, state.inner[0].position, self.transform.unconstrain(position))
+            vector = jnp.where(unmoved, state.inner[0].position, self.unconstrain(position))
         return self.holding(self.kernels[0].refresh(self.free(logdensity), state.inner[0], vector))
 
     def prepare(self, position: Position, support: PyTree) -> Kernel:
@@ -213,9 +217,16 @@ class Unconstrained(Combinator):
         return prepared
 
     def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
-        centre = self.transform.unconstrain(position)
+        centre = self.unconstrain(position)
         offset = spread * (4 * random.uniform(key, centre.shape, jnp.float32) - 2)
-        return self.transform.constrain(centre + offset.astype(centre.dtype))[0]
+        return self.constrain(centre + offset.astype(centre.dtype))[0]
+
+    def constrain(self, vector: Array) -> tuple[Position, Any]:
+        """The position that the inner kernel's `vector` stands for, and the log of the Jacobian determinant."""
+        return self.transform.constrain(vector)
+
+    def unconstrain(self, position: Position) -> Array:
+        return self.transform.unconstrain(position)
 
     def holding(self, inner: KernelState) -> UnconstrainedState:
         return UnconstrainedState(inner=(inner,), transform=self.transform)
@@ -225,7 +236,7 @@ class Unconstrained(Combinator):
         natural = as_density(logdensity)
 
         def with_jacobian(vector: Array) -> Array:
-            position, log_jacobian = self.transform.constrain(vector)
+            position, log_jacobian = self.constrain(vector)
             return natural(position) + log_jacobian
 
-        return natural.through(lambda vector: self.transform.constrain(vector)[0]).with_function(with_jacobian)
+        return natural.through(lambda vector: self.constrain(vector)[0]).with_function(with_jacobian)

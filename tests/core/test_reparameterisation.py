@@ -1,0 +1,67 @@
+"""The learned map is a bijection with the Jacobian that it states, whatever its coefficients are."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc.core import archive
+from jaxmc.core.reparameterisation import Family, pull_back, to_original, to_standardised
+from jaxmc.core.support import resolve
+from jaxmc.kernels.base import reparameterised
+from tests import harness
+
+
+def arbitrary(rng, children, parents, absent=()):
+    terms = tuple((form, parent) for form in range(6) if form not in absent for parent in range(len(parents)))
+    offsets = tuple(None if form in absent else rng.normal(0, 0.5, len(children)) for form in range(6))
+    slopes = tuple(rng.normal(0, 0.3, len(children)) for _ in terms)
+    return Family(offsets=offsets, slopes=slopes, children=children, parents=parents, terms=terms)
+
+
+def levels(seed):
+    rng = np.random.default_rng(seed)
+    return [
+        arbitrary(rng, (7, 0, 5), (3, (1, 1, 2), range(1, 4))),
+        arbitrary(rng, range(1, 3), (6, (4, 3)), absent=(0, 2, 4, 5)),
+        arbitrary(rng, (4, 3), (6,), absent=(2, 3, 4, 5)),
+    ]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_inverse_the_jacobian_and_the_gradient_agree_with_jax(seed):
+    families, z = levels(seed), np.random.default_rng(seed).normal(size=(4, 8))
+    x, log_determinant = to_original(families, z)
+    np.testing.assert_allclose(to_standardised(families, x), z, atol=1e-10)
+
+    def logdensity(z):
+        x, log_determinant = to_original(families, z, jnp)
+        return jnp.sum(jnp.sin(x)) + log_determinant
+
+    jacobians = jax.jit(jax.vmap(jax.jacobian(lambda z: to_original(families, z, jnp)[0])))(z)
+    np.testing.assert_allclose(np.linalg.slogdet(jacobians)[1], log_determinant, atol=1e-10)
+    np.testing.assert_allclose(pull_back(families, x, np.cos(x)), jax.jit(jax.vmap(jax.grad(logdensity)))(z), atol=1e-9)
+
+
+def test_a_family_comes_back_from_a_checkpoint():
+    for family in levels(0):
+        stored = Family.from_plain(archive.unpack(archive.pack(family.plain())))
+        assert jax.tree.structure(stored) == jax.tree.structure(family)
+        np.testing.assert_equal(jax.tree.leaves(stored), jax.tree.leaves(family))
+
+
+def badly_fitted():
+    rng = np.random.default_rng(1)
+    plain = jaxmc.hmc(0.2, 5).prepare(harness.START, resolve(harness.SUPPORT, harness.START))
+    families = arbitrary(rng, range(2, 3), (0, 1)), arbitrary(rng, range(1, 2), (0,))
+    return reparameterised.Reparameterised(**vars(plain), families=families)
+
+
+def test_a_map_that_fits_nothing_leaves_the_target_invariant():
+    harness.assert_invariant(badly_fitted())
+
+
+def test_it_would_not_without_its_jacobian(monkeypatch):
+    monkeypatch.setattr(reparameterised, "to_original", lambda *given: (to_original(*given)[0], jnp.zeros(())))
+    harness.assert_caught(badly_fitted())
