@@ -233,6 +233,83 @@ def _centred_schools():
     return _with_simulator(logdensity, init, {"tau": "positive"}, simulate, quantities)
 
 
+def _nested_variances():
+    """Twenty-four classes in six schools, with one noisy score each. The two levels' scales are variances."""
+    rng, school = np.random.default_rng(0), np.arange(24) // 4
+    y = rng.normal(0, 0.5, 6)[school] + rng.normal(0, 1.1, 24)
+    means = y.reshape(6, 4).mean(axis=1)
+
+    def logdensity(p):
+        between, within = jnp.sqrt(p["variances"])
+        prior = norm.logpdf(p["school"], 0, between).sum() + norm.logpdf(p["class"], p["school"][school], within).sum()
+        return prior - p["variances"].sum() + norm.logpdf(y, p["class"]).sum()
+
+    def log_marginal(log_between, log_within):
+        between, noise = np.exp(log_between), np.exp(log_within) + 1
+        of_means = 6 * np.log(between + noise / 4) + means @ means / (between + noise / 4)
+        of_rest = 18 * np.log(noise) + np.sum((y - means[school]) ** 2) / noise
+        return log_between + log_within - between - noise - (of_means + of_rest) / 2
+
+    def simulate(rng, count):
+        between, within = np.exp(answers.grid_draws(rng, log_marginal, [(-13, 3)] * 2, count))[..., None]
+        share = between / (between + (within + 1) / 4)
+        schools, own = rng.normal(share * means, np.sqrt((1 - share) * between)), within / (within + 1)
+        classes = rng.normal(own * y + (1 - own) * schools[:, school], np.sqrt(own))
+        return {"variances": np.hstack([between, within]), "school": schools, "class": classes}
+
+    init = {"variances": np.ones(2), "school": np.zeros(6), "class": np.zeros(24)}
+    return _with_simulator(logdensity, init, {"variances": "positive"}, simulate, _logarithms("variances"))
+
+
+def _poisson_groups():
+    """Twenty counts, each with its own log-rate. Only the scale is compared, by quadrature over each log-rate."""
+    y = np.random.default_rng(0).poisson(np.exp(1 + 0.25 * np.random.default_rng(1).normal(size=20)))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+
+    def logdensity(p):
+        return (
+            norm.logpdf(p["log_rate"], 1, p["s"]).sum() - p["s"] + jnp.sum(y * p["log_rate"] - jnp.exp(p["log_rate"]))
+        )
+
+    def log_marginal(log_s):
+        rates = np.exp(1 + np.exp(log_s)[:, None] * nodes)
+        return log_s - np.exp(log_s) + sum(np.log(stats.poisson.pmf(count, rates) @ weights) for count in y)
+
+    def simulate(rng, count):
+        return {"s": np.exp(answers.grid_draws(rng, log_marginal, [(-15, 0.7)], count)[0])}
+
+    init = {"log_rate": np.zeros(20), "s": 1.0}
+    return _with_simulator(logdensity, init, {"s": "positive"}, simulate, lambda draws: np.log(columns(draws, ["s"])))
+
+
+def _shrunk_means():
+    """Eight noisy means, each shrunk by a scale of its own, as under a horseshoe."""
+    y = np.array([0.1, -0.4, 0.8, -1.2, 0.3, 2.5, -3.5, 6.0])
+
+    def logdensity(p):
+        prior = norm.logpdf(p["mean"], 0, p["scale"]).sum() - jnp.log1p(p["scale"] ** 2).sum()
+        return prior + norm.logpdf(y, p["mean"]).sum()
+
+    def simulate(rng, count):
+        def log_scales(value):
+            def log_marginal(u):
+                return u - np.log1p(np.exp(2 * u)) + stats.norm.logpdf(value, 0, np.sqrt(1 + np.exp(2 * u)))
+
+            return answers.grid_draws(rng, log_marginal, [(-16, 12)], count)[0]
+
+        scale = np.exp(np.transpose([log_scales(value) for value in y]))
+        share = scale**2 / (1 + scale**2)
+        return {"scale": scale, "mean": rng.normal(share * y, np.sqrt(share))}
+
+    init = {"scale": np.ones(8), "mean": np.zeros(8)}
+    return _with_simulator(logdensity, init, {"scale": "positive"}, simulate, _logarithms("scale"))
+
+
+def _logarithms(name):
+    """All the leaves side by side, with the logarithm in place of this one."""
+    return lambda draws: columns({**draws, name: np.log(draws[name])}, sorted(draws))
+
+
 def _student(degrees, size):
     def logdensity(x):
         return -(degrees + 1) / 2 * jnp.log1p(x**2 / degrees).sum()
@@ -291,6 +368,9 @@ _BUILDERS = {
     "banana": _banana,
     "funnel": _funnel,
     "centred_schools": _centred_schools,
+    "nested_variances": _nested_variances,
+    "poisson_groups": _poisson_groups,
+    "shrunk_means": _shrunk_means,
     "wide_scales": lambda: _independent_normals(0, np.logspace(-4, 4, 17)),
     "far_and_narrow": lambda: _independent_normals(np.array([1e4, 0]), np.array([1e-2, 1])),
     "skewed_product": _skewed_product,

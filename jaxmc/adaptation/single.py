@@ -178,9 +178,9 @@ def _next_length(kernel: Dynamics, memory: Memory, seen: Round) -> trajectory.Le
     end = np.where(accepted, seen.state.position, origin)
     step = float(kernel.step_size)
     steps = float(kernel.trajectory_length) / step
-    search = trajectory.update(
-        memory.length, origin.astype(float), end.astype(float), reach, steps, memory.outside, settle=seen.progress > 0.6
-    )
+    moves = origin.astype(float), end.astype(float), reach
+    origin, end, reach = trajectory.compressed(memory.length, *moves) if seen.reparameterised else moves
+    search = trajectory.update(memory.length, origin, end, reach, steps, memory.outside, settle=seen.progress > 0.6)
     return trajectory.within(search, 0.5 * step, 2 * float(kernel.trajectory_length))
 
 

@@ -19,6 +19,7 @@ _REMEMBERED_DRAWS = 256
 _ADAM_START = (np.int32(0), np.float32(0), np.float32(0))
 _WATCH_FIRST = 4  # rounds, before the moments are used
 _OVERHEAD = 0.5  # what a transition costs beyond its gradients, in gradients
+_BULK = 1.3  # standard deviations, beyond which a coordinate is compressed
 _START = 1.5  # a quarter of a turn of a whitened normal, or a little under
 
 
@@ -80,6 +81,19 @@ def update(
     averaged = search.averaged + 1 if settle else 0
     log_average = search.log_average + (log_value - search.log_average) / max(averaged, 1)
     return search._replace(log_value=log_value, log_average=log_average, averaged=averaged, adam=adam)
+
+
+def compressed(search: Length, origin: np.ndarray, end: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The arguments of `update`, with each coordinate's tails drawn in.
+
+    A hierarchy's log-scales have long exponential tails, and one far excursion would sway the length for many rounds.
+    It is not done otherwise, since tails that are really heavy need the long trajectories that they lead to.
+    """
+    if search.updates < 2:
+        return origin, end, reach
+    centre, width = search.centre, _BULK * np.sqrt(search.moments[0]) + 1e-300
+    points = (centre + width * np.arcsinh((x - centre) / width) for x in (origin, end))
+    return *points, reach / np.hypot(1, (end - centre) / width)
 
 
 def within(search: Length, low: float, high: float) -> Length:

@@ -23,6 +23,8 @@ class Round(NamedTuple):
     state: KernelState
     stats: Mapping[str, np.ndarray]
     """Means over the round's steps; NaN for a chain on which the kernel did not run."""
+    reparameterised: bool = False
+    """Whether the chains move in coordinates that warm-up has learned."""
 
     @property
     def progress(self) -> float:

@@ -67,6 +67,8 @@ class Traits(NamedTuple):
         least_step: a lower bound on that tuning.
         tune_metric: if its `metric` is to be learned, the kind.
         tune_length: whether its `trajectory_length` is to be learned.
+        tune_coordinates: whether warm-up may reparameterise its vector. Its state must then hold nothing else that
+            depends on the density than `logdensity` and `gradient`, and it must report "n_steps", its gradients.
 
     Example:
         >>> import jaxmc
@@ -88,6 +90,7 @@ class Traits(NamedTuple):
     least_step: Any = 0.0
     tune_metric: str | None = None
     tune_length: bool = False
+    tune_coordinates: bool = False
 
 
 class Kernel(Struct):

@@ -12,7 +12,7 @@ _RHAT_FLOOR = 1.01
 
 class Limits:
     def __init__(self, chains: int, length: int, scalars: int) -> None:
-        self.chains, self.length, self.half = chains, length, length // 2
+        self.chains, self.length, self.half, self.scalars = chains, length, length // 2, scalars
         chance = _FALSE_ALARM_RATE / (2 * max(scalars, 1))  # each scalar is judged on location and on spread
         self.scalar_sigmas = -NormalDist().inv_cdf(chance)
         # Autocorrelation raises the R-hat of healthy chains. Only this much is allowed for, or slow ones would pass.

@@ -13,6 +13,7 @@ from jaxmc.diagnostics.variances import Variances
 
 _NEGLIGIBLE_SHIFT = 0.1  # in sd, between the halves of the run
 _NEGLIGIBLE_OFFSET = 0.5  # in sd, between one chain and the rest
+_SHORT_RUN = 1000
 _LONGEST_EXCURSION = 40  # draws for which a healthy chain might stay just beyond all the others
 
 
@@ -73,6 +74,11 @@ def _examine(block: np.ndarray, limits: Limits, grouping: Grouping | None) -> Me
         # A random walk shows an autocorrelation time of about a fifth of its length.
         settled = (location.within_time < min(limits.half / 8, 5 + limits.half / 20)) | (rhat_excess <= 1)
         separated = disagree & settled & (cut_off.any(axis=1) | _sits_apart(variances, limits))
+        if limits.length > 2 * _SHORT_RUN and (unsure := disagree & ~separated).any():
+            # In a long run a chain may cross now and then, which makes it look slow rather than settled.
+            short = Limits(limits.chains, _SHORT_RUN, limits.scalars)
+            for stretch in (block[unsure, :_SHORT_RUN], block[unsure, -_SHORT_RUN:]):
+                separated[unsure] |= _examine(stretch, short, grouping).separated
         wanders = (rhat_excess > 1) & ~separated & _wanders(scores)
     return Measurements(
         moves=ordered.values[:, 0] < ordered.values[:, -1],
@@ -182,5 +188,5 @@ def _cauchy_like_index(folded: Sorted, tail_size: np.ndarray, limits: Limits) ->
     far_count = max(count // 4, 1)
     far_shape = logs[:, -far_count:].mean(axis=1) - logs[:, -far_count - 1]
     effective = count * np.minimum(tail_size / size, 1)
-    beyond_doubt = shape > np.maximum(0.75, 0.45 * (1 + limits.scalar_sigmas / np.sqrt(effective)))
+    beyond_doubt = shape > np.maximum(0.78, 0.45 * (1 + limits.scalar_sigmas / np.sqrt(effective)))
     return np.where(beyond_doubt & (far_shape > 0.55) & np.isfinite(shape), 1 / shape, np.nan)

@@ -15,12 +15,14 @@ from jaxmc.driver.storage import identity
 from jaxmc.driver.storage.directory import Checkpoint
 from jaxmc.driver.storage.keeper import Keeper
 from jaxmc.driver.storage.leaves import forms, named_leaves, refilled
+from jaxmc.driver.warmup.search import Search
 
 
 class Checkpoints(Keeper):
     def __init__(self, request: Request) -> None:
         def facts() -> identity.Facts:
-            sizes = {name: vars(request)[name] for name in ("num_chains", "num_warmup", "thin", "keep_draws")}
+            names = ("num_chains", "num_warmup", "thin", "keep_draws", "reparameterise")
+            sizes = {name: vars(request)[name] for name in names}
             sizes["track"] = request.track and (lambda: None)  # the probes tell one function from another
             return identity.facts_of_setup(request.setup, request.kernel, request.seed, sizes)
 
@@ -70,31 +72,39 @@ class Checkpoints(Keeper):
                 self.perform(self.sink.publish)  # the last process may have ended just before this
         return Streamed(chains.layout, chains.tiling.axis, self.sink, self.perform)
 
-    def restore(self, found: Checkpoint, standing: Standing, chains: Chains) -> None:
+    def restore(self, found: Checkpoint, standing: Standing, chains: Chains, search: Search) -> None:
         """Bring `standing` and `chains` from the start of the run to where it stands."""
         self.notes = [*found["storage_notes"], *self.notes]
         for phase, seconds in found["timings"].items():
             standing.timings[phase] = standing.timings.get(phase, 0.0) + seconds
-        template = standing.warm._replace(memory=None) if found["warmed"] else standing.warm
+        families, starts = found.get("families"), chains.states()
+        template = search.enter(families, chains) if families else standing.warm
+        template = template._replace(memory=None) if found["warmed"] else template
         warm = refilled(template, found["warm"])
         fits = warm is not None and forms(warm.kernel, 0) == forms(template.kernel, 0) and self.tiling is not None
         if not found["warmed"] and not (fits and found["plan"] == self.plan):
             self.notes.append(
                 "The run was stopped in a warm-up that this version plans otherwise, so that began again."
             )
+            if families:
+                chains.change_kernel(standing.warm.kernel, starts)
             return
         if not fits:
             self.outdated("the kernel's settings or the tiles")
         chains.place(self.restored(chains.states(), "states", 1))
-        standing.warm, standing.warmed, standing.groups = warm, found["warmed"], found["groups"]
+        standing.warm = warm._replace(search=found.get("search", {}))
+        standing.warmed, standing.groups = found["warmed"], found["groups"]
         same_length = found["length"] == [*self.request.length]
         standing.wanted = found["wanted"] if same_length else max(standing.wanted, found["record"]["drawn"])
 
-    def write(self, standing: Standing, chains: Chains, notes: list[str], problems: list[Problem] | None) -> None:
+    def write(
+        self, standing: Standing, chains: Chains, search: Search, notes: list[str], problems: list[Problem] | None
+    ) -> None:
         """Draws first, then the checkpoint that counts them. With `problems`, the run is finished."""
 
         def record() -> Checkpoint:
             self.perform(self.sink.sync)
+            warm = standing.warm._replace(search={})
             return {
                 "schema": self.sink.schema.plain(),
                 "keep_draws": self.request.keep_draws,
@@ -106,7 +116,9 @@ class Checkpoints(Keeper):
                 "plan": self.plan,
                 "warmed": standing.warmed,
                 # The tuner's memory can be far larger than the chains, and has no use after warm-up.
-                "warm": named_leaves(standing.warm._replace(memory=None) if standing.warmed else standing.warm),
+                "warm": named_leaves(warm._replace(memory=None) if standing.warmed else warm),
+                "families": search.families(warm.kernel),
+                "search": standing.warm.search,
                 "states": named_leaves(chains.states()),
                 "groups": standing.groups,
                 "notes": notes,

@@ -20,11 +20,12 @@ from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.steps import FIRST_STEP
 from jaxmc.driver.engine.supervisor import Supervisor
 from jaxmc.driver.moments import Moments
-from jaxmc.driver.problems import Assessment, frozen_scalars
+from jaxmc.driver.problems import Assessment, frozen_scalars, with_gap
 from jaxmc.driver.records import InMemory, Kept, Schema, Streamed
 from jaxmc.driver.request import Request, Standing
 from jaxmc.driver.run import Run
-from jaxmc.driver.warmup import Warmup
+from jaxmc.driver.stopping import obstacles
+from jaxmc.driver.warmup.plan import Warmup
 
 _SEGMENT_SECONDS = 0.25  # between looks at the progress bar and at Ctrl-C
 
@@ -61,12 +62,13 @@ class Job:
             plan = [self.warmup.pilots, *self.warmup.lengths]
             self.record = checkpoints.open_record(self.chains, plan, padded=kernel.padded)
             if checkpoints.found:
-                checkpoints.restore(checkpoints.found, self.standing, self.chains)
+                checkpoints.restore(checkpoints.found, self.standing, self.chains, self.warmup.search)
             else:
                 self._save()
 
     def _set_up(self, setup: Setup) -> None:
-        request, self.warmup = self.request, Warmup(setup, self.request.num_warmup, self.request.num_chains)
+        request = self.request
+        self.warmup = Warmup(setup, request.num_warmup, request.num_chains, reparameterise=request.reparameterise)
         warm = self.warmup.init()
         self.chains = Chains(
             setup,
@@ -157,7 +159,7 @@ class Job:
     def _save(self, problems: list[Problem] | None = None) -> None:
         self.record.flush()
         if self.checkpoints.directory:
-            self.checkpoints.write(self.standing, self.chains, self._notes(), problems)
+            self.checkpoints.write(self.standing, self.chains, self.warmup.search, self._notes(), problems)
 
     def _judge(self, states: KernelState, *, last: bool = False) -> tuple[int, list[tuple[str, str]]]:
         """The number of draws to have next, and the problems if that is the number at hand."""
@@ -167,18 +169,21 @@ class Job:
         self.kept = kept = self.record.kept()
         verdict = assessment.verdict(kept)
         wanted = drawn if last else self.length.wanted(drawn, verdict)
+        hopeless = list(obstacles(self.request.kernel, verdict, kept.stats, drawn, wanted))[:1]
+        wanted = drawn if hopeless else wanted
         if isinstance(self.record, InMemory) and (most := draws_that_fit(layout, self.chains.count, wanted)) < wanted:
             wanted = max(most, drawn)
             self.length = self.length._replace(cap=wanted)
         if wanted > drawn:
             return wanted, []
         positions = kept.draws if self.request.track is None and not kernel.padded else None
-        mixing = [*kernel.problems(kept.stats), *verdict.problems]
+        mixing = [*kernel.problems(kept.stats), *with_gap(verdict.problems, kept.stats["lp"])]
         problems = [
             *setup.inspection.problems(lambda: run_once(jax.vmap(lambda state: state.position), states)),
             *assessment.problems(kept),
             *frozen_scalars(mixing, positions, setup.support, self.starts, states),
             *mixing,
+            *hopeless,
             *self.length.problems(drawn, verdict),
         ]
         return drawn, [(problem.kind, problem.message) for problem in problems]

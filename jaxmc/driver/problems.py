@@ -123,6 +123,19 @@ def event_problems(stats: Mapping[str, np.ndarray], thin: int) -> Iterator[Probl
             )
 
 
+def with_gap(problems: list[Problem], lp: np.ndarray) -> Iterator[Problem]:
+    """`problems`, with the gap between the chains' log-densities added to that of several modes."""
+    for problem in problems:
+        if problem.kind == "multimodal":
+            levels = np.mean(lp[:, :: max(1, lp.shape[1] // 1000)], axis=1, dtype=float)
+            gap = (
+                f"The gap in mean log-density is {np.ptp(levels):,.1f}, from chain {levels.argmax()} down to chain "
+                f"{levels.argmin()}; a lower mode can still hold more mass, if it is wider."
+            )
+            problem = Problem(problem.kind, f"{problem.message} {gap}")
+        yield problem
+
+
 def precision_problems(
     lp: np.ndarray, lp_dtype: np.dtype, table: np.ndarray, names: Sequence[str]
 ) -> Iterator[Problem]:
@@ -194,7 +207,7 @@ def _still_in_draws(draws: PyTree, support: PyTree) -> list[str]:
 def _still_in_states(first: Any, last: Any) -> list[str]:
     names = []
     for before, after in zip(_vectors(first), _vectors(last), strict=True):
-        old, new, transform = before.inner[0].position, after.inner[0].position, after.transform
+        old, new, transform = np.asarray(before.vector), np.asarray(after.vector), after.transform
         still = (new == old[np.arange(len(new)) % len(old)]).reshape(-1, transform.size).all(axis=0)
         leaves = leaf_names(transform.structure.unflatten(range(len(transform.free_shapes))))
         for name, shape, place in zip(leaves, transform.free_shapes, spans(transform.free_shapes), strict=True):

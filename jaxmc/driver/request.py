@@ -11,7 +11,7 @@ from jaxmc.core.trees import PyTree
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.stopping import Length
-from jaxmc.driver.warmup import WarmupState
+from jaxmc.driver.warmup.state import WarmupState
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Request:
     placement: Placement
     directory: Any
     keep_draws: bool
+    reparameterise: bool
     kernel: Kernel
     """As it was given."""
 

@@ -43,6 +43,7 @@ def sample(
     progress: bool | None = None,
     keep_draws: bool = True,
     devices: Any = None,
+    reparameterise: bool = True,
 ) -> Run:
     """Draw from a density with many chains, and check the draws.
 
@@ -72,6 +73,8 @@ def sample(
         keep_draws: False keeps only each chain's running means and variances, in `run.moments`.
         devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
             error. By default, all of JAX's default platform, on all hosts of a `jax.distributed` job.
+        reparameterise: whether warm-up may learn coordinates in which a hierarchy has no funnel, for the default
+            kernel, `hmc` and `nuts`. It then runs again in them, up to three times, and `run.notes` says what it found.
 
     Returns:
         A `Run`. Its `draws` mirror the position, with (chain, draw) before each leaf's own axes; `summary()` gives
@@ -118,6 +121,7 @@ def sample(
             placement=placement,
             directory=directory,
             keep_draws=keep_draws,
+            reparameterise=validation.flag("reparameterise", reparameterise),
             kernel=kernel,
         )
         run = Job(request).run()

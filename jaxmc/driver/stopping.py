@@ -1,14 +1,22 @@
 """How many draws a run takes."""
 
 import math
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.kernel import Kernel, nested_kernels
 from jaxmc.diagnostics import Verdict
+from jaxmc.kernels.hamiltonian.dynamics import MAX_STEPS
 
 _RHAT = 1.01
 _DEFAULT_CAP = 100_000
 _MENDED_BY_MORE = {"r_hat", "low_ess", "drift"}
+_DRAWS_TO_CROSS = 250  # in which some chain would have gone from one mode to another, if that were any use
+_LONG_STAY = 200
+_MOST_VALUES = 2**22
 
 
 class Length(NamedTuple):
@@ -66,3 +74,43 @@ class Length(NamedTuple):
             f"{_RHAT}. Mend any other problem first, then raise max_draws or thin."
         )
         return [Problem("until_ess", message)]
+
+
+def obstacles(
+    kernel: Kernel, verdict: Verdict, stats: Mapping[str, np.ndarray], drawn: int, wanted: int
+) -> Iterator[Problem]:
+    """Reasons why growing from `drawn` to `wanted` draws would not mend a run. `kernel` is as the user gave it."""
+    if wanted <= drawn:
+        return
+    stride, far_off = -(-math.prod(stats["lp"].shape) // _MOST_VALUES), wanted >= 2 * drawn
+    stopped = f"The run was not extended beyond {drawn:,} draws a chain, since more would not mend it:"
+    made_to_cross = kernel.traits().fixed_density or kernel.default_max_draws is not None or kernel.padded
+    if drawn >= _DRAWS_TO_CROSS and not made_to_cross and any(each.kind == "multimodal" for each in verdict.problems):
+        yield Problem(
+            "stopped_early", f"{stopped} the chains stay in separate modes. To go on all the same, set num_draws."
+        )
+    chain, stay = _longest_stay(np.asarray(stats["lp"][:, ::stride]))
+    if stay * stride >= _LONG_STAY and (far_off or stay * stride >= drawn / 10):
+        yield Problem(
+            "stopped_early",
+            f"{stopped} chain {chain} was stuck for {stay * stride:,} draws, where the others' steps are too long. "
+            "Raise target_acceptance, or reparameterise. To go on all the same, set num_draws.",
+        )
+    learns_length = any(each.traits().tune_length for each in nested_kernels(kernel))
+    limits = {"reached_max_treedepth": 0.5, "n_steps": 0.8 * MAX_STEPS if learns_length else math.inf}
+    means = ((name.rpartition(".")[2], values) for name, values in stats.items())
+    if far_off and any(name in limits and np.mean(values[:, ::stride]) > limits[name] for name, values in means):
+        yield Problem(
+            "stopped_early",
+            f"{stopped} its trajectories are at their greatest length and still too short. Reparameterise, and check "
+            "that the density is proper. To go on all the same, set num_draws.",
+        )
+
+
+def _longest_stay(lp: np.ndarray) -> tuple[int, int]:
+    """The chain that stood still for longest, and for how many draws; 0 unless the typical chain moves freely."""
+    moved, number = lp[:, 1:] != lp[:, :-1], np.arange(1, lp.shape[1])
+    if not moved.size or np.median(moved.mean(axis=1)) < 0.15:
+        return 0, 0
+    stays = (number - np.maximum.accumulate(number * moved, axis=1)).max(axis=1)
+    return int(stays.argmax()), int(stays.max())

@@ -12,6 +12,7 @@ from jaxmc.core.trees import Position
 from jaxmc.kernels.base.vector import Unconstrained
 from jaxmc.kernels.compose.composite import Composite
 from jaxmc.kernels.compose.parts import Part
+from jaxmc.kernels.compose.substeps import NOBODY
 
 
 class GradientBlock(NamedTuple):
@@ -33,6 +34,22 @@ class GradientBlock(NamedTuple):
         for index in self.path:
             state = state.inner[index]
         return state
+
+    def with_kernel(self, kernel: Kernel, replacement: Unconstrained, depth: int = 0) -> Kernel:
+        """`kernel`, with another in place of this block's."""
+        if depth == len(self.path):
+            return replacement
+        inner, index = list(inner_kernels(kernel)), self.path[depth]
+        inner[index] = self.with_kernel(inner[index], replacement, depth + 1)
+        return kernel.replace(kernels=tuple(inner))
+
+    def with_state(self, state: KernelState, replacement: KernelState, depth: int = 0) -> KernelState:
+        """`state`, with another in place of this block's, which its next turn will refresh."""
+        if depth == len(self.path):
+            return replacement
+        inner, index = list(state.inner), self.path[depth]
+        inner[index] = self.with_state(inner[index], replacement, depth + 1)
+        return state._replace(inner=tuple(inner), latest=np.full_like(state.latest, NOBODY))
 
     def stats_in(self, stats: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
         for name in self.names:

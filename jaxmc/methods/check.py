@@ -21,7 +21,7 @@ from jaxmc.driver.engine.starts import per_chain
 from jaxmc.driver.engine.target import plain_data, tracing
 from jaxmc.driver.records import event_counts
 from jaxmc.driver.scalars import as_scalars
-from jaxmc.driver.warmup import Warmup
+from jaxmc.driver.warmup.plan import Warmup
 from jaxmc.kernels.compose.composite import Composite
 from jaxmc.kernels.tempering.ladder import require_no_replicas
 from jaxmc.methods.joint import PARAMETERS, SIMULATED, Joint

@@ -10,7 +10,7 @@ import pytest
 import jaxmc
 from jaxmc.driver.engine import chains
 from jaxmc.driver.engine.setup import Setup
-from jaxmc.driver.warmup import Warmup
+from jaxmc.driver.warmup.plan import Warmup
 from tests.driver.every_kernel import PROBLEMS, X, normal
 
 

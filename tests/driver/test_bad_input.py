@@ -78,11 +78,11 @@ def test_infinite_density_is_rejected():
     harness.assert_follows(run.draws, stats.truncnorm(-np.inf, 1))
 
 
-def test_a_funnel_diverges():
+def test_a_funnel_that_is_left_as_written_diverges():
     def funnel(p):
         return -(p["v"] ** 2) / 18 - 4.5 * p["v"] - 0.5 * jnp.sum(p["z"] ** 2) * jnp.exp(-p["v"])
 
-    run, problems = warned(funnel, {"v": 0.0, "z": np.zeros(9)}, num_draws=1000)
+    run, problems = warned(funnel, {"v": 0.0, "z": np.zeros(9)}, num_draws=1000, reparameterise=False)
     assert "divergences" in problems and run.stats["diverging"].any()
 
 

@@ -174,7 +174,7 @@ def test_benchmark_posteriors_converge_and_match_their_references(name, shared_d
     support = dict.fromkeys(target.positive, jaxmc.positive)
     run = jaxmc.sample(target.logdensity, target.init, data=target.data, support=support)
     assert run.summary()["r_hat"].max() <= 1.01
-    # The centred item-response model has a real funnel, whose tip chains now and then touch.
+    # About one seed in ten meets a divergence in the item-response model, where an item hardly discriminates.
     assert {problem.kind for problem in run.problems} <= ({"divergences"} if name == "irt_2pl" else set())
     if target.reference:
         values = target.reference.quantities(run.draws)

@@ -48,7 +48,7 @@ def test_the_checkpoint_before_the_last_opens_as_an_unfinished_run(tmp_path):
 
 
 def test_a_warm_up_that_is_now_planned_otherwise_begins_again_with_a_note(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxmc.driver.warmup.round_lengths", lambda steps: [1] * steps)
+    monkeypatch.setattr("jaxmc.driver.warmup.plan.round_lengths", lambda steps: [1] * steps)
     run = unfinished.sample("default", shutil.copytree(unfinished.FOLDER / "default-warm-up", tmp_path / "copy"))
     assert any("began again" in note for note in run.notes)
     assert_follows(np.asarray(run.draws["s"]), stats.gamma(3))

@@ -21,7 +21,7 @@ import jaxmc
 from jaxmc.driver import job, records
 from jaxmc.driver.storage import keeper
 from jaxmc.driver.storage.directory import Directory
-from jaxmc.driver.warmup import Warmup
+from jaxmc.driver.warmup.plan import Warmup
 
 ENDLESS = 10**6
 CENTRE = np.array([1.0, -2.0])

@@ -40,7 +40,7 @@ class Chains:
         tiling: Tiling | None = None,
         placement: Placement | None = None,
     ) -> None:
-        self.setup, self.seed, self._most, self._placement = setup, seed, most, placement
+        self.setup, self.seed, self._track, self._most, self._placement = setup, seed, track, most, placement
         kernel = host_arrays(kernel)
         self.starter = starter = Starter(setup, kernel, seed)
         footprint = starter.largest_array * (_RAGGED_NARROWING if kernel.ragged else 1)
@@ -57,11 +57,23 @@ class Chains:
 
     def compile(self) -> None:
         """Begin compiling the chunk, which takes longest, and then the starter. Their first use waits for them."""
+        self._compile_chunk()
+        self.starter.compile(self.tiling, self._most)
+
+    def change_kernel(self, kernel: Kernel, states: KernelState) -> None:
+        """Go on from `states` with a kernel of another structure, which records the same rows."""
+        example = jax.tree.map(lambda leaf: leaf[0], states)
+        self.chunk = Chunk(self.setup.model, host_arrays(kernel), example, self._track, thinned=self.chunk.thinned)
+        self.chunk.advance.plain = self.chunk.record.plain = self.starter.function.plain
+        self.function = self.chunk.function(self.capacity, self.tiling)
+        self._compile_chunk()
+        self.place(states)
+
+    def _compile_chunk(self) -> None:
         leapfrog = self.setup.kernel.traits().timed_trajectory
         chosen = options.for_chunk(self.tiling.width, self.starter.largest_array, leapfrog=leapfrog)
         self.program = Program(self.function, *self.chunk.arguments, self.tiling, chosen, self._placement)
         self._arrays = self.program.held(self.setup.model.arrays)
-        self.starter.compile(self.tiling, self._most)
 
     def start(self, kernel: Kernel, count: int, improve: Callable[..., KernelState] | None = None) -> None:
         """Place the first `count` chains at their starts, or raise the error that says why one cannot start.
@@ -72,7 +84,8 @@ class Chains:
             self.starter.function.plain = self.chunk.advance.plain = self.chunk.record.plain = True
             self.compile()
         states = self.starter.states(kernel, count)
-        self.place(improve(self.starter, kernel, states) if improve else states)
+        states = improve(self.starter, kernel, states) if improve else states
+        self.place(states if self.setup.own_starts else self.starter.keeping_start(kernel, states))
         self.program.compiled.result()
 
     def place(self, states: KernelState) -> None:

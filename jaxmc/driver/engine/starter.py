@@ -1,5 +1,6 @@
 """The program that gives chains their first states."""
 
+import functools
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -7,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmc.adaptation.burn_in import ordinary_range
 from jaxmc.core.kernel import Kernel, KernelState
-from jaxmc.core.trees import Position, PyTree, taken
+from jaxmc.core.trees import Position, PyTree, leaf_names, taken
 from jaxmc.core.xla import chains_last, options
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import compile_in_background
@@ -33,6 +35,7 @@ class Starter:
         self.setup, self.seed, self.stay, traits = setup, seed, stay, kernel.traits()
         self.by_offset = traits.takes_offsets and not stay
         self._no_move = host_array(np.zeros(traits.size or 0 if self.by_offset else ()))
+        self.kernel = kernel
         self._centres: np.ndarray | None = None
         with tracing("Evaluating the model at its start", setup.hint):
             self.function = ChainFunction(
@@ -73,13 +76,7 @@ class Starter:
 
         `explain(chain)` may raise an error of the method's own.
         """
-        setup = self.setup
-
-        def begin(attempt: int, spreads: np.ndarray) -> Begun:
-            if not self.by_offset:
-                return self._run(kernel, attempt, spreads * (np.arange(count) >= self.stay))
-            offsets = np.random.default_rng([*self.seed, attempt]).uniform(-2, 2, (count, self._no_move.size))
-            return self._run(kernel, attempt, spreads[:, None] * offsets)
+        setup, begin = self.setup, functools.partial(self.dispersed, kernel)
 
         def check(chain: int) -> None:
             with tracing("Checking the kernel at the start"):
@@ -92,6 +89,30 @@ class Starter:
 
         states = starts.initial_states(begin, count, shared=not setup.own_starts, explain=refuse)
         check(0)
+        return states
+
+    def dispersed(self, kernel: Kernel, attempt: int, spreads: np.ndarray) -> Begun:
+        """States around the given start, one for each of the `spreads`."""
+        if not self.by_offset:
+            return self._run(kernel, attempt, spreads * (np.arange(len(spreads)) >= self.stay))
+        offsets = np.random.default_rng([*self.seed, attempt]).uniform(-2, 2, (len(spreads), self._no_move.size))
+        return self._run(kernel, attempt, spreads[:, None] * offsets)
+
+    def keeping_start(self, kernel: Kernel, states: KernelState) -> KernelState:
+        """`states`, with one chain in eight brought back towards the given start if dispersal took it far downhill.
+
+        That start may lie in a narrow mode which no dispersed chain would find again.
+        """
+        count = len(jax.tree.leaves(states)[0])
+        kept, size = -(-count // 8), sum(map(np.size, jax.tree.leaves(self.setup.position(0))))
+        lowest = _levels(self.dispersed(kernel, 0, np.zeros(1))[0])[0] - ordinary_range(size)
+        waiting = (np.arange(count) < kept) & (_levels(states) < lowest)
+        for attempt, spread in enumerate(starts.SPREADS[1:], 2):
+            if not waiting.any():
+                break
+            trial = self.dispersed(kernel, attempt, np.full(count, spread))
+            near = waiting & (_levels(trial[0]) >= lowest) & starts.usable(trial)
+            states, waiting = starts.where_usable(trial, states, near), waiting & ~near
         return states
 
     def at_positions(self, kernel: Kernel, positions: Position) -> Begun:
@@ -122,6 +143,13 @@ class Starter:
         if positions is None:
             positions = jax.tree.map(lambda leaf: leaf[numbers % len(leaf)], self.setup.positions)
         return numbers, positions, moves.astype(self._no_move.dtype)
+
+
+def _levels(states: KernelState) -> np.ndarray:
+    """The first log-density that the states hold, which is on the scale that the kernel moves on."""
+    named = zip(leaf_names(states), jax.tree.leaves(states), strict=True)
+    levels = next((leaf for name, leaf in named if name.endswith("logdensity")), None)
+    return np.asarray(states.logdensity) if levels is None else levels.reshape(len(levels), -1)[:, 0]
 
 
 def _agree(one: np.ndarray, other: np.ndarray) -> bool:

@@ -16,7 +16,7 @@ from jaxmc.core.xla.compilation import compile_in_background, run_once
 from jaxmc.driver.engine import rounding
 from jaxmc.driver.engine.target import Model, host_position
 
-_SPREADS = [4.0**-power for power in range(14)] + [0.0]
+SPREADS = [4.0**-power for power in range(14)] + [0.0]
 _CPU_CHAINS, _ACCELERATOR_CHAINS = 16, 1024
 
 Begun = tuple[KernelState, np.ndarray]
@@ -92,34 +92,33 @@ def initial_states(
 ) -> KernelState:
     """Every chain's first state. `begin(attempt, spreads)` gives states for starts dispersed by those spreads."""
     states = begin(0, np.zeros(chains, np.float32))
-    usable = _usable(states)
-    if not usable.all():
-        explain(int(np.argmin(usable)))
+    if not (possible := usable(states)).all():
+        explain(int(np.argmin(possible)))
     state, waiting = states[0], np.full(chains, shared)
-    for attempt, spread in enumerate(_SPREADS, 1):
+    for attempt, spread in enumerate(SPREADS, 1):
         if not waiting.any():
             break
         trial = begin(attempt, np.full(chains, spread, np.float32))
         state = where_usable(trial, state, waiting)
-        waiting &= ~_usable(trial)
+        waiting &= ~usable(trial)
     return state
 
 
 def where_usable(trial: Begun, states: KernelState, wanted: np.ndarray | bool = True) -> KernelState:
     """`states`, overwritten by the `trial` states of those `wanted` chains whose density and gradient are finite."""
-    taken = wanted & _usable(trial)
+    taken = wanted & usable(trial)
     for old, new in zip(jax.tree.leaves(states), jax.tree.leaves(trial[0]), strict=True):
         old[taken] = new[taken]
     return states
 
 
-def _usable(begun: Begun) -> np.ndarray:
+def usable(begun: Begun) -> np.ndarray:
     state, logdensity = begun
-    usable = np.isfinite(logdensity)
+    finite = np.isfinite(logdensity)
     for name, leaf in zip(leaf_names(state), jax.tree.leaves(state), strict=True):
         if name.endswith(("gradient", "position")):
-            usable &= np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1)
-    return usable
+            finite &= np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1)
+    return finite
 
 
 def explain_bad_start(model: Model, position: Position, chain: int, *, shared: bool) -> NoReturn:

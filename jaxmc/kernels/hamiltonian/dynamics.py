@@ -133,7 +133,10 @@ class Dynamics(GradientKernel):
 
     def traits(self) -> Traits:
         learns = self.num_steps is None and self.trajectory_length is None
-        return super().traits()._replace(trajectory=True, timed_trajectory=True, tune_length=learns)
+        free = self.step_size is None and self.metric is None and self.trajectory_length is None
+        return (
+            super().traits()._replace(trajectory=True, timed_trajectory=True, tune_length=learns, tune_coordinates=free)
+        )
 
     def lockstep(self, key: Array) -> Self:
         return self.replace(shared_key=key)

@@ -176,7 +176,8 @@ class NUTS(GradientKernel):
         return _Half(front, momentum_sum, checkpoints, draw, log_weight, tally, sound, turned)
 
     def traits(self) -> Traits:
-        return super().traits()._replace(trajectory=True)
+        free = self.step_size is None and self.metric is None
+        return super().traits()._replace(trajectory=True, tune_coordinates=free)
 
     def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
         reached = stats["reached_max_treedepth"] > 0

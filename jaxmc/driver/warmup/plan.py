@@ -1,7 +1,6 @@
 """Warm-up: rounds of steps with tuning between them, then the fan-out from the pilot chains to all of them."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,40 +8,22 @@ import numpy as np
 from jaxmc.adaptation import burn_in, trajectory
 from jaxmc.adaptation.tuner import InnerTuners, Round, round_lengths, tuner_for
 from jaxmc.core.kernel import Kernel, nested_kernels
-from jaxmc.core.trees import PyTree, taken
-from jaxmc.driver.climb import climbed
+from jaxmc.core.trees import taken
 from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.engine.setup import Setup
-from jaxmc.driver.engine.steps import FIRST_STEP
+from jaxmc.driver.warmup.search import Search
+from jaxmc.driver.warmup.slopes import climbed
+from jaxmc.driver.warmup.state import WarmupState
 from jaxmc.kernels.gradient_blocks import gradient_blocks
 
 _FEWEST_PILOTS = 32
-
-
-class WarmupState(NamedTuple):
-    """With the chains' states, all that is needed to go on. It is a pytree of numbers and arrays."""
-
-    kernel: Kernel
-    memory: PyTree
-    rounds: int = 0
-    step: int = FIRST_STEP
-    recent: np.ndarray = np.zeros((0, 2, 0))
-    """The log-densities and acceptance rates of the last few rounds, as (round, 2, chain)."""
-    repeats: int = 0
-    restarted: np.ndarray = np.zeros(0, int)
-
-    def notes(self) -> list[str]:
-        note = (
-            f"Chains {self.restarted.tolist()} fell far behind early in warm-up, and went on from other chains' "
-            "positions. To follow them instead, give the starts with jaxmc.per_chain."
-        )
-        return [note] if self.restarted.size else []
+_FEWEST_SEARCHED_STEPS = 100
 
 
 class Warmup:
     """The plan of a warm-up of `steps` steps. None is the kernel's own number, or more if the chains need it."""
 
-    def __init__(self, setup: Setup, steps: int | None, chains: int) -> None:
+    def __init__(self, setup: Setup, steps: int | None, chains: int, *, reparameterise: bool = False) -> None:
         kernel = setup.kernel
         self.tuner = tuner_for(kernel, None)
         self.may_extend = steps is None and isinstance(self.tuner, InnerTuners)
@@ -56,6 +37,13 @@ class Warmup:
         self.may_copy = bool(self.tuner and self.blocks) and not setup.own_starts
         self.climb = functools.partial(climbed, self.blocks) if self.may_copy and steps > 0 else None
         self.size = self.traits.size or sum(map(np.size, jax.tree.leaves(setup.position(0))))
+        self.search = Search(
+            setup,
+            self.blocks,
+            self.init,
+            copies=self.may_copy,
+            reparameterise=reparameterise and steps >= _FEWEST_SEARCHED_STEPS,
+        )
 
     def use_pilots(self, tile_width: int) -> None:
         """Tune on a few chains if there are many, and end with steps in which their copies drift apart."""
@@ -71,8 +59,10 @@ class Warmup:
         """For each chain, the pilot that it descends from."""
         return None if self.pilots == self.chains else np.arange(self.chains) % self.pilots
 
-    def init(self) -> WarmupState:
-        return WarmupState(*(self.tuner.init(self.kernel) if self.tuner else (self.kernel, None)))
+    def init(self, kernel: Kernel | None = None) -> WarmupState:
+        """For the run's kernel, or for that `kernel` in other coordinates."""
+        kernel = kernel or self.kernel
+        return WarmupState(*(self.tuner.init(kernel) if self.tuner else (kernel, None)))
 
     def compile(self) -> None:
         """Begin compiling what tuning will need."""
@@ -91,10 +81,10 @@ class Warmup:
         state = state._replace(rounds=number + 1, step=state.step + steps)
         if not self.tuner or number >= self.tuning_rounds:
             return state
-        seen = Round(number, self.tuning_rounds, chains.states(), stats)
+        seen = Round(number, self.tuning_rounds, chains.states(), stats, bool(state.search.get("costs")))
         kernel, memory = self.tuner.update(state.kernel, state.memory, seen)
         state = state._replace(kernel=kernel, memory=memory)
-        return self._watch_burn_in(state, chains, seen)
+        return self.search.after_round(self._watch_burn_in(state, chains, seen), chains, seen, steps, self.may_extend)
 
     def _watch_burn_in(self, state: WarmupState, chains: Chains, seen: Round) -> WarmupState:
         latest = np.array([[seen.stats["lp"], self._acceptance_rates(seen)]])

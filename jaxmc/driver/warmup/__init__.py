@@ -1,0 +1,1 @@
+"""Warm-up: its plan of rounds, and what it does beyond tuning."""
