@@ -124,7 +124,7 @@ def _family(
 ) -> tuple[Family, float]:
     """With this precision and the means that then fit best; and the residual variance of z."""
     children, scales, centres = lineage.children, lineage.scales, lineage.centres
-    present = (levels > regression.ABSENT).any(axis=1)
+    present = levels.max(axis=1) > regression.ABSENT
     offsets, powers = (
         [level if there else None for level, there in zip(levels, present, strict=True)],
         powers * present[:, None],
