@@ -188,5 +188,6 @@ def _cauchy_like_index(folded: Sorted, tail_size: np.ndarray, limits: Limits) ->
     far_count = max(count // 4, 1)
     far_shape = logs[:, -far_count:].mean(axis=1) - logs[:, -far_count - 1]
     effective = count * np.minimum(tail_size / size, 1)
-    beyond_doubt = shape > np.maximum(0.78, 0.45 * (1 + limits.scalar_sigmas / np.sqrt(effective)))
+    least = 0.75 + 0.03 * np.clip(np.log10(limits.scalars) - 1, 0, 2)  # of many lognormal tails, some pass for worse
+    beyond_doubt = shape > np.maximum(least, 0.45 * (1 + limits.scalar_sigmas / np.sqrt(effective)))
     return np.where(beyond_doubt & (far_shape > 0.55) & np.isfinite(shape), 1 / shape, np.nan)

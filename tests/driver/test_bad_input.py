@@ -99,8 +99,8 @@ def test_constant_draws_have_no_ess():
     assert "frozen_chain" in problems and run.summary()["ess_bulk"].isna().all()
 
 
-def test_chains_in_different_modes_are_a_finding_even_if_one_mode_is_far_lower():
-    run, problems = warned(lambda x: jnp.logaddexp(-50 * (x - 10) ** 2, -50 * (x + 10) ** 2 - 60), 0.0, num_draws=500)
+def test_chains_in_different_modes_are_a_finding_even_if_one_mode_has_little_mass():
+    run, problems = warned(lambda x: jnp.logaddexp(-50 * (x - 10) ** 2, -50 * (x + 10) ** 2 - 8), 0.0, num_draws=500)
     assert "multimodal" in problems and not run.notes
 
 

@@ -42,7 +42,9 @@ def finished(original, tmp_path):
 
 
 def contents(folder):
-    return {file: (file.read_bytes(), file.stat().st_mtime_ns) for file in folder.rglob("*") if file.is_file()}
+    """With each file's time, but for the lock's: an older filelock touches that whenever it locks."""
+    files = (file for file in folder.rglob("*") if file.is_file())
+    return {file: (file.read_bytes(), file.name == "jaxmc.lock" or file.stat().st_mtime_ns) for file in files}
 
 
 def newest(folder):

@@ -30,10 +30,10 @@ TRIAL_ROUNDS = 32
 _MOST_FITS = 3
 # Gradients for an effective draw, as a trial counts them. Chains that never enter a neck can look cheap, so between
 # these two a funnel is still looked for, but it must be a tight one.
-_CHEAP, _DEAR = 8.0, 20.0
+_CHEAP, _DEAR = 4.0, 20.0
 _CHEAP_ENOUGH = 12.0  # for a fit not to be repeated
-_TIGHT_PINCH, _LEAST_PINCH = 5.0, 0.25
-_LEAST_VARIATION = 0.5
+_TIGHT_PINCH, _LEAST_PINCH = 3.5, 0.25
+_VARIATION_A_PINCH = 4.0  # about the least that a funnel makes the curvature vary
 _FEWEST_DRAWS, _MOST_ENTRIES = 30, 2**21
 _JUDGED_SCALARS = 256
 
@@ -85,7 +85,7 @@ def fitted(
     if len(x) < _FEWEST_DRAWS:
         return []
     few = fit.evaluated(evaluate, x[:_FEWEST_DRAWS])
-    if len(few.x) < 2 or probes.curvature_variation(evaluate, few, rng) < _LEAST_VARIATION:
+    if len(few.x) < 2 or probes.curvature_variation(evaluate, few, rng) < _VARIATION_A_PINCH * pinch:
         return []
     try:
         return fit.fit(evaluate, at_length, x, rng, pinch)
