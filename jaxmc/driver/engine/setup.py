@@ -48,6 +48,11 @@ class Setup:
         inspection = Inspection(model, jax.tree.map(lambda leaf: np.asarray(leaf[0]), positions))
         return cls(model, kernel, positions, own_starts, _cast_hint(given, position), support, inspection)
 
+    @property
+    def size(self) -> int:
+        """The number of scalars in one position."""
+        return sum(map(np.size, jax.tree.leaves(self.position(0))))
+
     def position(self, chain: int) -> Position:
         """Where a chain starts, before any dispersal."""
         return jax.tree.map(lambda leaf: np.asarray(leaf[chain if self.own_starts else 0]), self.positions)

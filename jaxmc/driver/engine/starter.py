@@ -104,9 +104,8 @@ class Starter:
         That start may lie in a narrow mode which no dispersed chain would find again.
         """
         count = len(jax.tree.leaves(states)[0])
-        kept, size = -(-count // 8), sum(map(np.size, jax.tree.leaves(self.setup.position(0))))
-        lowest = _levels(self.dispersed(kernel, 0, np.zeros(1))[0])[0] - ordinary_range(size)
-        waiting = (np.arange(count) < kept) & (_levels(states) < lowest)
+        lowest = _levels(self.dispersed(kernel, 0, np.zeros(1))[0])[0] - ordinary_range(self.setup.size)
+        waiting = (np.arange(count) < count / 8) & (_levels(states) < lowest)
         for attempt, spread in enumerate(starts.SPREADS[1:], 2):
             if not waiting.any():
                 break

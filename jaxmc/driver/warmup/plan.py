@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import numpy as np
 
 from jaxmc.adaptation import burn_in, trajectory
@@ -36,7 +35,7 @@ class Warmup:
         # Only where tuning is shared and the chains forget their past quickly may one chain stand in for another.
         self.may_copy = bool(self.tuner and self.blocks) and not setup.own_starts
         self.climb = functools.partial(climbed, self.blocks) if self.may_copy and steps > 0 else None
-        self.size = self.traits.size or sum(map(np.size, jax.tree.leaves(setup.position(0))))
+        self.size = self.traits.size or setup.size
         self.search = Search(
             setup,
             self.blocks,
