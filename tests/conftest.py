@@ -6,7 +6,15 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxmc.batch.cache import cache_folder
+
 jax.config.update("jax_enable_x64", True)
+
+# Half of a test's time is compilation. The workers, their child processes and later runs share what is compiled.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
+    for name, value in ("compilation_cache_dir", f"{folder}-tests"), ("persistent_cache_min_compile_time_secs", 0):
+        jax.config.update(f"jax_{name}", value)
+        os.environ[f"JAX_{name.upper()}"] = str(value)
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from jaxmc.batch.cache import cache_folder
 from jaxmc.batch.config import Compute
 from jaxmc.core.errors import JaxmcError
 from jaxmc.driver.engine.signals import heed_sigterm
@@ -46,8 +47,22 @@ def computing(compute: Compute) -> Iterator[None]:
                 f"compute.device is {compute.device!r}, but JAX finds no such device, only a {found}.{extra} To run "
                 f"here, add --set compute.device={found}."
             )
-        with _setting("jax_enable_x64", compute.precision == "float64" if compute.precision else found == "cpu"):
+        float64 = compute.precision == "float64" if compute.precision else found == "cpu"
+        with _setting("jax_enable_x64", float64), _compilation_cache():
             yield
+
+
+@contextlib.contextmanager
+def _compilation_cache() -> Iterator[None]:
+    """JAX's persistent cache, unless the user has set it up or turned it off."""
+    values = jax.config.values
+    wanted = values["jax_enable_compilation_cache"] and values["jax_compilation_cache_dir"] is None
+    if not wanted or not (folder := cache_folder()):
+        yield
+        return
+    # By default JAX keeps no program that compiles in under a second, as most of ours do.
+    with _setting("jax_compilation_cache_dir", str(folder)), _setting("jax_persistent_cache_min_compile_time_secs", 0):
+        yield
 
 
 @contextlib.contextmanager

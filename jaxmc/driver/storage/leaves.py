@@ -7,6 +7,9 @@ import numpy as np
 
 from jaxmc.core.trees import PyTree
 
+# Settings that a kernel has gained since a release. At their first values it takes the steps that it took without them.
+_GAINED = (".rotation_share", ".rotation_steps")
+
 
 def named_leaves(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_none)}
@@ -14,7 +17,8 @@ def named_leaves(tree: PyTree) -> dict[str, Any]:
 
 def refilled(template: Any, stored: dict[str, Any]) -> Any:
     """`template` with the stored leaves, whatever their shapes. None if their paths are not its own."""
-    names = list(named_leaves(template))
+    names = named_leaves(template)
+    stored = {name: leaf for name, leaf in names.items() if name.endswith(_GAINED)} | stored
     if set(names) != set(stored):
         return None
     return jax.tree.unflatten(jax.tree.structure(template, is_leaf=_is_none), [stored[name] for name in names])

@@ -6,14 +6,16 @@ import numpy as np
 
 from jaxmc.adaptation import burn_in, trajectory
 from jaxmc.adaptation.tuner import InnerTuners, Round, round_lengths, tuner_for
-from jaxmc.core.kernel import Kernel, nested_kernels
+from jaxmc.core.kernel import Kernel, inner_kernels, nested_kernels
 from jaxmc.core.trees import taken
 from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.warmup import rotations
 from jaxmc.driver.warmup.search import Search
 from jaxmc.driver.warmup.slopes import climbed
 from jaxmc.driver.warmup.state import WarmupState
 from jaxmc.kernels.gradient_blocks import gradient_blocks
+from jaxmc.kernels.hamiltonian.rotation import with_rotations
 
 _FEWEST_PILOTS = 32
 _FEWEST_SEARCHED_STEPS = 100
@@ -36,6 +38,8 @@ class Warmup:
         self.may_copy = bool(self.tuner and self.blocks) and not setup.own_starts
         self.climb = functools.partial(climbed, self.blocks) if self.may_copy and steps > 0 else None
         self.size = self.traits.size or setup.size
+        bare = [block.kernel.kernels[0] for block in self.blocks if not block.path]
+        self.may_rotate = steps >= _FEWEST_SEARCHED_STEPS and any(map(with_rotations, bare))
         self.search = Search(
             setup,
             self.blocks,
@@ -61,6 +65,8 @@ class Warmup:
     def init(self, kernel: Kernel | None = None) -> WarmupState:
         """For the run's kernel, or for that `kernel` in other coordinates."""
         kernel = kernel or self.kernel
+        if self.may_rotate:
+            kernel = kernel.replace(kernels=tuple(map(with_rotations, inner_kernels(kernel))))
         return WarmupState(*(self.tuner.init(kernel) if self.tuner else (kernel, None)))
 
     def compile(self) -> None:
@@ -74,7 +80,7 @@ class Warmup:
     def step(self, state: WarmupState, chains: Chains) -> WarmupState:
         """Run one round."""
         number, steps = state.rounds, self.lengths[state.rounds]
-        if number == self.tuning_rounds:
+        if number >= self.tuning_rounds and chains.count < self.chains:
             chains.place(taken(chains.states(), self.groups))
         stats = _run_round(chains, state.kernel, state.step, steps, observe=bool(self.tuner))
         state = state._replace(rounds=number + 1, step=state.step + steps)
@@ -83,7 +89,21 @@ class Warmup:
         seen = Round(number, self.tuning_rounds, chains.states(), stats, bool(state.search.get("costs")))
         kernel, memory = self.tuner.update(state.kernel, state.memory, seen)
         state = state._replace(kernel=kernel, memory=memory)
-        return self.search.after_round(self._watch_burn_in(state, chains, seen), chains, seen, steps, self.may_extend)
+        state = self.search.after_round(self._watch_burn_in(state, chains, seen), chains, seen, steps, self.may_extend)
+        return self._try_rotations(state, chains, seen) if self.may_rotate else state
+
+    def _try_rotations(self, state: WarmupState, chains: Chains, seen: Round) -> WarmupState:
+        """Once they succeed nothing is left to tune, and copies of the pilots part within one round."""
+        tuned = state.rounds == seen.total
+        early = self.may_extend and seen.passes(rotations.EARLY_TRIALS) and state.rounds == seen.number + 1
+        if chains.count < rotations.FEWEST_CHAINS or not (tuned or (early and "costs" not in state.search)):
+            return state
+        with np.errstate(all="ignore"):
+            state, rotates = rotations.tried(state, chains, tuned=tuned)
+        if not (rotates and self.may_extend):
+            return state
+        last = max(self.tuning_rounds, len(self.lengths) - 1)
+        return state._replace(rounds=last, search={"notes": state.search.get("notes", [])})
 
     def _watch_burn_in(self, state: WarmupState, chains: Chains, seen: Round) -> WarmupState:
         latest = np.array([[seen.stats["lp"], self._acceptance_rates(seen)]])

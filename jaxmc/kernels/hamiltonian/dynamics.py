@@ -5,6 +5,7 @@ position by h p; the first kick, and one more at the end, last h / 2. Accept the
 where ΔH is the kinetic energy gained in the kicks less the gain in log f.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -46,6 +47,16 @@ class DynamicsState(NamedTuple):
     last: Trajectory
 
 
+class Plan(NamedTuple):
+    """One trajectory."""
+
+    drift: Array
+    half_kick: Array
+    steps: Array
+    fine: Any
+    kick: Callable[[Array, Array, Array], tuple[Array, Array]]
+
+
 class Dynamics(GradientKernel):
     """A subclass writes `kick`."""
 
@@ -68,25 +79,25 @@ class Dynamics(GradientKernel):
 
     def move(self, key: Array, density: Density, state: DynamicsState) -> tuple[DynamicsState, Info]:
         start, size = GradientState(*state[:3]), state.position.size
-        h, n, fine = self._plan(random.fold_in(key, 0) if self.shared_key is None else self.shared_key)
+        h, half, n, fine, kick_with = self.plan(random.fold_in(key, 0) if self.shared_key is None else self.shared_key)
         initial, log_u = random.normal_and_log_uniform(key, self.momentum_size(size), start.position.dtype)
 
         def kick(momentum: Array, point: GradientState, time: Array) -> tuple[Array, Array]:
             # Outside the support the gradient is often NaN, which would pass for a blow-up.
             undefined = jnp.isnan(point.gradient) & (point.logdensity == -jnp.inf)
             force = self.metric.whiten_gradient(jnp.where(undefined, 0, point.gradient))
-            return self.kick(
+            return kick_with(
                 momentum, jnp.pad(force, (0, momentum.size - size)) if momentum.size > size else force, time
             )
 
         def leapfrog(index: Array, carry: tuple[GradientState, Array, Array]) -> tuple[GradientState, Array, Array]:
             point, momentum, gained = carry
-            momentum, gain = kick(momentum, point, lax.select(index == 0, h / 2, h))
+            momentum, gain = kick(momentum, point, lax.select(index == 0, half, 2 * half))
             x = point.position + h * self.metric.unwhiten(momentum[:size])
             return GradientState(x, *value_and_gradient(density, x)), momentum, gained + gain
 
         end, momentum, gained = lax.fori_loop(np.int32(0), n, leapfrog, (start, initial, lax.full_like(h, 0)))
-        momentum, gain = kick(momentum, end, h / 2)
+        momentum, gain = kick(momentum, end, half)
         gained += gain
         error = (start.logdensity - end.logdensity) + gained
         point, info = accept_given(log_u, metropolis(-error), end, start)
@@ -106,10 +117,17 @@ class Dynamics(GradientKernel):
         )
         return DynamicsState._make((*point, last)), info
 
-    def _plan(self, key: Array) -> tuple[Array, Array, Any]:
+    def plan(self, key: Array) -> Plan:
+        return self.plan_from(lax.optimization_barrier(random.bits(key)[0]))
+
+    def plan_from(self, word: Array) -> Plan:
+        """From 32 random bits."""
+        h, n, fine = self._steps(word)
+        return Plan(h, h / 2, n, fine, self.kick)
+
+    def _steps(self, word: Array) -> tuple[Array, Array, Any]:
         """The size and number of this trajectory's steps, jittered against resonance, and whether they are fine."""
         h = tuned(self, "step_size")
-        word = lax.optimization_barrier(random.bits(key)[0])
         u, v = (half.astype(h.dtype) * 2.0**-16 for half in (word >> 16, word & 0xFFFF))
         jitter = 1 + 0.3 * (2 * u - 1)
         if self.num_steps is not None:

@@ -8,20 +8,25 @@ c = e · u and δ = t |force| √d / (d − 1), a kick of duration t gives
 and shrinks volume on the sphere by m^(d − 1), which enters the accept test as a kinetic energy of (d − 1) log m.
 """
 
+import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc.core import validation
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import together
 from jaxmc.kernels.hamiltonian.dynamics import Dynamics, dynamics_fields
 
+TARGET_ACCEPTANCE = 0.86
+
 
 class Microcanonical(Dynamics):
-    def kick(self, momentum: Array, force: Array, time: Array) -> tuple[Array, Array]:
+    def kick(self, momentum: Array, force: Array, time: Array, at_any_speed: Any = None) -> tuple[Array, Array]:
+        """Where `at_any_speed` is true it is Hamiltonian dynamics' kick instead, in the same compiled kernels."""
         d = momentum.size
         pp, pf, ff = together(jnp.sum(momentum**2), jnp.sum(momentum * force), jnp.sum(force**2))
         speed, strength = jnp.sqrt(pp), jnp.sqrt(ff + 1e-30)
@@ -30,8 +35,15 @@ class Microcanonical(Dynamics):
         # Above and below are multiplied by z = exp(−δ), so that nothing overflows.
         z = jnp.exp(-delta)
         zm = jnp.maximum(1 + c + (1 - c) * z**2, 1e-30) / 2
-        kept, turned = z / (zm * speed), (1 - z) * (1 + z + c * (1 - z)) / (2 * zm * strength)
-        kept, turned, gain = together(kept, turned, (d - 1) * (delta + jnp.log(zm)))
+        factors = (
+            z / (zm * speed),
+            (1 - z) * (1 + z + c * (1 - z)) / (2 * zm * strength),
+            (d - 1) * (delta + jnp.log(zm)),
+        )
+        if at_any_speed is not None:
+            plain = jnp.full_like(time, d**-0.5), time * d**-0.5, time * (pf + time * ff / 2)
+            factors = jax.tree.map(functools.partial(lax.select, at_any_speed), plain, factors)
+        kept, turned, gain = together(*factors)
         return math.sqrt(d) * (kept * momentum + turned * force), gain
 
     def momentum_size(self, size: int) -> int:
@@ -46,12 +58,15 @@ def microcanonical(
     *,
     trajectory_length: float | None = None,
     metric: Any = None,
-    target_acceptance: float = 0.86,
+    target_acceptance: float = TARGET_ACCEPTANCE,
 ) -> Kernel:
     """HMC at constant speed, with an exact accept test. With no arguments it is the default kernel of `sample`.
 
     This is the Metropolis-adjusted form (MAMS) of microcanonical Langevin Monte Carlo (MCLMC), so it has no bias. It
     needs fewer gradients than `hmc` for an effective draw, and steep regions do not throw it off course.
+
+    With no arguments, and as the whole kernel of `sample`, it also learns whether the target is nearly normal. If so,
+    most trajectories become quarter turns of that normal's exact flow, which give a fresh draw for about one gradient.
 
     Args:
         step_size: the leapfrog step. None tunes it to `target_acceptance`, and varies it from draw to draw.
