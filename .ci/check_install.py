@@ -17,7 +17,7 @@ from environments import ROOT, pythons
 
 PIP = ("-m", "pip", "--quiet", "--disable-pip-version-check")
 # Progress is all that a run may write to stderr.
-PROGRESS = re.compile(r"[\w -]+: step [\d,]+ of [\d,]+ \(\d+%\)$")
+PROGRESS = re.compile(r"[\w -]+: step [\d,]+ of [\d,]+ \(\d+%\)(, ESS about [\d,]+)?(, [\d:]+ left)?$")
 EXPORT = """
 import jaxmc
 run = jaxmc.sample(lambda x: -x**2 / 2, 0.0, directory="stored")

@@ -7,6 +7,7 @@ import jax
 import pytest
 
 from jaxmc.batch.cache import cache_folder
+from jaxmc.core.xla import compilation
 
 jax.config.update("jax_enable_x64", True)
 
@@ -42,3 +43,9 @@ def as_a_reader(tmp_path, monkeypatch):
     with warnings.catch_warnings():
         yield
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def _nothing_traced_earlier():
+    """A test may patch jaxmc's own code, which a traced program would not show."""
+    compilation._shelves.clear()

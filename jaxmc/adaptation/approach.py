@@ -12,8 +12,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxmc.adaptation.metric import LARGEST_DENSE
+
 _MOST_ITERATIONS = 200
 _PATIENCE = 12
+_EARLY_ITERATIONS = 30
 _PAIRS = 6
 
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -63,7 +66,9 @@ def _climb(evaluate: Evaluate, x: np.ndarray) -> tuple[list[np.ndarray], np.ndar
         variances.append(variance)
 
         score = _scores(value, variance, size)
-        gained = score > best + _margin(size) / 4
+        # A long climb that gains slowly is ill-conditioned. A sampler with a dense metric learns its way out sooner.
+        impatience = max(len(path) / _EARLY_ITERATIONS, 1) ** 2 if size <= LARGEST_DENSE else 1
+        gained = score > best + impatience * _margin(size) / 4
         best, waited = np.where(gained, score, best), 0 if gained.any() else waited + 1
 
     table = np.array(variances)

@@ -31,7 +31,7 @@ def residuals(shape: object, points: Points) -> np.ndarray:
 
 def best_steps(residual: np.ndarray, slack: float = 1.0) -> tuple[int, float]:
     """The steps of the cheapest quarter turn, and its gradients for an effective draw. `slack` divides the residual."""
-    if not residual.max() < slack * _WORST_COORDINATE:
+    if not residual.max() < slack**0.5 * _WORST_COORDINATE:
         return 1, math.inf
 
     def cost(steps: int) -> float:

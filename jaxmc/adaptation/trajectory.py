@@ -5,18 +5,13 @@ draw is worth about J / (2 − J). The end momentum gives J's derivative in the 
 Sountsov, 2021); as in SNAPER (Sountsov and Hoffman, 2022), it is the slowest scalars that count.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.core.kernel import KernelState
-from jaxmc.core.xla.compilation import compile_in_background
-from jaxmc.core.xla.options import RUN_ONCE
-
 _REMEMBERED_DRAWS = 256
-_ADAM_START = (np.int32(0), np.float32(0), np.float32(0))
+_ADAM_START, _DECAY = (0, 0.0, 0.0), 0.95
 _WATCH_FIRST = 4  # rounds, before the moments are used
 _OVERHEAD = 0.5  # what a transition costs beyond its gradients, in gradients
 _BULK = 1.3  # standard deviations, beyond which a coordinate is compressed
@@ -76,8 +71,8 @@ def update(
     if updates < _WATCH_FIRST or not np.isfinite(gradient):
         return search
 
-    direction, adam = compile_adam().result()(np.float32(min(max(gradient, -10), 10)), search.adam)
-    log_value = search.log_value + (0.04 if settle else 0.1) * float(direction)
+    direction, adam = _adam(float(min(max(gradient, -10), 10)), search.adam)
+    log_value = search.log_value + (0.04 if settle else 0.1) * direction
     averaged = search.averaged + 1 if settle else 0
     log_average = search.log_average + (log_value - search.log_average) / max(averaged, 1)
     return search._replace(log_value=log_value, log_average=log_average, averaged=averaged, adam=adam)
@@ -101,13 +96,7 @@ def within(search: Length, low: float, high: float) -> Length:
     return search._replace(log_value=min(max(search.log_value, math.log(low)), math.log(high)))
 
 
-@functools.cache
-def compile_adam() -> Any:
-    """Begin compiling Adam's update, once for the process. `sample` does so while it waits for its chunk."""
-    import optax
-
-    def step(gradient: Any, state: KernelState) -> Any:
-        direction, state = optax.scale_by_adam(b1=0.0, b2=0.95).update(gradient, optax.ScaleByAdamState(*state))
-        return direction, tuple(state)
-
-    return compile_in_background(step, np.float32(0), _ADAM_START, options=RUN_ONCE)
+def _adam(gradient: float, memory: Any) -> tuple[float, Any]:
+    """With no momentum. For one number, optax's would cost a compilation and then more than the rest of a round."""
+    count, square = int(memory[0]) + 1, _DECAY * float(memory[2]) + (1 - _DECAY) * gradient**2
+    return gradient / (math.sqrt(square / (1 - _DECAY**count)) + 1e-8), (count, gradient, square)

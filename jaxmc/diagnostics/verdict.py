@@ -69,26 +69,26 @@ def judge(draws: ArrayLike, names: Sequence[str], groups: ArrayLike | None = Non
             improved R-hat for assessing convergence of MCMC.
     """
     array = as_named_draws(draws, names)
-    return _conclude(measure(array, _grouping(groups, len(array)), len(names)), names, array, array)
+    return conclude(measure(array, grouping_of(groups, len(array)), len(names)), names, array, array)
 
 
 def judge_blocks(blocks: Iterable[np.ndarray], names: Sequence[str], groups: ArrayLike | None = None) -> Verdict:
     """`judge` of (chain, draw, scalar) blocks set side by side, holding only one at a time."""
     parts, finite, moved = [], [], np.False_
     for block in blocks:
-        parts.append(measure(block, _grouping(groups, len(block)), len(names)))
+        parts.append(measure(block, grouping_of(groups, len(block)), len(names)))
         finite.append(np.isfinite(block).all(axis=(0, 1), keepdims=True))
         moved = moved | (block != np.roll(block, 1, axis=1)).any(axis=2, keepdims=True)
     measured = Measurements(*map(np.concatenate, zip(*parts, strict=True)))
-    return _conclude(measured, names, np.where(np.concatenate(finite, axis=2), 0, np.nan), moved.cumsum(axis=1))
+    return conclude(measured, names, np.where(np.concatenate(finite, axis=2), 0, np.nan), moved.cumsum(axis=1))
 
 
-def _grouping(groups: ArrayLike | None, chains: int) -> Grouping | None:
+def grouping_of(groups: ArrayLike | None, chains: int) -> Grouping | None:
     grouping = None if groups is None else Grouping(groups, chains)
     return grouping if grouping is not None and 1 < grouping.count < chains else None
 
 
-def _conclude(measured: Measurements, names: Sequence[str], values: np.ndarray, path: np.ndarray) -> Verdict:
+def conclude(measured: Measurements, names: Sequence[str], values: np.ndarray, path: np.ndarray) -> Verdict:
     """`values` is finite for the same scalars as the draws are, and `path` changes whenever they do."""
     (chains, length, _), scalars = path.shape, len(names)
     problems = list(_nonfinite(values, measured, names))

@@ -12,6 +12,7 @@ from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import KernelState
 from jaxmc.core.xla import versions
 from jaxmc.core.xla.compilation import run_once
+from jaxmc.diagnostics import Verdict
 from jaxmc.driver.checkpoints import Checkpoints
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.chains import Chains
@@ -19,12 +20,13 @@ from jaxmc.driver.engine.rows import draws_that_fit, require_memory
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.steps import FIRST_STEP
 from jaxmc.driver.engine.supervisor import Supervisor
+from jaxmc.driver.gauge import Gauge
 from jaxmc.driver.moments import Moments
 from jaxmc.driver.problems import Assessment, frozen_scalars, with_gap
 from jaxmc.driver.records import InMemory, Kept, Schema, Streamed
 from jaxmc.driver.request import Request, Standing
 from jaxmc.driver.run import Run
-from jaxmc.driver.stopping import obstacles
+from jaxmc.driver.stopping import but_for_chance, obstacles
 from jaxmc.driver.warmup.plan import Warmup
 
 _SEGMENT_SECONDS = 0.25  # between looks at the progress bar and at Ctrl-C
@@ -79,6 +81,7 @@ class Job:
             thinned=request.thin > 1,
             tiling=self.checkpoints.tiling,
             placement=request.placement,
+            self_contained=self.warmup.may_rotate,
         )
         if not any(leaf.size for leaf in self.chains.layout.leaves):
             raise JaxmcError("track must return at least one number. To keep no draws, pass keep_draws=False.")
@@ -88,8 +91,8 @@ class Job:
         if request.directory is None:
             self.record = self._unstored_record(padded=warm.kernel.padded)
         self.standing = Standing(warm, self.warmup.groups, self.length.first, self.timings)
+        self.gauge = Gauge(self.chains.layout)
         self.chains.compile()
-        self.warmup.compile()
         self.hosts.each(lambda: self.chains.start(warm.kernel, self.warmup.pilots, self.warmup.climb))
         self.starts = self.chains.states()
 
@@ -129,6 +132,7 @@ class Job:
                 signals.all_saved = False
             if standing.wanted == self.record.drawn:
                 self._save(problems := [Problem(*problem) for problem in found])
+                self.supervisor.progress.finish()
                 return problems
             if self.supervisor.stopping:
                 return None
@@ -148,13 +152,20 @@ class Job:
             count = rows[self.chains.layout.stat_dtype].shape[1]
             segment = max(1, int(min(16 * self.segment, count * _SEGMENT_SECONDS / (time.perf_counter() - began))))
             self.segment = int(self.hosts.gather(np.array(segment)).min())
+            if self.supervisor.progress.shown:
+                self.gauge.add(rows)
             record.add(count)
             if self._pause("sampling", self.warmup_steps + record.drawn * thin):
                 return
 
     def _pause(self, phase: str, steps: int) -> bool:
-        total = self.warmup_steps + self.standing.wanted * self.request.thin
-        return self.supervisor.pause(phase, steps, total, self._save)
+        wanted, progress = self.standing.wanted, self.supervisor.progress
+        # Steps in warm-up differ in cost, and it may end early or begin again, so they foretell nothing.
+        progress.foretells = phase == "sampling"
+        if progress.foretells and progress.shown and (ess_a_draw := self.gauge.ess_a_draw(self.chains.count)):
+            progress.detail = f"ESS about {ess_a_draw * self.record.drawn:,.0f}"
+            wanted = max(wanted, self.length.foreseen(ess_a_draw, self.chains.count))
+        return self.supervisor.pause(phase, steps, self.warmup_steps + wanted * self.request.thin, self._save)
 
     def _save(self, problems: list[Problem] | None = None) -> None:
         self.record.flush()
@@ -167,13 +178,13 @@ class Job:
         kernel, drawn = self.standing.warm.kernel, self.record.drawn
         assessment = Assessment(self.standing.groups, kernel.padded, layout.stat_shapes["lp"].dtype, self.length.ess)
         self.kept = kept = self.record.kept()
-        verdict = assessment.verdict(kept)
-        wanted = drawn if last else self.length.wanted(drawn, verdict)
-        hopeless = list(obstacles(self.request.kernel, verdict, kept.stats, drawn, wanted))[:1]
-        wanted = drawn if hopeless else wanted
-        if isinstance(self.record, InMemory) and (most := draws_that_fit(layout, self.chains.count, wanted)) < wanted:
-            wanted = max(most, drawn)
-            self.length = self.length._replace(cap=wanted)
+        for may_give_up in (not last, False):
+            found, whole = assessment.verdict(kept, may_give_up=may_give_up)
+            verdict = but_for_chance(found, self.chains.count, drawn, sum(leaf.size for leaf in layout.leaves))
+            wanted, hopeless = (drawn, []) if last else self._next_length(verdict, kept)
+            if whole or wanted > drawn:
+                break
+        self.gauge.correct(verdict.min_ess / drawn, self.chains.count)
         if wanted > drawn:
             return wanted, []
         positions = kept.draws if self.request.track is None and not kernel.padded else None
@@ -187,6 +198,18 @@ class Job:
             *self.length.problems(drawn, verdict),
         ]
         return drawn, [(problem.kind, problem.message) for problem in problems]
+
+    def _next_length(self, verdict: Verdict, kept: Kept) -> tuple[int, list[Problem]]:
+        """The number of draws to have next, and why more would be of no use if that is so."""
+        drawn = self.record.drawn
+        wanted = self.length.wanted(drawn, verdict)
+        if hopeless := list(obstacles(self.request.kernel, verdict, kept.stats, drawn, wanted))[:1]:
+            return drawn, hopeless
+        in_memory = isinstance(self.record, InMemory)
+        if in_memory and (most := draws_that_fit(self.chains.layout, self.chains.count, wanted)) < wanted:
+            wanted = max(most, drawn)
+            self.length = self.length._replace(cap=wanted)
+        return wanted, []
 
     def _interrupted(self) -> list[Problem]:
         if not self.record.drawn:

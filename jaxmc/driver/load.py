@@ -52,7 +52,7 @@ def load(directory: str | os.PathLike[str]) -> Run:
         problems = [Problem("unfinished", message)]
         if drawn:
             assessment = Assessment(checkpoint["groups"], schema.padded, np.dtype(schema.lp_dtype))
-            problems += assessment.problems(kept) + assessment.verdict(kept).problems
+            problems += assessment.problems(kept) + assessment.verdict(kept)[0].problems
     announced(problems)
     return Run(
         draws=kept.draws,

@@ -10,6 +10,7 @@ from jaxmc import diagnostics
 from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import KernelState
 from jaxmc.core.trees import PyTree, leaf_names, scalar_names, spans
+from jaxmc.diagnostics.screening import judge_screened
 from jaxmc.diagnostics.verdict import judge_blocks
 from jaxmc.driver.engine.rounding import USE_FLOAT64
 from jaxmc.driver.moments import as_columns
@@ -31,12 +32,14 @@ class Assessment(NamedTuple):
     lp_dtype: np.dtype
     until_ess: float | None = None
 
-    def verdict(self, kept: Kept) -> diagnostics.Verdict:
+    def verdict(self, kept: Kept, *, may_give_up: bool = False) -> tuple[diagnostics.Verdict, bool]:
+        """And whether it is whole. If `may_give_up`, it may rest on a few scalars that are short of `until_ess`."""
         if kept.watched is not None:
-            return self._with_moments(kept, diagnostics.judge(*kept.watched, self.groups))
+            return self._with_moments(kept, diagnostics.judge(*kept.watched, self.groups)), True
         if kept.peaks is not None:
-            return self._block_by_block(kept, kept.peaks)
-        return diagnostics.judge(*as_scalars(kept.draws, padded=self.padded), self.groups)
+            return self._block_by_block(kept, kept.peaks), True
+        table, names = as_scalars(kept.draws, padded=self.padded)
+        return judge_screened(table, names, self.groups, self.until_ess or 0, may_give_up=may_give_up)
 
     def problems(self, kept: Kept) -> list[Problem]:
         """Those that show in the statistics or the precision."""

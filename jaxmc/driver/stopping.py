@@ -9,9 +9,12 @@ import numpy as np
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel, nested_kernels
 from jaxmc.diagnostics import Verdict
+from jaxmc.diagnostics.limits import Limits
 from jaxmc.kernels.hamiltonian.dynamics import MAX_STEPS
 
 _RHAT = 1.01
+_FEWEST_DRAWS = 50  # on which a run may end; shorter chains show too little of how they mix
+_MANY_SCALARS = 100
 _DEFAULT_CAP = 100_000
 _MENDED_BY_MORE = {"r_hat", "low_ess", "drift"}
 _DRAWS_TO_CROSS = 250  # in which some chain would have gone from one mode to another, if that were any use
@@ -32,7 +35,7 @@ class Length(NamedTuple):
             raise JaxmcError(f"max_draws must be at least num_draws, {num_draws}, got {max_draws}.")
         if until_ess is not None:
             cap = max_draws or max(_DEFAULT_CAP, num_draws or 0)
-            return cls(min(num_draws or max(math.ceil(1.25 * until_ess / chains), 100), cap), cap, until_ess)
+            return cls(min(num_draws or max(math.ceil(1.05 * until_ess / chains), _FEWEST_DRAWS), cap), cap, until_ess)
         if num_draws is not None:
             return cls(num_draws, num_draws, None)
         first = min(max(64_000 // chains, 250), 1000)
@@ -54,12 +57,21 @@ class Length(NamedTuple):
         if self.reached(verdict) or kinds & {"frozen_chain", "nonfinite_draws"}:
             return drawn
         # Under stationarity, R-hat² − 1 falls as one over the length.
-        growth = 1.3 * (verdict.max_rhat**2 - 1) / (_RHAT**2 - 1) if verdict.max_rhat > _RHAT else 1.0
-        if self.ess is not None:
-            growth = max(growth, 1.08 * self.ess / max(verdict.min_ess, 1.0))
+        growth = (verdict.max_rhat**2 - 1) / (_RHAT**2 - 1) if verdict.max_rhat > _RHAT else 1.0
+        if self.ess is None:
+            growth *= 1.3
+        else:
+            growth = max(growth, 1.04 * self.ess / max(verdict.min_ess, 1.0))
+            growth = min(growth, 0.7 * growth + 0.45)  # a long way is guessed badly, so stop short and look again
         if not verdict.mixed or (self.ess is None and kinds & _MENDED_BY_MORE):
             growth = max(growth, 1.5)
-        return min(math.ceil(drawn * min(max(growth, 1.1), 8)), max(self.cap, drawn))
+        return min(math.ceil(drawn * min(max(growth, 1.1 if self.ess is None else 1.05), 8)), max(self.cap, drawn))
+
+    def foreseen(self, ess_a_draw: float, chains: int) -> int:
+        """The draws that `until_ess` will take at this rate. R-hat passes at about 100 effective draws a chain."""
+        if self.ess is None:
+            return 0
+        return min(math.ceil(max(self.ess, 100 * (chains - ess_a_draw)) / ess_a_draw), self.cap)
 
     def reached(self, verdict: Verdict) -> bool:
         enough = verdict.min_ess >= self.ess if self.ess else not any(p.kind == "low_ess" for p in verdict.problems)
@@ -74,6 +86,16 @@ class Length(NamedTuple):
             f"{_RHAT}. Mend any other problem first, then raise max_draws or thin."
         )
         return [Problem("until_ess", message)]
+
+
+def but_for_chance(verdict: Verdict, chains: int, drawn: int, scalars: int) -> Verdict:
+    """`verdict`, with the R-hat that its slowest scalar should have, if the worst of very many is high by chance."""
+    if scalars <= _MANY_SCALARS or not (verdict.mixed and verdict.min_ess and _RHAT < verdict.max_rhat < 1.05):
+        return verdict
+    time, limits = max(chains * drawn / verdict.min_ess, 1.0), Limits(chains, drawn, scalars)
+    if time > limits.half / 4 or verdict.max_rhat > limits.split_rhat(np.array(time), np.array(0.0)):
+        return verdict
+    return verdict._replace(max_rhat=min(verdict.max_rhat, math.sqrt(1 + (time - 1) / limits.half)))
 
 
 def obstacles(

@@ -147,7 +147,7 @@ def _stall_compilation():
         print("compiling", flush=True)
         time.sleep(60)
 
-    Warmup.compile = stalled
+    job.Chains.compile = stalled
 
 
 def main(calls, die_writing=None, file_limit=None, cluster=None, often=True, flock=True, stall=False):

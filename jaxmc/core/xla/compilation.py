@@ -20,6 +20,7 @@ from jaxmc.core.xla.options import RUN_ONCE, Options
 
 _KEPT = 32
 _executables: OrderedDict[Hashable, tuple[Fingerprint, Any]] = OrderedDict()
+_shelves: OrderedDict[Hashable, tuple[Fingerprint, Any]] = OrderedDict()
 _lock = threading.Lock()
 _config: Any = jax.config  # its settings are attributes made at run time
 
@@ -34,7 +35,7 @@ def compile_in_background(function: Callable[..., Any], *arguments: Any, options
         placement = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(arguments))
         trees = jax.tree.structure(arguments), jax.tree.structure(traced.out_info)
         key = fingerprint.key, trees, placement, repr(_config.values), tuple(options.items())
-        if executable := _recall(key):
+        if executable := _recall(_executables, key):
             result.set_result(executable)
             return result
     lowered = _with_callbacks_in_turn(traced, arguments).lower()
@@ -46,14 +47,21 @@ def compile_in_background(function: Callable[..., Any], *arguments: Any, options
             result.set_exception(error)
             return
         if fingerprint:
-            with _lock:
-                _executables[key] = fingerprint, executable
-                while len(_executables) > _KEPT:
-                    _executables.popitem(last=False)
+            _remember(_executables, key, fingerprint, executable)
         result.set_result(executable)
 
     threading.Thread(target=with_current_settings(work)).start()
     return result
+
+
+def shelf_for(program: jaxprs.Program, *more: Hashable) -> dict[Hashable, Any]:
+    """A place for what follows from `program` and `more` alone. It is the same place whenever they are the same."""
+    if not (fingerprint := _fingerprint(program)):
+        return {}
+    key = fingerprint.key, more, repr(_config.values)
+    if (shelf := _recall(_shelves, key)) is None:
+        _remember(_shelves, key, fingerprint, shelf := {})
+    return shelf
 
 
 def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -85,13 +93,20 @@ def _fingerprint(program: jaxprs.Program) -> Fingerprint | None:
         return None
 
 
-def _recall(key: Hashable) -> Any:
+def _remember(store: OrderedDict[Hashable, Any], key: Hashable, fingerprint: Fingerprint, value: Any) -> None:
     with _lock:
-        fingerprint, executable = _executables.pop(key, (None, None))
+        store[key] = fingerprint, value
+        while len(store) > _KEPT:
+            store.popitem(last=False)
+
+
+def _recall(store: OrderedDict[Hashable, Any], key: Hashable) -> Any:
+    with _lock:
+        fingerprint, value = store.pop(key, (None, None))
         if fingerprint is None or not fingerprint.intact():
             return None
-        _executables[key] = fingerprint, executable
-        return executable
+        store[key] = fingerprint, value
+        return value
 
 
 def _with_callbacks_in_turn(traced: Any, arguments: tuple[Any, ...]) -> Any:

@@ -33,4 +33,8 @@ def for_chunk(width: int, largest_array: int, *, leapfrog: bool) -> Options:
     # XLA would make one function of the whole loop, which suits scalar work but compiles on one core only.
     options |= {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
     # A few chains of a tiny model are done in a small part of the time that they take to compile.
-    return options | {"xla_backend_optimization_level": 1} if tiny and 1 < width <= 8 else options
+    return (
+        options | {"xla_backend_optimization_level": 1}
+        if tiny and 1 < width <= (16 if largest_array <= 16 else 8)
+        else options
+    )

@@ -1,7 +1,8 @@
 """The running chains of `sample` and `check_kernel`: their compiled programs, and their states on the devices."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import options
+from jaxmc.core.xla.compilation import shelf_for
 from jaxmc.driver.engine.chunk import Chunk
 from jaxmc.driver.engine.cores import on_cores
 from jaxmc.driver.engine.devices import Placement
@@ -26,7 +28,11 @@ _RAGGED_NARROWING = 4  # each chain of a tile waits for its slowest
 
 
 class Chains:
-    """Made for at most `most` chains. Call `compile`; then `start` or `place` says how many run, and from where."""
+    """Made for at most `most` chains. Call `compile`; then `start` or `place` says how many run, and from where.
+
+    `self_contained` says that the kernel runs no code of the user's but the density and its gradient. The starter's
+    program holds both, so if that is as it was in an earlier call, the chunk need not even be traced again.
+    """
 
     def __init__(
         self,
@@ -39,15 +45,23 @@ class Chains:
         thinned: bool,
         tiling: Tiling | None = None,
         placement: Placement | None = None,
+        self_contained: bool = False,
     ) -> None:
         self.setup, self.seed, self._track, self._most, self._placement = setup, seed, track, most, placement
         kernel = host_arrays(kernel)
         self.starter = starter = Starter(setup, kernel, seed)
         footprint = starter.largest_array * (_RAGGED_NARROWING if kernel.ragged else 1)
-        self.tiling = tiling or Tiling.choose(
-            -(-most // (placement.size if placement else 1)), footprint, kernel.chains_last
-        )
-        self.chunk = Chunk(setup.model, kernel, starter.shapes, track, thinned=thinned)
+        each = -(-most // (placement.size if placement else 1))
+        self.tiling = tiling or Tiling.for_run(each, footprint, kernel.chains_last)
+        self._shelf: dict[Hashable, Any] = {}
+        if self_contained and track is None:
+            trees = jax.tree.structure((starter.function.arguments, starter.shapes))
+            places = tuple(array.sharding for array in setup.model.arrays), tuple(placement.local if placement else ())
+            hosts = placement.hosts.size if placement else 1
+            self._shelf = shelf_for(starter.function.program, trees, places, hosts, self.tiling, most, thinned)
+        if "chunk" not in self._shelf:
+            self._shelf["chunk"] = Chunk(setup.model, kernel, starter.shapes, track, thinned=thinned)
+        self.chunk = self._shelf["chunk"]
         self.layout = self.chunk.layout
         budget = _BUFFER_BYTES.get(jax.default_backend(), _ACCELERATOR_BUFFER_BYTES)
         self.capacity = min(max(budget // (self.tiling.width * self.layout.row_bytes), 1), _MOST_ROWS)
@@ -58,11 +72,11 @@ class Chains:
     def compile(self) -> None:
         """Begin compiling the chunk, which takes longest, and then the starter. Their first use waits for them."""
         self._compile_chunk()
-        self.starter.compile(self.tiling, self._most)
+        self.starter.compile(self.tiling, self._most, self._shelf)
 
     def change_kernel(self, kernel: Kernel, states: KernelState) -> None:
         """Go on from `states` with a kernel of another structure, which records the same rows."""
-        example = jax.tree.map(lambda leaf: leaf[0], states)
+        example, self._shelf = jax.tree.map(lambda leaf: leaf[0], states), {}
         self.chunk = Chunk(self.setup.model, host_arrays(kernel), example, self._track, thinned=self.chunk.thinned)
         self.chunk.advance.plain = self.chunk.record.plain = self.starter.function.plain
         self.function = self.chunk.function(self.capacity, self.tiling)
@@ -72,7 +86,11 @@ class Chains:
     def _compile_chunk(self) -> None:
         leapfrog = self.setup.kernel.traits().timed_trajectory
         chosen = options.for_chunk(self.tiling.width, self.starter.largest_array, leapfrog=leapfrog)
-        self.program = Program(self.function, *self.chunk.arguments, self.tiling, chosen, self._placement)
+        if "program" not in self._shelf:
+            (kernel, _, counts), own = self.chunk.arguments
+            shared = kernel, self.setup.model.arrays, counts
+            self._shelf["program"] = Program(self.function, shared, own, self.tiling, chosen, self._placement)
+        self.program = self._shelf["program"]
         self._arrays = self.program.held(self.setup.model.arrays)
 
     def start(self, kernel: Kernel, count: int, improve: Callable[..., KernelState] | None = None) -> None:
@@ -81,12 +99,18 @@ class Chains:
         `improve(starter, kernel, states)` gives better first states.
         """
         if not self.starter.batches_rightly(kernel):
+            self._shelf.clear()
+            self._shelf = {}
             self.starter.function.plain = self.chunk.advance.plain = self.chunk.record.plain = True
             self.compile()
         states = self.starter.states(kernel, count)
         states = improve(self.starter, kernel, states) if improve else states
         self.place(states if self.setup.own_starts else self.starter.keeping_start(kernel, states))
-        self.program.compiled.result()
+        try:
+            self.program.compiled.result()
+        except Exception:
+            self._shelf.clear()  # so that the next call tries again
+            raise
 
     def place(self, states: KernelState) -> None:
         """Go on from these states, which have their chains first."""

@@ -64,7 +64,7 @@ class Chunk:
             self.advance = ChainFunction(advance, (kernel, model.arrays, [WORD, WORD], WORD, WORD), (WORD, state))
         with tracing("track"):
             self.record = ChainFunction(record, model.arrays, self.advance.shapes)
-        self.arguments = (kernel, model.arrays, (WORD,) * 5), (WORD, state)
+        self.arguments = abstract(((kernel, model.arrays, (WORD,) * 5), (WORD, state)))
 
     def function(self, capacity: int, tiling: Tiling) -> Callable[[PyTree, PyTree], PyTree]:
         """((kernel, arrays, counts), (chains, state)) → (state, buffers), for one tile.

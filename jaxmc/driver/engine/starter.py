@@ -1,8 +1,8 @@
 """The program that gives chains their first states."""
 
 import functools
-from collections.abc import Callable
-from typing import NoReturn
+from collections.abc import Callable, Hashable
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -54,13 +54,16 @@ class Starter:
             state = kernel.init(density, kernel.disperse(step_key(seed, chain, attempt), density, position, move))
         return state, state.logdensity
 
-    def compile(self, tiling: Tiling, chains: int) -> None:
-        """Begin compiling, in the background."""
-        self.tiling, model, self._alone = tiling, self.setup.inspection.program, None
+    def compile(self, tiling: Tiling, chains: int, shelf: dict[Hashable, Any] | None = None) -> None:
+        """Begin compiling, in the background, unless the programs are on the `shelf`."""
+        self.tiling, model, shelf = tiling, self.setup.inspection.program, {} if shelf is None else shelf
         self.options = RUN_ONCE if chains * self.largest_array < 2**16 else options.for_tiles(tiling.width)
-        self._program = Program.of(self.function, tiling, self.options)
-        if tiling.axis == -1 and not self.function.plain and model is not None and chains_last.reindexes(model):
-            self._alone = compile_in_background(self.function.of_one, *self.function.arguments, options=RUN_ONCE)
+        if "starter" not in shelf:
+            program, alone = Program.of(self.function, tiling, self.options), None
+            if tiling.axis == -1 and not self.function.plain and model is not None and chains_last.reindexes(model):
+                alone = compile_in_background(self.function.of_one, *self.function.arguments, options=RUN_ONCE)
+            shelf["starter"] = program, alone
+        self._program, self._alone = shelf["starter"]
 
     def batches_rightly(self, kernel: Kernel) -> bool:
         """Whether the chains-last program gives the first chain the state that it gets alone, at a dispersed start."""

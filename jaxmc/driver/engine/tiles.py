@@ -15,6 +15,7 @@ _TILE_ELEMENTS = 2**15  # in the largest array of a tile; a few such arrays fit 
 _VECTOR_WIDTH = 8
 _WIDEST = 128
 _MOST_IN_TURN = 16
+_ONE_CALL = 256
 
 
 def width_in_cache(largest_array: int) -> int:
@@ -47,6 +48,12 @@ class Tiling(NamedTuple):
         tiles = 2 * -(-chains // (2 * widest))
         return cls(-(-chains // tiles), -1 if chains_last else 0)
 
+    @classmethod
+    def for_run(cls, chains: int, largest_array: int, chains_last: bool) -> "Tiling":
+        """For a run of many short calls. A few chains of a very small model cost a second thread more than it saves."""
+        chosen = cls.choose(chains, largest_array, chains_last)
+        return chosen._replace(width=chains) if chains_last and chains * largest_array <= _ONE_CALL else chosen
+
     def tile(self, example: PyTree) -> PyTree:
         """The shapes of a tile, from one chain's arrays or shapes."""
 
@@ -69,7 +76,7 @@ class Tiling(NamedTuple):
         """The inverse of `split`, in NumPy."""
 
         def joined(*leaves: Any) -> np.ndarray:
-            whole = np.concatenate([np.asarray(leaf) for leaf in leaves], self.axis)
+            whole = np.concatenate(list(map(np.asarray, leaves)), self.axis)
             return (whole if self.axis == 0 else whole.transpose(-1, *range(whole.ndim - 1)))[:chains]
 
         return jax.tree.map(joined, *tiles)

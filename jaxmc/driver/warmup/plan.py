@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from jaxmc.adaptation import burn_in, trajectory
+from jaxmc.adaptation import burn_in
 from jaxmc.adaptation.tuner import InnerTuners, Round, round_lengths, tuner_for
-from jaxmc.core.kernel import Kernel, inner_kernels, nested_kernels
+from jaxmc.core.kernel import Kernel, inner_kernels
 from jaxmc.core.trees import taken
 from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.engine.setup import Setup
@@ -68,11 +68,6 @@ class Warmup:
         if self.may_rotate:
             kernel = kernel.replace(kernels=tuple(map(with_rotations, inner_kernels(kernel))))
         return WarmupState(*(self.tuner.init(kernel) if self.tuner else (kernel, None)))
-
-    def compile(self) -> None:
-        """Begin compiling what tuning will need."""
-        if any(each.traits().tune_length for each in nested_kernels(self.kernel)):
-            trajectory.compile_adam()
 
     def done(self, state: WarmupState) -> bool:
         return state.rounds == len(self.lengths)

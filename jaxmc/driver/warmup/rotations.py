@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmc.adaptation import burn_in, metric, normality
 from jaxmc.adaptation.metric import Points
+from jaxmc.adaptation.single import Window
 from jaxmc.core.kernel import Kernel
 from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.warmup.state import WarmupState
@@ -16,6 +17,7 @@ EARLY_TRIALS = (0.08, 0.11, 0.15, 0.2, 0.27, 0.36, 0.47, 0.61)
 FEWEST_CHAINS = 4
 
 _STAGES = (96, 128, 384)  # draws, over all chains; the metric is fitted again after each
+_GATE_ROUNDS = 3
 _SLACK = 3.0  # by which the first of those fits may be hoped to lower the residual
 _LONGEST_TIME = 2.0
 _LEAST_ACCEPTANCE = 0.5
@@ -29,14 +31,14 @@ def tried(state: WarmupState, chains: Chains, *, tuned: bool) -> tuple[WarmupSta
     A kernel that is not yet `tuned` gets the ordinary trajectories that suit a normal.
     """
     own: Any = state.kernel.kernels[0]  # type: ignore[attr-defined]
-    shape, points = own.metric, _points(chains)
+    shape, points = own.metric, _points(chains) if tuned else _latest(state.memory[0].window)
     size, step = points.x.shape[1], state.step
     to_beat = normality.ordinary_cost(size)
     if tuned:
         to_beat = max(to_beat, normality.time_at(0.9) * _ordinary_steps(own))
     seen: list[Points] = []
     for number, draws in enumerate(_STAGES):
-        steps, cost = normality.best_steps(normality.residuals(shape, points), 1.0 if number else _SLACK)
+        steps, cost = normality.best_steps(normality.residuals(shape, points), 1.0 if number or tuned else _SLACK)
         if not cost < to_beat:
             return state._replace(step=step), False
         kernel = _holding(state.kernel, own.replace(metric=shape, rotation_share=1.0, rotation_steps=float(steps)))
@@ -56,7 +58,7 @@ def tried(state: WarmupState, chains: Chains, *, tuned: bool) -> tuple[WarmupSta
         return state._replace(step=step), False
     if not tuned:
         own = own.replace(step_size=min(1.0, 1.7 * size**-0.25), trajectory_length=1.5)
-    share = 1 - max(_LEAST_ORDINARY_SHARE, 1 - acceptance)
+    share = 1 - max(_LEAST_ORDINARY_SHARE, (1 - acceptance) / 2)
     own = own.replace(metric=shape, rotation_share=share, rotation_steps=float(steps))
     return state._replace(kernel=_holding(state.kernel, own), step=step), True
 
@@ -67,6 +69,11 @@ def _holding(kernel: Kernel, own: Kernel) -> Kernel:
 
 def _ordinary_steps(own: Any) -> float:
     return float(own.trajectory_length / own.step_size) + 0.5
+
+
+def _latest(window: Window) -> Points:
+    assert window.gradient is not None
+    return Points(*(rows[-_GATE_ROUNDS:].reshape(-1, rows.shape[-1]) for rows in (window.x, window.gradient)))
 
 
 def _points(chains: Chains) -> Points:
