@@ -61,14 +61,19 @@ def estimate(kind: str, points: Points, scale: np.ndarray, independent: float) -
         return Diagonal(scale=scale)
     x = (points.x - points.x.mean(axis=0)) / scale
     gradient = None if points.gradient is None else (points.gradient - points.gradient.mean(axis=0)) * scale
-    size, basis = scale.size, None
+    size, basis, overfit = scale.size, None, 0.0
     if kind == "low_rank" and size > 12 * RANK:
         basis = _leading_subspace(x, gradient)
+        if gradient is not None:
+            # Each point's own residual leaks into directions that were chosen for it, which then look steep.
+            residual, size = x + gradient, basis.shape[1]
+            overfit = np.log1p(max(np.sum(residual**2) - np.sum((residual @ basis) ** 2), 0) / len(x) / independent)
         x, gradient = x @ basis, None if gradient is None else gradient @ basis
     if gradient is None:
         variances, directions = _from_draws(x, independent, size)
     else:
         variances, directions = _from_draws_and_gradients(x, gradient, independent, size)
+        variances = _denoise(variances, overfit) if overfit else variances
     if kind == "dense":
         root = np.transpose(np.linalg.qr((directions * np.sqrt(variances)).T, mode="r"))
         return Dense.of(scale[:, None] * root * np.sign(np.diagonal(root)))
@@ -112,11 +117,13 @@ def _denoise(variances: np.ndarray, noise: float) -> np.ndarray:
 
 
 def _leading_subspace(x: np.ndarray, gradient: np.ndarray | None) -> np.ndarray:
-    """Orthonormal columns that span the widest directions of the draws and the steepest of the gradients."""
-    spans = []
-    for rows in (x,) if gradient is None else (x, gradient):
-        span = rows[:: max(1, len(rows) // (2 * RANK))][: 2 * RANK].T
-        for _ in range(2):
-            span = rows.T @ np.linalg.qr(rows @ span)[0]
-        spans.append(span)
-    return np.linalg.qr(np.concatenate(spans, axis=1))[0]
+    """Orthonormal columns that span the directions in which the target is furthest from a standard normal.
+
+    Among thousands of coordinates, chance gives the draws wider directions than any real one. But a draw and its
+    gradient cancel wherever the scale is right, so their sum shows the wide and the steep directions alone.
+    """
+    rows, count = (x, 2 * RANK) if gradient is None else (x + gradient, 3 * RANK)
+    span = rows[:: max(1, len(rows) // count)][:count].T
+    for _ in range(2):
+        span = rows.T @ np.linalg.qr(rows @ span)[0]
+    return np.linalg.qr(span)[0]

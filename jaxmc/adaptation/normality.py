@@ -31,15 +31,16 @@ def residuals(shape: object, points: Points) -> np.ndarray:
 
 def best_steps(residual: np.ndarray, slack: float = 1.0) -> tuple[int, float]:
     """The steps of the cheapest quarter turn, and its gradients for an effective draw. `slack` divides the residual."""
-    if not residual.max() < slack**0.5 * _WORST_COORDINATE:
-        return 1, math.inf
 
     def cost(steps: int) -> float:
         spread = math.tan(math.pi / (4 * steps)) ** 2 * math.sqrt(residual.sum() / slack)
         return steps * time_at(math.erfc(spread / math.sqrt(8)))
 
+    if not np.isfinite(residual).all():
+        return 1, math.inf
     steps = min(range(1, _MOST_STEPS + 1), key=cost)
-    return steps, cost(steps)
+    spread_thinly = residual.max() < math.sqrt(slack) * max(steps - 1, 1) * _WORST_COORDINATE
+    return steps, cost(steps) if spread_thinly else math.inf
 
 
 def time_at(acceptance: float) -> float:

@@ -59,6 +59,11 @@ class ChainFunction:
         )
         return max(sizes, default=1)
 
+    def largest_factor(self) -> int:
+        """The number of elements in the largest operand of a matrix product."""
+        products = (each for each in jaxprs.equations(self.program) if each.primitive.name == "dot_general")
+        return max((math.prod(operand.aval.shape) for each in products for operand in each.invars), default=0)
+
 
 def _traced_apart(function: Callable[[Any], list[Any]], own: list[Any]) -> list[Any]:
     """`function(own)`, such that a failure half-way leaves none of its side effects in the caller's program."""

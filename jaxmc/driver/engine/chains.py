@@ -52,7 +52,7 @@ class Chains:
         self.starter = starter = Starter(setup, kernel, seed)
         footprint = starter.largest_array * (_RAGGED_NARROWING if kernel.ragged else 1)
         each = -(-most // (placement.size if placement else 1))
-        self.tiling = tiling or Tiling.for_run(each, footprint, kernel.chains_last)
+        self.tiling = tiling or Tiling.for_run(each, footprint, starter.function.largest_factor(), kernel.chains_last)
         self._shelf: dict[Hashable, Any] = {}
         if self_contained and track is None:
             trees = jax.tree.structure((starter.function.arguments, starter.shapes))

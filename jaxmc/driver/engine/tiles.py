@@ -15,7 +15,8 @@ _TILE_ELEMENTS = 2**15  # in the largest array of a tile; a few such arrays fit 
 _VECTOR_WIDTH = 8
 _WIDEST = 128
 _MOST_IN_TURN = 16
-_ONE_CALL = 256
+_ONE_CALL = 256  # elements, in the largest array of all the chains
+_MATRIX_IN_CACHE = 2**19
 
 
 def width_in_cache(largest_array: int) -> int:
@@ -49,10 +50,15 @@ class Tiling(NamedTuple):
         return cls(-(-chains // tiles), -1 if chains_last else 0)
 
     @classmethod
-    def for_run(cls, chains: int, largest_array: int, chains_last: bool) -> "Tiling":
-        """For a run of many short calls. A few chains of a very small model cost a second thread more than it saves."""
+    def for_run(cls, chains: int, largest_array: int, largest_factor: int, chains_last: bool) -> "Tiling":
+        """As `choose`, for the many short calls of `sample`. `largest_factor` is the largest matrix in a product."""
         chosen = cls.choose(chains, largest_array, chains_last)
-        return chosen._replace(width=chains) if chains_last and chains * largest_array <= _ONE_CALL else chosen
+        if chains_last and chains * largest_array <= _ONE_CALL:
+            return chosen._replace(width=chains)  # a second thread would cost more than it saves
+        if chosen.in_turn and largest_factor > max(_VECTOR_WIDTH * largest_array, _MATRIX_IN_CACHE):
+            # Reading the data is most of the work, and chains side by side read them once.
+            return cls(min(-(-chains // 2), _VECTOR_WIDTH), -1)
+        return chosen
 
     def tile(self, example: PyTree) -> PyTree:
         """The shapes of a tile, from one chain's arrays or shapes."""
