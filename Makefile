@@ -1,7 +1,7 @@
 # Each target does its own set-up, in .venv. It needs Python 3.11 or later: `make test PYTHON=python3.13` picks one.
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := -m pip install --quiet --disable-pip-version-check
+PIP := -m pip install --no-compile --quiet --disable-pip-version-check
 INSTALL := $(BIN)/python $(PIP) --editable
 # Work stealing keeps a file's tests, which share compiled programs, on one worker until the other runs dry.
 PYTEST := -m pytest -q -n 2 --dist worksteal --durations 10

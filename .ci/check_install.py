@@ -55,7 +55,7 @@ def build_wheel(folder: Path) -> Path:
 
 def try_out(base: Path, requirement: str | Path, folder: Path) -> None:
     python = new_environment(base, folder / "environment")
-    output_of(python, *PIP, "install", requirement, folder=folder)
+    output_of(python, *PIP, "install", "--no-compile", requirement, folder=folder)
     jaxmc = python.with_name("jaxmc")
     output_of(jaxmc, "init", "study", folder=folder, as_user=True)
     output_of(jaxmc, "run", "study/config.toml", "--out", "result", folder=folder, as_user=True)

@@ -59,6 +59,7 @@ def run_seeds(name, seeds):
                 "verdict": VERDICTS[worst.excess <= 1, bool(run.problems)],
                 "kinds": sorted({str(problem.kind) for problem in run.problems}),
                 "seconds": seconds,
+                "rotates": bool(run.kernel.kernels[0].rotation_share),
                 "min_ess": float(run.summary()["ess_bulk"].min()),
                 "excess": worst.excess,
                 "worst": worst.description,
@@ -74,7 +75,7 @@ def _describe(record):
     worst = f"; {record['worst']}" if record["excess"] > 1 else ""
     return (
         f"{record['verdict']}{kinds}; {record['seconds']:.1f} s; min ESS {harness.figure(record['min_ess'])}; "
-        f"error/tolerance {record['excess']:.2f}{worst}"
+        f"error/tolerance {record['excess']:.2f}{worst}{'; quarter turns' * record['rotates']}"
     )
 
 

@@ -16,7 +16,7 @@ from jaxmc.adaptation.metric import LARGEST_DENSE
 
 _MOST_ITERATIONS = 200
 _PATIENCE = 12
-_EARLY_ITERATIONS = 30
+_EARLY_ITERATIONS = 24
 _PAIRS = 6
 
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]

@@ -12,7 +12,7 @@ from jaxmc.adaptation.metric import Points
 from jaxmc.core.metric import Dense, LowRank
 
 _MOST_STEPS = 8
-_WORST_COORDINATE = 0.2  # about the residual of a Student t with 6 degrees of freedom
+_WORST_COORDINATE = 0.16  # about the residual of a Student t with 6 degrees of freedom
 
 
 def residuals(shape: object, points: Points) -> np.ndarray:

@@ -62,7 +62,8 @@ class Length(NamedTuple):
             growth *= 1.3
         else:
             growth = max(growth, 1.04 * self.ess / max(verdict.min_ess, 1.0))
-            growth = min(growth, 0.7 * growth + 0.45)  # a long way is guessed badly, so stop short and look again
+            # The worst of many noisy estimates is too gloomy, and a long way is guessed badly. So stop short.
+            growth = min(growth ** max(1 - 12 / math.sqrt(self.ess), 0.6), 0.7 * growth + 0.45)
         if not verdict.mixed or (self.ess is None and kinds & _MENDED_BY_MORE):
             growth = max(growth, 1.5)
         return min(math.ceil(drawn * min(max(growth, 1.1 if self.ess is None else 1.05), 8)), max(self.cap, drawn))

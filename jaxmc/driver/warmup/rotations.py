@@ -54,7 +54,8 @@ def tried(state: WarmupState, chains: Chains, *, tuned: bool) -> tuple[WarmupSta
     acceptance = float(rates.mean())
     time = max(normality.time_at(acceptance), normality.measured_time(np.array([each.x for each in stage])))
     together = np.ptp(levels.mean(axis=0)) < burn_in.ordinary_range(size) and rates.mean(axis=0).min() > 0.25
-    if not (together and time < _LONGEST_TIME and steps * time < to_beat):
+    still_normal = normality.best_steps(normality.residuals(shape, points))[1] < to_beat
+    if not (together and still_normal and time < _LONGEST_TIME and steps * time < to_beat):
         return state._replace(step=step), False
     if not tuned:
         own = own.replace(step_size=min(1.0, 1.7 * size**-0.25), trajectory_length=1.5)

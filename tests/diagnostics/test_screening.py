@@ -1,0 +1,47 @@
+"""Screening spares most scalars their ranks, and changes no finding."""
+
+import numpy as np
+import pytest
+
+from jaxmc.diagnostics import judge, screening
+from tests.diagnostics.simulated import ar1, names_for
+
+CHAIN, STEP = np.arange(16)[:, None], np.arange(600)
+FAULTS = {
+    "none": lambda x: x,
+    "one chain apart": lambda x: x + 0.9 * (CHAIN == 3),
+    "chains a little apart": lambda x: x + 0.2 * (-1) ** CHAIN,
+    "one chain narrow": lambda x: x * np.where(CHAIN == 3, 0.3, 1),
+    "drift": lambda x: x + 0.8 * STEP / 600,
+    "growing spread": lambda x: x * (1 + STEP / 600),
+    "modes": lambda x: x + 30 * (CHAIN < 8),
+    "one chain still": lambda x: x * (CHAIN != 3),
+    "heavy tails": lambda x: x / np.roll(x, 1, axis=0),
+    "apart behind an outlier": lambda x: x + 2 * (CHAIN == 3) + 1e6 * (CHAIN + STEP == 0),
+    "not finite": lambda x: np.where(CHAIN + STEP == 0, np.nan, x),
+    "slow": lambda x: ar1((16, 600, 1), time=80)[..., 0],
+    "rare value": lambda x: x > 3,
+    "constant": lambda x: 0 * x,
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_findings_are_those_of_the_full_examination(fault):
+    draws = ar1((16, 600, 40))
+    draws[..., :8] = ar1((16, 600, 8), time=5, seed=1)  # so that the faulty scalar need not be among the slowest
+    draws[..., 20] = FAULTS[fault](draws[..., 20])
+    full = judge(draws, names_for(draws))
+    screened, whole = screening.judge_screened(draws, names_for(draws), None, 0, may_give_up=True)
+    assert whole and screened.problems == full.problems and screened.min_ess == pytest.approx(full.min_ess, rel=1e-4)
+    assert bool(full.problems) == (fault not in ("none", "rare value", "constant"))
+
+
+def test_healthy_scalars_are_not_ranked_and_a_short_run_is_judged_on_a_few(monkeypatch):
+    draws, ranked, measure = ar1((16, 600, 200)), [], screening.measure
+    monkeypatch.setattr(
+        screening, "measure", lambda block, *more: ranked.append(block.shape[2]) or measure(block, *more)
+    )
+    assert screening.judge_screened(draws, names_for(draws), None, 0, may_give_up=True)[1] and sum(ranked) < 20
+    ranked.clear()
+    verdict, whole = screening.judge_screened(draws, names_for(draws), None, 20_000, may_give_up=True)
+    assert not whole and verdict.min_ess < 10_000 and sum(ranked) < 20
