@@ -88,7 +88,8 @@ def measure_peer(name, sampler, seed, cap):
 def measure_jaxmc(name, seed, cap, chains):
     """Time a whole default call to `GOAL_ESS`, then the sampling phase of a run of `chains` chains.
 
-    That run lasts about `STEADY_SECONDS`, or as long as R-hat needs, up to about six times `cap`.
+    That run lasts about `STEADY_SECONDS`, or as long as R-hat needs, up to about six times `cap`. With `chains` at 0
+    the steady rate is that of the first call's own sampling phase.
     """
     import jaxmc
 
@@ -114,15 +115,18 @@ def measure_jaxmc(name, seed, cap, chains):
     if cold["ess"] < GOAL_ESS:
         cold["fault"] = f"{cold['fault']}, ESS only {cold['ess']:,.0f}".lstrip(", ")
 
-    seconds_per_draw = chains * cold["timings"]["sampling"] / math.prod(cold["shape"])
-    needed = ESS_PER_CHAIN * math.prod(cold["shape"]) / max(cold["ess"], 1)
-    longest = 6 * cap / seconds_per_draw
-    num_draws = max(min(max(STEADY_SECONDS / seconds_per_draw, needed), longest), 20)
-    steady = run(num_chains=chains, num_draws=math.ceil(num_draws))
-    seconds = steady["timings"]["sampling"]
-    if seconds < STEADY_SECONDS / 2 or (steady["fault"] and seconds < 3 * cap):
-        steady = run(num_chains=chains, num_draws=math.ceil(num_draws * max(2, STEADY_SECONDS / seconds)))
+    def steady_run():
+        seconds_per_draw = chains * cold["timings"]["sampling"] / math.prod(cold["shape"])
+        needed = ESS_PER_CHAIN * math.prod(cold["shape"]) / max(cold["ess"], 1)
+        longest = 6 * cap / seconds_per_draw
+        num_draws = max(min(max(STEADY_SECONDS / seconds_per_draw, needed), longest), 20)
+        steady = run(num_chains=chains, num_draws=math.ceil(num_draws))
+        seconds = steady["timings"]["sampling"]
+        if seconds < STEADY_SECONDS / 2 or (steady["fault"] and seconds < 3 * cap):
+            return run(num_chains=chains, num_draws=math.ceil(num_draws * max(2, STEADY_SECONDS / seconds)))
+        return steady
 
+    steady = steady_run() if chains else cold
     runs = {"cold": cold, "steady": steady}
     return {
         "cold": None if cold["fault"] else cold["seconds"],

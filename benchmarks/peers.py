@@ -39,7 +39,7 @@ def _split(target, flat, exp):
     return position, log_jacobian
 
 
-def _flat_logdensity(target, flat):
+def flat_logdensity(target, flat):
     position, log_jacobian = _split(target, flat, jnp.exp)
     return target.logdensity(position, target.data) + log_jacobian
 
@@ -85,7 +85,7 @@ def _numpyro(target, seed, dense):
 
     keys, starts = _keys_and_starts(target, seed)
     start = time.perf_counter()
-    kernel = NUTS(potential_fn=lambda flat: -_flat_logdensity(target, flat), dense_mass=dense)
+    kernel = NUTS(potential_fn=lambda flat: -flat_logdensity(target, flat), dense_mass=dense)
 
     def step(state, _):
         state = kernel.sample(state, (), {})  # adapts during its first WARMUP calls, so one program does both jobs
@@ -102,7 +102,7 @@ def _blackjax(target, seed, dense):
     import blackjax
     from blackjax.adaptation.base import get_filter_adapt_info_fn
 
-    logdensity = partial(_flat_logdensity, target)
+    logdensity = partial(flat_logdensity, target)
 
     def warm_up(key, flat):
         key, warmup_key = jax.random.split(key)
@@ -166,6 +166,35 @@ def _nutpie(target, seed):
     return fixed_seconds, sample
 
 
+def _stan(target, seed, dense):
+    import stanli
+
+    from benchmarks import stan_models
+
+    program, blocks, seconds = stan_models.build(target), [], 0.0
+    common = {"chains": CHAINS, "refresh": 0, "metric": "dense_e" if dense else "diag_e"}
+    start = time.perf_counter()
+    model = stanli.Model(**program)
+    warmed = model.sample(seed=seed + 1, warmup=WARMUP, samples=1, **common)
+    fixed_seconds = time.perf_counter() - start
+    common |= {"inv_metric": warmed.inv_metric, "step_size": float(np.mean(warmed.step_size)), "adapt_engaged": False}
+
+    def sample(num_draws):
+        nonlocal seconds
+        last = [
+            (np.log if name in target.positive else np.asarray)([warmed, *blocks][-1].draws(name)[:, -1])
+            for name in target.init
+        ]
+        more = max(num_draws - sum(fit.n_draws for fit in blocks), 1)
+        start = time.perf_counter()
+        own_seed = 1000 * (seed + 1) + len(blocks)
+        blocks.append(model.sample(seed=own_seed, warmup=0, samples=more, inits=np.column_stack(last), **common))
+        seconds += time.perf_counter() - start
+        return {name: np.concatenate([fit.draws(name) for fit in blocks], axis=1) for name in target.init}, seconds
+
+    return fixed_seconds, sample
+
+
 def _arrow_values(column):
     return np.asarray(column.flatten() if hasattr(column, "flatten") else column)
 
@@ -176,4 +205,6 @@ PEERS = {
     "blackjax_diagonal": partial(_blackjax, dense=False),
     "blackjax_dense": partial(_blackjax, dense=True),
     "nutpie_low_rank": _nutpie,
+    "stan_diagonal": partial(_stan, dense=False),
+    "stan_dense": partial(_stan, dense=True),
 }
