@@ -7,6 +7,11 @@ INSTALL := $(BIN)/python $(PIP) --editable
 PYTEST := -m pytest -q -n 2 --dist worksteal --durations 10
 # PyMC models run through JAX here, so PyTensor need not spend time building its C code.
 TESTING := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 MPLBACKEND=Agg PYTENSOR_FLAGS=cxx=
+# The other environments repeat only what their versions could change.
+OF_DEPENDENCIES := tests/diagnostics tests/methods/test_mode.py \
+	$(addprefix tests/driver/test_,run.py storage.py stored_fixture.py durable_chunks.py) \
+	$(addprefix tests/batch/test_,cli.py config.py formats.py tables.py table_traps.py bulk.py text.py)
+OF_JAX_INTERNALS := tests/core $(addprefix tests/driver/test_,users_programs.py costs.py stored_fixture.py accelerators.py)
 
 .PHONY: demo test test-lowest test-newest lint docs
 
@@ -18,12 +23,12 @@ test: .venv/has-dev
 
 # Every dependency at its lower bound, JAX included, on the tests that use them.
 test-lowest: .venv-lowest/has-dev
-	$(TESTING) .venv-lowest/bin/python $(PYTEST) $(or $(TESTS),tests/core tests/driver tests/batch tests/diagnostics tests/methods/test_mode.py)
+	$(TESTING) .venv-lowest/bin/python $(PYTEST) $(or $(TESTS),$(OF_DEPENDENCIES))
 
 # The newest JAX. If that is newer than core/xla/versions.py knows, JAXMC_SHORTCUTS=1 tries the shortcuts on it.
 test-newest: .venv-newest/has-dev
 	.venv-newest/bin/python $(PIP) --upgrade jax jaxlib
-	$(TESTING) .venv-newest/bin/python $(PYTEST) $(or $(TESTS),tests/core tests/driver)
+	$(TESTING) .venv-newest/bin/python $(PYTEST) $(or $(TESTS),$(OF_JAX_INTERNALS))
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

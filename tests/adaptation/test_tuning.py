@@ -42,7 +42,12 @@ def test_low_rank_metric_finds_a_wide_and_a_narrow_direction_among_many():
 
 @pytest.mark.parametrize(
     ("kernel", "rate"),
-    [(jaxmc.random_walk(), 0.268), (jaxmc.mala(), 0.574), (jaxmc.hmc(), 0.8), (jaxmc.microcanonical(), 0.86)],
+    [
+        (jaxmc.random_walk(), 0.268),
+        (jaxmc.mala(), 0.574),
+        (jaxmc.hmc(), 0.8),
+        (jaxmc.microcanonical(metric="dense"), 0.86),
+    ],
 )
 def test_each_kernel_reaches_its_own_acceptance_rate_on_a_badly_scaled_target(kernel, rate):
     run = jaxmc.sample(gaussian, np.zeros(6), kernel=kernel, num_draws=1000, thin=5)

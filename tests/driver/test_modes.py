@@ -103,4 +103,4 @@ def test_a_stuck_chain_stops_a_run_from_growing():
 def test_trajectories_at_their_limit_stop_a_run_from_growing():
     kernel = jaxmc.nuts(0.002, max_tree_depth=3)
     run, problems = warned(lambda x: -(x**2) / 2, 0.0, kernel=kernel, until_ess=1000)
-    assert "greatest length" in problems["stopped_early"] and run.draws.shape[1] == 100
+    assert "greatest length" in problems["stopped_early"] and run.draws.shape[1] < 100

@@ -21,8 +21,6 @@ from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import together
 from jaxmc.kernels.hamiltonian.dynamics import Dynamics, dynamics_fields
 
-TARGET_ACCEPTANCE = 0.86
-
 
 class Microcanonical(Dynamics):
     def kick(self, momentum: Array, force: Array, time: Array, at_any_speed: Any = None) -> tuple[Array, Array]:
@@ -58,7 +56,7 @@ def microcanonical(
     *,
     trajectory_length: float | None = None,
     metric: Any = None,
-    target_acceptance: float = TARGET_ACCEPTANCE,
+    target_acceptance: float = 0.86,
 ) -> Kernel:
     """HMC at constant speed, with an exact accept test. With no arguments it is the default kernel of `sample`.
 

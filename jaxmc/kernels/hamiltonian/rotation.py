@@ -20,7 +20,7 @@ from jax import Array, lax
 from jaxmc.core import random
 from jaxmc.core.kernel import Kernel
 from jaxmc.kernels.hamiltonian.dynamics import Plan
-from jaxmc.kernels.hamiltonian.microcanonical import TARGET_ACCEPTANCE, Microcanonical
+from jaxmc.kernels.hamiltonian.microcanonical import Microcanonical, microcanonical
 
 _JITTER = 0.1
 
@@ -50,7 +50,10 @@ class Rotating(Microcanonical):
 
 def with_rotations(kernel: Kernel) -> Rotating | None:
     """A default kernel as one that could rotate, but takes the same steps for now. None for any other kernel."""
-    if type(kernel) is not Microcanonical or kernel.target_acceptance != TARGET_ACCEPTANCE:
+    default = vars(microcanonical())
+    if type(kernel) is not Microcanonical:
         return None
-    traits = kernel.traits()
-    return Rotating(**vars(kernel)) if traits.tune_coordinates and traits.tune_length else None
+    unchanged = all(
+        type(value) is type(default[name]) and value == default[name] for name, value in vars(kernel).items()
+    )
+    return Rotating(**default) if unchanged else None
