@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 
 import jaxmc
 from benchmarks import targets
@@ -13,9 +14,11 @@ from jaxmc.core.xla import compilation, versions
 from jaxmc.diagnostics import Verdict, judge
 from jaxmc.driver import job
 from jaxmc.driver.engine import chains, progress, starter
+from jaxmc.driver.engine.cores import on_cores
 from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.driver.scalars import as_scalars
 from jaxmc.driver.stopping import but_for_chance
+from jaxmc.driver.warmup import coordinates
 from tests import harness
 from tests.diagnostics.simulated import ar1, names_for
 
@@ -153,3 +156,22 @@ def test_the_time_left_goes_by_the_present_phase_alone(monkeypatch):
         for phase, done in [("warm-up", 200), ("sampling", 210), ("sampling", 230), ("sampling", 250)]:
             shown.update(phase, done, 1250)
     assert shown.seconds_left() == pytest.approx(100)
+
+
+def test_tiles_run_over_one_blas_thread_and_the_limit_is_lifted_after():
+    def pools(_=None):
+        return {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = pools()
+        assert on_cores(pools, 4) == [before and {1}] * 4
+        assert on_cores(pools, 1) == [before] == [pools()]
+
+
+@pytest.mark.parametrize(
+    ("size", "second_cost", "divergences", "again"),
+    [(3000, 150, 0, False), (3000, 150, 0.1, True), (3000, 500, 0, True), (100, 150, 0, True)],
+)
+def test_a_dear_warm_up_is_not_repeated_after_a_fit_that_gained_much(size, second_cost, divergences, again):
+    trial = [{"x": np.zeros((4, size)), "steps": 3, "gradients": 270, "divergences": divergences}]
+    assert coordinates.worth_another_fit([700, second_cost], trial) == again

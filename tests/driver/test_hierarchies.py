@@ -143,7 +143,7 @@ def test_a_map_that_does_worse_than_the_first_warm_up_is_dropped(long_trajectory
 
     tried = []
     monkeypatch.setattr(coordinates, "fitted", fitted)
-    monkeypatch.setattr(coordinates, "worth_another_fit", lambda costs, size: len(costs) == 1)
+    monkeypatch.setattr(coordinates, "worth_another_fit", lambda costs, trial: len(costs) == 1)
     monkeypatch.setattr("jaxmc.driver.warmup.search._LONG_TRAJECTORY", long_trajectory)
     run = jaxmc.sample(mild, FUNNEL_START)
     assert tried[0] and not any("funnel" in note for note in run.notes)

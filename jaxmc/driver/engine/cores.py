@@ -1,11 +1,13 @@
 """Threads that each call compiled code on their own tiles. XLA releases the interpreter lock while it runs."""
 
+import contextlib
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from jaxmc.core.xla.compilation import with_current_settings
+from jaxmc.driver.engine.blas import one_blas_thread
 
 T = TypeVar("T")
 
@@ -34,11 +36,13 @@ def on_cores(function: Callable[[int], T], count: int, *, seconds: float = 1.0) 
                 pass
 
     threads = 1 if seconds < _WORTH_A_THREAD else min(core_count(), count)
-    helpers = [_pool.submit(with_current_settings(work)) for _ in range(threads - 1)]
-    try:
-        work()
-    finally:
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+    # Not by `threads`, which follows the clock, since the size of BLAS's pool can change its rounding.
+    with one_blas_thread() if count > 1 else contextlib.nullcontext():
+        helpers = [_pool.submit(with_current_settings(work)) for _ in range(threads - 1)]
+        try:
+            work()
+        finally:
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
     return results

@@ -32,6 +32,7 @@ _MOST_FITS = 3
 # these two a funnel is still looked for, but it must be a tight one.
 _CHEAP, _DEAR = 4.0, 20.0
 _CHEAP_ENOUGH = 12.0  # for a fit not to be repeated
+_DEAR_STEP = 50_000  # scalars times gradients
 _TIGHT_PINCH, _LEAST_PINCH = 3.5, 0.25
 _VARIATION_A_PINCH = 4.0  # about the least that a funnel makes the curvature vary
 _FEWEST_DRAWS, _MOST_ENTRIES = 30, 2**21
@@ -48,12 +49,14 @@ def trial_cost(trial: list[Glimpse]) -> float:
     least = np.fmin.reduce(
         [ess(each) for each in (x, np.abs(x - np.median(x, axis=(0, 1))))], axis=None, initial=x[..., 0].size
     )
-    steps, gradients, divergences = (
-        sum(each[name] for each in trial) for name in ("steps", "gradients", "divergences")
-    )
+    steps, gradients, divergences = _totals(trial)
     # The least of many estimates is below the number of draws even where they are independent.
     time = 1 + steps / len(trial) * max(x[..., 0].size / least - 1.4, 0)
     return float(time * gradients / steps * (1 + min(divergences * len(x), 4)))
+
+
+def _totals(trial: list[Glimpse]) -> list[float]:
+    return [sum(each[name] for each in trial) for name in ("steps", "gradients", "divergences")]
 
 
 def latest_is_best(costs: list[float]) -> bool:
@@ -61,8 +64,12 @@ def latest_is_best(costs: list[float]) -> bool:
     return costs[-1] < min([costs[0], *(1.5 * cost for cost in costs[1:-1])])
 
 
-def worth_another_fit(costs: list[float], size: int) -> bool:
-    """After trials of these costs, the first of them in the user's own coordinates, on a vector of this `size`."""
+def worth_another_fit(costs: list[float], trial: list[Glimpse]) -> bool:
+    """After trials of these costs, the first of them in the user's own coordinates and the last of them `trial`."""
+    size, (steps, gradients, divergences) = trial[0]["x"].shape[1], _totals(trial)
+    # Most of the gain comes from the first fit. Where a warm-up takes long, the rest seldom repays another.
+    if len(costs) > 1 and size * gradients / steps > _DEAR_STEP and costs[-1] < costs[0] / 2 and not divergences:
+        return False
     cheap = (_CHEAP if len(costs) == 1 else _CHEAP_ENOUGH) * max(size / 100, 1) ** 0.25  # as the cost of a normal grows
     gaining = len(costs) < 3 or costs[-1] < min(costs[:-1]) / 1.3
     return len(costs) <= _MOST_FITS and min(costs) > cheap and gaining

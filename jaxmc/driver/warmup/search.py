@@ -119,7 +119,7 @@ class Search:
         if in_best := not best or coordinates.latest_is_best(costs):
             best = {"cost": costs[-1], "families": self.families(state.kernel), "tuned": not early}
             best |= {"kernel": named_leaves(state.kernel), "states": named_leaves(states)}
-        if coordinates.worth_another_fit(costs, self.block.kernel.transform.size):
+        if coordinates.worth_another_fit(costs, trial):
             first, rest = (slopes_of(self.block, chains.starter, states, many=many) for many in (len(costs) > 1, True))
             pinch = coordinates.least_pinch(0 if early else costs[0])
             if families := coordinates.fitted(first, rest, trial, pinch, _generator(chains, state)):
