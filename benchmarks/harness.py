@@ -1,5 +1,6 @@
 """What the benchmarks share: fresh processes, peak memory, the machine's description, tables and saved results."""
 
+import contextlib
 import importlib
 import json
 import os
@@ -39,15 +40,20 @@ def in_fresh_process(function, *, timeout=None, float64=True, env=None, **argume
             **(env or {}),
         }
         command = [sys.executable, "-m", "benchmarks.harness", function, json.dumps(arguments), str(result)]
-        try:
-            done = subprocess.run(command, cwd=ROOT, env=environment, timeout=timeout, capture_output=True, text=True)
-        except subprocess.TimeoutExpired:
-            raise ProcessFailed(f"stopped after {timeout:g} s") from None
-        if done.returncode == -signal.SIGALRM:
+        options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+        with subprocess.Popen(command, cwd=ROOT, env=environment, **options) as child:
+            try:
+                errors = child.communicate(timeout=timeout)[1]
+            except subprocess.TimeoutExpired:
+                raise ProcessFailed(f"stopped after {timeout:g} s") from None
+            finally:
+                with contextlib.suppress(ProcessLookupError):  # a peer's workers would outlive it
+                    os.killpg(child.pid, signal.SIGKILL)
+        if child.returncode == -signal.SIGALRM:
             raise ProcessFailed("stopped at the time cap")
-        if done.returncode:
-            last_line = done.stderr.strip().rpartition("\n")[2]
-            raise ProcessFailed(f"exit status {done.returncode}: {last_line}\n{done.stderr}")
+        if child.returncode:
+            last_line = errors.strip().rpartition("\n")[2]
+            raise ProcessFailed(f"exit status {child.returncode}: {last_line}\n{errors}")
         return json.loads(result.read_text())
 
 
