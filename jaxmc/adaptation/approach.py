@@ -23,10 +23,13 @@ Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """(chain, scalar) points → their log-densities and gradients."""
 
 
-def approach(evaluate: Evaluate, x: np.ndarray) -> np.ndarray:
-    """Better starts than the rows of `x`, which must have finite log-densities and gradients."""
+def approach(evaluate: Evaluate, x: np.ndarray, sets: int = 1) -> np.ndarray:
+    """Better starts than the rows of `x`, which must have finite log-densities and gradients.
+
+    The rows are the chains of this many `sets` in turn. Each set stops when its own chains have ceased to gain.
+    """
     with np.errstate(all="ignore"):
-        path, scores = _climb(evaluate, x.astype(float))
+        path, scores = _climb(evaluate, x.astype(float), sets)
     first = np.argmax(scores >= scores.max(axis=0) - _margin(x.shape[1]), axis=0)
     return np.stack([path[iteration][chain] for chain, iteration in enumerate(first)])
 
@@ -36,20 +39,21 @@ def _margin(size: int) -> float:
     return 20 + 3 * size
 
 
-def _climb(evaluate: Evaluate, x: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+def _climb(evaluate: Evaluate, x: np.ndarray, sets: int) -> tuple[list[np.ndarray], np.ndarray]:
     chains, size = x.shape
     value, gradient = evaluate(x)
     steps, gradient_changes = np.zeros((2, _PAIRS, chains, size))
     variance, radius = np.full(chains, np.nan), np.ones(chains)
     path, values, variances = [x], [value], [variance]
-    best, waited = np.full(chains, -np.inf), 0
-    while waited < _PATIENCE and len(path) * size < _MOST_ITERATIONS * min(size, 2000):
+    best, waited = np.full(chains, -np.inf), np.zeros(sets, int)
+    while (going := waited < _PATIENCE).any() and len(path) * size < _MOST_ITERATIONS * min(size, 2000):
         step = _direction(gradient, steps, gradient_changes, np.where(variance > 0, variance, radius / _norm(gradient)))
         step *= np.minimum(radius / _norm(step), 1)[:, None]
         trial_value, trial_gradient = evaluate(x + step)
         rose = np.isfinite(trial_value + _norm(trial_gradient)) & (
             trial_value > value + 1e-4 * np.vecdot(step, gradient)
         )
+        rose &= np.repeat(going, chains // sets)
         change = gradient - trial_gradient
         curved = rose & (np.vecdot(step, change) > 1e-10 * _norm(step) * _norm(change))
         for history, newest in ((steps, step), (gradient_changes, change)):
@@ -69,7 +73,7 @@ def _climb(evaluate: Evaluate, x: np.ndarray) -> tuple[list[np.ndarray], np.ndar
         # A long climb that gains slowly is ill-conditioned. A sampler with a dense metric learns its way out sooner.
         impatience = max(len(path) / _EARLY_ITERATIONS, 1) ** 2 if size <= LARGEST_DENSE else 1
         gained = score > best + impatience * _margin(size) / 4
-        best, waited = np.where(gained, score, best), 0 if gained.any() else waited + 1
+        best, waited = np.where(gained, score, best), np.where(gained.reshape(sets, -1).any(axis=1), 0, waited + 1)
 
     table = np.array(variances)
     first_known = table[np.argmax(table > 0, axis=0), np.arange(chains)]

@@ -1,5 +1,7 @@
 """Whether the chains are still on their way to the typical set, and which have fallen far behind."""
 
+from typing import Any
+
 import numpy as np
 
 WATCHED_ROUNDS = 10
@@ -11,17 +13,21 @@ REPEATED_ROUNDS = 12
 MOST_REPEATS = 40
 
 
-def is_trending(logdensities: np.ndarray) -> bool:
-    """Whether (round, chain) log-densities rise or fall together, by Kendall's τ against time."""
-    rounds, chains = logdensities.shape
-    earlier, later = np.triu_indices(rounds, 1)
-    tau = np.sign(logdensities[later] - logdensities[earlier]).mean()
-    return bool(abs(tau) > min(max(1.2 / np.sqrt(chains), 0.25), 0.7))
+def is_trending(logdensities: np.ndarray) -> Any:
+    """Whether (round, ..., chain) log-densities rise or fall together, by Kendall's τ against time."""
+    earlier, later = np.triu_indices(len(logdensities), 1)
+    tau = np.sign(logdensities[later] - logdensities[earlier]).mean(axis=(0, -1))
+    return abs(tau) > min(max(1.2 / np.sqrt(logdensities.shape[-1]), 0.25), 0.7)
 
 
 def ordinary_range(size: int) -> float:
     """How far the log-density of a vector of this length moves about in equilibrium."""
     return 5 + 3 * size**0.5
+
+
+def may_have_stragglers(logdensities: np.ndarray, rates: np.ndarray, size: int) -> np.ndarray:
+    """For (set, round, chain) arguments: False for a set in which `replacements` would find none."""
+    return ~(np.ptp(logdensities[:, -1], axis=1) < 3 * ordinary_range(size)) | (rates.mean(axis=1) < 0.1).any(axis=1)
 
 
 def replacements(logdensities: np.ndarray, rates: np.ndarray, size: int) -> np.ndarray:

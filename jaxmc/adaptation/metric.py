@@ -3,9 +3,11 @@
 With gradients, the covariance Σ solves Σ Cov(∇) Σ = Cov(x), which minimises the Fisher divergence from a normal
 (Seyboldt, Carlson and Carpenter's choice in nutpie). For a Gaussian target it is exact from any d + 1 points, whether
 or not the chains have converged. Without gradients, Σ is the draws' covariance.
+
+For a dense or a diagonal metric, every array may have a first axis of data sets.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,33 +37,33 @@ def from_scales(kind: str, scale: np.ndarray) -> Metric:
     if kind == "low_rank":
         rank = min(RANK, scale.size)
         return LowRank(scale=scale, directions=np.zeros((rank, scale.size)), stretch=np.ones(rank))
-    return Dense.of(np.diag(scale)) if kind == "dense" else Diagonal(scale=scale)
+    return Dense.of(scale[..., None] * np.eye(scale.shape[-1])) if kind == "dense" else Diagonal(scale=scale)
 
 
 def scales_from_gradients(gradient: np.ndarray) -> np.ndarray:
     """A first guess: 1 / √|∇|, the right scale for a normal that the chains are a distance of 1 away from."""
-    typical = np.median(np.abs(gradient), axis=0)
+    typical = np.median(np.abs(gradient), axis=-2)
     return np.clip(np.where(typical > 0, typical, 1.0) ** -0.5, 1e-10, 1e10)
 
 
 def estimate_scales(points: Points, previous: np.ndarray) -> np.ndarray:
     """√(sd x / sd ∇) for each coordinate, or sd x; the `previous` scale where the points do not vary."""
-    spread = points.x.std(axis=0)
+    spread = points.x.std(axis=-2)
     if points.gradient is not None:
-        force = points.gradient.std(axis=0)
+        force = points.gradient.std(axis=-2)
         # Where the density is flat or linear, as for a uniform or an exponential, the gradient says nothing.
         informative = force * spread > 1e-3
         spread = np.where(informative, np.sqrt(spread / np.where(informative, force, 1.0)), spread)
     return np.clip(np.where(spread > 0, spread, previous), *_SCALES)
 
 
-def estimate(kind: str, points: Points, scale: np.ndarray, independent: float) -> Metric:
+def estimate(kind: str, points: Points, scale: np.ndarray, independent: Any) -> Metric:
     """The metric of the given kind, given the diagonal `scale` and about how many of the points are `independent`."""
     if kind == "diagonal":
         return Diagonal(scale=scale)
-    x = (points.x - points.x.mean(axis=0)) / scale
-    gradient = None if points.gradient is None else (points.gradient - points.gradient.mean(axis=0)) * scale
-    size, basis, overfit = scale.size, None, 0.0
+    x = _centred(points.x) / scale[..., None, :]
+    gradient = None if points.gradient is None else _centred(points.gradient) * scale[..., None, :]
+    size, basis, overfit, independent = scale.shape[-1], None, 0.0, np.asarray(independent)[..., None]
     if kind == "low_rank" and size > 12 * RANK:
         basis = _leading_subspace(x, gradient)
         if gradient is not None:
@@ -75,8 +77,8 @@ def estimate(kind: str, points: Points, scale: np.ndarray, independent: float) -
         variances, directions = _from_draws_and_gradients(x, gradient, independent, size)
         variances = _denoise(variances, overfit) if overfit else variances
     if kind == "dense":
-        root = np.transpose(np.linalg.qr((directions * np.sqrt(variances)).T, mode="r"))
-        return Dense.of(scale[:, None] * root * np.sign(np.diagonal(root)))
+        root = np.asarray(np.linalg.qr((directions * np.sqrt(variances)[..., None, :]).mT, mode="r")).mT
+        return Dense.of(scale[..., None] * root * np.sign(np.linalg.diagonal(root))[..., None, :])
     kept = np.argsort(-np.abs(np.log(variances)))[:RANK]
     directions = directions[:, kept] if basis is None else basis @ directions[:, kept]
     missing = min(RANK, size) - kept.size
@@ -87,30 +89,34 @@ def estimate(kind: str, points: Points, scale: np.ndarray, independent: float) -
     )
 
 
-def _from_draws(x: np.ndarray, independent: float, size: int) -> tuple[np.ndarray, np.ndarray]:
-    variances, directions = np.linalg.eigh(x.T @ x / len(x))
-    if independent <= 2 * size:
-        variances = np.maximum(variances, 1.0)  # so few points make every direction they missed look narrow
-    return _denoise(np.maximum(variances, 1e-12), 2 * np.log1p(np.sqrt(size / independent))), directions
+def _centred(rows: np.ndarray) -> np.ndarray:
+    return rows - rows.mean(axis=-2, keepdims=True)
+
+
+def _from_draws(x: np.ndarray, independent: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    variances, directions = np.linalg.eigh(x.mT @ x / x.shape[-2])
+    least = np.where(independent <= 2 * size, 1.0, 1e-12)  # so few points make every direction they missed look narrow
+    return _denoise(np.maximum(variances, least), 2 * np.log1p(np.sqrt(size / independent))), directions
 
 
 def _from_draws_and_gradients(
-    x: np.ndarray, gradient: np.ndarray, independent: float, size: int
+    x: np.ndarray, gradient: np.ndarray, independent: Any, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    ridge = (1e-9 if independent > 2 * size else 1e-3) * np.eye(x.shape[1])
-    spread, force = x.T @ x / len(x), gradient.T @ gradient / len(x)
-    root = np.linalg.cholesky(force + ridge + 1e-13 * np.trace(force) * np.eye(len(force)))
-    values, vectors = np.linalg.eigh(root.T @ (spread + ridge) @ root)
-    values = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
-    half = np.linalg.solve(root.T, vectors * np.sqrt(values))
-    variances, directions = np.linalg.eigh(half @ half.T)
+    count, identity = x.shape[-2], np.eye(x.shape[-1])
+    ridge = np.where(independent > 2 * size, 1e-9, 1e-3)[..., None] * identity
+    spread, force = x.mT @ x / count, gradient.mT @ gradient / count
+    root = np.linalg.cholesky(force + ridge + 1e-13 * np.linalg.trace(force)[..., None, None] * identity)
+    values, vectors = np.linalg.eigh(root.mT @ (spread + ridge) @ root)
+    values = np.sqrt(np.maximum(values, 1e-14 * values[..., -1:]))
+    half = np.linalg.solve(root.mT, vectors * np.sqrt(values)[..., None, :])
+    variances, directions = np.linalg.eigh(half @ half.mT)
     # For a Gaussian the whitened draws are minus the whitened gradients, and the estimate has no noise at all.
-    misfit = np.clip(1 + np.sum(x * gradient) / len(x) / values.sum(), 0, 1)
-    noise = 3.0 * np.sqrt(misfit * size / independent)
-    return _denoise(np.maximum(variances, 1e-14 * variances[-1]), noise), directions
+    misfit = np.clip(1 + np.sum(x * gradient, axis=(-2, -1)) / count / values.sum(axis=-1), 0, 1)
+    noise = 3.0 * np.sqrt(misfit[..., None] * size / independent)
+    return _denoise(np.maximum(variances, 1e-14 * variances[..., -1:]), noise), directions
 
 
-def _denoise(variances: np.ndarray, noise: float) -> np.ndarray:
+def _denoise(variances: np.ndarray, noise: Any) -> np.ndarray:
     """Set log-variances within `noise` of 0 to 0, and leave those far beyond it nearly as they are."""
     logs = np.log(variances)
     return np.exp(np.sign(logs) * np.sqrt(np.maximum(logs**2 - noise**2, 0)))

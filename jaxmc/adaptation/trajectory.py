@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmc.core.trees import where_rows
+
 _REMEMBERED_DRAWS = 256
 _ADAM_START, _DECAY = (0, 0.0, 0.0), 0.95
 _WATCH_FIRST = 4  # rounds, before the moments are used
@@ -19,14 +21,16 @@ _START = 1.5  # a quarter of a turn of a whitened normal, or a little under
 
 
 class Length(NamedTuple):
-    log_value: float
-    log_average: float
-    averaged: int
+    """Every field may have a first axis of data sets, and so then have all the arguments below."""
+
+    log_value: Any
+    log_average: Any
+    averaged: Any
     adam: Any
     centre: np.ndarray
     moments: np.ndarray
     """Recent means, for each coordinate, of its centred square and fourth power, and of (f′ − f)² / 2 for both f."""
-    updates: int
+    updates: Any
 
 
 def start(size: int) -> Length:
@@ -39,8 +43,8 @@ def update(
     origin: np.ndarray,
     end: np.ndarray,
     reach: np.ndarray,
-    steps: float,
-    outside: float,
+    steps: Any,
+    outside: Any,
     *,
     settle: bool,
 ) -> Length:
@@ -48,34 +52,36 @@ def update(
 
     `outside` is the share of trajectories that end outside the support, which no derivative of their ends can see.
     """
-    chains, updates = len(end), search.updates + 1
-    weight = max(2 / (updates + 1), min(chains / _REMEMBERED_DRAWS, 0.2))
-    centre = search.centre + weight * (end.sum(axis=0) / chains - search.centre)
-    origin, end = origin - centre, end - centre
+    chains, updates = end.shape[-2], search.updates + 1
+    weight = np.maximum(2 / (updates + 1), min(chains / _REMEMBERED_DRAWS, 0.2))[..., None]
+    centre = search.centre + weight * (end.sum(axis=-2) / chains - search.centre)
+    origin, end = origin - centre[..., None, :], end - centre[..., None, :]
     square = end * end
     change = np.array([end - origin, square - origin * origin])
-    latest = np.array([square, square * square, *(0.5 * change * change)]).sum(axis=1) / chains
-    moments = search.moments + weight * (latest - search.moments)
-    if not np.isfinite(moments).all():
-        return search
-    search = search._replace(centre=centre, moments=moments, updates=updates)
+    latest = np.array([square, square * square, *(0.5 * change * change)]).sum(axis=-2) / chains
+    moments = search.moments.swapaxes(0, -2)
+    moments = moments + weight * (latest - moments)
+    finite = np.isfinite(moments).all(axis=(0, -1))
+    watched = search._replace(centre=centre, moments=moments.swapaxes(0, -2), updates=updates)
 
     variances = np.array([moments[0], moments[1] - moments[0] ** 2])
     decorrelation = np.clip(moments[2:] / variances, 1e-12, 1.5)
-    slopes = (change * np.array([reach, 2 * end * reach])).sum(axis=1) / chains
+    slopes = (change * np.array([reach, 2 * end * reach])).sum(axis=-2) / chains
     gains = slopes / variances / decorrelation * 2 / (2 - decorrelation)
-    attention = (decorrelation.min() / decorrelation) ** 8
+    slowest = decorrelation.min(axis=(0, -1))
+    attention = (slowest[..., None] / decorrelation) ** 8
     # A scalar that barely decorrelates oscillates about a slow drift, which lag 1 hides and length speeds up.
-    cost = steps / (steps + _OVERHEAD) * min(1.0, 0.4 + decorrelation.min())
-    gradient = np.sum(attention * gains) / attention.sum() - cost + 1.5 * math.log1p(-outside)
-    if updates < _WATCH_FIRST or not np.isfinite(gradient):
-        return search
+    cost = steps / (steps + _OVERHEAD) * np.minimum(1.0, 0.4 + slowest)
+    # One axis at a time, since NumPy would add a lone data set's terms in another order.
+    gain = (attention * gains).sum(axis=0).sum(axis=-1) / attention.sum(axis=0).sum(axis=-1)
+    gradient = gain - cost + 1.5 * np.log1p(-outside)
 
-    direction, adam = _adam(float(min(max(gradient, -10), 10)), search.adam)
+    direction, adam = _adam(np.minimum(np.maximum(gradient, -10), 10), search.adam)
     log_value = search.log_value + (0.04 if settle else 0.1) * direction
-    averaged = search.averaged + 1 if settle else 0
-    log_average = search.log_average + (log_value - search.log_average) / max(averaged, 1)
-    return search._replace(log_value=log_value, log_average=log_average, averaged=averaged, adam=adam)
+    averaged = (search.averaged + 1) * settle
+    log_average = search.log_average + (log_value - search.log_average) / np.maximum(averaged, 1)
+    moved = watched._replace(log_value=log_value, log_average=log_average, averaged=averaged, adam=adam)
+    return where_rows(finite, where_rows((updates >= _WATCH_FIRST) & np.isfinite(gradient), moved, watched), search)
 
 
 def compressed(search: Length, origin: np.ndarray, end: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -91,12 +97,12 @@ def compressed(search: Length, origin: np.ndarray, end: np.ndarray, reach: np.nd
     return *points, reach / np.hypot(1, (end - centre) / width)
 
 
-def within(search: Length, low: float, high: float) -> Length:
+def within(search: Length, low: Any, high: Any) -> Length:
     """The search, kept between two lengths."""
-    return search._replace(log_value=min(max(search.log_value, math.log(low)), math.log(high)))
+    return search._replace(log_value=np.minimum(np.maximum(search.log_value, np.log(low)), np.log(high)))
 
 
-def _adam(gradient: float, memory: Any) -> tuple[float, Any]:
+def _adam(gradient: Any, memory: Any) -> tuple[Any, Any]:
     """With no momentum. For one number, optax's would cost a compilation and then more than the rest of a round."""
-    count, square = int(memory[0]) + 1, _DECAY * float(memory[2]) + (1 - _DECAY) * gradient**2
-    return gradient / (math.sqrt(square / (1 - _DECAY**count)) + 1e-8), (count, gradient, square)
+    count, square = np.asarray(memory[0]) + 1, _DECAY * np.asarray(memory[2], float) + (1 - _DECAY) * gradient**2
+    return gradient / (np.sqrt(square / (1 - _DECAY**count)) + 1e-8), (count, gradient, square)

@@ -10,11 +10,15 @@ from jax import Array
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.struct import Struct
 from jaxmc.core.validation import is_traced, one_of
+from jaxmc.core.xla import platform
 
 KINDS = ("auto", "diagonal", "dense", "low_rank", "identity")
+_LARGEST_FUSED = 32 * 32
 
 
 def _product(matrix: Any, vector: Any) -> Array:
+    if matrix.size <= _LARGEST_FUSED and not platform.on_cpu():
+        return jnp.sum(matrix * vector, axis=-1)  # which fuses with its neighbours, as a library's product would not
     # A GPU's default rounds factors to 10 bits, too few for a strongly correlated target.
     return jnp.matmul(matrix, vector, precision="highest")
 
@@ -76,7 +80,7 @@ class Dense(Metric):
 
     @classmethod
     def of(cls, factor: Any) -> "Dense":
-        return cls(factor=factor, transposed=factor.T.copy())
+        return cls(factor=factor, transposed=factor.mT.copy())
 
     def unwhiten(self, white: Array) -> Array:
         return _product(self.factor, white)

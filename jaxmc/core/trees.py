@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.xla import platform
 
 PyTree: TypeAlias = Any
 """Nested dicts, lists, tuples and registered classes, with arrays for leaves."""
@@ -70,14 +71,19 @@ def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], Any]]:
 def pack(arrays: Sequence[Any], dtype: Any) -> Array:
     """Arrays end to end in one vector."""
     flat = [lax.reshape(lax.convert_element_type(array, dtype), (math.prod(jnp.shape(array)),)) for array in arrays]
-    if len(flat) > _FUSED_OPERANDS:
+    if len(flat) > _FUSED_OPERANDS and platform.on_cpu():
         groups = [flat[start : start + _FUSED_OPERANDS] for start in range(0, len(flat), _FUSED_OPERANDS)]
         flat = [lax.optimization_barrier(lax.concatenate(group, 0)) for group in groups]
     return lax.concatenate(flat, 0)
 
 
 def together(*scalars: Array) -> list[Array]:
-    """The same values, computed by one compiled kernel rather than one each. A kernel costs 10 ms to compile."""
+    """The same values, computed by one compiled kernel rather than one each, which cost a CPU 10 ms to compile.
+
+    A GPU does better to fuse them into whatever reads them.
+    """
+    if not platform.on_cpu():
+        return list(scalars)
     return unpack(lax.optimization_barrier(pack(scalars, jnp.result_type(*scalars))), [()] * len(scalars))
 
 
@@ -102,6 +108,18 @@ def same_structure(*trees: Any) -> bool:
 def taken(tree: PyTree, rows: Any) -> Any:
     """These rows of every leaf."""
     return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def stacked(trees: Sequence[PyTree]) -> Any:
+    """Pytrees of one structure along a new first axis, in NumPy."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def where_rows(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """`select` in NumPy. `condition` is one flag, or one for each row of every leaf."""
+    if (condition := np.asarray(condition)).all() or not condition.any():
+        return if_true if condition.all() else if_false
+    return jax.tree.map(lambda a, b: np.where(condition.reshape(-1, *[1] * (np.ndim(a) - 1)), a, b), if_true, if_false)
 
 
 def select(condition: Any, if_true: Any, if_false: Any) -> Any:
