@@ -21,6 +21,8 @@ from jaxmc.core.support import positive as positive
 from jaxmc.core.support import simplex as simplex
 from jaxmc.driver.engine.starts import per_chain as per_chain
 from jaxmc.driver.load import load as load
+from jaxmc.driver.many.runs import Runs as Runs
+from jaxmc.driver.many.sample_many import sample_many as sample_many
 from jaxmc.driver.run import Estimate as Estimate
 from jaxmc.driver.run import Run as Run
 from jaxmc.driver.sample import sample as sample
@@ -64,6 +66,8 @@ from jaxmc.kernels.transdimensional.jump import jump as jump
 from jaxmc.kernels.transdimensional.reversible_jump import reversible_jump as reversible_jump
 from jaxmc.methods.anneal import AnnealResult as AnnealResult
 from jaxmc.methods.anneal import anneal as anneal
+from jaxmc.methods.calibrate import Calibration as Calibration
+from jaxmc.methods.calibrate import calibrate as calibrate
 from jaxmc.methods.check import KernelCheck as KernelCheck
 from jaxmc.methods.check import check_kernel as check_kernel
 from jaxmc.methods.evidence import log_evidence as log_evidence

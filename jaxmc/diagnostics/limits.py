@@ -32,6 +32,12 @@ class Limits:
         noise = self._variance_ratio(2 * self.chains, kurtosis * share)
         return np.maximum(np.sqrt((1 - 1 / self.half) * (1 + noise * share / (1 - share))), _RHAT_FLOOR)
 
+    def least_shift(self) -> float:
+        """In sd: the chance shift between the halves of a run that is allowed, however well its chains mix."""
+        return (self.scalar_sigmas + 0.5) * float(
+            2 * variance_of_mean(self.longest_time, self.half) / self.chains
+        ) ** 0.5
+
     def nested_rhat(self, grouping: Grouping, kurtosis: np.ndarray) -> np.ndarray:
         """A group that has forgotten its start has the mean of that many independent chains."""
         shares = variance_of_mean(self.longest_time, self.length) / grouping.sizes

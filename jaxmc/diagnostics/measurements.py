@@ -125,11 +125,9 @@ def _compare(scores: np.ndarray, variances: Variances, limits: Limits, grouping:
     offset_limit = np.maximum(limits.chain_sigmas * typical, _NEGLIGIBLE_OFFSET * sd)
 
     independent_shifts = shifts if grouping is None else grouping.average(shifts)
-    shift_variance = np.maximum(
-        independent_shifts.var(axis=1) / max(independent_shifts.shape[1] - 1, 1),
-        2 * variances.variance * variance_of_mean(limits.longest_time, limits.half) / limits.chains,
-    )
-    shift_limit = np.maximum((limits.scalar_sigmas + 0.5) * np.sqrt(shift_variance), _NEGLIGIBLE_SHIFT * sd)
+    shift_error = np.sqrt(independent_shifts.var(axis=1) / max(independent_shifts.shape[1] - 1, 1))
+    least_limit = max(limits.least_shift(), _NEGLIGIBLE_SHIFT) * sd
+    shift_limit = np.maximum((limits.scalar_sigmas + 0.5) * shift_error, least_limit)
     drift_excess = np.abs(shifts.mean(axis=1)) / shift_limit
     offset_excess = offsets / offset_limit[:, None]
     return _Comparison(rhat, rhat_excess, nested, nested_excess, offset_excess, drift_excess, within_time)

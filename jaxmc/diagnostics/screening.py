@@ -4,12 +4,14 @@ The ranks of a scalar with light tails say what its values say. So one is cleare
 every check with a wide margin on the strictest limit that the check can have. All others are examined in full.
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmc.diagnostics.blocks import per_scalar, rows, split_chains
+from jaxmc.diagnostics.limits import Limits
 from jaxmc.diagnostics.measurements import Measurements, measure
 from jaxmc.diagnostics.variances import Variances
 from jaxmc.diagnostics.verdict import Verdict, conclude, grouping_of, judge
@@ -46,7 +48,21 @@ def judge_screened(
     return conclude(measured, names, draws, draws), True
 
 
-def _screen(block: np.ndarray) -> np.ndarray:
+def measure_screened(draws: np.ndarray, scalars: int, wanted_ess: float) -> Measurements:
+    """`measure`, for the draws of many runs side by side. A scalar that is cleared has only its ESS and its R-hat."""
+    if draws.size < _FEWEST_VALUES or draws.shape[1] < _FEWEST_DRAWS:
+        return measure(draws, None, scalars)
+    # In short runs the limit on drift is far above its floor.
+    most_shift = max(_MOST_SHIFT, Limits(*draws.shape[:2], scalars).least_shift() / 3)
+    ess, rhat, plain = per_scalar(functools.partial(_screen, most_shift=most_shift), draws, (3,))
+    measured = Measurements(*(table := np.full((len(Measurements._fields), len(ess)), np.nan)))
+    measured.moves[:], measured.ess[:], measured.rhat[:] = 1, ess, rhat
+    in_doubt = ~((plain > 0) & (ess > max(_LEAST_ESS, _ESS_MARGIN * wanted_ess)))
+    table[:, in_doubt] = measure(draws.T[in_doubt].T, None, scalars)
+    return measured
+
+
+def _screen(block: np.ndarray, most_shift: float = _MOST_SHIFT) -> np.ndarray:
     """For each scalar: the lesser ESS and the greater R-hat of it and its square, and whether all else is plain."""
     block -= rows(block).mean(axis=1)[:, None, None]
     block /= np.sqrt(np.vecdot(rows(block), rows(block)) / block[0].size)[:, None, None]
@@ -59,5 +75,5 @@ def _screen(block: np.ndarray) -> np.ndarray:
         first, second, sd = each.means[:, :chains], each.means[:, chains:], np.sqrt(each.variance)
         offsets = (first + second) / 2 - each.means.mean(axis=1, keepdims=True)
         plain &= np.abs(offsets).max(axis=1) < _MOST_OFFSET * sd
-        plain &= np.abs((second - first).mean(axis=1)) < _MOST_SHIFT * sd
+        plain &= np.abs((second - first).mean(axis=1)) < most_shift * sd
     return np.array([ess, rhat, plain])

@@ -21,10 +21,7 @@ from jaxmc.driver.warmup.search import Search
 class Checkpoints(Keeper):
     def __init__(self, request: Request) -> None:
         def facts() -> identity.Facts:
-            names = ("num_chains", "num_warmup", "thin", "keep_draws", "reparameterise")
-            sizes = {name: vars(request)[name] for name in names}
-            sizes["track"] = request.track and (lambda: None)  # the probes tell one function from another
-            return identity.facts_of_setup(request.setup, request.kernel, request.seed, sizes)
+            return identity.facts_of_setup(request.setup, request.kernel, request.seed, request.settings())
 
         def answers(record: Checkpoint) -> bool:
             return record["problems"] is not None and record["length"] == [*request.length]

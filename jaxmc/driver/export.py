@@ -15,6 +15,7 @@ from jaxmc.driver.scalars import Parts
 
 _SAMPLE_DIMS = ("chain", "draw")
 _PART_DIM = "complex_part"
+SET_DIM = "data_set"
 
 
 def data_tree(
@@ -22,18 +23,23 @@ def data_tree(
     dims: Mapping[str, Sequence[str]],
     coords: Mapping[str, Sequence[Any]],
     problems: Sequence[Problem],
+    sets: Sequence[Any] | None = None,
 ) -> Any:
-    """One dataset for each group that is not None, with a coordinate on every dimension."""
+    """One dataset for each group that is not None, with a coordinate on every dimension.
+
+    `sets` are the labels of many data sets, which are then every variable's first axis after chain and draw.
+    """
     import xarray
 
     variables = {group: _variables(group, tree) for group, tree in groups.items() if tree is not None}
     dims = {_legal(name): [*map(_legal, [axes] if isinstance(axes, str) else axes)] for name, axes in dims.items()}
     coords = {_legal(axis): labels for axis, labels in coords.items()}
+    coords = coords if sets is None else {SET_DIM: sets, **coords}
     _require_known("dims", dims, {name for group in variables.values() for name in group})
     attributes = {"inference_library": "jaxmc", "problems": "\n".join(map(str, problems))}
     datasets = {}
     for group, arrays in variables.items():
-        leading = () if group == "observed_data" else _SAMPLE_DIMS
+        leading = _SAMPLE_DIMS * (group != "observed_data") + (SET_DIM,) * (sets is not None)
         named = {} if group == "sample_stats" else dims
         described = {name: _real(_axes(name, array, leading, named), array) for name, array in arrays.items()}
         labels = _coordinates(described, {_PART_DIM: Parts._fields, **coords})

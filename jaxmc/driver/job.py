@@ -5,13 +5,11 @@ import functools
 import time
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import KernelState
 from jaxmc.core.xla import versions
-from jaxmc.core.xla.compilation import run_once
 from jaxmc.diagnostics import Verdict
 from jaxmc.driver.checkpoints import Checkpoints
 from jaxmc.driver.engine import units
@@ -22,7 +20,7 @@ from jaxmc.driver.engine.steps import FIRST_STEP
 from jaxmc.driver.engine.supervisor import Supervisor
 from jaxmc.driver.gauge import Gauge
 from jaxmc.driver.moments import Moments
-from jaxmc.driver.problems import Assessment, frozen_scalars, with_gap
+from jaxmc.driver.problems import Assessment, problems_of_run
 from jaxmc.driver.records import InMemory, Kept, Schema, Streamed
 from jaxmc.driver.request import Request, Standing
 from jaxmc.driver.run import Run
@@ -187,16 +185,11 @@ class Job:
         self.gauge.correct(verdict.min_ess / drawn, self.chains.count)
         if wanted > drawn:
             return wanted, []
-        positions = kept.draws if self.request.track is None and not kernel.padded else None
-        mixing = [*kernel.problems(kept.stats), *with_gap(verdict.problems, kept.stats["lp"])]
-        problems = [
-            *setup.inspection.problems(lambda: run_once(jax.vmap(lambda state: state.position), states)),
-            *assessment.problems(kept),
-            *frozen_scalars(mixing, positions, setup.support, self.starts, states),
-            *mixing,
-            *hopeless,
-            *self.length.problems(drawn, verdict),
-        ]
+        tracked = self.request.track is not None
+        problems = problems_of_run(
+            setup, kernel, assessment, kept, verdict, lambda: (self.starts, states), tracked=tracked
+        )
+        problems += [*hopeless, *self.length.problems(drawn, verdict)]
         return drawn, [(problem.kind, problem.message) for problem in problems]
 
     def _next_length(self, verdict: Verdict, kept: Kept) -> tuple[int, list[Problem]]:

@@ -15,7 +15,7 @@ from jaxmc.driver.storage.directory import Directory
 
 
 @validation.strict_keywords
-def load(directory: str | os.PathLike[str]) -> Run:
+def load(directory: str | os.PathLike[str]) -> Any:
     """Open the run that `sample(..., directory=directory)` stored, finished or not. Nothing is written.
 
     An unfinished or running job gives its draws up to the last checkpoint, and has the problem "unfinished". Each entry
@@ -25,7 +25,8 @@ def load(directory: str | os.PathLike[str]) -> Run:
         directory: the folder that was given to `sample`, or to `jaxmc run` as `--out`.
 
     Returns:
-        A `Run` with no `kernel` and no `data`. A class of your own in the position comes back as a dict.
+        A `Run` with no `kernel` and no `data`. A class of your own in the position comes back as a dict. The folder
+        of a `sample_many` gives its `Runs`.
 
     Example:
         >>> import jaxmc
@@ -38,7 +39,12 @@ def load(directory: str | os.PathLike[str]) -> Run:
         raise JaxmcError(f"{place.path} holds no jaxmc run. Pass the `directory` that was given to sample, or --out.")
     if (checkpoint := place.read()) is None:
         raise JaxmcError(f"The run in {place.path} has no checkpoint yet. Wait for it, or start it again.")
-    if (method := checkpoint.get("method", "sample")) != "sample":
+    if (method := checkpoint.get("method", "sample")) == "sample_many":
+        from jaxmc.driver.many.load import load_runs
+
+        announced((runs := load_runs(place, checkpoint)).problems)
+        return runs
+    if method != "sample":
         raise JaxmcError(f"{place.path} holds a run of {method}, and load opens those of sample. Call {method} again.")
     schema = Schema.from_plain(checkpoint["schema"])
     sink = open_sink(place, schema, checkpoint["keep_draws"], checkpoint["record"])

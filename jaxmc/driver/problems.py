@@ -1,6 +1,6 @@
 """The verdict on what a run kept, wherever that is, and the problems that show in its statistics and its draws."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +8,13 @@ import numpy as np
 
 from jaxmc import diagnostics
 from jaxmc.core.errors import Problem
-from jaxmc.core.kernel import KernelState
+from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.trees import PyTree, leaf_names, scalar_names, spans
+from jaxmc.core.xla.compilation import run_once
 from jaxmc.diagnostics.screening import judge_screened
 from jaxmc.diagnostics.verdict import judge_blocks
 from jaxmc.driver.engine.rounding import USE_FLOAT64
+from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.moments import as_columns
 from jaxmc.driver.records import Kept, event_counts
 from jaxmc.driver.scalars import as_real, as_scalars, names_of_scalars
@@ -87,6 +89,28 @@ class Assessment(NamedTuple):
             found.append(Problem("r_hat", message))
         new = [problem for problem in found if all(problem.kind != known.kind for known in verdict.problems)]
         return verdict._replace(mixed=verdict.mixed and not found, problems=verdict.problems + new)
+
+
+def problems_of_run(
+    setup: Setup,
+    kernel: Kernel,
+    assessment: Assessment,
+    kept: Kept,
+    verdict: diagnostics.Verdict,
+    ends: Callable[[], tuple[KernelState, KernelState]],
+    *,
+    tracked: bool,
+) -> list[Problem]:
+    """All but those of its length. `ends()` gives the chains' first and last states."""
+    positions = None if tracked or kernel.padded else kept.draws
+    mixing = [*kernel.problems(kept.stats), *with_gap(verdict.problems, kept.stats["lp"])]
+    first, last = ends() if positions is None else (None, None)
+    return [
+        *setup.inspection.problems(lambda: run_once(jax.vmap(lambda state: state.position), ends()[1])),
+        *assessment.problems(kept),
+        *frozen_scalars(mixing, positions, setup.support, first, last),
+        *mixing,
+    ]
 
 
 _EVENT_MESSAGES = {

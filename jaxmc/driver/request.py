@@ -6,12 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.core.kernel import Kernel
+from jaxmc.core import validation
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.trees import PyTree
+from jaxmc.driver.complex_starts import in_real_numbers
 from jaxmc.driver.engine.devices import Placement
+from jaxmc.driver.engine.room import require_room
 from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.engine.starts import chain_count
 from jaxmc.driver.stopping import Length
 from jaxmc.driver.warmup.state import WarmupState
+from jaxmc.kernels.hamiltonian.microcanonical import microcanonical
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +38,53 @@ class Request:
     reparameterise: bool
     kernel: Kernel
     """As it was given."""
+
+    @classmethod
+    def of(cls, logdensity: Callable[..., Any], init: Any, placement: Placement, **given: Any) -> "Request":
+        """From `sample`'s arguments, by name. The placement must be JAX's default."""
+        kernel = microcanonical() if given["kernel"] is None else require_kernel("kernel", given["kernel"])
+        num_chains = chain_count(given["num_chains"], init, placement.platform)
+        num_draws, until_ess, max_draws = given["num_draws"], given["until_ess"], given["max_draws"]
+        if num_draws is None and until_ess is None and max_draws is None:
+            max_draws = kernel.default_max_draws
+        length = Length.plan(
+            num_chains,
+            validation.whole_number("num_draws", num_draws),
+            validation.positive_number("until_ess", until_ess),
+            validation.whole_number("max_draws", max_draws),
+        )
+        num_warmup = validation.whole_number("num_warmup", given["num_warmup"], least=0)
+        if (track := given["track"]) is not None:
+            validation.function("track", track, "track(position)")
+        keep_draws = validation.flag("keep_draws", given["keep_draws"])
+        if until_ess is not None and not keep_draws:
+            raise JaxmcError("until_ess needs draws to count, but keep_draws is False. Give num_draws instead.")
+
+        logdensity, init, track = in_real_numbers(logdensity, init, track)
+        setup = Setup.of(logdensity, init, kernel, given["data"], given["support"])
+        if placement.platform == "cpu" or num_chains > 2**24:  # otherwise a device holds the states
+            require_room("num_chains", num_chains, setup.position(0))
+        return cls(
+            setup=setup,
+            track=track,
+            num_chains=num_chains,
+            num_warmup=num_warmup,
+            length=length,
+            thin=validation.whole_number("thin", 1 if given["thin"] is None else given["thin"]),
+            seed=validation.seed_words(given["seed"]),
+            progress=given["progress"],
+            placement=placement,
+            directory=given["directory"],
+            keep_draws=keep_draws,
+            reparameterise=validation.flag("reparameterise", given["reparameterise"]),
+            kernel=kernel,
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """Those that a stored run must match, beside the model, the start, the kernel and the seed."""
+        names = ("num_chains", "num_warmup", "thin", "keep_draws", "reparameterise")
+        # The probes tell one function from another.
+        return {name: vars(self)[name] for name in names} | {"track": self.track and (lambda: None)}
 
 
 @dataclasses.dataclass

@@ -14,9 +14,10 @@ from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import PyTree
+from jaxmc.core.xla import platform
 from jaxmc.driver import export, moments
+from jaxmc.driver.engine.memory import free_memory
 from jaxmc.driver.engine.ordered import map_in_order
-from jaxmc.driver.engine.rows import free_memory
 from jaxmc.driver.engine.target import plain_data, tracing
 from jaxmc.driver.scalars import as_real, as_scalars, names_of_scalars
 from jaxmc.driver.storage.lazy import column_blocks
@@ -188,13 +189,14 @@ class Run:
 
     def _each_draw(self, what: str, function: Callable[[jax.Array, PyTree], PyTree], seed: Any = 0) -> PyTree:
         """`function(key, draw)` for every draw, in batches of one shape."""
-        draws, (chains, length) = self._kept_draws(), self.stats["lp"].shape
+        draws, (chains, length) = self._kept_draws(), run_size(self)
         total, words = chains * length, validation.seed_words(seed)
 
         def one(number: jax.Array, draw: PyTree) -> PyTree:
             # Folded, so that a prediction does not reuse the random numbers of a run with the same seed.
             key = random.fold_in(random.key_from_words(*words), number)
-            return jax.tree.map(jax.numpy.asarray, function(key, draw))
+            with platform.full_precision():
+                return jax.tree.map(jax.numpy.asarray, function(key, draw))
 
         with tracing(what):
             shapes = jax.eval_shape(one, 0, jax.tree.map(lambda leaf: leaf[0, 0], draws))
@@ -228,5 +230,5 @@ class Run:
 
 def run_size(run: Run) -> tuple[int, int]:
     """The chains, and the draws that each has made, kept or not."""
-    chains, draws = run.stats["lp"].shape
+    chains, draws = run.stats["lp"].shape[:2]
     return chains, draws if run.moments is None else int(moments.as_columns(run.moments, padded=False)[0].num_draws)

@@ -8,19 +8,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc.core import validation
-from jaxmc.core.errors import JaxmcError, announced
-from jaxmc.core.kernel import Kernel, require_kernel
+from jaxmc.core.errors import announced
+from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position, PyTree
-from jaxmc.driver.complex_starts import in_real_numbers
 from jaxmc.driver.engine.devices import Placement
-from jaxmc.driver.engine.room import require_room
-from jaxmc.driver.engine.setup import Setup
-from jaxmc.driver.engine.starts import PerChain, chain_count
+from jaxmc.driver.engine.starts import PerChain
 from jaxmc.driver.job import Job
 from jaxmc.driver.request import Request
 from jaxmc.driver.run import Run
-from jaxmc.driver.stopping import Length
-from jaxmc.kernels.hamiltonian.microcanonical import microcanonical
 
 
 @validation.strict_keywords
@@ -86,44 +81,9 @@ def sample(
         >>> round(float(run.draws.mean())), run.problems
         (3, [])
     """
-    kernel = microcanonical() if kernel is None else require_kernel("kernel", kernel)
+    arguments = locals().copy()
     placement = Placement.of(devices)
-    num_chains = chain_count(num_chains, init, placement.platform)
-    if num_draws is None and until_ess is None and max_draws is None:
-        max_draws = kernel.default_max_draws
-    length = Length.plan(
-        num_chains,
-        validation.whole_number("num_draws", num_draws),
-        validation.positive_number("until_ess", until_ess),
-        validation.whole_number("max_draws", max_draws),
-    )
-    num_warmup = validation.whole_number("num_warmup", num_warmup, least=0)
-    if track is not None:
-        validation.function("track", track, "track(position)")
-    keep_draws = validation.flag("keep_draws", keep_draws)
-    if until_ess is not None and not keep_draws:
-        raise JaxmcError("until_ess needs draws to count, but keep_draws is False. Give num_draws instead.")
-
-    logdensity, init, track = in_real_numbers(logdensity, init, track)
     with placement.as_default():
-        setup = Setup.of(logdensity, init, kernel, data, support)
-        if placement.platform == "cpu" or num_chains > 2**24:  # otherwise a device holds the states
-            require_room("num_chains", num_chains, setup.position(0))
-        request = Request(
-            setup=setup,
-            track=track,
-            num_chains=num_chains,
-            num_warmup=num_warmup,
-            length=length,
-            thin=validation.whole_number("thin", 1 if thin is None else thin),
-            seed=validation.seed_words(seed),
-            progress=progress,
-            placement=placement,
-            directory=directory,
-            keep_draws=keep_draws,
-            reparameterise=validation.flag("reparameterise", reparameterise),
-            kernel=kernel,
-        )
-        run = Job(request).run()
+        run = Job(Request.of(placement=placement, **arguments)).run()
     announced(run.problems)
     return run

@@ -28,7 +28,7 @@ from jaxmc.core.xla import options
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.devices import Placement
-from jaxmc.driver.engine.program import Program
+from jaxmc.driver.engine.program import Program, fitted
 from jaxmc.driver.engine.room import require_room
 from jaxmc.driver.engine.starts import check_values
 from jaxmc.driver.engine.steps import SEED, WORD, Walker
@@ -155,7 +155,9 @@ class Population:
         def set_up(support: PyTree) -> None:
             self.tuner = particles.ParticleTuner(_prepared(kernel, density, example, support))
             self.move, tiling = _move(path, self.model, self.tuner.kernel, example, count)
-            self.program = Program.of(self.move, tiling, options.for_tiles(tiling.width), placement)
+            self.program = fitted(
+                lambda each: Program.of(self.move, each, options.for_tiles(each.width), placement), tiling
+            )
 
         simulation = Simulation(simulate, arguments.data, count)
         self.model, self._drawing = simulation.model, simulation.function

@@ -24,7 +24,8 @@ from jaxmc.core.xla.compilation import run_once
 from jaxmc.core.xla.loops import when
 from jaxmc.driver.engine.cores import core_count, on_cores
 from jaxmc.driver.engine.devices import Placement
-from jaxmc.driver.engine.program import Program
+from jaxmc.driver.engine.memory import size_in_bytes
+from jaxmc.driver.engine.program import Program, fitted
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starter import Starter
 from jaxmc.driver.engine.steps import FIRST_STEP, WORD, Walker
@@ -85,8 +86,12 @@ class Restarts:
             shared = (kernel, setup.model.arrays, np.zeros(4, np.uint32), host_array(1.0))
             self.stage = ChainFunction(self._stage, shared, (WORD, Chain(starter.shapes, starter.shapes)))
             chosen = options.SMALL_ARRAYS if self.whole_loop else options.LARGE_ARRAYS
-            self.program = Program.of(self.stage, Tiling(-(-count // workers), 0, self.on_cpu), chosen, placement)
-        starter.compile(Tiling(count, 0), count)
+            self.program = fitted(
+                lambda tiling: Program.of(self.stage, tiling, chosen, placement),
+                Tiling(each := -(-count // workers), 0, self.on_cpu),
+                4 * each * size_in_bytes(starter.shapes),
+            )
+        starter.compile(Tiling(count, 0) if self.on_cpu else self.program.tiling, count)
         self._starts = starter.states(kernel, count, explain=self._explain)
         self._numbers = self.program.split(np.arange(count, dtype=np.uint32))
         self._arrays = self.program.held(setup.model.arrays)

@@ -14,7 +14,7 @@ from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import options
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.driver.engine.inspection import Inspection
-from jaxmc.driver.engine.program import Program
+from jaxmc.driver.engine.program import Program, fitted
 from jaxmc.driver.engine.steps import SEED, WORD, step_key
 from jaxmc.driver.engine.target import Model, tracing
 from jaxmc.driver.engine.tiles import Tiling, width_in_cache
@@ -62,7 +62,7 @@ class Simulation:
         self.function = ChainFunction(one, (self.model.arrays, SEED), WORD)
         tiling = particle_tiling(count, largest := self.function.largest_array(), 8192)
         chosen = options.RUN_ONCE if count * largest < _QUICK_WORK else options.for_tiles(tiling.width)
-        self._program = Program.of(self.function, tiling, chosen)
+        self._program = fitted(lambda each: Program.of(self.function, each, chosen), tiling)
 
     def run(self, seed: np.ndarray) -> PyTree:
         return self._program.run((self.model.arrays, seed), np.arange(self.count, dtype=np.uint32))

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from jaxmc.diagnostics import judge, screening
+from jaxmc.diagnostics.measurements import measure
+from jaxmc.diagnostics.verdict import conclude
 from tests.diagnostics.simulated import ar1, names_for
 
 CHAIN, STEP = np.arange(16)[:, None], np.arange(600)
@@ -37,7 +39,7 @@ def test_the_findings_are_those_of_the_full_examination(fault):
 
 
 def test_healthy_scalars_are_not_ranked_and_a_short_run_is_judged_on_a_few(monkeypatch):
-    draws, ranked, measure = ar1((16, 600, 200)), [], screening.measure
+    draws, ranked = ar1((16, 600, 200)), []
     monkeypatch.setattr(
         screening, "measure", lambda block, *more: ranked.append(block.shape[2]) or measure(block, *more)
     )
@@ -45,3 +47,15 @@ def test_healthy_scalars_are_not_ranked_and_a_short_run_is_judged_on_a_few(monke
     ranked.clear()
     verdict, whole = screening.judge_screened(draws, names_for(draws), None, 20_000, may_give_up=True)
     assert not whole and verdict.min_ess < 10_000 and sum(ranked) < 20
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_many_runs_side_by_side_have_the_same_findings(fault):
+    draws = ar1((16, 600, 40))
+    draws[..., 20] = FAULTS[fault](draws[..., 20])
+    screened, full = screening.measure_screened(draws, 4000, 0), measure(draws, None, 4000)
+    assert np.isnan(screened.tail_ess).sum() > 30
+    assert (
+        conclude(screened, names_for(draws), draws, draws).problems
+        == conclude(full, names_for(draws), draws, draws).problems
+    )

@@ -1,4 +1,4 @@
-"""Every kernel's chunk lowers for CUDA and never calls the host. Nothing here runs on a GPU."""
+"""Every kernel's chunk lowers for CUDA and never calls the host. `make gpu-check` compiles them too."""
 
 import inspect
 import re

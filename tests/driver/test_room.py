@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.driver.engine import room
+from jaxmc.driver.engine import memory, room
 
 
 def normal(x):
@@ -26,3 +26,39 @@ def test_a_size_that_cannot_run_is_refused_by_its_name(monkeypatch, call, key):
     monkeypatch.setattr(room, "free_memory", lambda: 16 * 10**9)
     with pytest.raises(jaxmc.JaxmcError, match=key):
         call()
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "free"),
+    [
+        (
+            "0::/slurm/job_7/step_0",
+            {
+                "slurm/job_7/step_0/memory.max": "max",
+                "slurm/job_7/memory.max": "9000",
+                "slurm/job_7/memory.current": "5000",
+                "slurm/job_7/memory.stat": "anon 3500\nactive_file 500\ninactive_file 1000",
+                "slurm/memory.max": "100000",
+            },
+            5500,
+        ),
+        (
+            "5:cpu:/other\n4:memory:/slurm/job_7",
+            {
+                "memory/slurm/job_7/memory.limit_in_bytes": "9000",
+                "memory/slurm/job_7/memory.usage_in_bytes": "5000",
+                "memory/slurm/job_7/memory.stat": "total_inactive_file 1000",
+                "memory/other/memory.limit_in_bytes": "10",
+            },
+            5000,
+        ),
+        ("0::/not/seen/in/a/container", {"memory.max": "7000"}, 7000),
+    ],
+)
+def test_free_memory_is_that_of_the_jobs_own_cgroup(tmp_path, monkeypatch, membership, files, free):
+    for name, text in (files | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    assert memory.free_memory() == free

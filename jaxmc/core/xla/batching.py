@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxmc.core.xla import chains_last, jaxprs
+from jaxmc.core.xla import chains_last, jaxprs, platform
 from jaxmc.core.xla.jaxprs import abstract
 
 
@@ -16,7 +16,8 @@ class ChainFunction:
 
     def __init__(self, function: Callable[[Any, Any], Any], shared: Any, own: Any) -> None:
         self.arguments = abstract(shared), abstract(own)
-        self.program, self.shapes = jax.make_jaxpr(function, return_shape=True)(*self.arguments)
+        with platform.full_precision():
+            self.program, self.shapes = jax.make_jaxpr(function, return_shape=True)(*self.arguments)
         self.plain = False
         """Set it to keep to `jax.vmap`."""
 

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.core.xla import callbacks, jaxprs, versions
+from jaxmc.core.xla import callbacks, jaxprs, platform, versions
 from jaxmc.core.xla.fingerprint import Fingerprint, Opaque
 from jaxmc.core.xla.options import RUN_ONCE, Options
 
@@ -27,8 +27,9 @@ _config: Any = jax.config  # its settings are attributes made at run time
 
 def compile_in_background(function: Callable[..., Any], *arguments: Any, options: Options | None = None) -> Future[Any]:
     """Trace `function` on the arguments now and compile it on another thread. `options` apply on a CPU only."""
-    traced = jax.jit(lambda *given: function(*given)).trace(*arguments)
-    options = options if options and versions.SHORTCUTS and jax.default_backend() == "cpu" else {}
+    with platform.full_precision():
+        traced = jax.jit(lambda *given: function(*given)).trace(*arguments)
+    options = options if options and versions.SHORTCUTS and platform.default_device().platform == "cpu" else {}
     result: Future[Any] = Future()
     key = None
     if fingerprint := _fingerprint(traced.jaxpr):
@@ -58,7 +59,7 @@ def shelf_for(program: jaxprs.Program, *more: Hashable) -> dict[Hashable, Any]:
     """A place for what follows from `program` and `more` alone. It is the same place whenever they are the same."""
     if not (fingerprint := _fingerprint(program)):
         return {}
-    key = fingerprint.key, more, repr(_config.values)
+    key = fingerprint.key, more, platform.current(), repr(_config.values)
     if (shelf := _recall(_shelves, key)) is None:
         _remember(_shelves, key, fingerprint, shelf := {})
     return shelf

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
+from jaxmc.core.xla import platform
+
 T = TypeVar("T")
 
 _LONGEST_VECTOR = 32  # beyond it, the products with the metric gain more from a batch than waiting loses
@@ -18,7 +20,7 @@ _LONGEST_VECTOR = 32  # beyond it, the products with the metric gain more from a
 
 def runs_sequentially(size: int) -> bool:
     """Whether chains whose positions have this many scalars should run one after another."""
-    return size <= _LONGEST_VECTOR and jax.default_backend() == "cpu" and jax.__version_info__ >= (0, 12)
+    return size <= _LONGEST_VECTOR and platform.on_cpu() and jax.__version_info__ >= (0, 12)
 
 
 def sequential_vmap(size: int, compute: Callable[[], T]) -> T:

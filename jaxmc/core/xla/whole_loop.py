@@ -20,9 +20,9 @@ _INLINE = """
     closed_call clz concatenate cond convert_element_type copy cos cosh cumlogsumexp cummax cummin cumprod cumsum
     custom_jvp_call custom_vjp_call digamma div dot_general dynamic_slice dynamic_update_slice empty eq erf erf_inv
     erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jaxmc_reverse jaxmc_threefry jit le le_to lgamma
-    log log1p logistic lt lt_to max min mul ne neg nextafter not or pad population_count pow random_bits
-    random_fold_in random_seed random_split random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
+    log log1p logistic lt lt_to max min mul ne neg nextafter not optimization_barrier or pad population_count pow
+    random_bits random_fold_in random_seed random_split random_unwrap random_wrap reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh threefry2x32
     transpose unstack while xor
 """.split()  # noqa: SIM905

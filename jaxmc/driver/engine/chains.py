@@ -1,5 +1,6 @@
 """The running chains of `sample` and `check_kernel`: their compiled programs, and their states on the devices."""
 
+import functools
 import time
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -14,16 +15,15 @@ from jaxmc.core.xla.compilation import shelf_for
 from jaxmc.driver.engine.chunk import Chunk
 from jaxmc.driver.engine.cores import on_cores
 from jaxmc.driver.engine.devices import Placement
-from jaxmc.driver.engine.program import Batch, Program
+from jaxmc.driver.engine.memory import device_memory, size_in_bytes
+from jaxmc.driver.engine.program import Batch, Program, fitted
 from jaxmc.driver.engine.rows import Rows
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starter import Starter
 from jaxmc.driver.engine.target import host_arrays
 from jaxmc.driver.engine.tiles import Tiling
+from jaxmc.driver.engine.transfers import Courier, buffer_rows
 
-_BUFFER_BYTES = {"cpu": 2**20}
-_ACCELERATOR_BUFFER_BYTES = 2**28
-_MOST_ROWS = 256
 _RAGGED_NARROWING = 4  # each chain of a tile waits for its slowest
 
 
@@ -63,9 +63,9 @@ class Chains:
             self._shelf["chunk"] = Chunk(setup.model, kernel, starter.shapes, track, thinned=thinned)
         self.chunk = self._shelf["chunk"]
         self.layout = self.chunk.layout
-        budget = _BUFFER_BYTES.get(jax.default_backend(), _ACCELERATOR_BUFFER_BYTES)
-        self.capacity = min(max(budget // (self.tiling.width * self.layout.row_bytes), 1), _MOST_ROWS)
-        self.function = self.chunk.function(self.capacity, self.tiling)
+        self._use(self.tiling)
+        if device_memory() is not None:
+            self._use(fitted(self._program_for, self.tiling, 2 * each * size_in_bytes(starter.shapes)).tiling)
         self.count, self._step_seconds = 0, 1.0
         self._states: list[Batch] = []
 
@@ -79,18 +79,25 @@ class Chains:
         example, self._shelf = jax.tree.map(lambda leaf: leaf[0], states), {}
         self.chunk = Chunk(self.setup.model, host_arrays(kernel), example, self._track, thinned=self.chunk.thinned)
         self.chunk.advance.plain = self.chunk.record.plain = self.starter.function.plain
-        self.function = self.chunk.function(self.capacity, self.tiling)
         self._compile_chunk()
         self.place(states)
 
-    def _compile_chunk(self) -> None:
+    def _use(self, tiling: Tiling) -> None:
+        self.tiling, self.capacity = tiling, buffer_rows(tiling.width * self.layout.row_bytes)
+        self.function = self.chunk.function(self.capacity, tiling)
+
+    def _program_for(self, tiling: Tiling) -> Program:
+        self._use(tiling)
         leapfrog = self.setup.kernel.traits().timed_trajectory
-        chosen = options.for_chunk(self.tiling.width, self.starter.largest_array, leapfrog=leapfrog)
-        if "program" not in self._shelf:
+        chosen = options.for_chunk(tiling.width, self.starter.largest_array, leapfrog=leapfrog)
+        if (key := (tiling, self.capacity)) not in self._shelf:
             (kernel, _, counts), own = self.chunk.arguments
             shared = kernel, self.setup.model.arrays, counts
-            self._shelf["program"] = Program(self.function, shared, own, self.tiling, chosen, self._placement)
-        self.program = self._shelf["program"]
+            self._shelf[key] = Program(self.function, shared, own, tiling, chosen, self._placement)
+        return self._shelf[key]
+
+    def _compile_chunk(self) -> None:
+        self.program = self._program_for(self.tiling)
         self._arrays = self.program.held(self.setup.model.arrays)
 
     def start(self, kernel: Kernel, count: int, improve: Callable[..., KernelState] | None = None) -> None:
@@ -122,32 +129,51 @@ class Chains:
         """Every chain's state, chains first, in NumPy."""
         return self.program.join(self._states, self.count)
 
-    def allocate(self, draws: int) -> Rows:
+    def allocate(self, draws: int, *, stats_only: bool = False) -> Rows:
         """Room for this many draws of the running chains."""
-        return self.layout.allocate(self.count, draws, self.tiling.axis)
+        return self.layout.allocate(self.count, draws, self.tiling.axis, stats_only=stats_only)
 
     def advance(self, kernel: Kernel, first_step: int, into: Rows, thin: int = 1) -> None:
         """Fill `into`, at `thin` steps a draw. If this is interrupted, the states stay as they were."""
         program, width, kernel = self.program, self.tiling.width, host_arrays(kernel)
-        draws, order = into[self.layout.stat_dtype].shape[1], (1, 0, 2) if self.tiling.axis == 0 else (2, 0, 1)
-        own = into if program.hosts.size == 1 else self.layout.allocate(program.share(self.count), draws, 0)
+        draws, own = into[self.layout.stat_dtype].shape[1], rows_of_host(program, into)
+        axes = (-2, -3, -1) if self.tiling.axis == 0 else (-1, -3, -2)  # of a buffer's chains, rows and columns
+
+        def deliver(batch: int, start: int, rows: int, stacked: Batch) -> None:
+            for tile, buffers in enumerate(program.tiles(stacked), batch * program.devices):
+                for dtype, buffer in buffers.items():
+                    target = own[dtype][tile * width : (tile + 1) * width, start : start + rows]
+                    target[...] = buffer.transpose(axes)[: len(target), :rows, : target.shape[2]]
 
         def run(batch: int) -> Batch:
             state, began = self._states[batch], time.perf_counter()
-            for start in range(0, draws, self.capacity):
-                rows = min(self.capacity, draws - start)
-                counts = tuple(np.array([*self.seed, first_step + start * thin, rows, thin], np.uint32))
-                state, stacked = program((kernel, self._arrays, counts), (self._numbers[batch], state))
-                for tile, buffers in enumerate(program.tiles(stacked), batch * program.devices):
-                    for dtype, buffer in buffers.items():
-                        target = own[dtype][tile * width : (tile + 1) * width, start : start + rows]
-                        target[...] = buffer[:rows].transpose(order)[: len(target)]
+            with Courier(remote=program.remote) as courier:
+                for start, rows in courier.pieces(draws, self.capacity):
+                    counts = tuple(np.array([*self.seed, first_step + start * thin, rows, thin], np.uint32))
+                    state, stacked = program((kernel, self._arrays, counts), (self._numbers[batch], state))
+                    used = {
+                        dtype: courier.corner(stacked[dtype], dict(zip(axes, block[:, :rows].shape, strict=True)))
+                        for dtype, block in own.items()
+                    }
+                    courier.send(functools.partial(deliver, batch, start, rows, used))
             # Waiting for the other threads only ever adds time, so a longer reading is believed slowly.
             self._step_seconds = min((time.perf_counter() - began) / max(draws * thin, 1), 1.2 * self._step_seconds)
             return state
 
         batches = len(self._states)
         self._states = on_cores(run, batches, seconds=batches * draws * thin * self._step_seconds)
-        if own is not into:
-            for dtype, block in program.hosts.concatenate(own).items():
-                into[dtype][...] = block[: self.count]
+        gather_rows(program, own, into)
+
+
+def rows_of_host(program: Program, into: Rows) -> Rows:
+    """Room for this host's share of `into`, along its first axis."""
+    if program.hosts.size == 1:
+        return into
+    return {dtype: np.empty((program.share(len(block)), *block.shape[1:]), dtype) for dtype, block in into.items()}
+
+
+def gather_rows(program: Program, own: Rows, into: Rows) -> None:
+    """Fill `into` from every host's share."""
+    if own is not into:
+        for dtype, block in program.hosts.concatenate(own).items():
+            into[dtype][...] = block[: len(into[dtype])]

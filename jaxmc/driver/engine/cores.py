@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from jaxmc.core.xla import platform
 from jaxmc.core.xla.compilation import with_current_settings
 from jaxmc.driver.engine.blas import one_blas_thread
 
@@ -35,7 +36,8 @@ def on_cores(function: Callable[[int], T], count: int, *, seconds: float = 1.0) 
             for _ in waiting:  # after an error or Ctrl-C, the other threads start nothing more
                 pass
 
-    threads = 1 if seconds < _WORTH_A_THREAD else min(core_count(), count)
+    # An accelerator's tiles go one after another, since each may fill its memory.
+    threads = 1 if seconds < _WORTH_A_THREAD or not platform.on_cpu() else min(core_count(), count)
     # Not by `threads`, which follows the clock, since the size of BLAS's pool can change its rounding.
     with one_blas_thread() if count > 1 else contextlib.nullcontext():
         helpers = [_pool.submit(with_current_settings(work)) for _ in range(threads - 1)]

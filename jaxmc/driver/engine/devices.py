@@ -1,13 +1,14 @@
 """The devices and hosts that a run uses."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.xla import platform
 from jaxmc.driver.engine.hosts import Hosts
 from jaxmc.driver.engine.signals import heed_sigterm
 
@@ -18,6 +19,7 @@ class Placement(NamedTuple):
     local: list[Any]
     """This process's devices."""
     hosts: Hosts
+    platform: str
 
     @classmethod
     def of(cls, devices: Any, *, all_hosts: bool = True) -> "Placement":
@@ -25,27 +27,27 @@ class Placement(NamedTuple):
         heed_sigterm()
         chosen = _chosen(devices)
         local = [device for device in chosen if device in jax.local_devices(backend=device.platform)]
+        kind = platform.current() if devices is None else chosen[0].platform
         if len(local) == len(chosen) or (devices is None and not all_hosts):
-            return cls(local, Hosts())
+            return cls(local, Hosts(), kind)
         if len(local) * jax.process_count() != len(chosen):
             raise JaxmcError(
                 f"devices must be this process's own, or equally many on each of the {jax.process_count()} "
                 f"processes, but {len(local)} of the {len(chosen)} are here."
             )
-        return cls(local, Hosts(jax.process_count(), jax.process_index()))
+        return cls(local, Hosts(jax.process_count(), jax.process_index()), kind)
 
     @property
     def size(self) -> int:
         return len(self.local) * self.hosts.size
 
-    @property
-    def platform(self) -> str:
-        return self.local[0].platform
-
-    def as_default(self) -> contextlib.AbstractContextManager[Any]:
-        """Make the first device JAX's default for a while. If it is already, JAX's caches are left as they are."""
+    @contextlib.contextmanager
+    def as_default(self) -> Iterator[None]:
+        """Plan for the first device, and make it JAX's default. If it is already, JAX's caches are left as they are."""
         usual = jax.default_device.value or jax.local_devices()[0]
-        return contextlib.nullcontext() if usual == self.local[0] else jax.default_device(self.local[0])
+        default = contextlib.nullcontext() if usual == self.local[0] else jax.default_device(self.local[0])
+        with default, platform.planning_for(self.platform):
+            yield
 
 
 def _chosen(devices: Any) -> list[Any]:

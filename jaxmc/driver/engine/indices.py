@@ -28,11 +28,16 @@ class _Stray(NamedTuple):
     """False if the value at the start is not finite anyway, so that no effect can be seen."""
 
 
-def index_problems(model: Model, program: Program, position: Position) -> list[Problem]:
-    """Of `program`, which takes the model's arrays and then `position`. Indices from 1 to n are an error."""
+def index_problems(
+    model: Model, program: Program, position: Position, shelf: dict[str, Any] | None = None
+) -> list[Problem]:
+    """Of `program`, which takes the model's arrays and then `position`. Indices from 1 to n are an error.
+
+    A `shelf` keeps what is compiled, for the same program on other arrays.
+    """
     strays: list[_Stray] = []
     with contextlib.suppress(Exception):  # a program that cannot be watched can still be sampled
-        strays = _strays(program, model.arrays, position)
+        strays = _strays(program, model.arrays, position, {} if shelf is None else shelf)
     for stray in strays:
         if stray.low == 1 and stray.high == (length := stray.site.shape[stray.site.axis]):
             raise JaxmcError(
@@ -45,16 +50,20 @@ def index_problems(model: Model, program: Program, position: Position) -> list[P
     return [Problem("index_out_of_range", f"{_described(each, model)} {_fix(each.site)}") for each in strays[:1]]
 
 
-def _strays(program: Program, arrays: list[Any], position: Position) -> list[_Stray]:
-    if not (sites := list(indexing.sites(program))):
+def _strays(program: Program, arrays: list[Any], position: Position, shelf: dict[str, Any]) -> list[_Stray]:
+    if "sites" not in shelf:
+        shelf["sites"] = list(indexing.sites(program))
+    if not (sites := shelf["sites"]):
         return []
     leaves, calm = jax.tree.leaves(position), np.zeros(len(sites), np.float32)
-    compiled = compile_in_background(
-        lambda inputs, disturbances: indexing.watch(program, sites, inputs, disturbances),
-        [*arrays, *leaves],
-        calm,
-        options=RUN_ONCE,
-    ).result()
+    if "compiled" not in shelf:
+        shelf["compiled"] = compile_in_background(
+            lambda inputs, disturbances: indexing.watch(program, sites, inputs, disturbances),
+            [*arrays, *leaves],
+            calm,
+            options=RUN_ONCE,
+        )
+    compiled = shelf["compiled"].result()
 
     def value(leaves: list[Any], disturbances: np.ndarray) -> np.ndarray:
         return np.concatenate([np.ravel(output) for output in compiled([*arrays, *leaves], disturbances)[0]])

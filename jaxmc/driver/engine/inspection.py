@@ -1,7 +1,9 @@
 """Look at how a model uses its data, for mistakes that no draws would show."""
 
 import contextlib
+import copy
 from collections.abc import Callable
+from typing import Any
 
 import jax
 
@@ -20,16 +22,24 @@ class Inspection:
 
     def __init__(self, model: Model, position: Position, found: list[Problem] | None = None) -> None:
         self.model = model
+        self._shelf: dict[str, Any] = {}
         self.program: Program | None = None
         with contextlib.suppress(Exception):  # whoever traces the model next has better advice to give
             self.program = model.trace(position)
         if found is None:
-            found = [] if self.program is None else index_problems(model, self.program, position)
+            found = [] if self.program is None else index_problems(model, self.program, position, self._shelf)
         self.found = found
 
     def of(self, part: Model, position: Position) -> "Inspection":
         """For a function within this model, whose indices have therefore been checked."""
         return Inspection(part, position, self.found)
+
+    def on_other_data(self, model: Model, position: Position) -> "Inspection":
+        """For this model with other arrays of the same shapes, which need not be traced again."""
+        other = copy.copy(self)
+        other.model = model
+        other.found = [] if self.program is None else index_problems(model, self.program, position, self._shelf)
+        return other
 
     def problems(self, draws: Callable[[], Position]) -> list[Problem]:
         """`draws()` gives some typical positions, along the first axis. It is called only if they are needed."""

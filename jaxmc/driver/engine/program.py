@@ -5,6 +5,7 @@ Between calls every host can get every chain's results.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -12,14 +13,20 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import PyTree, taken
+from jaxmc.core.xla import platform
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.options import Options
 from jaxmc.driver.engine.cores import on_cores
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.hosts import Hosts
+from jaxmc.driver.engine.memory import device_memory
 from jaxmc.driver.engine.tiles import Tiling
+from jaxmc.driver.engine.transfers import Courier
+
+_USABLE = 0.8  # of a device's memory; the rest is for buffers in transit, other programs and fragments
 
 Batch: TypeAlias = PyTree
 """The chains of one call: a tile, or with several devices a stack of one tile for each."""
@@ -42,12 +49,14 @@ class Program:
     ) -> None:
         self.tiling, own = tiling, tiling.tile(own)
         self.devices, self.hosts = (len(placement.local), placement.hosts) if placement else (1, Hosts())
-        self._everywhere = None
+        self.remote = not platform.on_cpu()
+        self._everywhere = self._spread = None
         if placement and self.devices > 1:
             mesh = Mesh(np.array(placement.local), ("tiles",))
             function, self._everywhere = on_each_device(function, mesh), NamedSharding(mesh, PartitionSpec())
             shared = _placed(shared, (), self._everywhere)
-            own = _placed(own, (self.devices,), NamedSharding(mesh, PartitionSpec("tiles")))
+            self._spread = NamedSharding(mesh, PartitionSpec("tiles"))
+            own = _placed(own, (self.devices,), self._spread)
         self.compiled = compile_in_background(function, shared, own, options=options)
 
     @classmethod
@@ -81,6 +90,20 @@ class Program:
         """`shared` on every device, so that it need not be sent again with each call."""
         return jax.device_put(shared, self._everywhere)
 
+    def held_batches(self, tree: PyTree) -> list[Batch]:
+        """`split`, with each tile on its device."""
+        return [jax.device_put(batch, self._spread) for batch in self.split(tree)]
+
+    def bytes_needed(self) -> float:
+        """On one device, for one call. It waits for the compiler, which may itself run out of memory as it tunes."""
+        try:
+            sizes = self.compiled.result().memory_analysis()
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            return math.inf
+        return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes if sizes else 0
+
     def share(self, chains: int) -> int:
         """How many of these chains each host runs, with the copies of the first ones that fill up its last call."""
         batch = self.tiling.width * self.devices
@@ -102,11 +125,40 @@ class Program:
 
     def join(self, batches: list[Batch], chains: int) -> PyTree:
         """The inverse of `split`, in NumPy and on every host."""
+        if self.remote and self.hosts.size == 1:
+            axis, courier = self.tiling.axis, Courier(remote=True)
+            stacked = axis == 0 and self.devices > 1
+            batches = jax.tree.map(
+                lambda leaf: (
+                    courier.corner(leaf, {axis or stacked - leaf.ndim: chains}) if isinstance(leaf, jax.Array) else leaf
+                ),
+                batches,
+            )
         tiles = [tile for batch in batches for tile in self.tiles(batch)]
         if self.hosts.size > 1:
             # Through tiles again, the arrays get the order in memory, and so the rounding, that they have on one host.
             tiles = self.tiling.split(self.hosts.concatenate(self.tiling.join(tiles, self.share(chains))))
         return self.tiling.join(tiles, chains)
+
+
+def fitted(program_for: Callable[[Tiling], Program], tiling: Tiling, resident: int = 0) -> Program:
+    """The program of `tiling`, or of narrower tiles if an accelerator could not hold it beside `resident` bytes."""
+    if (limit := device_memory()) is None:
+        return program_for(tiling)
+    if (room := _USABLE * limit - resident) <= 0:
+        raise JaxmcError(
+            f"The chains' states take {resident / 1e9:,.2f} GB, and the device has {limit / 1e9:,.2f} GB. Run fewer "
+            'chains, use more devices, or pass devices="cpu".'
+        )
+    while (needed := (program := program_for(tiling)).bytes_needed()) > room:
+        if tiling.width == 1:
+            amount = f"{needed / 1e9:,.2f} GB" if needed < math.inf else "more memory than there is"
+            raise JaxmcError(
+                f"One step of the model needs {amount}, its data included, and the device has {room / 1e9:,.2f} GB to "
+                'spare. Use float32 or less data, recompute large arrays with jax.checkpoint, or pass devices="cpu".'
+            )
+        tiling = tiling.narrowed(min(int(tiling.width * room / needed) or tiling.width // 8, tiling.width // 2))
+    return program
 
 
 def on_each_device(function: Callable[[PyTree, PyTree], PyTree], mesh: Any) -> Callable[[PyTree, Batch], Batch]:

@@ -4,7 +4,7 @@ import jax
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position
-from jaxmc.driver.engine.rows import free_memory
+from jaxmc.driver.engine.memory import free_memory
 
 # Lower bounds, so that nothing is refused that could have run.
 _BYTES_BESIDE_A_POSITION, _COPIES_OF_A_POSITION = 64, 3

@@ -1,8 +1,6 @@
 """How a draw and its statistics are laid out: one row for each dtype, so that a step writes once, not once a leaf."""
 
 import math
-import os
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,6 +10,7 @@ from jax import Array
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import EVENTS, RATES
 from jaxmc.core.trees import pack, spans
+from jaxmc.driver.engine.memory import free_memory
 
 Rows = dict[str, Any]
 """For each dtype's name, an array that is (chain, draw, column) on the host."""
@@ -45,13 +44,12 @@ class RowLayout:
             parts[model.dtype.name].append(leaf)
         return {dtype: pack(arrays, dtype) for dtype, arrays in parts.items()}
 
-    def allocate(self, chains: int, draws: int, axis: int) -> Rows:
+    def allocate(self, chains: int, draws: int, axis: int, *, stats_only: bool = False) -> Rows:
         """Empty rows, ordered in memory as chunks with their chains on `axis` deliver them."""
+        widths = {self.stat_dtype: self.stat_count} if stats_only else self.widths
         if axis == 0:
-            return {dtype: np.empty((chains, draws, width), dtype) for dtype, width in self.widths.items()}
-        return {
-            dtype: np.empty((draws, width, chains), dtype).transpose(2, 0, 1) for dtype, width in self.widths.items()
-        }
+            return {dtype: np.empty((chains, draws, width), dtype) for dtype, width in widths.items()}
+        return {dtype: np.empty((draws, width, chains), dtype).transpose(2, 0, 1) for dtype, width in widths.items()}
 
     def draws(self, rows: Rows) -> Any:
         """The recorded pytree, as views of `rows`."""
@@ -105,14 +103,3 @@ def require_memory(layout: RowLayout, chains: int, draws: int) -> None:
             f"{chains * draws * layout.row_bytes / 1e9:,.1f} GB of memory, and {free_memory() / 1e9:.1f} GB is free. "
             "Lower num_chains, or lower num_draws and raise `thin`; record less with `track`; or give a `directory`."
         )
-
-
-def free_memory() -> int:
-    """Bytes that this process can still take, within its container's limit if it has one."""
-    import psutil
-
-    free = psutil.virtual_memory().available
-    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        if os.access(name, os.R_OK) and (limit := Path(name).read_text().strip()).isdigit():
-            free = min(free, int(limit) - psutil.Process().memory_info().rss)
-    return free

@@ -56,14 +56,19 @@ class Starter:
 
     def compile(self, tiling: Tiling, chains: int, shelf: dict[Hashable, Any] | None = None) -> None:
         """Begin compiling, in the background, unless the programs are on the `shelf`."""
-        self.tiling, model, shelf = tiling, self.setup.inspection.program, {} if shelf is None else shelf
+        self.tiling, shelf = tiling, {} if shelf is None else shelf
         self.options = RUN_ONCE if chains * self.largest_array < 2**16 else options.for_tiles(tiling.width)
         if "starter" not in shelf:
             program, alone = Program.of(self.function, tiling, self.options), None
-            if tiling.axis == -1 and not self.function.plain and model is not None and chains_last.reindexes(model):
+            if self.in_doubt(tiling):
                 alone = compile_in_background(self.function.of_one, *self.function.arguments, options=RUN_ONCE)
             shelf["starter"] = program, alone
         self._program, self._alone = shelf["starter"]
+
+    def in_doubt(self, tiling: Tiling) -> bool:
+        """Whether the chains-last program rewrites the model's indexing, which `batches_rightly` then checks."""
+        model = self.setup.inspection.program
+        return tiling.axis == -1 and not self.function.plain and model is not None and chains_last.reindexes(model)
 
     def batches_rightly(self, kernel: Kernel) -> bool:
         """Whether the chains-last program gives the first chain the state that it gets alone, at a dispersed start."""
@@ -98,17 +103,21 @@ class Starter:
         """States around the given start, one for each of the `spreads`."""
         if not self.by_offset:
             return self._run(kernel, attempt, spreads * (np.arange(len(spreads)) >= self.stay))
-        offsets = np.random.default_rng([*self.seed, attempt]).uniform(-2, 2, (len(spreads), self._no_move.size))
-        return self._run(kernel, attempt, spreads[:, None] * offsets)
+        return self._run(kernel, attempt, spreads[:, None] * self._offsets(attempt, len(spreads)))
 
-    def keeping_start(self, kernel: Kernel, states: KernelState) -> KernelState:
+    def _offsets(self, attempt: int, count: int) -> np.ndarray:
+        return np.random.default_rng([*self.seed, attempt]).uniform(-2, 2, (count, self._no_move.size))
+
+    def keeping_start(self, kernel: Kernel, states: KernelState, sets: int = 1) -> KernelState:
         """`states`, with one chain in eight brought back towards the given start if dispersal took it far downhill.
 
-        That start may lie in a narrow mode which no dispersed chain would find again.
+        That start may lie in a narrow mode which no dispersed chain would find again. The chains are those
+        of this many data `sets` in turn.
         """
         count = len(jax.tree.leaves(states)[0])
-        lowest = _levels(self.dispersed(kernel, 0, np.zeros(1))[0])[0] - ordinary_range(self.setup.size)
-        waiting = (np.arange(count) < count / 8) & (_levels(states) < lowest)
+        lowest = _levels(self.dispersed(kernel, 0, np.zeros(count if sets > 1 else 1))[0])
+        lowest, chains = lowest - ordinary_range(self.setup.size), count // sets
+        waiting = (np.arange(count) % chains < chains / 8) & (_levels(states) < lowest)
         for attempt, spread in enumerate(starts.SPREADS[1:], 2):
             if not waiting.any():
                 break

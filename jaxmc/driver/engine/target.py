@@ -14,6 +14,7 @@ from jaxmc.core.density import Density, model_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position, PyTree, leaf_names
 from jaxmc.core.xla.jaxprs import Program
+from jaxmc.driver.engine.memory import device_memory, size_in_bytes
 from jaxmc.driver.engine.ordered import flatten_in_order, map_in_order
 
 
@@ -27,6 +28,8 @@ class Model:
     given: list[Any]
     """The `arrays` as they came, before any rounding."""
     names: list[str]
+    places: list[int]
+    """Of the `arrays`, among the leaves of the data."""
 
     @classmethod
     def of(cls, logdensity: Callable[..., Any], data: PyTree, position: Position) -> "Model":
@@ -53,7 +56,12 @@ class Model:
         given, names = [leaves[index] for index in traced], [f"data{jax.tree_util.keystr(keyed[i][0])}" for i in traced]
         labels = getattr(logdensity, "data_labels", {})  # a converted model knows its arrays by other names
         names = [labels.get(name, name) for name in names]
-        return cls(logdensity, list(map(_snapshot, given)), assemble, given, names)
+        if (limit := device_memory()) and (size := size_in_bytes(host_arrays(given))) > limit:
+            raise JaxmcError(
+                f"The data take {size / 1e9:,.2f} GB, and the device has {limit / 1e9:,.2f} GB. Pass less, or use "
+                'devices="cpu".'
+            )
+        return cls(logdensity, list(map(_snapshot, given)), assemble, given, names, traced)
 
     def trace(self, position: Position) -> Program:
         """The log-density as a program of the arrays and then the position's leaves."""

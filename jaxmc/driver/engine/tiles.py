@@ -1,4 +1,4 @@
-"""Chains in tiles: groups small enough to stay in cache, which threads run side by side on a CPU's cores."""
+"""Chains in tiles: groups small enough to stay in cache, for a CPU's cores, or to fit an accelerator's memory."""
 
 import functools
 from collections.abc import Sequence
@@ -8,8 +8,10 @@ import jax
 import numpy as np
 
 from jaxmc.core.trees import PyTree
+from jaxmc.core.xla import platform
 from jaxmc.core.xla.jaxprs import abstract
 from jaxmc.core.xla.options import TINY
+from jaxmc.driver.engine.memory import device_memory
 
 _TILE_ELEMENTS = 2**15  # in the largest array of a tile; a few such arrays fit in a core's own cache
 _VECTOR_WIDTH = 8
@@ -17,6 +19,7 @@ _WIDEST = 128
 _MOST_IN_TURN = 16
 _ONE_CALL = 256  # elements, in the largest array of all the chains
 _MATRIX_IN_CACHE = 2**19
+_BYTES_AN_ELEMENT = 4
 
 
 def width_in_cache(largest_array: int) -> int:
@@ -35,8 +38,10 @@ class Tiling(NamedTuple):
     @classmethod
     def choose(cls, chains: int, largest_array: int, chains_last: bool) -> "Tiling":
         """For chains whose largest array has this many elements."""
-        if jax.default_backend() != "cpu":
-            return cls(chains, -1 if chains_last else 0)
+        if not platform.on_cpu():
+            # This only spares the compiler hopeless sizes. `fitted` goes by what the compiled program needs.
+            widest = (device_memory() or 2**62) // (_BYTES_AN_ELEMENT * largest_array)
+            return cls(chains, -1 if chains_last else 0).narrowed(widest)
         fitting = width_in_cache(largest_array)
         if fitting < _VECTOR_WIDTH // 2:
             # One chain's arrays are long enough to vectorise along. Several chains still share a call, because
@@ -53,12 +58,18 @@ class Tiling(NamedTuple):
     def for_run(cls, chains: int, largest_array: int, largest_factor: int, chains_last: bool) -> "Tiling":
         """As `choose`, for the many short calls of `sample`. `largest_factor` is the largest matrix in a product."""
         chosen = cls.choose(chains, largest_array, chains_last)
+        if not platform.on_cpu():
+            return chosen
         if chains_last and chains * largest_array <= _ONE_CALL:
             return chosen._replace(width=chains)  # a second thread would cost more than it saves
         if chosen.in_turn and largest_factor > max(_VECTOR_WIDTH * largest_array, _MATRIX_IN_CACHE):
             # Reading the data is most of the work, and chains side by side read them once.
             return cls(min(-(-chains // 2), _VECTOR_WIDTH), -1)
         return chosen
+
+    def narrowed(self, widest: int) -> "Tiling":
+        """This tile as equal ones, of at most `widest` chains if that is one or more."""
+        return self._replace(width=-(-self.width // -(-self.width // max(widest, 1))))
 
     def tile(self, example: PyTree) -> PyTree:
         """The shapes of a tile, from one chain's arrays or shapes."""

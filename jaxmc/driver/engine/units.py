@@ -22,7 +22,7 @@ _ALARMING = 2.0**26
 
 def searched(setup: Setup, states: KernelState) -> Setup | None:
     """`setup` with units, and with a start within reach; or None if the chains' first `states` need none."""
-    if not _alarming(setup, states) or not _takes_units(setup):
+    if not alarming(setup, states) or not _takes_units(setup):
         return None
     given = setup.position(0)
     floats, transform = _Floats(given), _transform(setup)
@@ -110,7 +110,7 @@ def _takes_units(setup: Setup) -> bool:
     return not same_structure(*(with_units(setup, np.full(size, unit)).kernel for unit in (2.0, 4.0)))
 
 
-def _alarming(setup: Setup, states: KernelState) -> bool:
+def alarming(setup: Setup, states: KernelState) -> bool:
     """Whether the states show any sign of an extreme scale. A false alarm costs only the search."""
     return units_of_sizes(setup.support, setup.position(0)) is not None or any(_signs(states))
 

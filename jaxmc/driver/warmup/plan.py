@@ -8,13 +8,15 @@ from jaxmc.adaptation import burn_in
 from jaxmc.adaptation.tuner import InnerTuners, Round, round_lengths, tuner_for
 from jaxmc.core.kernel import Kernel, inner_kernels
 from jaxmc.core.trees import taken
+from jaxmc.core.xla import platform
 from jaxmc.driver.engine.chains import Chains
+from jaxmc.driver.engine.set_chains import SetChains
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.warmup import rotations
 from jaxmc.driver.warmup.search import Search
 from jaxmc.driver.warmup.slopes import climbed
 from jaxmc.driver.warmup.state import WarmupState
-from jaxmc.kernels.gradient_blocks import gradient_blocks
+from jaxmc.kernels.gradient_blocks import GradientBlock, gradient_blocks
 from jaxmc.kernels.hamiltonian.rotation import with_rotations
 
 _FEWEST_PILOTS = 32
@@ -50,7 +52,9 @@ class Warmup:
 
     def use_pilots(self, tile_width: int) -> None:
         """Tune on a few chains if there are many, and end with steps in which their copies drift apart."""
-        pilots, steps = max(_FEWEST_PILOTS, 2 * tile_width), sum(self.lengths)
+        # A CPU's pilots fill a tile for each of two cores. On an accelerator, more of them take no longer.
+        pilots = max(_FEWEST_PILOTS, 2 * tile_width if platform.on_cpu() else self.chains // 8)
+        steps = sum(self.lengths)
         if self.may_copy and self.traits.trajectory and self.chains >= 4 * pilots and steps >= 100:
             self.pilots = pilots
             drift = [10] * (steps // 50)
@@ -77,7 +81,7 @@ class Warmup:
         number, steps = state.rounds, self.lengths[state.rounds]
         if number >= self.tuning_rounds and chains.count < self.chains:
             chains.place(taken(chains.states(), self.groups))
-        stats = _run_round(chains, state.kernel, state.step, steps, observe=bool(self.tuner))
+        stats = run_round(chains, state.kernel, state.step, steps, observe=bool(self.tuner))
         state = state._replace(rounds=number + 1, step=state.step + steps)
         if not self.tuner or number >= self.tuning_rounds:
             return state
@@ -101,7 +105,7 @@ class Warmup:
         return state._replace(rounds=last, search={"notes": state.search.get("notes", [])})
 
     def _watch_burn_in(self, state: WarmupState, chains: Chains, seen: Round) -> WarmupState:
-        latest = np.array([[seen.stats["lp"], self._acceptance_rates(seen)]])
+        latest = np.array([[seen.stats["lp"], acceptance_rates(self.blocks, seen)]])
         recent = np.concatenate([state.recent.reshape(-1, *latest.shape[1:]), latest])[-burn_in.WATCHED_ROUNDS :]
         state = state._replace(recent=recent)
         if len(recent) < burn_in.WATCHED_ROUNDS:
@@ -117,21 +121,24 @@ class Warmup:
             return state._replace(rounds=max(state.rounds - burn_in.REPEATED_ROUNDS, 0), repeats=state.repeats + 1)
         return state
 
-    def _acceptance_rates(self, seen: Round) -> np.ndarray:
-        """Each chain's lowest among the gradient kernels, since one that is stuck holds the chain back."""
-        rates = (block.stats_in(seen.stats).get("acceptance_rate", 1.0) for block in self.blocks)
-        return functools.reduce(np.fmin, rates, np.ones_like(seen.stats["lp"]))
+
+def acceptance_rates(blocks: list[GradientBlock], seen: Round) -> np.ndarray:
+    """Each chain's lowest among the gradient kernels, since one that is stuck holds the chain back."""
+    rates = (block.stats_in(seen.stats).get("acceptance_rate", 1.0) for block in blocks)
+    return functools.reduce(np.fmin, rates, np.ones_like(seen.stats["lp"]))
 
 
-def _run_round(chains: Chains, kernel: Kernel, first: int, steps: int, *, observe: bool) -> dict[str, np.ndarray]:
-    """Take the steps, and return each chain's mean statistics. At most one buffer of draws is held."""
+def run_round(
+    chains: Chains | SetChains, kernel: Kernel, first: int, steps: int, *, observe: bool
+) -> dict[str, np.ndarray]:
+    """Take the steps, and return each chain's mean statistics. No draws leave the device."""
     layout = chains.layout
     totals = times = np.zeros((chains.count, layout.stat_count))
     for start in range(0, steps, steps if chains.chunk.thinned else chains.capacity):
-        rows = chains.allocate(1 if chains.chunk.thinned else min(chains.capacity, steps - start))
+        rows = chains.allocate(1 if chains.chunk.thinned else min(chains.capacity, steps - start), stats_only=True)
         chains.advance(kernel, first + start, rows, steps if chains.chunk.thinned else 1)
         if observe:
-            stats = rows[layout.stat_dtype][..., : layout.stat_count]
+            stats = rows[layout.stat_dtype]
             ran = ~np.isnan(stats)
             totals, times = totals + stats.sum(axis=1, where=ran), times + ran.sum(axis=1)
     means = np.divide(totals, times, out=np.full_like(totals, np.nan), where=times > 0)

@@ -85,7 +85,7 @@ def _points(chains: Chains) -> Points:
 
 def _run_stage(chains: Chains, kernel: Kernel, first: int, length: int) -> tuple[list[Points], np.ndarray, np.ndarray]:
     """The points after each step, and the acceptance rates and log-densities as (step, chain)."""
-    points, rates, levels, rows = [], [], [], chains.allocate(1)
+    points, rates, levels, rows = [], [], [], chains.allocate(1, stats_only=True)
     for step in range(first, first + length):
         chains.advance(kernel, step, rows)
         stats = chains.layout.raw_stats(rows)
@@ -102,7 +102,7 @@ def _refitted(shape: Any, kind: str, points: Points) -> Any:
     if kind == "dense" and count <= 2 * size:
         return shape
     try:
-        fitted = metric.estimate(kind, points, metric.estimate_scales(points, np.ones(size)), count)
+        fitted: Any = metric.estimate(kind, points, metric.estimate_scales(points, np.ones(size)), count)
     except np.linalg.LinAlgError:
         return shape
     return min((shape, fitted), key=lambda each: normality.residuals(each, points).sum())

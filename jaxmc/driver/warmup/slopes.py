@@ -22,13 +22,18 @@ from jaxmc.kernels.gradient_blocks import GradientBlock
 def climbed(blocks: list[GradientBlock], starter: Starter, kernel: Kernel, states: KernelState) -> KernelState:
     """First `states` nearer the typical set. Blocks climb in turn, each with the rest of the position held still."""
     if not blocks[0].path:
-        vectors = approach(functools.partial(starter.slopes, kernel), states.inner[0].position)
-        return where_usable(starter.at_vectors(kernel, vectors), states)
+        return climbed_whole(starter, kernel, states)
     for block in {block.parts: block for block in blocks}.values():
         slopes = _BlockSlopes(block, starter, states.position, starter.options)
         vectors = approach(slopes, run_once(jax.vmap(block.vector_of), states.position))
         states = where_usable(starter.at_positions(kernel, slopes.run(vectors)[2]), states)
     return states
+
+
+def climbed_whole(starter: Starter, kernel: Kernel, states: KernelState, sets: int = 1) -> KernelState:
+    """`climbed`, for one gradient kernel that moves the whole position."""
+    vectors = approach(functools.partial(starter.slopes, kernel), states.inner[0].position, sets)
+    return where_usable(starter.at_vectors(kernel, vectors), states)
 
 
 def slopes_of(block: GradientBlock, starter: Starter, states: KernelState, *, many: bool = False) -> Evaluate:

@@ -25,12 +25,16 @@ class WarmupState(NamedTuple):
     trials, the "best" of those to go back to, and "notes"."""
 
     def notes(self) -> list[str]:
-        note = (
-            f"Chains {self.restarted.tolist()} fell far behind early in warm-up, and went on from other chains' "
-            "positions. To follow them instead, give the starts with jaxmc.per_chain."
-        )
-        return [note] * bool(self.restarted.size) + self.search.get("notes", [])
+        return restart_notes(self.restarted) + self.search.get("notes", [])
 
     def begun_again(self, fresh: "WarmupState", **search: Any) -> "WarmupState":
         """A `fresh` warm-up that follows on from this one."""
         return fresh._replace(step=self.step, restarted=self.restarted, search=search)
+
+
+def restart_notes(chains: np.ndarray) -> list[str]:
+    note = (
+        f"Chains {chains.tolist()} fell far behind early in warm-up, and went on from other chains' positions. To "
+        "follow them instead, give the starts with jaxmc.per_chain."
+    )
+    return [note] * bool(chains.size)

@@ -21,6 +21,7 @@ from jaxmc.core.kernel import Info, Traits, tuned
 from jaxmc.core.metric import Metric, metric_fields
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position
+from jaxmc.core.xla import platform
 from jaxmc.kernels.base.vector import GradientKernel, GradientState
 
 MAX_STEPS = 1024
@@ -96,7 +97,11 @@ class Dynamics(GradientKernel):
             x = point.position + h * self.metric.unwhiten(momentum[:size])
             return GradientState(x, *value_and_gradient(density, x)), momentum, gained + gain
 
-        end, momentum, gained = lax.fori_loop(np.int32(0), n, leapfrog, (start, initial, lax.full_like(h, 0)))
+        first, carry = np.int32(0), (start, initial, lax.full_like(h, 0))
+        if not platform.on_cpu():
+            # The host waits to read each test of a loop. There is always a first step, and often no other.
+            first, carry = np.int32(1), leapfrog(jnp.int32(0), carry)
+        end, momentum, gained = lax.fori_loop(first, n, leapfrog, carry)
         momentum, gain = kick(momentum, end, half)
         gained += gain
         error = (start.logdensity - end.logdensity) + gained

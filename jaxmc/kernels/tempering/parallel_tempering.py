@@ -19,6 +19,7 @@ from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import EVENTS, Info, Kernel
 from jaxmc.core.trees import PyTree
+from jaxmc.core.xla import platform
 from jaxmc.kernels.tempering.ladder import Ladder, LadderState, ladder_fields
 
 RUNGS = "rungs"
@@ -38,7 +39,7 @@ class ParallelTempering(Ladder):
 
         rungs = (lax.iota(np.int32, len(self.betas)), state.inner[0], state.positions)
         # Under vmap every rung would take as many leapfrog steps as the slowest, which only an accelerator repays.
-        sequential = jax.default_backend() == "cpu"
+        sequential = platform.on_cpu()
         inner, positions, targets, info = lax.map(move, rungs) if sequential else jax.vmap(move)(rungs)
         return state.replace(inner=(inner,), positions=positions, targets=targets), _reported(info) | swap_info
 

@@ -1,0 +1,74 @@
+"""Results on their way from an accelerator: only the part that is used, and while the next chunk runs."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Self
+
+import jax
+from jax import Array, lax
+
+from jaxmc.core.xla import platform
+from jaxmc.driver.engine.memory import device_memory
+
+_CPU_BUFFER_BYTES, _ACCELERATOR_BUFFER_BYTES = 2**20, 2**26
+_MOST_ROWS = 256
+
+
+def buffer_rows(row_bytes: int) -> int:
+    """The capacity of a chunk's buffer, if one row of a whole tile is this large."""
+    accelerator = min(_ACCELERATOR_BUFFER_BYTES, (device_memory() or 2**62) // 32)
+    return min(max((_CPU_BUFFER_BYTES if platform.on_cpu() else accelerator) // row_bytes, 1), _MOST_ROWS)
+
+
+class Courier:
+    """Brings buffers to the host. Unless they are `remote`, the host reads them where they are, and at once.
+
+    Each delivery has been made by the end of the `with` block.
+    """
+
+    def __init__(self, *, remote: bool) -> None:
+        self.remote = remote
+        self._worker: ThreadPoolExecutor | None = None
+        self._latest: Future[None] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        if self._worker:
+            self._worker.shutdown()
+        if self._latest and not any(error):
+            self._latest.result()
+
+    def pieces(self, draws: int, capacity: int) -> Iterator[tuple[int, int]]:
+        """The first row and the length of each call. Each new length compiles a slice, so they are powers of two."""
+        start = 0
+        while start < draws:
+            rows = min(capacity, draws - start)
+            rows = 2 ** (rows.bit_length() - 1) if self.remote else rows
+            yield start, rows
+            start += rows
+
+    def corner(self, array: Array, ends: Mapping[int, int]) -> Array:
+        """An array that begins as `array` does, and reaches at least these `ends` on these negative axes."""
+        if not self.remote:
+            return array
+        shape = tuple(min(size, ends.get(axis, size)) for axis, size in enumerate(array.shape, -array.ndim))
+        part = array if shape == array.shape else _sliced(array, shape)
+        part.copy_to_host_async()
+        return part
+
+    def send(self, deliver: Callable[[], None]) -> None:
+        """`deliver` copies some corners to where they belong. At most one is under way, which bounds the memory."""
+        if not self.remote:
+            return deliver()
+        if self._latest:
+            self._latest.result()
+        self._worker = self._worker or ThreadPoolExecutor(1, "jaxmc-transfers")
+        self._latest = self._worker.submit(deliver)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _sliced(array: Array, shape: tuple[int, ...]) -> Array:
+    return lax.slice(array, (0,) * len(shape), shape)

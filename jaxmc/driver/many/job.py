@@ -1,0 +1,190 @@
+"""One run of `sample_many`: its blocks in turn, with their checkpoints."""
+
+import dataclasses
+import signal
+import time
+from typing import Any
+
+from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.xla import platform, versions
+from jaxmc.driver.engine.cores import core_count
+from jaxmc.driver.engine.data_sets import DataSets
+from jaxmc.driver.engine.rows import require_memory
+from jaxmc.driver.engine.set_chains import SetChains
+from jaxmc.driver.engine.supervisor import Supervisor
+from jaxmc.driver.many.block import Block
+from jaxmc.driver.many.fits import DONE, Fits
+from jaxmc.driver.many.runs import Runs
+from jaxmc.driver.many.store import BlockFiles, Blocks
+from jaxmc.driver.many.warmup import SetsWarmup
+from jaxmc.driver.records import Schema
+from jaxmc.driver.request import Request
+from jaxmc.driver.storage import identity
+from jaxmc.driver.storage.keeper import Keeper
+
+_BLOCK_BYTES, _ACCELERATOR_BLOCK_BYTES = 2**28, 2**30  # of draws, for each device
+_FEWEST_TILES = 4  # in a block on a CPU
+
+
+class ManyJob:
+    def __init__(self, request: Request, sets: DataSets, labels: list[Any]) -> None:
+        self.sets, self.labels, self.hosts = sets, labels, request.placement.hosts
+        self.warmup = SetsWarmup(request.setup, request.num_warmup, request.num_chains)
+        self.request = dataclasses.replace(request, length=request.length.countable(self.warmup.end, request.thin))
+        self.keeper = Keeper(request.directory, self.hosts, "sample_many", self._facts, lambda record: False)
+        self.supervisor = Supervisor(request.placement, request.progress, self.keeper)
+        self.files: Any = self.keeper.directory and BlockFiles(self.keeper.directory.path)
+        self.timings = dict.fromkeys(("compile", "warmup", "sampling", "diagnostics", "alone"), 0.0)
+        self.blocks = Blocks(self.files, self.warmup.kernel)
+        self.problems: dict[int, list[Problem]] = {}
+        """Of each finished set."""
+
+    def _facts(self) -> identity.Facts:
+        request, setup = self.request, self.request.setup
+        # Moments cannot be extended, since their draws are gone.
+        settings = request.settings() | ({} if request.keep_draws else {"the length": repr(request.length)})
+        every_set = identity.facts(request.kernel, request.seed, self.sets.whole, setup.support, settings)
+        return identity.facts_of_setup(setup, request.kernel, request.seed, settings) | every_set
+
+    def run(self) -> Runs:
+        with self.supervisor:
+            began = time.perf_counter()
+            self._set_up()
+            self.timings["compile"] += time.perf_counter() - began
+            with self.supervisor.signals:
+                for first in range(0, self.sets.count, self.block_size):
+                    if not self.supervisor.stopping:
+                        self._run_block(range(first, min(first + self.block_size, self.sets.count)))
+                if not self.supervisor.stopping:
+                    self._save()
+                    self.supervisor.progress.finish()
+        return self._result()
+
+    def _set_up(self) -> None:
+        request, setup, found = self.request, self.request.setup, self.keeper.found
+        if self.hosts.lead(lambda: repr(request.length)) != repr(request.length):
+            raise JaxmcError("Every process must make the same call, but against process 0, the length differs.")
+        if self.files and not found and self.hosts.lead(self.files.any):
+            raise JaxmcError(
+                f"{self.keeper.directory.path} holds draws, but no sound checkpoint that says what they are of. Choose "
+                "another directory."
+            )
+        self.chains = chains = SetChains(
+            setup,
+            self.warmup.kernel,
+            request.track,
+            self.sets,
+            request.num_chains,
+            request.seed,
+            thinned=request.thin > 1,
+            placement=request.placement,
+            most_sets=self._most_sets,
+        )
+        if not any(leaf.size for leaf in chains.layout.leaves):
+            raise JaxmcError("track must return at least one number. To keep no draws, pass keep_draws=False.")
+        batch = chains.program.tiling.width * request.placement.size
+        tiles = max(_FEWEST_TILES, 2 * core_count()) if platform.on_cpu() and request.placement.size == 1 else 1
+        size = batch * min(tiles, max(self._most_sets(chains.layout.row_bytes) // batch, 1))
+        self.block_size = found["block_size"] if found else size
+        held = self.sets.count if request.keep_draws and not self.files else min(self.block_size, self.sets.count)
+        require_memory(chains.layout, held * request.num_chains, request.length.first)
+        self.schema = Schema.of(chains.layout, request.num_chains, request.thin, 0, padded=setup.kernel.padded)
+        self.keeper.require_same(
+            lambda old: identity.behaviour(
+                setup.model,
+                request.track,
+                identity.scattered(setup, self.warmup.kernel),
+                chains.chunk.advance.program,
+                old,
+            )
+        )
+        chains.program.compiled.result()
+        if found:
+            self.timings |= found["timings"]
+        else:
+            self._save()
+
+    def _most_sets(self, row_bytes: int) -> int:
+        """In a block. It goes by no length, so that a run that is extended has the tiles of an unbroken one."""
+        room = (_BLOCK_BYTES if platform.on_cpu() else _ACCELERATOR_BLOCK_BYTES) * self.request.placement.size
+        return max(room // (row_bytes * self.request.num_chains * 500), 2 * self.request.placement.size)
+
+    def _run_block(self, numbers: range) -> None:
+        block = Block(self.request, self.chains, self.warmup, numbers)
+        written = bool(self.files) and self._restore(block)
+        steps = self.warmup.steps + self.request.length.first * self.request.thin
+        before, total = numbers.start // self.block_size * steps, -(-self.sets.count // self.block_size) * steps
+        while (step := block.next_step()) and not self.supervisor.stopping:
+            began, written = time.perf_counter(), False
+            try:
+                step[1]()
+            except KeyboardInterrupt:
+                if step[0] != "alone" or self.hosts.size > 1:
+                    raise
+                self.supervisor.signals.received = signal.SIGINT  # a run alone takes the first Ctrl-C for itself
+            self.timings[step[0]] += time.perf_counter() - began
+            self.supervisor.progress.detail = f"{len(self.problems):,} of {self.sets.count:,} data sets done"
+            self.supervisor.pause("sampling", before + block.steps_taken(), total, lambda: self._save(block))
+        if self.files and step is None and not written:
+            record = block.record()
+            self.keeper.perform(lambda: self.files.write(record))
+        if not self.files or step is not None:
+            self.blocks.in_memory[numbers.start] = Fits(block.fits, block.kernels)
+        self.problems |= {n: fit.problems for n, fit in zip(numbers, block.fits, strict=True) if fit.stage == DONE}
+
+    def _restore(self, block: Block) -> bool:
+        """From its file or from the checkpoint, whichever has gone further. True if its file is up to date."""
+        first, cap = block.numbers.start, self.request.length.cap
+        filed, saved = self.hosts.lead(lambda: self.files.read(first)), (self.keeper.found or {}).get("block")
+        records = [record for record in (filed, saved) if record and record["first"] == first]
+        if not records:
+            return False
+        record = max(records, key=lambda each: sum(fit["drawn"] for fit in each["fits"]["fields"]))
+        if (drawn := max(fit["drawn"] for fit in record["fits"]["fields"])) > cap:
+            raise JaxmcError(
+                f"{self.keeper.directory.path} holds up to {drawn:,} draws a chain, and this call asks for at most "
+                f"{cap:,}. Ask for num_draws={drawn} or more, or open it with jaxmc.load."
+            )
+        if not block.restore(record):
+            if drawn:
+                self.keeper.outdated("the kernel's settings or states")
+            self.keeper.notes.append("A warm-up that this version plans otherwise was stopped, so that began again.")
+        return record is filed and record["length"] == [*self.request.length]
+
+    def _save(self, block: Block | None = None) -> None:
+        self.keeper.save(
+            lambda: {
+                "schema": self.schema.plain(),
+                "keep_draws": self.request.keep_draws,
+                "length": self.request.length,
+                "labels": self.labels,
+                "block_size": self.block_size,
+                "timings": self.timings,
+                "block": block and block.record(),
+            }
+        )
+
+    def _result(self) -> Runs:
+        failed = [found[0] for found in self.problems.values() if found and found[0].kind == "bad_start"]
+        if len(failed) == self.sets.count:
+            raise JaxmcError(f"No data set can start. In the first: {failed[0].message}")
+        unfinished = [
+            Problem("interrupted", f"The run was interrupted before it had ended. {self.supervisor.advice()}")
+        ]
+        notes = versions.notes() + self.keeper.notes
+        if self.files:
+            self.hosts.lead(lambda: None)  # so that the other hosts can read what the first has written
+            notes += [f"The file {name} was damaged, so its data sets were drawn again." for name in self.files.damaged]
+        return Runs(
+            labels=self.labels,
+            notes=notes,
+            timings=self.timings,
+            _problems=[self.problems.get(number, unfinished) for number in range(self.sets.count)],
+            _finished=frozenset(self.problems),
+            _blocks=self.blocks,
+            _block_size=self.block_size,
+            _schema=self.schema,
+            _keep_draws=self.request.keep_draws,
+            _least_draws=self.request.length.first,
+            _sets=self.sets,
+        )

@@ -1,0 +1,64 @@
+"""The finished blocks of `sample_many` in its directory, one file each."""
+
+from pathlib import Path
+from typing import Any
+
+from jaxmc.core import archive
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.files import sync_names, write_atomically
+from jaxmc.core.kernel import Kernel
+from jaxmc.driver.many import fits
+from jaxmc.driver.many.fits import Fits
+from jaxmc.driver.storage.leaves import refilled
+
+
+class BlockFiles:
+    """Each is named for the number of its first set."""
+
+    def __init__(self, directory: Path) -> None:
+        self.folder = directory / "sets"
+        self.damaged: list[str] = []
+
+    def any(self) -> bool:
+        return any(self.folder.glob("*.npz"))
+
+    def write(self, record: dict[str, Any]) -> None:
+        self.folder.mkdir(exist_ok=True)
+        write_atomically(self._file(record["first"]), archive.pack(record))
+        sync_names(self.folder)
+        sync_names(self.folder.parent)
+
+    def read(self, first: int) -> dict[str, Any] | None:
+        """None if it is absent or damaged."""
+        try:
+            return archive.unpack(self._file(first).read_bytes())
+        except FileNotFoundError:
+            return None
+        except archive.Damaged:
+            self.damaged.append(self._file(first).name)
+            return None
+
+    def _file(self, first: int) -> Path:
+        return self.folder / f"{first:010}.npz"
+
+
+class Blocks:
+    """Each block's fits by its first number: those `in_memory`, or else read from the `files`, one at a time.
+
+    Kernels that are read get the form of `kernel`. Without one there are none.
+    """
+
+    def __init__(self, files: BlockFiles | None, kernel: Kernel | None = None) -> None:
+        self.files, self.kernel = files, kernel
+        self.in_memory: dict[int, Fits] = {}
+        self._latest: dict[int, Fits] = {}
+
+    def __getitem__(self, first: int) -> Fits:
+        if found := self.in_memory.get(first) or self._latest.get(first):
+            return found
+        assert self.files is not None
+        if (record := self.files.read(first)) is None:
+            raise JaxmcError(f"A file in {self.files.folder} is missing or damaged. The same call again draws it anew.")
+        found = Fits(fits.from_plain(record["fits"]), self.kernel and refilled(self.kernel, record["kernels"]))
+        self._latest = {first: found}
+        return found

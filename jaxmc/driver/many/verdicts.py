@@ -1,0 +1,95 @@
+"""The verdict on each of many data sets. Their scalars are measured together, and judged set by set."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc.core.errors import Problem
+from jaxmc.core.kernel import KernelState
+from jaxmc.diagnostics import Verdict
+from jaxmc.diagnostics.measurements import Measurements
+from jaxmc.diagnostics.screening import measure_screened
+from jaxmc.diagnostics.verdict import conclude
+from jaxmc.driver.engine import units
+from jaxmc.driver.engine.rows import RowLayout, draws_that_fit
+from jaxmc.driver.engine.set_chains import SetChains
+from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.many.fits import Fit
+from jaxmc.driver.problems import Assessment, problems_of_run
+from jaxmc.driver.records import Kept, public_stats
+from jaxmc.driver.request import Request
+from jaxmc.driver.scalars import as_scalars
+from jaxmc.driver.stopping import but_for_chance, obstacles
+
+_LENGTH_GRAIN = 25  # draws; sets that want about as many are drawn and judged together
+_MOST_VALUES = 2**20  # that are measured at once
+_MENDED_ALONE = {"divergences", "multimodal", "r_hat", "frozen_chain", "stopped_early", "until_ess", "low_ess"}
+_DEAR = 40.0  # gradients for an effective draw
+
+
+class Drawn(NamedTuple):
+    fit: Fit
+    setup: Setup
+    ends: Callable[[], tuple[KernelState, KernelState]]
+    """Its chains' first and latest states."""
+
+
+def judged(request: Request, chains: SetChains, sets: list[Drawn]) -> list[tuple[int, bool, list[tuple[str, str]]]]:
+    """For sets with equally many draws: the draws to have next, whether to run it again alone, and its problems."""
+    layout, length, kernel, drawn = chains.layout, request.length, request.setup.kernel, sets[0].fit.drawn
+    scalars = sum(leaf.size for leaf in layout.leaves)
+    assessment = Assessment(None, kernel.padded, layout.stat_shapes["lp"].dtype, length.ess)
+    kept = [_kept(each.fit, layout, request.thin) for each in sets]
+    # The limits allow for all the sets, or some of a thousand healthy ones would fail by chance.
+    verdicts = [
+        but_for_chance(verdict, request.num_chains, drawn, scalars)
+        for verdict in _verdicts(kept, kernel.padded, scalars * chains.sets.count, length.ess or 0)
+    ]
+    wanted = [length.wanted(drawn, verdict) for verdict in verdicts]
+    growing = max(sum(count > drawn for count in wanted), 1)
+    length = length._replace(cap=max(draws_that_fit(layout, growing * request.num_chains, length.cap), drawn))
+
+    results: list[tuple[int, bool, list[tuple[str, str]]]] = []
+    for each, own, verdict, count in zip(sets, kept, verdicts, wanted, strict=True):
+        hopeless = list(obstacles(request.kernel, verdict, own.stats, drawn, count))[:1]
+        if drawn < min(count, length.cap) and not hopeless:
+            results.append((min(-(-count // _LENGTH_GRAIN) * _LENGTH_GRAIN, length.cap), False, []))
+            continue
+        problems = problems_of_run(each.setup, kernel, assessment, own, verdict, each.ends, tracked=bool(request.track))
+        problems += [*hopeless, *length.problems(drawn, verdict)]
+        in_doubt = _in_doubt(request, each, own, verdict, problems)
+        results.append((drawn, in_doubt, [(problem.kind, problem.message) for problem in problems]))
+    return results
+
+
+def _kept(fit: Fit, layout: RowLayout, thin: int) -> Kept:
+    arrays, leaves = fit.arrays(), len(layout.leaves)
+    stats = dict(zip(layout.stat_shapes, arrays[leaves:], strict=True))
+    return Kept(jax.tree.unflatten(layout.structure, arrays[:leaves]), public_stats(stats), stats, thin)
+
+
+def _verdicts(kept: list[Kept], padded: bool, scalars: int, wanted_ess: float) -> Iterator[Verdict]:
+    at_once = max(_MOST_VALUES // sum(leaf.size for leaf in jax.tree.leaves(kept[0].draws)), 1)
+    for first in range(0, len(kept), at_once):
+        tables = [as_scalars(each.draws, padded=padded) for each in kept[first : first + at_once]]
+        joined = np.concatenate([table.T for table, _ in tables]).T
+        measured, start = np.array(measure_screened(joined, scalars, wanted_ess)), 0
+        for table, names in tables:
+            yield conclude(Measurements(*measured[:, start : (start := start + len(names))]), names, table, table)
+
+
+def _in_doubt(request: Request, drawn: Drawn, kept: Kept, verdict: Verdict, problems: list[Problem]) -> bool:
+    """Whether the searches of `sample`'s warm-up, for units, empty modes and funnels, might do better."""
+    kinds, kernel = {problem.kind for problem in problems}, request.setup.kernel
+    if kinds and units.alarming(drawn.setup, drawn.ends()[0]):
+        return True
+    if not kernel.traits().gradient or ("drift" in kinds and "divergences" not in kinds):
+        return False
+    if not request.reparameterise:
+        return "multimodal" in kinds
+    # Chains that never enter a funnel's neck may show nothing but their cost.
+    gradients = sum(np.nansum(values) for name, values in kept.stats.items() if name.endswith("n_steps"))
+    dear = request.thin == 1 and gradients > _DEAR * max(drawn.setup.size / 100, 1) ** 0.25 * verdict.min_ess
+    return bool(dear or kinds & _MENDED_ALONE)

@@ -1,0 +1,162 @@
+"""What a GPU would run, run on the CPU: one wide tile, float32, many short chains, pilots and sliced transfers."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxmc
+from jaxmc.core.xla import compilation
+from jaxmc.driver.engine import chains, memory, program, target, tiles, transfers
+from tests import harness
+from tests.driver import many
+from tests.driver.worker import assert_same, quietly, sample
+
+
+@pytest.fixture(autouse=True)
+def as_on_a_gpu(monkeypatch, float32):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
+@pytest.fixture
+def tilings(monkeypatch):
+    seen, compile_ = [], chains.Chains.compile
+    monkeypatch.setattr(chains.Chains, "compile", lambda self: seen.append(self.tiling) or compile_(self))
+    return seen
+
+
+def with_device_memory(monkeypatch, limit):
+    for module in (chains, program, target, tiles, transfers):
+        monkeypatch.setattr(module, "device_memory", lambda: limit)
+
+
+def test_a_default_run_is_right_and_has_nested_rhat(tilings):
+    run = jaxmc.sample(harness.logdensity, {"scale": 1.0, "x": np.zeros(2)}, support=harness.SUPPORT)
+    assert tilings == [tiles.Tiling(1024, -1)] and run.draws["scale"].dtype == np.float32
+    assert run.stats["lp"].shape == (1024, 250) and len(set(run.groups)) == 128
+    harness.assert_follows(run.draws["scale"], stats.gamma(3))
+    harness.assert_follows(run.draws["x"][..., 0] - 0.7 * run.draws["scale"], stats.norm())
+
+
+def test_short_chains_in_two_modes_are_reported():
+    run = quietly(jaxmc.sample, lambda x: -8 * (x**2 - 4) ** 2, 0.0, num_draws=20)
+    assert {"multimodal", "r_hat"} & {problem.kind for problem in run.problems}
+
+
+def test_a_funnel():
+    run = jaxmc.sample(
+        lambda p: -0.5 * (p["v"] / 3) ** 2 - 0.5 * jnp.sum(p["x"] ** 2) * jnp.exp(-p["v"]) - 2.5 * p["v"],
+        {"v": 0.0, "x": np.zeros(5)},
+        num_draws=50,
+    )
+    harness.assert_follows(run.draws["v"], stats.norm(0, 3))
+
+
+def test_many_data_sets_side_by_side():
+    data = many.regressions(np.logspace(-3, 3, 12))
+    data["y"][11, 0] = np.nan
+    runs = many.sample_many(data)
+    assert runs.troubled == [11]
+    many.assert_right(runs, data, range(11))
+
+
+def test_a_stored_run_goes_on(tmp_path):
+    sample(directory=tmp_path, num_chains=200, num_draws=37)
+    assert_same(sample(directory=tmp_path, num_chains=200, num_draws=100), sample(num_chains=200, num_draws=100))
+
+
+def test_the_cpu_of_a_gpu_host_takes_its_own_plan(monkeypatch):
+    named = sample(devices="cpu", num_chains=None)
+    assert len(named.stats["lp"]) == 16
+    monkeypatch.undo()
+    assert_same(named, sample(num_chains=None))
+
+
+def test_only_what_is_used_leaves_the_device(monkeypatch):
+    moved, tiles_ = [], program.Program.tiles
+    monkeypatch.setattr(program.Program, "tiles", lambda self, batch: moved.append(batch) or tiles_(self, batch))
+    run = jaxmc.sample(
+        lambda x: -0.5 * jnp.sum(x**2), np.zeros(20), kernel=jaxmc.hmc(metric="diagonal"), num_warmup=100, num_draws=45
+    )
+    buffers = [batch["float32"] for batch in moved if isinstance(batch, dict)]
+    statistics = len(run.stats)
+    assert sum(each.size for each in buffers if each.shape[1] > statistics) == 45 * (20 + statistics) * 1024
+    assert sum(each.size for each in buffers if each.shape[1] == statistics) == statistics * (80 * 128 + 20 * 1024)
+    states = [memory.size_in_bytes(batch) for batch in moved if hasattr(batch, "inner")]
+    assert np.median(states) == 128 * 4 * (4 * 20 + 3)
+
+
+def wide(x, data):
+    return -0.5 * jnp.sum(x**2) + 0 * jnp.sum(jnp.sin(jnp.sort(data * x[0])))
+
+
+def test_tiles_narrow_until_the_compiled_program_fits(tilings, monkeypatch):
+    with_device_memory(monkeypatch, limit := 2**19)
+    needs, run_ = [], chains.Chains.advance
+    monkeypatch.setattr(chains.Chains, "advance", lambda *given: needs.append(given[0].program) or run_(*given))
+    run = jaxmc.sample(wide, np.zeros(2), data=np.arange(200.0), num_chains=300, num_warmup=60, num_draws=40)
+    assert 1 < tilings[0].width < 300 and needs[0].bytes_needed() < limit
+    harness.assert_follows(run.draws[..., 0], stats.norm())
+
+
+@pytest.mark.parametrize(
+    ("rows", "num_chains", "message"),
+    [(10**6, 4, "The data take"), (10**5, 4, "One step of the model needs"), (1, 10**5, "Run fewer chains")],
+)
+def test_what_cannot_fit_is_refused(monkeypatch, rows, num_chains, message):
+    with_device_memory(monkeypatch, 2**19)
+    with pytest.raises(jaxmc.JaxmcError, match=message):
+        jaxmc.sample(wide, np.zeros(2), data=np.ones(rows), num_chains=num_chains, num_draws=10)
+
+
+MATRIX = np.eye(3) + 0.1
+
+
+def quadratic(x):
+    return -0.5 * jnp.sum((MATRIX @ x) ** 2)
+
+
+def normal(key):
+    return jax.random.normal(key, (3,))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jaxmc.sample(quadratic, np.zeros(3), num_chains=4, num_warmup=0, num_draws=10),
+        lambda: jaxmc.sample_many(
+            lambda x, y: y * quadratic(x), np.zeros(3), data=np.ones(2), num_warmup=0, num_draws=10
+        ),
+        lambda: jaxmc.anneal(quadratic, np.zeros(3), num_chains=4, num_steps=100, maximize=True),
+        lambda: jaxmc.smc(quadratic, normal, lambda x: -0.5 * jnp.sum(x**2), num_particles=50),
+        lambda: jaxmc.find_mode(quadratic, np.ones(3)),
+        lambda: jaxmc.monte_carlo(quadratic, normal, num_draws=100),
+    ],
+    ids=["sample", "sample_many", "anneal", "smc", "find_mode", "monte_carlo"],
+)
+def test_a_users_products_keep_all_of_float32(monkeypatch, call):
+    products, compile_ = [], compilation._compile
+    monkeypatch.setattr(compilation, "_executables", type(compilation._executables)())
+
+    def watched(lowered, options):
+        products.extend(re.findall(r"stablehlo\.dot_general.*", lowered.as_text()))
+        return compile_(lowered, options)
+
+    monkeypatch.setattr(compilation, "_compile", watched)
+    quietly(call)
+    assert products and all("HIGHEST" in each for each in products)
+
+
+def test_a_users_own_precision_stands(monkeypatch):
+    seen = []
+
+    def logdensity(x):
+        seen.append(jax.default_matmul_precision.value)
+        return quadratic(x)
+
+    with jax.default_matmul_precision("bfloat16"):
+        quietly(jaxmc.sample, logdensity, np.zeros(3), num_chains=4, num_warmup=0, num_draws=10)
+    assert set(seen) == {"bfloat16"}
