@@ -38,7 +38,8 @@ def kernels() -> dict[str, Function]:
 def methods() -> dict[str, Function]:
     """The public functions that run a whole procedure."""
     found = {name: each for name, each in exported().items() if each.__module__.startswith("jaxmc.methods.")}
-    return {"sample": jaxmc.sample} | {name: each for name, each in found.items() if name not in kernels()}
+    found = {name: each for name, each in found.items() if name not in kernels()}
+    return {"sample": jaxmc.sample, "sample_many": jaxmc.sample_many, **found}
 
 
 def choose(name: Any, known: Mapping[str, Any], where: str) -> Any:

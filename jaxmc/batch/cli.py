@@ -105,6 +105,20 @@ def report(
     print(f"{outline.verdict(result.record)}\nReport: {path}")
 
 
+@app.command()
+def selftest(
+    device: Annotated[str | None, typer.Option(metavar="cpu|gpu|tpu", help="By default, JAX's own choice.")] = None,
+    precision: Annotated[
+        str | None, typer.Option(metavar="float32|float64", help="By default float64 on a CPU, and otherwise float32.")
+    ] = None,
+) -> None:
+    """Check known answers, resuming, precision and speed on this machine, in about a minute."""
+    from jaxmc.batch.config import Compute, validated
+    from jaxmc.batch.selftest import run_selftest
+
+    raise typer.Exit(DONE if run_selftest(validated(Compute, {"device": device, "precision": precision})) else FAILED)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, by default the process's own, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -34,7 +34,7 @@ def join_processes(coordinator: str | None, num_processes: int | None, process_i
 
 
 @contextlib.contextmanager
-def computing(compute: Compute) -> Iterator[None]:
+def computing(compute: Compute, *, cache: bool = True) -> Iterator[None]:
     """JAX set up as the config asks. By default that is JAX's own choice of device, in float64 if it is a CPU."""
     with _setting("jax_platforms", "cpu" if compute.device == "cpu" else jax.config.values["jax_platforms"]):
         try:
@@ -48,7 +48,7 @@ def computing(compute: Compute) -> Iterator[None]:
                 f"here, add --set compute.device={found}."
             )
         float64 = compute.precision == "float64" if compute.precision else found == "cpu"
-        with _setting("jax_enable_x64", float64), _compilation_cache():
+        with _setting("jax_enable_x64", float64), _compilation_cache() if cache else contextlib.nullcontext():
             yield
 
 

@@ -40,11 +40,13 @@ class Data(Section):
     Attributes:
         values: data written in the config. A file takes their place.
         columns: columns to pass on beside those that the density and `track` look up.
+        group_by: a column. The model is fitted to the rows of each of its values, by `sample_many`.
     """
 
     file: str | None = None
     values: dict[str, Any] | None = None
     columns: list[str] = []
+    group_by: str | None = None
     decimal: Literal[".", ","] | None = None
     delimiter: str | None = None
     encoding: str | None = None

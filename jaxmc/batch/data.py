@@ -17,7 +17,7 @@ from jaxmc.core.trees import Position
 def load_table(data: Data, code: UserCode) -> Table | None:
     """The data file, or else the values in the config, or else None."""
     if data.file is not None:
-        options = data.model_dump(exclude={"file", "values", "columns"})
+        options = data.model_dump(exclude={"file", "values", "columns", "group_by"})
         try:
             return read_table(code.path(data.file), **options)
         except JaxmcError as error:

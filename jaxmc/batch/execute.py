@@ -29,7 +29,7 @@ from jaxmc.methods.perfect import ExactDraws
 from jaxmc.methods.smc import SMCResult
 
 _MOST_ROWS = 30
-_STATE = "state"  # the `directory`, within --out, of every method but `sample`
+_STATE = "state"  # the `directory`, within --out, of every method but `sample` and `sample_many`
 _SAME_RUN = re.compile(r"\s*(run\.(num_draws|until_ess|max_draws|progress)|export\b.*|sweep\b.*)\s*")
 
 
@@ -105,7 +105,8 @@ def _planned_and_run(config: Config, code: UserCode, out: Path) -> Record:
         header = results.plain({"method": plan.method, "config": given, "inputs": _inputs(config, code)})
         results.refuse_others_files(out)
         _refuse_another_result(out, header)
-        record = _run_sample(plan, config, header, out) if plan.method == "sample" else _run_method(plan, header, out)
+        sampler = {"sample": _run_sample, "sample_many": _run_many}.get(plan.method)
+        record = sampler(plan, config, header, out) if sampler else _run_method(plan, header, out)
     if _is_writer():
         print(f"{outline.as_text(record, _MOST_ROWS)}\n\nResults: {out}", flush=True)
     return record
@@ -127,6 +128,21 @@ def _run_sample(plan: Plan, config: Config, header: Record, out: Path) -> Record
         record[plan.afterwards.__name__] = further
     if run.draws is not None:
         record["notes"] = run.notes + write_posterior(out, run, config.export, plan.log_likelihood)
+    return results.write_record(out, record | header)
+
+
+def _run_many(plan: Plan, config: Config, header: Record, out: Path) -> Record:
+    runs = _quietly(plan.function, {"progress": True} | plan.arguments | {"directory": out})
+    if any(problem.kind == "interrupted" for problem in runs.problems):
+        raise KeyboardInterrupt
+    if not _is_writer():
+        return results.plain({"problems": runs.problems})
+    earlier = results.read_record(out) or {}
+    if all(earlier.get(key) == value for key, value in header.items()) and (out / results.POSTERIOR).exists():
+        return earlier
+    record = results.runs_record(runs)
+    if plan.arguments.get("keep_draws", True):
+        record["notes"] = runs.notes + write_posterior(out, runs, config.export, plan.log_likelihood)
     return results.write_record(out, record | header)
 
 
@@ -176,11 +192,11 @@ def _inputs(config: Config, code: UserCode) -> list[str]:
 
 
 def _refuse_another_result(out: Path, header: Record) -> None:
-    """`sample` makes its own comparison, which knows what may change when a run is extended."""
+    """`sample` and `sample_many` make their own comparison, which knows what may change when a run is extended."""
     earlier = results.read_record(out)
     if earlier is None and Directory(out).holds_a_run():
-        earlier = {"method": "sample"}
-    if earlier is None or earlier.get("method") == header["method"] in ("sample", "sweep"):
+        earlier = {"method": "sample_many" if header["method"] == "sample_many" else "sample"}
+    if earlier is None or earlier.get("method") == header["method"] in ("sample", "sample_many", "sweep"):
         return
     before, now = earlier.get("config", {}), header.get("config", {})
     changed = [key for key in sorted({*before, *now}) if before.get(key) != now.get(key)]

@@ -13,6 +13,7 @@ from jaxmc.batch import builtin, calls
 from jaxmc.batch.calls import Calls, Function
 from jaxmc.batch.config import Config, Export
 from jaxmc.batch.data import load_table, used_columns
+from jaxmc.batch.groups import Groups
 from jaxmc.batch.posterior import skeleton
 from jaxmc.batch.readers.tables import Table
 from jaxmc.batch.user_code import UserCode, blamed, is_reference
@@ -21,12 +22,14 @@ from jaxmc.core.errors import JaxmcError, restated
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position, PyTree
 from jaxmc.core.validation import suggest
+from jaxmc.driver.engine.data_sets import DataSets
 from jaxmc.driver.engine.starts import PerChain
 from jaxmc.driver.engine.target import Model, host_position, tracing
 from jaxmc.driver.run import Run
 from jaxmc.driver.sample import sample
 from jaxmc.kernels.spins.sweep import spin_sweep
 from jaxmc.methods.anneal import anneal
+from jaxmc.methods.calibrate import calibrate
 from jaxmc.models.lattices import SpinModel
 from jaxmc.models.optimisation import Optimisation
 
@@ -45,13 +48,23 @@ class Plan(NamedTuple):
 
 def make_plan(config: Config, code: UserCode) -> Plan:
     """Load the model and its data, and check every key. Nothing is compiled."""
-    name, afterwards = config.method or "sample", None
+    name, afterwards, grouped = config.method or "sample", None, config.data.group_by is not None
+    if grouped and name not in ("sample", "sample_many"):
+        raise JaxmcError(f'data.group_by is for the method "sample_many", got {name!r}. Leave one of them out.')
+    if name == "sample_many" and not grouped:
+        raise JaxmcError("The method sample_many needs data.group_by, the column that tells the data sets apart.")
+    name = "sample_many" if grouped else name
     method = calls.choose(name, calls.methods(), "method")
     if next(iter(inspect.signature(method).parameters.values())).annotation is Run:
         name, method, afterwards = "sample", sample, method
     for key in config.run.keys() & _SET_ELSEWHERE.keys():
         raise JaxmcError(f"run.{key} cannot be set there. Use {_SET_ELSEWHERE[key]}.")
     model = _model(config, Calls(code), method)
+    if grouped and not (isinstance(model, dict) and isinstance(model.get("data"), Table)):
+        raise JaxmcError(
+            "data.group_by needs a model whose log-density takes the table as its `data`. Give such a function as "
+            "model.name, with model.init."
+        )
     if isinstance(model, Optimisation):
         if config.method not in (None, "anneal"):
             raise JaxmcError(f'{config.model["name"]} is an optimisation, so its method is "anneal", got {name!r}.')
@@ -69,14 +82,21 @@ def make_plan(config: Config, code: UserCode) -> Plan:
                 + suggest(key, parameters)
             )
     calls.require_arguments(method, arguments, "run")
-    if name != "sample" and config.export != Export():
+    if name not in ("sample", "sample_many") and config.export != Export():
         raise JaxmcError(f"[export] is for posterior.nc, which the method {name} does not write. Remove it.")
     log_likelihood = config.export.log_likelihood
     pointwise = None if log_likelihood is None else code.function(log_likelihood, "export.log_likelihood")
+    groups = None if config.data.group_by is None else Groups(arguments["data"], config.data.group_by)
+    if groups:
+        arguments["data"] = groups.table
     if isinstance(arguments.get("data"), Table):
         arguments["data"] = _columns(arguments, first, pointwise, config.data.columns)
+    if groups:
+        arguments = {"labels": groups.labels} | arguments | {"data": groups.stacked(arguments["data"])}
+        groups.require_masking(arguments)
     if config.export != Export():
-        _rehearse_export(arguments, config.export, pointwise)
+        one_set = {"data": DataSets(arguments["data"])[0]} if groups else {}
+        _rehearse_export(arguments | one_set, config.export, pointwise)
     return Plan(name, method, arguments, afterwards, pointwise)
 
 
@@ -129,7 +149,13 @@ def _model(config: Config, reader: Calls, method: Function) -> Any:
     settings = reader.arguments(function, table, "model")
     density = functools.partial(function, **settings) if settings else function
     data = load_table(config.data, reader.code)
-    _match_data(name, takes=with_data(density, ()) is not density, has=data is not None, optional=_optional(function))
+    simulates = method is calibrate  # which makes its own data
+    _match_data(
+        name,
+        takes=not simulates and with_data(density, ()) is not density,
+        has=data is not None,
+        optional=_optional(function),
+    )
     return {first: density, **arguments} | ({} if data is None else {"data": data})
 
 

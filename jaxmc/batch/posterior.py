@@ -13,20 +13,27 @@ from jaxmc.core.density import with_data
 from jaxmc.core.errors import Problem
 from jaxmc.core.trees import leaf_names
 from jaxmc.driver import export
+from jaxmc.driver.many.runs import Runs
 from jaxmc.driver.run import Run
 from jaxmc.driver.scalars import as_real
 
 _PIECE_VALUES = 2**21
 
 
-def write_posterior(folder: Path, run: Run, naming: Export, log_likelihood: Callable[..., Any] | None) -> list[str]:
+def write_posterior(
+    folder: Path, result: Run | Runs, naming: Export, log_likelihood: Callable[..., Any] | None
+) -> list[str]:
     """Returns a note for each variable that netCDF could not hold under its own name."""
     import h5netcdf
 
+    run, sets = (result.stacked(), result.labels) if isinstance(result, Runs) else (result, None)
     groups = {"posterior": run.draws, "sample_stats": run.stats}
     if log_likelihood is not None:
-        groups["log_likelihood"] = run.predict(lambda key, draw: with_data(log_likelihood, run.data)(draw))
-    tree = skeleton(groups, naming, run.problems)
+        pointwise = (
+            result._each_set(log_likelihood) if isinstance(result, Runs) else with_data(log_likelihood, run.data)
+        )
+        groups["log_likelihood"] = run.predict(lambda key, draw: pointwise(draw))
+    tree = skeleton(groups, naming, run.problems, sets)
     with replacing(folder / POSTERIOR) as partial:
         tree.map_over_datasets(lambda dataset: dataset.drop_vars(dataset.data_vars)).to_netcdf(
             partial, engine="h5netcdf"
@@ -55,13 +62,15 @@ def posterior_is_sound(folder: Path, run: Run) -> bool:
         return False
 
 
-def skeleton(groups: Mapping[str, Any], naming: Export, problems: Sequence[Problem]) -> Any:
+def skeleton(
+    groups: Mapping[str, Any], naming: Export, problems: Sequence[Problem], sets: list[Any] | None = None
+) -> Any:
     """The names, dimensions and coordinates as an `xarray.DataTree`, with no values."""
     empty = {
         group: {name: np.broadcast_to(0, array.shape) for name, array in _variables(group, values).items()}
         for group, values in groups.items()
     }
-    return export.data_tree(empty, naming.dims, naming.coords, problems)
+    return export.data_tree(empty, naming.dims, naming.coords, problems, sets)
 
 
 def _variables(group: str, values: Any) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from jaxmc.core import files
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import path_name
+from jaxmc.driver.many.runs import Runs
 from jaxmc.driver.run import Run, run_size
 from jaxmc.driver.scalars import as_scalars
 from jaxmc.driver.storage.directory import Directory
@@ -39,6 +40,19 @@ def run_record(run: Run) -> Record:
         "num_draws": draws,
         "timings": run.timings,
         "summary": run.summary().to_dict("index") if draws else {},
+    }
+
+
+def runs_record(runs: Runs) -> Record:
+    """A scalar is named with its data set, as in "north: mu"."""
+    rows = runs.summary().to_dict("index")
+    return {
+        "problems": runs.problems,
+        "notes": runs.notes,
+        "num_data_sets": len(runs),
+        "troubled": [runs.labels[number] for number in runs.troubled],
+        "timings": runs.timings,
+        "summary": {f"{label}: {scalar}": row for (label, scalar), row in rows.items()},
     }
 
 

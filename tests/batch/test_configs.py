@@ -136,6 +136,8 @@ def test_many_peaks(shell):
 
 
 FUNCTIONS = """
+    def seen_in_table(x, data):
+        return -0.5 * ((data["y"] - x) ** 2).sum()
     import jax
     from jax.scipy.stats import norm
 
@@ -191,9 +193,15 @@ DRAW, REFERENCE, DENSITY, SAME = (f"f.py:{name}" for name in ("draw", "reference
 TEMPERED = {"name": "parallel_tempering", "kernel": "random_walk", "reference": REFERENCE, "num_rungs": 6}
 EXACT_DRAWS = np.random.default_rng(0).normal(1, size=2000).tolist()
 COOLING = {"name": "optax.exponential_decay", "init_value": 1, "transition_steps": 200, "decay_rate": 0.5}
+GROUPED = {"g": [1, 2], "y": [0.5, 1.5]}
 # For each method: its config, and a field of the result with its exact value, or None to plan without running.
 METHODS = {
     "sample": ({"model": {"name": DENSITY, "init": {"name": "per_chain", "positions": [0.0, 1.0]}}}, None),
+    "sample_many": (
+        {"model": {"name": "f.py:seen_in_table", "init": 0.0}, "data": {"group_by": "g", "values": GROUPED}},
+        None,
+    ),
+    "calibrate": ({"model": {"name": "f.py:seen_in_table", "draw": DRAW, "simulate": SAME}}, None),
     "anneal": ({"model": {"name": DENSITY, "init": 0.0}, "run": {"schedule": COOLING}}, None),
     "by_model": ({"model": {"name": DENSITY, "init": 0.0}}, None),
     "check_kernel": (

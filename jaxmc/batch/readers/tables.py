@@ -117,6 +117,9 @@ class Table(Mapping[str, np.ndarray]):
         recorder._refuse_text()
         return recorder._used
 
+    def _with_column(self, name: str, values: np.ndarray) -> "Table":
+        return Table(self._source, [*self._columns, _Column(name, lambda: values)])
+
     def _refuse_text(self) -> None:
         for name, values in self._used.items():
             if values is not None and values.dtype.kind in "UO":
