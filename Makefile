@@ -11,9 +11,11 @@ TESTING := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 MPLBACKEND
 OF_DEPENDENCIES := tests/diagnostics tests/methods/test_mode.py \
 	$(addprefix tests/driver/test_,run.py storage.py stored_fixture.py durable_chunks.py) \
 	$(addprefix tests/batch/test_,cli.py config.py formats.py tables.py table_traps.py bulk.py text.py)
-OF_JAX_INTERNALS := tests/core $(addprefix tests/driver/test_,users_programs.py costs.py stored_fixture.py accelerators.py)
+OF_JAX_INTERNALS := tests/core $(addprefix tests/driver/test_,users_programs.py costs.py stored_fixture.py accelerators.py) \
+	tests/driver/test_many.py::test_sets_of_any_scale_and_size_get_their_own_posteriors
+WITHOUT_A_GPU := JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 JAX_ENABLE_COMPILATION_CACHE=0
 
-.PHONY: demo test test-lowest test-newest lint docs
+.PHONY: demo test test-lowest test-newest gpu-check gpu-estimate lint docs
 
 demo: .venv/has-jaxmc
 	$(BIN)/jaxmc run configs/eight_schools.toml
@@ -29,6 +31,13 @@ test-lowest: .venv-lowest/has-dev
 test-newest: .venv-newest/has-dev
 	.venv-newest/bin/python $(PIP) --upgrade jax jaxlib
 	$(TESTING) .venv-newest/bin/python $(PYTEST) $(or $(TESTS),$(OF_JAX_INTERNALS))
+
+# Compile for an H100, on Linux with no GPU, and check what XLA makes.
+gpu-check: .venv-gpu/has-dev
+	$(TESTING) $(WITHOUT_A_GPU) .venv-gpu/bin/python $(PYTEST) tests/gpu/test_h100.py
+
+gpu-estimate: .venv-gpu/has-dev
+	$(WITHOUT_A_GPU) .venv-gpu/bin/python -m benchmarks.gpu_estimate
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -59,4 +68,13 @@ $(BIN)/python:
 .venv-newest/has-dev: pyproject.toml
 	"$$($(PYTHON) .ci/environments.py newest)" -m venv --clear .venv-newest
 	.venv-newest/bin/python $(PIP) --editable ".[dev]"
+	touch $@
+
+# The counts of kernels are those of one version of XLA. Compiling needs CUDA's compiler, but none of its libraries.
+GPU_JAX := 0.10.2
+.venv-gpu/has-dev: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-gpu
+	.venv-gpu/bin/python $(PIP) --editable . pytest pytest-xdist jax==$(GPU_JAX) jaxlib==$(GPU_JAX)
+	.venv-gpu/bin/python $(PIP) --no-deps jax-cuda12-plugin==$(GPU_JAX) jax-cuda12-pjrt==$(GPU_JAX) \
+		nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12
 	touch $@

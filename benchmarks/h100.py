@@ -1,0 +1,124 @@
+"""Compile jaxmc's programs for an H100 that is not there, and read what XLA made. See `make gpu-check`."""
+
+import contextlib
+import functools
+import math
+import re
+from typing import NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+
+from jaxmc.core.xla import platform
+from jaxmc.driver.engine import program as engine
+
+# NVIDIA's figures for the H100 SXM, in the form of XLA's GpuTargetConfigProto.
+MEMORY, BYTES_A_SECOND, CORES, UNITS_A_CORE, GIGAHERTZ = 84_929_347_584, 3_352_320_000_000, 132, 128, 1.98
+_TARGET = f"""
+    platform_name: "CUDA"
+    device_description_str: "NVIDIA H100 80GB HBM3"
+    runtime_version {{ major: 12 minor: 8 }}
+    dnn_version_info {{ major: 9 minor: 7 }}
+    gpu_device_info {{
+        cuda_compute_capability {{ major: 9 minor: 0 }}
+        core_count: {CORES} fpus_per_core: {UNITS_A_CORE} clock_rate_ghz: {GIGAHERTZ}
+        device_memory_size: {MEMORY} memory_bandwidth: {BYTES_A_SECOND} l2_cache_size: {50 * 2**20}
+        threads_per_warp: 32 threads_per_block_limit: 1024 threads_per_core_limit: 2048
+        registers_per_block_limit: 65536 registers_per_core_limit: 65536
+        shared_memory_per_block: 49152 shared_memory_per_block_optin: 232448 shared_memory_per_core: 233472
+        block_dim_limit_x: {2**31 - 1} block_dim_limit_y: 65535 block_dim_limit_z: 65535
+    }}
+"""
+_NO_LAUNCH = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "while", "conditional", "opt-barrier"}
+_INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%(\S+) = (.*?) ([a-z][\w-]*)\((.*)$", re.M)
+
+
+@functools.cache
+def _sharding():
+    from jax.experimental import topologies
+
+    topology = topologies.get_topology_desc(platform="cuda", target_config=_TARGET, topology="1x1x1")
+    return jax.sharding.SingleDeviceSharding(topology.devices[0])
+
+
+class Traced(NamedTuple):
+    """One of the engine's programs, as planned for a GPU."""
+
+    function: object
+    arguments: tuple
+
+    def operations(self):
+        with platform.planning_for("gpu"):
+            return jax.jit(self.function).lower(*self.arguments).cost_analysis()["flops"]
+
+    def compile(self):
+        shapes = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype, sharding=_sharding()), self.arguments
+        )
+        with platform.planning_for("gpu"):
+            return Compiled(jax.jit(self.function).lower(*shapes).compile({"xla_gpu_autotune_level": 0}))
+
+
+class _Enough(BaseException):
+    pass
+
+
+def programs_of(call, count):
+    """The first `count` programs that `call()` would compile on a GPU. Until the last of them, it runs on the CPU."""
+    found, compile_ = [], engine.compile_in_background
+
+    def noted(function, *arguments, options):
+        found.append(Traced(function, arguments))
+        if len(found) == count:
+            raise _Enough
+        return compile_(function, *arguments, options=options)
+
+    with (
+        mock.patch.object(jax, "default_backend", lambda: "gpu"),
+        mock.patch.object(engine, "compile_in_background", noted),
+        contextlib.suppress(_Enough),
+    ):
+        call()
+    assert len(found) == count, f"the call compiled {len(found)} programs"
+    return found
+
+
+class Compiled:
+    def __init__(self, executable):
+        self.executable, self.text, self.memory = executable, executable.as_text(), executable.memory_analysis()
+        self._bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", self.text, re.M | re.S))
+        self.entry = re.search(r"^ENTRY %(\S+)", self.text, re.M)[1]
+
+    def instructions(self, computation):
+        """(name, shape, operation, the rest of the line)."""
+        return _INSTRUCTION.findall(self._bodies[computation])
+
+    def loops(self, computation):
+        """The test and the body of each loop directly inside it."""
+        lines = [rest for _, _, operation, rest in self.instructions(computation) if operation == "while"]
+        return [tuple(re.search(rf"{part}=%([\w.-]+)", line)[1] for part in ("condition", "body")) for line in lines]
+
+    def kernels(self, *computations):
+        """The instructions in them that are launched, leaving out those of inner loops."""
+        return [each for name in computations for each in self.instructions(name) if each[2] not in _NO_LAUNCH]
+
+    def bytes_touched(self, *computations):
+        """What their kernels read and write. The buffer of draws is updated in place, so only its new row counts."""
+        shapes = {name: shape for each in computations for name, shape, *_ in self.instructions(each)}
+        total = 0
+        for name, shape, _, rest in self.kernels(*computations):
+            sizes = sorted(map(_bytes, [shape, *map(shapes.get, re.findall(r"%([\w.-]+)", rest.partition(")")[0]))]))
+            total += 2 * sum(sizes[:-2]) if "dynamic_update_slice" in name else sum(sizes)
+        return total
+
+    def transition_and_leapfrog(self):
+        """The two loops of a Hamiltonian kernel's chunk."""
+        (transition,) = self.loops(self.entry)
+        (leapfrog,) = self.loops(transition[1])
+        return transition, leapfrog
+
+
+def _bytes(shape):
+    arrays = re.findall(r"(?:pred|[a-z]+(\d+))\[([\d,]*)\]", shape)
+    return sum(int(bits or 8) // 8 * math.prod(map(int, filter(None, sizes.split(",")))) for bits, sizes in arrays)
