@@ -18,7 +18,9 @@ from jaxmc.core.support import covariance_cholesky as covariance_cholesky
 from jaxmc.core.support import interval as interval
 from jaxmc.core.support import ordered as ordered
 from jaxmc.core.support import positive as positive
+from jaxmc.core.support import positive_ordered as positive_ordered
 from jaxmc.core.support import simplex as simplex
+from jaxmc.core.support import sum_to_zero as sum_to_zero
 from jaxmc.driver.engine.starts import per_chain as per_chain
 from jaxmc.driver.load import load as load
 from jaxmc.driver.many.runs import Runs as Runs

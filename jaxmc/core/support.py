@@ -1,7 +1,7 @@
 """Constrained sets, each with a smooth map onto it from unconstrained space.
 
 A density on a set of lower dimension is taken with respect to its free entries, as in Stan: all but the last of a
-simplex, the lower triangle of a covariance factor, and the strict lower triangle of a correlation factor.
+simplex or of a sum to zero, the lower triangle of a covariance factor, and the strict one of a correlation factor.
 """
 
 import dataclasses
@@ -116,6 +116,38 @@ class _Interval(Support):
         return f"interval{tuple(end.tolist() for end in self._ends())}"
 
 
+class _SumToZero(Support):
+    """`jaxmc.sum_to_zero`, the support of elements that sum to 0 along the last axis, as centred effects do.
+
+    Give it as `support=`, and write the density on the natural scale, with respect to all but the last element.
+    Independent normals of variance s² then give each of n elements the variance s² (1 − 1 / n). A point is reached by a
+    reflection, so that no element is special.
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> run = jaxmc.sample(lambda x: -0.5 * (x**2).sum(), np.zeros(5), support=jaxmc.sum_to_zero)
+        >>> print(abs(run.draws.sum(axis=-1)).max() < 1e-5, f"{run.draws.var():.1f}")
+        True 0.8
+    """
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        size, total = free.shape[-1] + 1, free.sum(-1, keepdims=True)
+        value = jnp.concatenate([free - total / (size + size**0.5), -total / size**0.5], -1)
+        return value, -0.5 * math.log(size) * total.size
+
+    def unconstrain(self, value: Array) -> Array:
+        centred = value - value.mean(-1, keepdims=True)
+        return centred[..., :-1] - centred[..., -1:] / (value.shape[-1] ** 0.5 + 1)
+
+    def contains(self, value: Array) -> Any:
+        return (abs(value.sum(-1)) <= 1e-4 * abs(value).sum(-1)).all()
+
+    def free_shape(self, shape: Shape) -> Shape:
+        if not shape or shape[-1] < 2:
+            raise ValueError("it needs a last axis of length 2 or more")
+        return (*shape[:-1], shape[-1] - 1)
+
+
 class _Simplex(Support):
     """`jaxmc.simplex`, the support of positive elements that sum to 1 along the last axis.
 
@@ -132,22 +164,17 @@ class _Simplex(Support):
     """
 
     def constrain(self, free: Array) -> tuple[Array, Any]:
-        size, total = free.shape[-1] + 1, free.sum(-1, keepdims=True)
-        centred = jnp.concatenate([free - total / (size + size**0.5), -total / size**0.5], -1)
-        logs = jax.nn.log_softmax(centred)
+        size, logs = free.shape[-1] + 1, jax.nn.log_softmax(sum_to_zero.constrain(free)[0])
         return jnp.exp(logs), jnp.sum(logs + 0.5 * math.log(size) / size)
 
     def unconstrain(self, value: Array) -> Array:
-        centred = jnp.log(value) - jnp.log(value).mean(-1, keepdims=True)
-        return centred[..., :-1] - centred[..., -1:] / (value.shape[-1] ** 0.5 + 1)
+        return sum_to_zero.unconstrain(jnp.log(value))
 
     def contains(self, value: Array) -> Any:
         return (value > 0).all() & _is_one(value.sum(-1))
 
     def free_shape(self, shape: Shape) -> Shape:
-        if not shape or shape[-1] < 2:
-            raise ValueError("it needs a last axis of length 2 or more")
-        return (*shape[:-1], shape[-1] - 1)
+        return sum_to_zero.free_shape(shape)
 
 
 class _Ordered(Support):
@@ -176,6 +203,28 @@ class _Ordered(Support):
         if not shape:
             raise ValueError("it needs a vector")
         return shape
+
+
+class _PositiveOrdered(_Ordered):
+    """`jaxmc.positive_ordered`, the support of positive elements that strictly increase along the last axis.
+
+    Give it as `support=`, and write the density on the natural scale. The Jacobian is added for you.
+
+    Example:
+        >>> import jaxmc, numpy as np
+        >>> run = jaxmc.sample(lambda x: -x.sum(), np.array([1.0, 2.0]), support=jaxmc.positive_ordered)
+        >>> print(run.draws.mean(axis=(0, 1)).round(1))  # the least and the greatest of two exponentials
+        [0.5 1.5]
+    """
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        return jnp.exp(free).cumsum(-1), free.sum()
+
+    def unconstrain(self, value: Array) -> Array:
+        return jnp.log(jnp.diff(value, prepend=0))
+
+    def contains(self, value: Array) -> Any:
+        return super().contains(value) & (value > 0).all()
 
 
 class _CovarianceCholesky(Support):
@@ -278,7 +327,9 @@ def _fill_lower(entries: Array, offset: int) -> Array:
 real = Support()
 positive = _Positive()
 simplex = _Simplex()
+sum_to_zero = _SumToZero()
 ordered = _Ordered()
+positive_ordered = _PositiveOrdered()
 covariance_cholesky = _CovarianceCholesky()
 correlation_cholesky = _CorrelationCholesky()
 

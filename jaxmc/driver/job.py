@@ -1,6 +1,8 @@
 """One run of `sample`, from its starts to its verdict."""
 
 import contextlib
+import copy
+import dataclasses
 import functools
 import time
 from collections.abc import Iterator
@@ -24,7 +26,7 @@ from jaxmc.driver.problems import Assessment, problems_of_run
 from jaxmc.driver.records import InMemory, Kept, Schema, Streamed
 from jaxmc.driver.request import Request, Standing
 from jaxmc.driver.run import Run
-from jaxmc.driver.stopping import but_for_chance, obstacles
+from jaxmc.driver.stopping import Length, but_for_chance, obstacles
 from jaxmc.driver.warmup.plan import Warmup
 
 _SEGMENT_SECONDS = 0.25  # between looks at the progress bar and at Ctrl-C
@@ -41,15 +43,38 @@ class Job:
         self.record: InMemory | Streamed
         self.kept: Kept | None = None
 
-    def run(self) -> Run:
+    def run(self, after: "Job | None" = None) -> Run:
+        """From the start, or in memory from where the job `after` ended."""
         with self.supervisor:
             with self._timed("compile"):
-                self._start()
+                self._follow(after) if after else self._start()
             if (found := self.checkpoints.found) and self.checkpoints.answered(found):
                 return self._result([Problem(*problem) for problem in found["problems"]])
             with self.supervisor.signals:
                 problems = self._draw_and_judge() if self._warm_up() else None
             return self._result(self._interrupted() if problems is None else problems)
+
+    def extended(self, more: int) -> Run:
+        """Another job's result, with `more` draws a chain. This one stays as it is, and can be extended again."""
+        wanted, directory = self.record.drawn + more, self.checkpoints.directory
+        length = Length(wanted, wanted, None)
+        job = Job(dataclasses.replace(self.request, length=length, directory=directory and directory.path))
+        with self.request.placement.as_default():
+            return job.run(None if directory else self)
+
+    def _follow(self, before: "Job") -> None:
+        self.warmup, self.warmup_steps, self.starts = before.warmup, before.warmup_steps, before.starts
+        self.chains, self.gauge = copy.copy(before.chains), Gauge(before.chains.layout)
+        self.length = self.request.length.countable(before.standing.warm.step, self.request.thin)
+        self.timings |= before.timings
+        self.standing = dataclasses.replace(before.standing, wanted=self.length.first, timings=self.timings)
+        if self.request.keep_draws:
+            require_memory(self.chains.layout, self.chains.count, self.length.first)
+            self.record = copy.copy(before.record)  # it moves to new rows before it needs more
+        else:
+            assert isinstance(before.record, Streamed)
+            moments = Moments(before.record.sink.schema, copy.deepcopy(before.record.sink.state))
+            self.record = Streamed(self.chains.layout, self.chains.tiling.axis, moments, before.record.perform)
 
     def _start(self) -> None:
         """Place the chains where the run stands."""
@@ -231,6 +256,7 @@ class Job:
             data=self.request.setup.model.data,
             padded=kernel.padded,
             moments=kept.moments,
+            _extended=self.extended,
         )
 
     @contextlib.contextmanager

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmc import diagnostics
 from jaxmc.core import random, validation
 from jaxmc.core.density import with_data
-from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import platform
@@ -93,6 +93,32 @@ class Run:
     data: PyTree = None
     padded: bool = False
     moments: PyTree = None
+    _extended: Callable[[int], "Run"] | None = dataclasses.field(default=None, kw_only=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_extended": None}  # it holds a compiled program and the user's functions
+
+    @validation.strict_keywords
+    def extend(self, num_draws: int) -> "Run":
+        """Go on from where the chains stand, with no new warm-up or compilation.
+
+        This run stays as it is, but its `directory`, if it has one, gets the new draws.
+
+        Args:
+            num_draws: how many more each chain is to keep.
+
+        Returns:
+            A new `Run` with all the draws, judged anew. They are those of an unbroken run of that length.
+        """
+        if (more := validation.whole_number("num_draws", num_draws)) is None:
+            raise JaxmcError("num_draws must be the number of further draws a chain, got None.")
+        if self._extended is None:
+            raise JaxmcError(
+                "Only the result of jaxmc.sample itself can be extended, not one that was loaded, copied or is part of "
+                "sample_many. Give that call a `directory`, and make it again with more draws."
+            )
+        announced((run := self._extended(more)).problems)
+        return run
 
     def summary(self) -> "pandas.DataFrame":
         """Summarise each scalar of the draws.

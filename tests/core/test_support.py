@@ -18,6 +18,8 @@ CASES = {
     "half lines": (jaxmc.interval([0, -np.inf, 2], [1, 5, np.inf]), (2, 3), jnp.ravel),
     "simplex": (jaxmc.simplex, (2, 4), lambda x: x[:, :-1].ravel()),
     "ordered": (jaxmc.ordered, (2, 3), jnp.ravel),
+    "positive ordered": (jaxmc.positive_ordered, (2, 3), jnp.ravel),
+    "sum to zero": (jaxmc.sum_to_zero, (2, 4), lambda x: x[:, :-1].ravel()),
     "covariance": (jaxmc.covariance_cholesky, (2, 3, 3), lambda x: x[:, *np.tril_indices(3)].ravel()),
     "correlation": (jaxmc.correlation_cholesky, (2, 4, 4), lambda x: x[:, *np.tril_indices(4, -1)].ravel()),
 }
@@ -55,6 +57,9 @@ def test_supports_round_trip_and_their_jacobians_agree_with_autodiff(name, data)
         (jaxmc.interval(0, 1), [1.0]),
         (jaxmc.simplex, [0.5, 0.6]),
         (jaxmc.ordered, [1.0, 1.0]),
+        (jaxmc.positive_ordered, [0.0, 1.0]),
+        (jaxmc.positive_ordered, [2.0, 1.0]),
+        (jaxmc.sum_to_zero, [1e-9, 1e-9]),
         (jaxmc.covariance_cholesky, [[1.0, 0.5], [0.5, 1.0]]),
         (jaxmc.correlation_cholesky, [[1.0, 0.0], [0.5, 1.0]]),
     ],
