@@ -15,6 +15,7 @@ import jax
 from jaxmc.batch import calls, outline, results
 from jaxmc.batch.compute import computing
 from jaxmc.batch.config import Config, Point
+from jaxmc.batch.groups import notes_on_labels
 from jaxmc.batch.plan import Plan, make_plan
 from jaxmc.batch.posterior import posterior_is_sound, write_posterior
 from jaxmc.batch.readers.text import read_bytes
@@ -140,9 +141,9 @@ def _run_many(plan: Plan, config: Config, header: Record, out: Path) -> Record:
     earlier = results.read_record(out) or {}
     if all(earlier.get(key) == value for key, value in header.items()) and (out / results.POSTERIOR).exists():
         return earlier
-    record = results.runs_record(runs)
+    record = results.runs_record(runs) | {"notes": runs.notes + notes_on_labels(runs.labels)}
     if plan.arguments.get("keep_draws", True):
-        record["notes"] = runs.notes + write_posterior(out, runs, config.export, plan.log_likelihood)
+        record["notes"] += write_posterior(out, runs, config.export, plan.log_likelihood)
     return results.write_record(out, record | header)
 
 

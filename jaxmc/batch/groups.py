@@ -1,5 +1,6 @@
 """A table as one data set for each value of a column."""
 
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -72,3 +73,16 @@ class Groups:
                 f"The groups have from {size:,} to {sizes.max():,} rows, so the short ones are filled up, and the "
                 f"log-density counts the filling. {_USE_THE_MASK}"
             )
+
+
+def notes_on_labels(labels: list[Any]) -> list[str]:
+    """Two spellings of one name would make two groups. They may also be meant, as genes' names can be."""
+    spellings: dict[str, list[str]] = {}
+    for label in (each for each in labels if isinstance(each, str)):
+        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        spellings.setdefault(plain, []).append(label)
+    alike = [" and ".join(map(quote, each)) for each in spellings.values() if len(each) > 1]
+    note = (
+        f"These look alike, but were fitted as separate groups: {'; '.join(alike[:5])}. If they are one, mend the file."
+    )
+    return [note] * bool(alike)

@@ -31,7 +31,6 @@ _FALSE_ALARM_RATE = 1e-3
 _FEWEST_SIMULATIONS = 20
 _TOP_RANKS = (99, 49, 19, 9, 4)
 _ESS_A_RANK = 3
-_WANTED_ESS, _MOST_DRAWS = 400, 10_000
 _MOST_UNFITTED = 0.01
 _LOGDENSITY = "log-density"
 _MOST_PLOTTED = 12
@@ -125,8 +124,7 @@ def calibrate(
         num_simulations: a thousand show a shift of about 0.15 posterior sd, and four times as many half of that.
         init: the start of every fit. By default a central draw of the prior.
         track: `track(position)` or `track(position, data)` gives what is ranked in place of the position.
-        num_draws: by default, each fit goes on until it has 400 effective draws.
-        kernel, support, num_chains, num_warmup, thin, seed, progress, devices: as for `sample_many`.
+        kernel, support, num_chains, num_warmup, num_draws, thin, seed, progress, devices: as for `sample_many`.
 
     Returns:
         A `Calibration`, with `passed`, `problems`, `ranks` and `plot()`.
@@ -161,9 +159,6 @@ def calibrate(
         positions, data, truths = Simulation(simulated, None, count).run(words ^ np.uint32(0x9E3779B9))
     with restated("`draw` must return finite values inside the support. "):
         check_values(positions, resolve(support, taken(positions, 0)), shared=False)
-    length: dict[str, Any] = (
-        {"num_draws": num_draws} if num_draws else {"until_ess": _WANTED_ESS, "max_draws": _MOST_DRAWS}
-    )
     with warnings.catch_warnings(action="ignore", category=SamplingWarning):
         runs = sample_many(
             logdensity,
@@ -174,11 +169,11 @@ def calibrate(
             track=track,
             num_chains=num_chains,
             num_warmup=num_warmup,
+            num_draws=num_draws,
             thin=thin,
             seed=seed,
             progress=progress,
             devices=devices,
-            **length,
         )
     if any(problem.kind == "interrupted" for problem in runs.problems):
         raise KeyboardInterrupt

@@ -71,3 +71,8 @@ def test_bad_input(shell, config, change, message):
 def test_a_column_named_mask_is_not_replaced(shell, config):
     shell.write("sales.csv", "store,y,Mask\na,1,0\nb,2,1\n")
     assert "Rename" in shell.run(config).errors
+
+
+def test_two_spellings_of_a_name_are_noted(shell, config):
+    shell.write("sales.csv", "store,y\nnorth,1\nNorth.,5\neast,3\n")
+    assert "separate groups: 'north' and 'North.'" in shell.run(config).printed

@@ -10,7 +10,7 @@ import xarray
 from scipy import stats
 
 import jaxmc
-from tests.driver.stored import unfinished
+from tests.driver.stored import many, unfinished
 from tests.harness import assert_follows
 
 FIRST = Path(__file__).parent / "stored" / "version-1"
@@ -70,3 +70,13 @@ def test_an_unfinished_run_goes_on(tmp_path, kernel, stage):
     assert_follows(draws["s"], stats.gamma(3))
     assert_follows(draws["x"][..., 1], stats.norm(-2))
     np.testing.assert_array_equal(jaxmc.load(copy).draws["s"], draws["s"])
+
+
+def test_many_data_sets_open_and_go_on(tmp_path):
+    with pytest.warns(jaxmc.SamplingWarning):
+        stored = jaxmc.load(many.FOLDER)
+    assert stored.labels == ["a", "b", "c"] and stored[1].problems[0].kind == "bad_start"
+    assert stored[2].draws["mu"][3, 19] == -20.156226237203196
+    longer = many.sample(shutil.copytree(many.FOLDER, tmp_path / "copy"), 1000)
+    np.testing.assert_array_equal(longer[2].draws["mu"][:, :20], stored[2].draws["mu"])
+    assert_follows(longer[2].draws["mu"], stats.norm(-20))
