@@ -14,7 +14,7 @@ from jaxmc.kernels.hamiltonian.dynamics import MAX_STEPS
 
 _RHAT = 1.01
 _FEWEST_DRAWS = 50  # on which a run may end; shorter chains show too little of how they mix
-_MANY_SCALARS = 100
+_MANY_SCALARS = 250
 _DEFAULT_CAP = 100_000
 _MENDED_BY_MORE = {"r_hat", "low_ess", "drift"}
 _DRAWS_TO_CROSS = 250  # in which some chain would have gone from one mode to another, if that were any use
