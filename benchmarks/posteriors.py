@@ -2,7 +2,7 @@
 
 Each run has its own process, and a target's runs are made back to back. Results merge into
 out/benchmarks/posteriors.json, so targets can be run one at a time; `--targets` with no name only reports. Every
-sampler runs on the first seed, and on the others only those that came within a factor of two of the best.
+sampler runs on the first seed, and on the others only those that came within 15% of the best.
 """
 
 import argparse
@@ -74,7 +74,7 @@ def _contends(results, name, sampler):
         return True
     rivals = WITHOUT_STAN if sampler in WITHOUT_STAN else tuple(PEERS)
     pairs = [(_median(results, name, sampler, each), _contest(results, name, each, rivals).peer) for each in TITLES]
-    return any(own and 0.5 < own / best < 2 for own, best in pairs)
+    return any(own and 0.85 < own / best < 1.15 for own, best in pairs)
 
 
 def _measured_names(results):

@@ -42,7 +42,7 @@ def test_each_group_gets_the_posterior_of_its_own_rows(shell, config):
         assert row["mean"] == pytest.approx(mean, abs=4.5 * row["mcse"])
         assert row["sd"] == pytest.approx(rows**-0.5, rel=4.5 / np.sqrt(2 * 1000))
     assert shell.run(config, "run.num_draws=600").status == 0
-    tree = xarray.load_datatree("out/posterior.nc", engine="h5netcdf")
+    tree = xarray.open_datatree("out/posterior.nc", engine="h5netcdf")
     assert tree["posterior"]["data_set"].values.tolist() == ["north", "east", "west"]
     assert tree["log_likelihood"]["y"].shape == (8, 600, 3, 4)
     assert "east: x" in shell("summary", "out").printed and shell("report", "out").status == 0
