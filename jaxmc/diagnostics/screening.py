@@ -53,7 +53,7 @@ def measure_screened(draws: np.ndarray, scalars: int, wanted_ess: float) -> Meas
     if draws.size < _FEWEST_VALUES or draws.shape[1] < _FEWEST_DRAWS:
         return measure(draws, None, scalars)
     # In short runs the limit on drift is far above its floor.
-    most_shift = max(_MOST_SHIFT, Limits(*draws.shape[:2], scalars).least_shift() / 3)
+    most_shift = max(_MOST_SHIFT, Limits(len(draws), draws.shape[1], scalars).least_shift() / 3)
     ess, rhat, plain = per_scalar(functools.partial(_screen, most_shift=most_shift), draws, (3,))
     measured = Measurements(*(table := np.full((len(Measurements._fields), len(ess)), np.nan)))
     measured.moves[:], measured.ess[:], measured.rhat[:] = 1, ess, rhat

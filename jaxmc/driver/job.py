@@ -62,20 +62,6 @@ class Job:
         with self.request.placement.as_default():
             return job.run(None if directory else self)
 
-    def _follow(self, before: "Job") -> None:
-        self.warmup, self.warmup_steps, self.starts = before.warmup, before.warmup_steps, before.starts
-        self.chains, self.gauge = copy.copy(before.chains), Gauge(before.chains.layout)
-        self.length = self.request.length.countable(before.standing.warm.step, self.request.thin)
-        self.timings |= before.timings
-        self.standing = dataclasses.replace(before.standing, wanted=self.length.first, timings=self.timings)
-        if self.request.keep_draws:
-            require_memory(self.chains.layout, self.chains.count, self.length.first)
-            self.record = copy.copy(before.record)  # it moves to new rows before it needs more
-        else:
-            assert isinstance(before.record, Streamed)
-            moments = Moments(before.record.sink.schema, copy.deepcopy(before.record.sink.state))
-            self.record = Streamed(self.chains.layout, self.chains.tiling.axis, moments, before.record.perform)
-
     def _start(self) -> None:
         """Place the chains where the run stands."""
         setup, checkpoints = self.request.setup, self.checkpoints
@@ -118,6 +104,20 @@ class Job:
         self.chains.compile()
         self.hosts.each(lambda: self.chains.start(warm.kernel, self.warmup.pilots, self.warmup.climb))
         self.starts = self.chains.states()
+
+    def _follow(self, before: "Job") -> None:
+        self.warmup, self.warmup_steps, self.starts = before.warmup, before.warmup_steps, before.starts
+        self.chains, self.gauge = copy.copy(before.chains), Gauge(before.chains.layout)
+        self.length = self.request.length.countable(before.standing.warm.step, self.request.thin)
+        self.timings |= before.timings
+        self.standing = dataclasses.replace(before.standing, wanted=self.length.first, timings=self.timings)
+        if self.request.keep_draws:
+            require_memory(self.chains.layout, self.chains.count, self.length.first)
+            self.record = copy.copy(before.record)  # it moves to new rows before it needs more
+        else:
+            assert isinstance(before.record, Streamed)
+            moments = Moments(before.record.sink.schema, copy.deepcopy(before.record.sink.state))
+            self.record = Streamed(self.chains.layout, self.chains.tiling.axis, moments, before.record.perform)
 
     def _unstored_record(self, *, padded: bool) -> InMemory | Streamed:
         request, layout = self.request, self.chains.layout
