@@ -113,10 +113,16 @@ def _planned_and_run(config: Config, code: UserCode, out: Path) -> Record:
     return record
 
 
-def _run_sample(plan: Plan, config: Config, header: Record, out: Path) -> Record:
-    run = _quietly(plan.function, {"progress": True} | plan.arguments | {"directory": out})
-    if any(problem.kind == "interrupted" for problem in run.problems):
+def _sampled(plan: Plan, out: Path) -> Any:
+    """The result of `sample` or `sample_many`, which keep their draws in `out` itself."""
+    result = _quietly(plan.function, {"progress": True} | plan.arguments | {"directory": out})
+    if any(problem.kind == "interrupted" for problem in result.problems):
         raise KeyboardInterrupt
+    return result
+
+
+def _run_sample(plan: Plan, config: Config, header: Record, out: Path) -> Record:
+    run = _sampled(plan, out)
     if not _is_writer():
         return results.plain({"problems": run.problems})
     earlier, same = results.read_record(out) or {}, header | {"num_draws": run_size(run)[1]}
@@ -133,9 +139,7 @@ def _run_sample(plan: Plan, config: Config, header: Record, out: Path) -> Record
 
 
 def _run_many(plan: Plan, config: Config, header: Record, out: Path) -> Record:
-    runs = _quietly(plan.function, {"progress": True} | plan.arguments | {"directory": out})
-    if any(problem.kind == "interrupted" for problem in runs.problems):
-        raise KeyboardInterrupt
+    runs = _sampled(plan, out)
     if not _is_writer():
         return results.plain({"problems": runs.problems})
     earlier = results.read_record(out) or {}

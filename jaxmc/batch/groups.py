@@ -10,6 +10,7 @@ import numpy as np
 from jaxmc.batch.readers.tables import Table
 from jaxmc.batch.readers.text import quote
 from jaxmc.core.errors import JaxmcError, restated
+from jaxmc.core.trees import stacked
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.target import Model, tracing
@@ -62,7 +63,7 @@ class Groups:
         alone = jax.tree.map(lambda values: values[:size] if np.ndim(values) else values, filled)
         kernel = arguments.get("kernel") or microcanonical()
         setup = Setup.of(arguments["logdensity"], arguments["init"], kernel, filled, arguments.get("support"))
-        positions = jax.tree.map(lambda *each: np.stack(each), *scattered(setup, setup.kernel))
+        positions = stacked(scattered(setup, setup.kernel))
         with tracing("Evaluating the model on the shortest group"):
             models = setup.model, Model.of(arguments["logdensity"], alone, setup.position(0))
             values = np.array([run_once(jax.vmap(model.density()), positions) for model in models])

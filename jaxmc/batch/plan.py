@@ -47,7 +47,7 @@ class Plan(NamedTuple):
 
 
 def make_plan(config: Config, code: UserCode) -> Plan:
-    """Load the model and its data, and check every key. Nothing is compiled."""
+    """Load the model and its data, and check every key. No sampler is compiled."""
     name, afterwards, grouped = config.method or "sample", None, config.data.group_by is not None
     if grouped and name not in ("sample", "sample_many"):
         raise JaxmcError(f'data.group_by is for the method "sample_many", got {name!r}. Leave one of them out.')

@@ -31,7 +31,7 @@ def judge_screened(
     if draws.size < _FEWEST_VALUES or draws.shape[1] < _FEWEST_DRAWS or len(names) <= _SLOWEST:
         return judge(draws, names, groups), True
     ess, rhat, plain = per_scalar(_screen, draws, (3,))
-    cleared = (plain > 0) & (ess > max(_LEAST_ESS, _ESS_MARGIN * wanted_ess))
+    cleared = _cleared(ess, plain, wanted_ess)
     table = np.full((len(Measurements._fields), len(names)), np.nan)
     measured, grouping = Measurements(*table), grouping_of(groups, len(draws))
     measured.moves[:] = 1
@@ -57,9 +57,13 @@ def measure_screened(draws: np.ndarray, scalars: int, wanted_ess: float) -> Meas
     ess, rhat, plain = per_scalar(functools.partial(_screen, most_shift=most_shift), draws, (3,))
     measured = Measurements(*(table := np.full((len(Measurements._fields), len(ess)), np.nan)))
     measured.moves[:], measured.ess[:], measured.rhat[:] = 1, ess, rhat
-    in_doubt = ~((plain > 0) & (ess > max(_LEAST_ESS, _ESS_MARGIN * wanted_ess)))
+    in_doubt = ~_cleared(ess, plain, wanted_ess)
     table[:, in_doubt] = measure(draws.T[in_doubt].T, None, scalars)
     return measured
+
+
+def _cleared(ess: np.ndarray, plain: np.ndarray, wanted_ess: float) -> np.ndarray:
+    return (plain > 0) & (ess > max(_LEAST_ESS, _ESS_MARGIN * wanted_ess))
 
 
 def _screen(block: np.ndarray, most_shift: float = _MOST_SHIFT) -> np.ndarray:

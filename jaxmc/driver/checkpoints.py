@@ -31,8 +31,7 @@ class Checkpoints(Keeper):
 
     def open(self) -> None:
         super().open()
-        if self.hosts.lead(lambda: repr(self.request.length)) != repr(self.request.length):
-            raise JaxmcError("Every process must make the same call, but against process 0, the length differs.")
+        self.request.require_same_length()
         if self.found and (drawn := self.found["record"]["drawn"]) > self.request.length.cap:
             raise JaxmcError(
                 f"{self.directory.path} holds {drawn:,} draws a chain, and this call asks for at most "

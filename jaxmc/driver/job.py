@@ -7,19 +7,17 @@ import functools
 import time
 from collections.abc import Iterator
 
-import numpy as np
-
-from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import KernelState
 from jaxmc.core.xla import versions
 from jaxmc.diagnostics import Verdict
 from jaxmc.driver.checkpoints import Checkpoints
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.chains import Chains
-from jaxmc.driver.engine.rows import draws_that_fit, require_memory
+from jaxmc.driver.engine.rows import draws_that_fit, require_draws, require_memory
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.steps import FIRST_STEP
-from jaxmc.driver.engine.supervisor import Supervisor
+from jaxmc.driver.engine.supervisor import Supervisor, next_segment
 from jaxmc.driver.gauge import Gauge
 from jaxmc.driver.moments import Moments
 from jaxmc.driver.problems import Assessment, problems_of_run
@@ -92,8 +90,7 @@ class Job:
             placement=request.placement,
             self_contained=self.warmup.may_rotate,
         )
-        if not any(leaf.size for leaf in self.chains.layout.leaves):
-            raise JaxmcError("track must return at least one number. To keep no draws, pass keep_draws=False.")
+        require_draws(self.chains.layout)
         self.warmup.use_pilots(self.chains.tiling.width)
         self.warmup_steps = sum(self.warmup.lengths)
         self.length = request.length.countable(FIRST_STEP + self.warmup_steps, request.thin)
@@ -173,8 +170,9 @@ class Job:
                     raise
                 return
             count = rows[self.chains.layout.stat_dtype].shape[1]
-            segment = max(1, int(min(16 * self.segment, count * _SEGMENT_SECONDS / (time.perf_counter() - began))))
-            self.segment = int(self.hosts.gather(np.array(segment)).min())
+            self.segment = next_segment(
+                self.hosts, self.segment, count * _SEGMENT_SECONDS / (time.perf_counter() - began)
+            )
             if self.supervisor.progress.shown:
                 self.gauge.add(rows)
             record.add(count)

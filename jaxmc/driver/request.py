@@ -80,6 +80,11 @@ class Request:
             kernel=kernel,
         )
 
+    def require_same_length(self) -> None:
+        """On every host."""
+        if self.placement.hosts.lead(lambda: repr(self.length)) != repr(self.length):
+            raise JaxmcError("Every process must make the same call, but against process 0, the length differs.")
+
     def settings(self) -> dict[str, Any]:
         """Those that a stored run must match, beside the model, the start, the kernel and the seed."""
         names = ("num_chains", "num_warmup", "thin", "keep_draws", "reparameterise")

@@ -14,7 +14,7 @@ from jaxmc.core.errors import Problem, announced
 from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.transform import Transform
-from jaxmc.core.trees import Position, PyTree, as_floats, select
+from jaxmc.core.trees import Position, PyTree, as_floats, select, stacked
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.setup import Setup
@@ -102,7 +102,7 @@ def find_mode(
         f"find_mode stopped after {steps} steps at a point that is not a maximum (log-density {value:.6g}). The "
         "density may be unbounded, or largest on a boundary. Try another start, or raise max_steps.",
     )
-    problems = setup.inspection.problems(lambda: jax.tree.map(lambda *each: np.stack(each), position, found))
+    problems = setup.inspection.problems(lambda: stacked([position, found]))
     return Mode(found, float(value), converged, int(steps), announced(problems if converged else [*problems, failure]))
 
 

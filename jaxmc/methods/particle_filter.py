@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxmc.core import random, validation
 from jaxmc.core.density import takes
 from jaxmc.core.errors import JaxmcError, Problem, announced
-from jaxmc.core.trees import Position, PyTree, conform, leaf_names, select
+from jaxmc.core.trees import Position, PyTree, conform, leaf_names, select, stacked
 from jaxmc.core.weights import effective_size, resample
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import compile_in_background
@@ -157,7 +157,7 @@ def particle_filter(
     function = _filter(space, model, first, count)
     program = compile_in_background(function, *shared, WORD, options=SMALL_ARRAYS).result()
     each = on_cores(lambda index: jax.device_get(program(*shared, np.uint32(index * (count + 1)))), replicates)
-    draws, records = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    draws, records = stacked(each)
     result = _result(draws, jax.tree.map(lambda leaf: leaf.astype(float), records))
     result.problems.extend(inspection.problems(seeds))
     announced(result.problems)

@@ -22,6 +22,7 @@ from jaxmc.core.xla import options
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.core.xla.loops import when
+from jaxmc.core.xla.whole_loop import LARGEST_IN_WHOLE_LOOP
 from jaxmc.driver.engine.cores import core_count, on_cores
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.memory import size_in_bytes
@@ -31,8 +32,6 @@ from jaxmc.driver.engine.starter import Starter
 from jaxmc.driver.engine.steps import FIRST_STEP, WORD, Walker
 from jaxmc.driver.engine.target import host_array, host_arrays, tracing
 from jaxmc.driver.engine.tiles import Tiling
-
-_LARGEST_IN_WHOLE_LOOP = 2**10  # elements; longer dense arithmetic is better left to XLA's libraries
 
 
 class Chain(NamedTuple):
@@ -80,7 +79,7 @@ class Restarts:
         # The first chain stays at the given start, so that the result is never worse than it.
         starter = Starter(setup, kernel, seed, stay=True)
         self.largest_beta = float(jnp.finfo(starter.function.shapes[1].dtype).max) ** 0.5
-        self.whole_loop = self.on_cpu and (not kernel.chains_last or starter.largest_array <= _LARGEST_IN_WHOLE_LOOP)
+        self.whole_loop = self.on_cpu and (not kernel.chains_last or starter.largest_array <= LARGEST_IN_WHOLE_LOOP)
         workers = core_count() if self.on_cpu and placement.size == 1 else placement.size
         with tracing("The kernel's step"):
             shared = (kernel, setup.model.arrays, np.zeros(4, np.uint32), host_array(1.0))

@@ -26,6 +26,7 @@ _INLINE = """
     shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh threefry2x32
     transpose unstack while xor
 """.split()  # noqa: SIM905
+LARGEST_IN_WHOLE_LOOP = 2**10  # elements; longer dense arithmetic is better left to XLA's libraries
 _LARGEST_FACTOR = 2**10  # elements; a larger matrix product is better left to XLA's libraries
 
 

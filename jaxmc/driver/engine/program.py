@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.trees import PyTree, taken
+from jaxmc.core.trees import PyTree, stacked, taken
 from jaxmc.core.xla import platform
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import compile_in_background
@@ -116,7 +116,7 @@ class Program:
         share = self.share(chains := len(jax.tree.leaves(tree)[0]))
         tiles = self.tiling.split(taken(tree, (self.hosts.rank * share + np.arange(share)) % chains))
         groups = [tiles[first : first + self.devices] for first in range(0, len(tiles), self.devices)]
-        return [jax.tree.map(lambda *each: np.stack(each), *group) for group in groups] if self.devices > 1 else tiles
+        return list(map(stacked, groups)) if self.devices > 1 else tiles
 
     def tiles(self, batch: Batch) -> list[PyTree]:
         """In NumPy."""
@@ -127,10 +127,12 @@ class Program:
         """The inverse of `split`, in NumPy and on every host."""
         if self.remote and self.hosts.size == 1:
             axis, courier = self.tiling.axis, Courier(remote=True)
-            stacked = axis == 0 and self.devices > 1
+            after_devices = axis == 0 and self.devices > 1
             batches = jax.tree.map(
                 lambda leaf: (
-                    courier.corner(leaf, {axis or stacked - leaf.ndim: chains}) if isinstance(leaf, jax.Array) else leaf
+                    courier.corner(leaf, {axis or after_devices - leaf.ndim: chains})
+                    if isinstance(leaf, jax.Array)
+                    else leaf
                 ),
                 batches,
             )

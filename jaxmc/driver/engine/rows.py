@@ -95,6 +95,11 @@ def draws_that_fit(layout: RowLayout, chains: int, wanted: int) -> int:
     return wanted if wanted * bytes_per_draw < 2**27 else min(wanted, int(0.7 * free_memory() // bytes_per_draw))
 
 
+def require_draws(layout: RowLayout) -> None:
+    if not any(leaf.size for leaf in layout.leaves):
+        raise JaxmcError("track must return at least one number. To keep no draws, pass keep_draws=False.")
+
+
 def require_memory(layout: RowLayout, chains: int, draws: int) -> None:
     """Refuse a result that cannot fit."""
     if draws_that_fit(layout, chains, draws) < draws:

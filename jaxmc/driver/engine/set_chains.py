@@ -16,7 +16,7 @@ from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.trees import Position, PyTree, taken
 from jaxmc.core.xla import options, platform
 from jaxmc.core.xla.batching import ChainFunction
-from jaxmc.core.xla.whole_loop import whole_loop
+from jaxmc.core.xla.whole_loop import LARGEST_IN_WHOLE_LOOP, whole_loop
 from jaxmc.driver.engine.chains import gather_rows, rows_of_host
 from jaxmc.driver.engine.chunk import Chunk
 from jaxmc.driver.engine.cores import on_cores
@@ -33,7 +33,6 @@ from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.driver.engine.transfers import Courier, buffer_rows
 
 _MOST_IN_TURN, _ELEMENTS_IN_TURN = 64, 2**18
-_LARGEST_IN_WHOLE_LOOP = 2**10  # elements
 _MOST_SIDE_BY_SIDE = 2**16  # chains
 
 
@@ -80,7 +79,7 @@ class SetChains:
         axis, chunk = self._within.axis, self.chunk.function(self.capacity, self._within)
 
         # A few chains of a small model are too little work for each operation that XLA would dispatch.
-        whole = platform.on_cpu() and self.starter.largest_array <= _LARGEST_IN_WHOLE_LOOP
+        whole = platform.on_cpu() and self.starter.largest_array <= LARGEST_IN_WHOLE_LOOP
         chunk = functools.partial(whole_loop, chunk) if whole else chunk
 
         def of_one_set(counts: PyTree, own: PyTree) -> PyTree:

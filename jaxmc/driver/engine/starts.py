@@ -11,7 +11,7 @@ from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import KernelState
-from jaxmc.core.trees import Position, PyTree, is_float, leaf_names, ravel
+from jaxmc.core.trees import Position, PyTree, is_float, leaf_names, ravel, stacked
 from jaxmc.core.xla.compilation import compile_in_background, run_once
 from jaxmc.driver.engine import rounding
 from jaxmc.driver.engine.target import Model, host_position
@@ -53,7 +53,7 @@ def per_chain(positions: Position) -> PerChain:
     if isinstance(positions, list) and positions:
         each = [host_position(np.asarray(p) if isinstance(p, list) else p) for p in positions]
         try:
-            positions = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+            positions = stacked(each)
         except ValueError as error:
             raise JaxmcError(f"per_chain needs positions of one structure and shape: {error}") from error
     positions = host_position(positions)

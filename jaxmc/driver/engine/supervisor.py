@@ -7,6 +7,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from jaxmc.driver.engine.devices import Placement
+from jaxmc.driver.engine.hosts import Hosts
 from jaxmc.driver.engine.progress import Progress
 from jaxmc.driver.engine.signals import HeldSignals
 
@@ -56,3 +57,8 @@ class Supervisor(contextlib.ExitStack):
         return (
             "Run the same call again to go on." if self.store.directory else "With a `directory`, a run can be resumed."
         )
+
+
+def next_segment(hosts: Hosts, segment: int, fitting: float) -> int:
+    """The draws to take before the next pause, if `fitting` would fit in the time. All hosts agree."""
+    return int(hosts.gather(np.array(max(1, int(min(16 * segment, fitting))))).min())

@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.driver.engine.hosts import Hosts
-from jaxmc.driver.engine.set_chains import SetChains
-from jaxmc.driver.engine.target import Model
+from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.job import Job
 from jaxmc.driver.many.fits import Fit
 from jaxmc.driver.request import Request
@@ -17,19 +16,17 @@ from jaxmc.driver.request import Request
 _NOTE = "This data set went badly among the others, and was run again alone, with the whole warm-up of jaxmc.sample."
 
 
-def run_alone(request: Request, chains: SetChains, number: int, fit: Fit) -> dict[str, Any] | None:
+def run_alone(request: Request, setup: Setup, number: int, fit: Fit) -> dict[str, Any] | None:
     """Its "arrays", "problems" and "notes", or None if they are no better than the `fit`'s.
 
     They count only if warm-up found a cause, such as a funnel. Otherwise a second try would just be a second chance for
     a real problem to go unseen.
     """
-    setup, placement = request.setup, request.placement
-    model = Model.of(setup.model.logdensity, chains.sets[number], setup.position(0))
-    inspection = setup.inspection.on_other_data(model, setup.position(0))
+    placement = request.placement
     job = Job(
         dataclasses.replace(
             request,
-            setup=dataclasses.replace(setup, model=model, inspection=inspection),
+            setup=setup,
             seed=request.seed + np.array([number * request.num_chains, 0], np.uint32),
             placement=placement._replace(local=placement.local[:1], hosts=Hosts()),
             progress=False,

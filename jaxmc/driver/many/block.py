@@ -16,6 +16,7 @@ from jaxmc.core.trees import taken
 from jaxmc.driver.engine import starts
 from jaxmc.driver.engine.set_chains import SetChains
 from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.engine.supervisor import next_segment
 from jaxmc.driver.engine.target import tracing
 from jaxmc.driver.many import fits, verdicts
 from jaxmc.driver.many.alone import run_alone
@@ -153,12 +154,8 @@ class Block:
     def _draw(self, rows: np.ndarray) -> None:
         """One segment, for sets that have equally many draws. Its length has no effect on the draws."""
         self._run(rows)
-        thin, layout, drawn, began = (
-            self.request.thin,
-            self.chains.layout,
-            self.fits[rows[0]].drawn,
-            time.perf_counter(),
-        )
+        thin, layout, drawn = self.request.thin, self.chains.layout, self.fits[rows[0]].drawn
+        began = time.perf_counter()
         count = min(self._segment, *(self.fits[row].wanted - drawn for row in rows))
         into = self.chains.allocate(count)
         self.chains.advance(taken(self.kernels, rows), self.warmup.end + drawn * thin, into, thin)
@@ -166,8 +163,9 @@ class Block:
         for place, row in enumerate(rows):
             self.fits[row].pieces.append([array[place] for array in arrays])
             self.fits[row].drawn += count
-        segment = max(1, int(min(16 * self._segment, count * _SEGMENT_SECONDS / (time.perf_counter() - began))))
-        self._segment = int(self.hosts.gather(np.array(segment)).min())
+        self._segment = next_segment(
+            self.hosts, self._segment, count * _SEGMENT_SECONDS / (time.perf_counter() - began)
+        )
 
     def _judge(self, rows: np.ndarray) -> None:
         self._collect()
@@ -182,7 +180,7 @@ class Block:
 
     def _run_alone(self, row: int) -> None:
         fit, number = self.fits[row], self.numbers[row]
-        found = self.hosts.lead(lambda: run_alone(self.request, self.chains, number, fit))
+        found = self.hosts.lead(lambda: run_alone(self.request, self._setup(row), number, fit))
         if found:
             fit.pieces, fit.drawn, fit.alone = [found["arrays"]], found["arrays"][0].shape[1], True
             fit.problems, fit.notes = [Problem(*problem) for problem in found["problems"]], found["notes"]

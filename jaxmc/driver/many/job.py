@@ -9,7 +9,7 @@ from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.xla import platform, versions
 from jaxmc.driver.engine.cores import core_count
 from jaxmc.driver.engine.data_sets import DataSets
-from jaxmc.driver.engine.rows import require_memory
+from jaxmc.driver.engine.rows import require_draws, require_memory
 from jaxmc.driver.engine.set_chains import SetChains
 from jaxmc.driver.engine.supervisor import Supervisor
 from jaxmc.driver.many.block import Block
@@ -62,8 +62,7 @@ class ManyJob:
 
     def _set_up(self) -> None:
         request, setup, found = self.request, self.request.setup, self.keeper.found
-        if self.hosts.lead(lambda: repr(request.length)) != repr(request.length):
-            raise JaxmcError("Every process must make the same call, but against process 0, the length differs.")
+        request.require_same_length()
         if self.files and not found and self.hosts.lead(self.files.any):
             raise JaxmcError(
                 f"{self.keeper.directory.path} holds draws, but no sound checkpoint that says what they are of. Choose "
@@ -80,8 +79,7 @@ class ManyJob:
             placement=request.placement,
             most_sets=self._most_sets,
         )
-        if not any(leaf.size for leaf in chains.layout.leaves):
-            raise JaxmcError("track must return at least one number. To keep no draws, pass keep_draws=False.")
+        require_draws(chains.layout)
         batch = chains.program.tiling.width * request.placement.size
         tiles = max(_FEWEST_TILES, 2 * core_count()) if platform.on_cpu() and request.placement.size == 1 else 1
         size = batch * min(tiles, max(self._most_sets(chains.layout.row_bytes) // batch, 1))
