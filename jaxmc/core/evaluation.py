@@ -9,6 +9,8 @@ import pickle
 import signal
 import sys
 import sysconfig
+import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from typing import Any, NamedTuple
@@ -18,6 +20,7 @@ import numpy as np
 from jaxmc.core.errors import JaxmcError
 
 _IDLE_SECONDS = 60
+_WATCH_SECONDS = 0.1
 _LIGHT = 2**16  # bytes
 _MOST_PARCELS = 256  # for a pool of unknown size
 
@@ -98,7 +101,9 @@ def _processes(count: int) -> Any:
 
     threads = str(max(loky.cpu_count() // count, 1))
     limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), threads)
-    return loky.ProcessPoolExecutor(count, timeout=_IDLE_SECONDS, initializer=_ignore_ctrl_c, env=limits)
+    return loky.ProcessPoolExecutor(
+        count, timeout=_IDLE_SECONDS, initializer=_serve, initargs=(os.getpid(),), env=limits
+    )
 
 
 atexit.register(_processes.cache_clear)  # a pool that outlives loky's own modules complains as it goes
@@ -134,6 +139,27 @@ def _answers(parcel: tuple[bytes, bytes, list[Any], bool]) -> list[tuple[Any, ..
     return [_unpickled(task).answer(position, _unpickled(further), slopes) for position in positions]
 
 
-def _ignore_ctrl_c() -> None:
-    """It reaches the whole process group, and the run stops in good order only if its workers go on."""
+def _serve(parent: int) -> None:
+    """Make a worker live just as long as its parent.
+
+    Ctrl-C and a scheduler's SIGTERM reach the whole process group, and the run stops in good order only if its workers
+    go on.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Not SIG_IGN, which a program that the black box starts would inherit: it could then not be terminated.
+    signal.signal(signal.SIGTERM, lambda number, frame: None)
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+
+
+def _end_with(parent: int) -> None:
+    """A parent that is killed cannot dismiss its workers, nor the programs that they run."""
+    import psutil
+
+    with contextlib.suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_WATCH_SECONDS)
+    for child in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            child.kill()
+    os._exit(1)
