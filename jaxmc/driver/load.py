@@ -78,4 +78,4 @@ def open_sink(directory: Directory, schema: Schema, keep_draws: bool, state: dic
         return Moments(schema, state)
     from jaxmc.driver.storage.draws import StoredDraws
 
-    return StoredDraws(directory.draws, schema, state)
+    return StoredDraws(directory, schema, state)

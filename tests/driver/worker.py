@@ -19,7 +19,7 @@ import numpy as np
 
 import jaxmc
 from jaxmc.driver import job, records
-from jaxmc.driver.storage import keeper
+from jaxmc.driver.storage import keeper, writer
 from jaxmc.driver.storage.directory import Directory
 from jaxmc.driver.warmup.plan import Warmup
 
@@ -150,7 +150,7 @@ def _stall_compilation():
     job.Chains.compile = stalled
 
 
-def main(calls, die_writing=None, file_limit=None, cluster=None, often=True, flock=True, stall=False):
+def main(calls, die_writing=None, file_limit=None, cluster=None, often=True, flock=True, stall=False, silence=None):
     """Make each call, and print what came of it. A call's "out" names a file for its draws."""
     jax.config.update("jax_enable_x64", True)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs inherit it ignored
@@ -158,6 +158,8 @@ def main(calls, die_writing=None, file_limit=None, cluster=None, often=True, flo
         _join(*cluster)
     if not flock:
         fcntl.flock = no_flock
+    if silence:
+        writer.SILENCE_SECONDS = silence
     if stall:
         _stall_compilation()
     if often:

@@ -2,6 +2,7 @@
 
 import signal
 import threading
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -14,9 +15,13 @@ def heed_sigterm() -> None:
 
 
 class HeldSignals:
-    """A second Ctrl-C is not held back. Only the main thread gets signals, so in another this does nothing."""
+    """A second Ctrl-C is not held back. Only the main thread gets signals, so in another this does nothing.
 
-    def __init__(self, *, terminate: bool) -> None:
+    `clean_up` is called before SIGTERM ends the process, which unwinds nothing.
+    """
+
+    def __init__(self, *, terminate: bool, clean_up: Callable[[], None]) -> None:
+        self._clean_up = clean_up
         self.signals = (signal.SIGINT, signal.SIGTERM) if terminate else (signal.SIGINT,)
         self.received = 0
         self.all_saved = False
@@ -30,16 +35,27 @@ class HeldSignals:
         return self
 
     def __exit__(self, *error: Any) -> None:
-        """Hand SIGTERM on to whoever had it before, which by default ends the process."""
-        held, self._previous = self._previous, {}
-        for number, handler in held.items():
-            signal.signal(number, handler)
-        if self.received == signal.SIGTERM and signal.SIGTERM in held and not any(error):
+        if any(error):
+            self._restore()
+        else:
+            self.hand_on()
+
+    def hand_on(self) -> None:
+        """Hold no more, and give any SIGTERM to whoever had it before, which by default ends the process."""
+        handler = self._previous.get(signal.SIGTERM)
+        self._restore()
+        if self.received == signal.SIGTERM and handler is not None:
+            if handler == signal.SIG_DFL:
+                self._clean_up()
             signal.raise_signal(signal.SIGTERM)
+
+    def _restore(self) -> None:
+        while self._previous:
+            signal.signal(*self._previous.popitem())
 
     def _note(self, number: int, frame: Any) -> None:
         if number == signal.SIGINT and self.received:
             raise KeyboardInterrupt
         self.received = number
         if number == signal.SIGTERM and self.all_saved:
-            self.__exit__()
+            self.hand_on()

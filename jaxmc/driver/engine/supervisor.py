@@ -1,6 +1,7 @@
 """What every method does between its calls to compiled code: show progress, save, and heed Ctrl-C and SIGTERM."""
 
 import contextlib
+import signal
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol, Self
 
@@ -31,7 +32,7 @@ class Supervisor(contextlib.ExitStack):
     def __init__(self, placement: Placement, progress: bool | None, store: Store) -> None:
         super().__init__()
         self.hosts, self.store, self._progress_wanted = placement.hosts, store, progress
-        self.signals = HeldSignals(terminate=store.directory is not None)
+        self.signals = HeldSignals(terminate=store.directory is not None, clean_up=store.close)
         self.stopping = False
 
     def __enter__(self) -> Self:
@@ -61,6 +62,8 @@ class Supervisor(contextlib.ExitStack):
             if self.store.directory and self.hosts.size == 1:
                 save()
                 error.add_note(f"The run so far is saved in {self.store.directory.path}. {self.advice()}")
+                if self.signals.received == signal.SIGTERM:
+                    self.signals.hand_on()  # sent to a whole job, it also ends the programs that a black box runs
             raise
 
     def advice(self) -> str:

@@ -33,7 +33,7 @@ class ManyJob:
         self.request = dataclasses.replace(request, length=request.length.countable(self.warmup.end, request.thin))
         self.keeper = Keeper(request.directory, self.hosts, "sample_many", self._facts, lambda record: False)
         self.supervisor = Supervisor(request.placement, request.progress, self.keeper)
-        self.files: Any = self.keeper.directory and BlockFiles(self.keeper.directory.path)
+        self.files: Any = self.keeper.directory and BlockFiles(self.keeper.directory)
         self.timings = dict.fromkeys(("compile", "warmup", "sampling", "diagnostics", "alone"), 0.0)
         self.blocks = Blocks(self.files, self.warmup.kernel)
         self.problems: dict[int, list[Problem]] = {}

@@ -11,7 +11,7 @@ _UNFINISHED = "Its draws are not finished. Unless it is still running, run the s
 
 
 def load_runs(directory: Directory, checkpoint: Checkpoint) -> Runs:
-    files, labels, size = BlockFiles(directory.path), checkpoint["labels"], checkpoint["block_size"]
+    files, labels, size = BlockFiles(directory), checkpoint["labels"], checkpoint["block_size"]
     problems: dict[int, list[Problem]] = {}
     for first in range(0, len(labels), size):
         if record := files.read(first):

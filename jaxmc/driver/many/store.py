@@ -5,18 +5,20 @@ from typing import Any
 
 from jaxmc.core import archive
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.files import sync_names, write_atomically
+from jaxmc.core.files import sync_names
 from jaxmc.core.kernel import Kernel
 from jaxmc.driver.many import fits
 from jaxmc.driver.many.fits import Fits
+from jaxmc.driver.storage.directory import Directory
 from jaxmc.driver.storage.leaves import refilled
 
 
 class BlockFiles:
     """Each is named for the number of its first set."""
 
-    def __init__(self, directory: Path) -> None:
-        self.folder = directory / "sets"
+    def __init__(self, directory: Directory) -> None:
+        self.directory = directory
+        self.folder = directory.path / "sets"
         self.damaged: list[str] = []
 
     def any(self) -> bool:
@@ -24,7 +26,7 @@ class BlockFiles:
 
     def write(self, record: dict[str, Any]) -> None:
         self.folder.mkdir(exist_ok=True)
-        write_atomically(self._file(record["first"]), archive.pack(record))
+        self.directory.put(self._file(record["first"]), archive.pack(record))
         sync_names(self.folder)
         sync_names(self.folder.parent)
 

@@ -1,6 +1,7 @@
 """A run's directory: whose it is, who may write to it, and its checkpoints."""
 
 import contextlib
+import errno
 import json
 import os
 import re
@@ -10,11 +11,12 @@ from typing import Any
 
 from jaxmc.core import archive
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.files import PARTIAL, sync_names, write_atomically
-from jaxmc.driver.storage.lease import Lease, has_native_locks
+from jaxmc.core.files import PARTIAL, sync_names
+from jaxmc.driver.storage.writer import LEASE, LOCK, InUse, Writer
 
 FORMAT, VERSION = "jaxmc run", 1
-_MARKER, _LOCK, _LEASE = "jaxmc.json", "jaxmc.lock", "jaxmc.lease"
+_MARKER = "jaxmc.json"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 Checkpoint = dict[str, Any]
 
@@ -27,7 +29,7 @@ class Directory:
         self.draws, self.checkpoints = self.path / "draws.zarr", self.path / "checkpoints"
         self.damaged: list[str] = []
         self._newest_sound: Path | None = None
-        self._lock: Any = None
+        self._writer: Writer | None = None
 
     def holds_a_run(self) -> bool:
         try:
@@ -45,31 +47,31 @@ class Directory:
 
     def claim(self) -> None:
         """Become the one writer, until `release` or the end of the process."""
-        import filelock
-
         self._refuse_other_files()
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            native = has_native_locks(self.path)
-            lock = filelock.FileLock(self.path / _LOCK, blocking=False) if native else Lease(self.path / _LEASE)
-            lock.acquire()
-        except TimeoutError:
+            self._writer = Writer(self.path)
+        except InUse:
             raise JaxmcError(
                 f"{self.path} is in use: another process is running in it. Wait for that one or stop it, or choose "
                 "another directory. jaxmc.load can read the run meanwhile."
             ) from None
         except (PermissionError, NotADirectoryError, FileExistsError) as error:
             raise JaxmcError(f"{self.path} cannot be written ({error.strerror}). Choose another directory.") from error
-        self._lock = lock
         with self.writing():
             if not self.holds_a_run():
-                write_atomically(self.path / _MARKER, json.dumps({"format": FORMAT, "version": VERSION}).encode())
+                self.put(self.path / _MARKER, json.dumps({"format": FORMAT, "version": VERSION}).encode())
             self.checkpoints.mkdir(exist_ok=True)
             sync_names(self.path)
 
     def release(self) -> None:
-        if self._lock is not None:
-            self._lock.release()
+        if self._writer is not None:
+            self._writer.release()
+
+    def put(self, file: Path, content: bytes | memoryview) -> None:
+        """The one way to write a file of the run. It fails once another process has taken over."""
+        assert self._writer is not None
+        self._writer.write(file, content)
 
     def read(self) -> Checkpoint | None:
         """The newest checkpoint that is sound. None if the run has nothing yet that could be lost."""
@@ -97,26 +99,32 @@ class Directory:
         """Add a checkpoint, and keep the last sound one to fall back on."""
         older = self._files()
         file = self.checkpoints / f"{int(older[-1].stem) + 1 if older else 0:08}.npz"
-        write_atomically(file, archive.pack(checkpoint))
+        self.put(file, archive.pack(checkpoint))
         sync_names(self.checkpoints)
         for old in older:
             if old != self._newest_sound:
-                old.unlink()
+                with contextlib.suppress(PermissionError):  # on Windows, while a reader has it open
+                    old.unlink()
         self._newest_sound = file
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
         """Say what a failed write, such as one to a full disk, means for the run."""
-        if isinstance(self._lock, Lease) and not self._lock.is_held:
-            raise JaxmcError(f"Another process took over {self.path} while this one was suspended. Let that one go on.")
+        self._refuse_if_replaced()
         try:
             yield
         except OSError as error:
+            self._refuse_if_replaced()
+            mend = "Make room on the disk" if error.errno in _NO_ROOM else "Check the disk and its mount"
             raise OSError(
                 error.errno,
                 f"Writing to {self.path} failed: {error.strerror or error}. The run is safe up to its last "
-                "checkpoint. Make room on the disk, or move the directory, and run the same call again to go on.",
+                f"checkpoint. {mend}, or move the directory, and run the same call again to go on.",
             ) from error
+
+    def _refuse_if_replaced(self) -> None:
+        if self._writer is not None and self._writer.replaced and self.holds_a_run():
+            raise JaxmcError(f"Another process took over {self.path} while this one was suspended. Let that one go on.")
 
     def _files(self) -> list[Path]:
         files = (file for file in self.checkpoints.glob("*.npz") if re.fullmatch(r"\d{8,}", file.stem))
@@ -126,8 +134,8 @@ class Directory:
         if self.path.exists() and not self.path.is_dir():
             raise JaxmcError(f"directory must be a folder, but {self.path} is a file. Choose another path.")
         names = sorted(entry.name for entry in self.path.iterdir()) if self.path.is_dir() else []
-        own = (_LOCK, _LEASE, _MARKER + PARTIAL)
-        others = [name for name in names if name not in own and not name.startswith(".")]
+        own = (LOCK, _MARKER + PARTIAL)
+        others = [name for name in names if name not in own and not name.startswith((".", LEASE))]
         if others and not self.holds_a_run():
             raise JaxmcError(
                 f"{self.path} holds files that are not a jaxmc run's ({', '.join(others[:3])}"

@@ -7,7 +7,6 @@ brought up to it afterwards, so no reader ever sees a draw that was not made.
 import json
 import math
 import re
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,9 +15,10 @@ import zarr
 from zarr.storage import LocalStore, StorePath
 
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.files import sync_names, write_atomically
+from jaxmc.core.files import sync_names
 from jaxmc.driver.records import Column, Kept, Schema, add_events, public_stats
 from jaxmc.driver.scalars import as_real
+from jaxmc.driver.storage.directory import Directory
 from jaxmc.driver.storage.lazy import StoredArray, piece_shape
 
 _CHUNK_BYTES = 2**19
@@ -29,18 +29,24 @@ _CHECKSUM_BYTES = 4
 class _DurableStore(LocalStore):
     """Zarr writes by either method, depending on its codec pipeline, and itself flushes nothing to the disk."""
 
+    def __init__(self, directory: Directory) -> None:
+        super().__init__(directory.draws)
+        self._put = directory.put
+
     async def set(self, key: str, value: Any) -> None:
         self.set_sync(key, value)
 
     def set_sync(self, key: str, value: Any) -> None:
-        write_atomically(self.root / key, memoryview(value.as_numpy_array()))
+        self._put(self.root / key, memoryview(value.as_numpy_array()))
 
 
 class StoredDraws:
     """`state` is what a checkpoint holds of it."""
 
-    def __init__(self, path: Path, schema: Schema, state: dict[str, Any] | None = None) -> None:
-        self.path, self.schema = path, schema
+    def __init__(self, directory: Directory, schema: Schema, state: dict[str, Any] | None = None) -> None:
+        self.directory = directory
+        self.path = directory.draws
+        self.schema = schema
         groups = {"posterior": schema.leaves, "sample_stats": schema.stats}
         self.state: dict[str, Any] = state or {
             "drawn": 0,
@@ -76,7 +82,7 @@ class StoredDraws:
             file, text = self.path / key / "zarr.json", json.dumps(node).encode()
             file.parent.mkdir(parents=True, exist_ok=True)
             if not file.exists() or file.read_bytes() != text:
-                write_atomically(file, text)
+                self.directory.put(file, text)
 
     def verify(self) -> None:
         """Zarr reads a missing chunk as zeros, so look for every one."""
@@ -107,7 +113,7 @@ class StoredDraws:
         return metadata | {"shape": [self.schema.chains, length, *metadata["shape"][2:]]}
 
     def _open(self, group: str, name: str, length: int) -> Any:
-        place = StorePath(_DurableStore(self.path), f"{group}/{name}")
+        place = StorePath(_DurableStore(self.directory), f"{group}/{name}")
         metadata = self._metadata(group, name, length)
         return zarr.Array(zarr.AsyncArray(metadata, place, config={"write_empty_chunks": True}))  # type: ignore
 
