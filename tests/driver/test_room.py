@@ -1,10 +1,12 @@
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.driver.engine import memory, room
+from jaxmc.driver.engine import cgroups, cores, memory, room
 
 
 def normal(x):
@@ -55,10 +57,34 @@ def test_a_size_that_cannot_run_is_refused_by_its_name(monkeypatch, call, key):
         ("0::/not/seen/in/a/container", {"memory.max": "7000"}, 7000),
     ],
 )
-def test_free_memory_is_that_of_the_jobs_own_cgroup(tmp_path, monkeypatch, membership, files, free):
-    for name, text in (files | {"membership": membership}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+def test_free_memory_is_that_of_the_jobs_own_cgroup(in_cgroups, membership, files, free):
+    in_cgroups(membership, files)
     assert memory.free_memory() == free
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "count"),
+    [
+        ("0::/", {"cpu.max": "250000 100000"}, 3),
+        ("0::/job/step", {"job/cpu.max": "50000 100000", "job/step/cpu.max": "max 100000"}, 1),
+        ("3:cpu,cpuacct:/a", {"cpu,cpuacct/cpu.cfs_quota_us": "4000", "cpu,cpuacct/cpu.cfs_period_us": "1000"}, 4),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_no_more_cores_are_used_than_the_quota_pays_for(in_cgroups, monkeypatch, membership, files, count):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
+    monkeypatch.setattr(cores, "_quotas", cores._quotas.__wrapped__)
+    in_cgroups(membership, files)
+    assert cores.core_count() == count
+
+
+@pytest.fixture
+def in_cgroups(tmp_path, monkeypatch):
+    def enter(membership, files):
+        for name, text in (files | {"membership": membership}).items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(text + "\n")
+        monkeypatch.setattr(cgroups, "_MEMBERSHIP", tmp_path / "membership")
+        monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
+
+    return enter

@@ -10,31 +10,49 @@ import sys
 import threading
 from collections.abc import Iterator
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, OpenBLASController, ThreadpoolController
 
 _lock = threading.Lock()
 _holders = 0
-_limit = contextlib.ExitStack()
+_process_limits: dict[str, tuple[LibController, int]] = {}
+"""Each library whose limit is the whole process's, by its path, with the limit that the first holder found."""
 
 
 @functools.cache
-def _libraries(scipy_loaded: bool) -> ThreadpoolController:
-    """The search takes milliseconds, so it is repeated only once SciPy has brought a BLAS of its own."""
-    return ThreadpoolController().select(user_api="blas")
+def _libraries(scipy_loaded: bool) -> list[tuple[LibController, bool]]:
+    """Each, and whether every thread has its own limit. The search is repeated once SciPy has brought its BLAS."""
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [(each, each.info(debugging_info=True)["thread_limit_scope"] == "current_thread") for each in libraries]
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so the last to leave restores it."""
+    """For the calling thread. Where a limit is the whole process's, the last thread to leave restores it."""
     global _holders
+    thread_limits = []
     with _lock:
-        if not _holders:
-            _limit.enter_context(_libraries("scipy.linalg" in sys.modules).limit(limits=1))
+        for library, per_thread in _libraries("scipy.linalg" in sys.modules):
+            if per_thread:
+                thread_limits.append((library, _limit(library, 1)))
+            elif library.filepath not in _process_limits:
+                _process_limits[library.filepath] = library, _limit(library, 1)
         _holders += 1
     try:
         yield
     finally:
         with _lock:
+            for library, threads in thread_limits:
+                _limit(library, threads)
             _holders -= 1
-            if not _holders:
-                _limit.close()
+            while _process_limits and not _holders:
+                _limit(*_process_limits.popitem()[1])
+
+
+def _limit(library: LibController, threads: int) -> int:
+    """Set the limit, and return the one before."""
+    before = library.num_threads
+    # threadpoolctl gives OpenBLAS to the first thread that limits it, and from then on silently ignores all others.
+    OpenBLASController.clear_controlling_thread(force=True)
+    library.set_num_threads(threads)
+    OpenBLASController.clear_controlling_thread(force=True)
+    return before

@@ -1,6 +1,8 @@
 """Threads that each call compiled code on their own tiles. XLA releases the interpreter lock while it runs."""
 
 import contextlib
+import functools
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -8,6 +10,7 @@ from typing import Any, TypeVar
 
 from jaxmc.core.xla import platform
 from jaxmc.core.xla.compilation import with_current_settings
+from jaxmc.driver.engine import cgroups
 from jaxmc.driver.engine.blas import one_blas_thread
 
 T = TypeVar("T")
@@ -17,7 +20,14 @@ _pool = ThreadPoolExecutor(os.cpu_count(), "jaxmc")  # it starts no thread until
 
 
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process can keep busy. More threads than its quota pays for would all be stalled in turn."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([allowed, *_quotas()])
+
+
+@functools.cache
+def _quotas() -> list[int]:
+    return [math.ceil(quota) for quota in cgroups.cpu_quotas()]
 
 
 def on_cores(function: Callable[[int], T], count: int, *, seconds: float = 1.0) -> list[T]:
@@ -40,7 +50,7 @@ def on_cores(function: Callable[[int], T], count: int, *, seconds: float = 1.0) 
     threads = 1 if seconds < _WORTH_A_THREAD or not platform.on_cpu() else min(core_count(), count)
     # Not by `threads`, which follows the clock, since the size of BLAS's pool can change its rounding.
     with one_blas_thread() if count > 1 else contextlib.nullcontext():
-        helpers = [_pool.submit(with_current_settings(work)) for _ in range(threads - 1)]
+        helpers = [_pool.submit(with_current_settings(one_blas_thread()(work))) for _ in range(threads - 1)]
         try:
             work()
         finally:
