@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import xarray
 
@@ -257,12 +258,55 @@ def test_bad_process_options(shell, normal, options):
     assert shell("run", normal, *options).status == 2
 
 
+def test_a_port_that_is_taken_is_refused(shell, normal):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"127.0.0.1:{taken.getsockname()[1]}"
+        outcome = shell("run", normal, "--coordinator", address, "--num-processes", 2, "--process-id", 0)
+    assert outcome.status == 2 and f"cannot listen on {address}" in outcome.errors
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a second loopback address")
+def test_process_0_listens_only_on_the_coordinators_address():
+    with socket.create_server(("127.0.0.2", 0)) as free:
+        port = free.getsockname()[1]
+    program = f"""if True:
+        import jax
+        from jaxmc.batch.compute import join_processes
+        join_processes("127.0.0.2:{port}", 1, 0)
+        print(jax.devices("cpu"), flush=True)
+        input()
+    """
+    with subprocess.Popen([sys.executable, "-c", program], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
+        child.stdout.readline()
+        listening = [
+            each.laddr for each in psutil.net_connections() if (each.pid, each.status) == (child.pid, "LISTEN")
+        ]
+        child.communicate(b"\n", timeout=60)
+    assert {address.ip.removeprefix("::ffff:") for address in listening} == {"127.0.0.2"}
+    assert port in [address.port for address in listening]
+
+
+SLOW_EXPORT = """
+import os, sys, time
+from jaxmc.batch import cli, execute
+
+def slowly(*arguments, write=execute.write_posterior):
+    time.sleep(1)
+    return write(*arguments)
+
+execute.write_posterior = slowly
+status = cli.main()
+assert os.path.exists("out/normal/result.json"), "JAX's wait at the exit would run out during a long export"
+sys.exit(status)
+"""
+
+
 @pytest.mark.slow
-def test_two_processes_share_a_run_and_only_the_first_writes(shell, normal):
+def test_two_processes_share_a_run_and_the_second_waits_while_the_first_writes(shell, normal):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    command = [sys.executable, "-m", "jaxmc", "run", normal, "--coordinator", address, "--num-processes", "2"]
+    command = [sys.executable, "-c", SLOW_EXPORT, "run", normal, "--coordinator", address, "--num-processes", "2"]
     processes = [subprocess.Popen([*command, "--process-id", rank], stdout=subprocess.PIPE, text=True) for rank in "01"]
     try:
         printed = [process.communicate(timeout=180)[0] for process in processes]
