@@ -52,7 +52,7 @@ class Fingerprint:
     def _add(self, item: Any) -> None:
         if isinstance(item, _PLAIN):
             # Not the value itself, since 1, 1.0 and True are equal, as are 0.0 and −0.0.
-            self._parts.append(item if isinstance(item, type) else repr(item))
+            self._parts.append(item if isinstance(item, type) else _text(item))
         elif jaxprs.is_program(item):
             self._add_program(item)
         elif type(item).__name__ == "PRNGImpl":
@@ -153,11 +153,17 @@ def _labels(equation: Equation, inputs: list[int]) -> list[int]:
 
 
 def _text(value: Any) -> str:
-    """What can be said of a parameter or a constant in another process."""
+    """What can be said of a parameter or a constant in another process.
+
+    Of equal settings, JAX's caches keep whichever they met first, so all of those must have one text. An array that
+    was read from a file has the dtype "<f8", which equals "float64" and is printed otherwise.
+    """
+    if isinstance(value, np.dtype):
+        return value.name
     if isinstance(value, _PLAIN):
         return repr(value)
     if isinstance(value, tuple | list):
-        return repr([_text(element) for element in value])
+        return repr([_text(int(each) if isinstance(each, np.integer) else each) for each in value])
     if isinstance(value, jax.Ref):
         return array_digest(value[...])
     return array_digest(value) if hasattr(value, "__array__") else ""
