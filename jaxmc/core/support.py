@@ -29,6 +29,9 @@ class Support:
     has_radius: ClassVar[bool] = False
     """Whether the free entries hold more than the value does, which `with_new_radius` then draws afresh."""
 
+    may_underflow: ClassVar[bool] = False
+    """Whether a density may have mass at values too small for a float, for which `shortfall` then accounts."""
+
     def constrain(self, free: Array) -> tuple[Array, Any]:
         """The point in the set, and the log of the map's Jacobian determinant."""
         return free, 0.0
@@ -40,6 +43,10 @@ class Support:
     def with_new_radius(self, key: Array, free: Array) -> Array:
         """Other free entries for the same value, drawn from their distribution given it."""
         return free
+
+    def shortfall(self, value: Array) -> Array:
+        """How far the logarithm of what each entry stands for lies below the entry's own."""
+        return jnp.zeros_like(value)
 
     def contains(self, value: Array) -> Any:
         """Whether the whole array lies in the set."""
@@ -176,12 +183,22 @@ class _Simplex(Support):
         [0.2 0.3 0.5]
     """
 
+    may_underflow = True
+
     def constrain(self, free: Array) -> tuple[Array, Any]:
-        size, logs = free.shape[-1] + 1, jax.nn.log_softmax(sum_to_zero.constrain(free)[0])
-        return jnp.exp(logs), jnp.sum(logs + 0.5 * math.log(size) / size)
+        size = free.shape[-1] + 1
+        logs = jax.nn.log_softmax(sum_to_zero.constrain(free)[0])
+        # Below the floor, a value holds the logarithm of its depth. Its gradient stays that of the true logarithm.
+        floor = log_floor(logs.dtype)
+        held = jnp.where(logs < floor, floor - jnp.log1p(floor - logs), logs)
+        return jnp.exp(with_gradient_of(logs, held)), jnp.sum(logs + 0.5 * math.log(size) / size)
 
     def unconstrain(self, value: Array) -> Array:
-        return sum_to_zero.unconstrain(jnp.log(value))
+        return sum_to_zero.unconstrain(jnp.log(value) - self.shortfall(value))
+
+    def shortfall(self, value: Array) -> Array:
+        held = jnp.maximum(log_floor(jnp.result_type(value, float)) - jnp.log(value), 0)
+        return jnp.expm1(held) - held
 
     def contains(self, value: Array) -> Any:
         return (value > 0).all() & _is_one(value.sum(-1))
@@ -312,6 +329,17 @@ class _CorrelationCholesky(Support):
 
     def fixed_entries(self, shape: Shape) -> np.ndarray:
         return np.triu(np.ones(shape, bool), 1) | (np.arange(shape[-1]) == 0)[:, None]
+
+
+def log_floor(dtype: Any) -> float:
+    """The logarithm of the least value to give a density. It leaves room for a gradient such as count / value."""
+    limits = jnp.finfo(dtype)
+    return math.log(limits.tiny) - 2 * math.log(limits.eps)
+
+
+def with_gradient_of(source: Array, value: Array) -> Array:
+    """Exactly `value`, with the gradient of `source`."""
+    return jax.lax.stop_gradient(value) + (source - jax.lax.stop_gradient(source))
 
 
 def _is_one(total: Any) -> Any:

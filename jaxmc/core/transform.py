@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,8 @@ from jax import Array, lax
 from jaxmc.core import random
 from jaxmc.core.support import Shape, Support
 from jaxmc.core.trees import Position, PyTree, pack, unpack
+
+_LOG_STEP = 16  # long enough for rounding not to matter, and too short to leave the values that count as 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +66,30 @@ class Transform:
         pieces = zip(self.supports, unpack(vector, self.free_shapes), self.dtypes, strict=True)
         pairs = [support.constrain(lax.convert_element_type(free, dtype)) for support, free, dtype in pieces]
         return self.structure.unflatten(value for value, _ in pairs), sum(log_jacobian for _, log_jacobian in pairs)
+
+    def extended(self, density: Callable[[Position], Array], position: Position) -> Array:
+        """`density`, carried on as a power law to entries that are too small for a float.
+
+        A Dirichlet(0.001) has half of its mass there. The exponent takes a second evaluation, which is in a loop so
+        that a batch of chains skips it unless one of them needs it.
+        """
+        value = density(position)
+        if not any(each.may_underflow for each in self.supports):
+            return value
+        held, leaves = lax.stop_gradient((value, jax.tree.leaves(position)))
+        shortfalls = [each.shortfall(leaf) for each, leaf in zip(self.supports, leaves, strict=True)]
+        steps = jnp.max(jnp.array([each.max(initial=0) for each in shortfalls])) / _LOG_STEP
+
+        def extrapolate(_: Any) -> tuple[Array, Array]:
+            raised = [
+                leaf * jnp.exp(each / steps).astype(leaf.dtype) for leaf, each in zip(leaves, shortfalls, strict=True)
+            ]
+            rise = steps * (held - density(self.structure.unflatten(raised)))
+            return jnp.zeros((), bool), rise.astype(held.dtype)
+
+        waiting = (steps > 0) & jnp.isfinite(held)
+        _, rise = lax.while_loop(lambda carry: carry[0], extrapolate, (waiting, jnp.zeros_like(held)))
+        return value + lax.stop_gradient(rise)
 
     def unconstrain(self, position: Position) -> Array:
         """The inverse of `constrain`."""

@@ -193,5 +193,7 @@ def _cauchy_like_index(folded: Sorted, tail_size: np.ndarray, limits: Limits) ->
     cut_short = (
         (size >= 25 * count) & (effective > 15) & (tail_size < size / 4) & (near_shape > 0.88) & (shape > least - 0.1)
     )
-    found = (beyond_doubt & (far_shape > 0.55)) | cut_short
+    # A spike at a bound, as of a Beta(0.01, 85), spans many decades too. But its tail thins at every step outwards.
+    spike = (near_shape > 2.2 * shape) & (far_shape < 0.75 * shape)
+    found = ((beyond_doubt & (far_shape > 0.55)) | cut_short) & ~spike
     return np.where(found & np.isfinite(shape), 1 / np.where(cut_short, np.maximum(shape, near_shape), shape), np.nan)

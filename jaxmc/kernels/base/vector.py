@@ -255,6 +255,6 @@ class Unconstrained(Combinator):
 
         def with_jacobian(vector: Array) -> Array:
             position, log_jacobian = self.constrain(vector)
-            return natural(position) + log_jacobian
+            return self.transform.extended(natural, position) + log_jacobian
 
         return natural.through(lambda vector: self.constrain(vector)[0]).with_function(with_jacobian)
