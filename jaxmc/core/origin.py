@@ -5,9 +5,11 @@ import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.support import Support
-from jaxmc.core.trees import Position, PyTree
+from jaxmc.core.trees import Position, PyTree, same_structure
 
 _ATTRIBUTE = "jaxmc_origin"
 
@@ -31,6 +33,7 @@ class Origin:
         constants: by name, the arrays that the density closes over.
         excess: `excess(position, data)` is what the density's log integral has beyond the model's log evidence.
         angles: the variables that are angles.
+        start: the position that the converter gave as `init`.
         coordinates: for a leaf of the position that stands for an angle, a support that lets it pass the cut.
     """
 
@@ -44,6 +47,7 @@ class Origin:
     constants: Mapping[str, Any] = _empty()
     excess: Callable[[Position, PyTree], Any] | None = None
     angles: tuple[str, ...] = ()
+    start: Mapping[str, Any] = _empty()
     coordinates: Mapping[str, Support] = _empty()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -52,6 +56,12 @@ class Origin:
     def attached(self, logdensity: Callable[..., Any]) -> Callable[..., Any]:
         setattr(logdensity, _ATTRIBUTE, self)
         return logdensity
+
+    def starts_at(self, position: Position) -> bool:
+        """Whether this is the converter's `start`, in any precision."""
+        return same_structure(position, self.start) and all(
+            np.array_equal(leaf, self.start[name].astype(leaf.dtype)) for name, leaf in position.items()
+        )
 
     def in_own_names(self, message: str) -> str:
         if not self.names:

@@ -164,6 +164,11 @@ class Schema:
             group: [Column(name, tuple(shape), dtype) for name, shape, dtype in plain[group]]
             for group in ("leaves", "stats")
         }
+        # Earlier releases put "x." before a key that begins with a digit.
+        names = leaf_names(_filled(plain["outline"], [0] * len(plain["leaves"])))
+        renamed = {f"x.{name}": name for name in names if name[0].isdigit() and f"x.{name}" not in names}
+        columns["leaves"] = [leaf._replace(name=renamed.get(leaf.name, leaf.name)) for leaf in columns["leaves"]]
+        columns["angles"] = [renamed.get(name, name) for name in plain.get("angles", ())]
         return cls(**(plain | columns), structure=structure)
 
     def tree(self, leaves: list[Any]) -> Any:

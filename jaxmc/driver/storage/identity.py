@@ -41,7 +41,7 @@ _FUNCTION = "a function"
 
 def facts(kernel: Kernel, seed: np.ndarray, data: PyTree, supports: PyTree, settings: Mapping[str, Any]) -> Facts:
     """`supports` has one for each leaf of the position, and `settings` the method's other arguments by name."""
-    named = zip(leaf_names(supports), jax.tree.leaves(supports), strict=True)
+    named = zip(_lasting_names(supports), jax.tree.leaves(supports), strict=True)
     return {
         "precision": {"the precision": jax.dtypes.canonicalize_dtype(float).name},
         "size": dict(pair for name, value in settings.items() for pair in _fields(name, value)),
@@ -55,7 +55,15 @@ def facts(kernel: Kernel, seed: np.ndarray, data: PyTree, supports: PyTree, sett
 def facts_of_setup(setup: Setup, kernel: Kernel, seed: np.ndarray, settings: Mapping[str, Any]) -> Facts:
     start = _leaves("the start", setup.positions if setup.own_starts else setup.position(0))
     start["the start's kind"] = "per_chain" if setup.own_starts else "one position"
-    return facts(kernel, seed, setup.model.data, setup.support, settings) | {"start": start}
+    found = facts(kernel, seed, setup.model.data, setup.support, settings)
+    # A converter's start follows from the model, and differs between versions of the converter and its library.
+    is_converters = not setup.own_starts and setup.model.origin.starts_at(setup.position(0))
+    return found if is_converters else found | {"start": start}
+
+
+def _lasting_names(tree: PyTree) -> list[str]:
+    """The leaves' names as every release has stored them, with "x." before a digit."""
+    return [f"x.{name}" if name[0].isdigit() else name for name in leaf_names(tree)]
 
 
 def changed_facts(old: Facts, new: Facts) -> list[str]:
@@ -91,7 +99,7 @@ def behaviour(
         results, traced = [program(*each) for each in inputs], jax.make_jaxpr(function)(*inputs[0])
         return {
             "calls_back": callbacks.calls_back(traced),
-            "names": leaf_names(results[0]),
+            "names": _lasting_names(results[0]),
             "values": _table([jax.tree.leaves(result) for result in results]),
             "program": dataflow_digest(traced),
         }
