@@ -63,7 +63,7 @@ class Compute(Section):
 class Export(Section):
     dims: dict[str, list[str]] = {}
     coords: dict[str, list[Any]] = {}
-    log_likelihood: str | None = None
+    log_likelihood: str | bool | None = None
 
 
 class Config(Section):

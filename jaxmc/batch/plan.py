@@ -21,6 +21,7 @@ from jaxmc.core.black_box import BlackBox
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError, restated
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.origin import origin_of
 from jaxmc.core.trees import Position, PyTree
 from jaxmc.core.validation import suggest
 from jaxmc.driver.engine.data_sets import DataSets
@@ -85,8 +86,7 @@ def make_plan(config: Config, code: UserCode) -> Plan:
     calls.require_arguments(method, arguments, "run")
     if name not in ("sample", "sample_many") and config.export != Export():
         raise JaxmcError(f"[export] is for posterior.nc, which the method {name} does not write. Remove it.")
-    log_likelihood = config.export.log_likelihood
-    pointwise = None if log_likelihood is None else code.function(log_likelihood, "export.log_likelihood")
+    pointwise = _pointwise(config.export.log_likelihood, arguments.get(first), code)
     groups = None if config.data.group_by is None else Groups(arguments["data"], config.data.group_by)
     if groups:
         arguments["data"] = groups.table
@@ -99,6 +99,19 @@ def make_plan(config: Config, code: UserCode) -> Plan:
         one_set = {"data": DataSets(arguments["data"])[0]} if groups else {}
         _rehearse_export(arguments | one_set, config.export, pointwise)
     return Plan(name, method, arguments, afterwards, pointwise)
+
+
+def _pointwise(setting: str | bool | None, logdensity: Any, code: UserCode) -> Function | None:
+    """The function that export.log_likelihood stands for."""
+    if isinstance(setting, str):
+        return code.function(setting, "export.log_likelihood")
+    own = origin_of(logdensity).log_likelihood
+    if setting and own is None:
+        raise JaxmcError(
+            "export.log_likelihood = true is for a model that from_numpyro or from_pymc made. For any other, give a "
+            'function with a value for each observation, written "file.py:function".'
+        )
+    return own if setting else None
 
 
 def _required(method: Function) -> list[str]:

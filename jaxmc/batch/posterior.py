@@ -36,9 +36,7 @@ def write_posterior(
         groups["log_likelihood"] = run.predict(lambda key, draw: pointwise(draw))
     tree = skeleton(groups, naming, run.problems, sets, result._origin, run._data_groups())
     with replacing(folder / POSTERIOR) as partial:
-        tree.map_over_datasets(lambda each: each.drop_vars(each.data_vars) if "draw" in each.dims else each).to_netcdf(
-            partial, engine="h5netcdf"
-        )
+        tree.map_over_datasets(_header).to_netcdf(partial, engine="h5netcdf")
         with h5netcdf.File(partial, "a") as file:
             for group, values in groups.items():
                 for name, array in _variables(group, values).items():
@@ -77,6 +75,16 @@ def skeleton(
         for group, values in groups.items()
     }
     return export.data_tree({**empty, **(data or {})}, naming.dims, naming.coords, problems, sets, origin)
+
+
+def _header(dataset: Any) -> Any:
+    """A group without its draws, and with text for the labels that netCDF has no type for, such as periods."""
+    texts = {
+        axis: np.array([str(label) for label in labels])
+        for axis, labels in dataset.indexes.items()
+        if not (isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "biufMm")
+    }
+    return dataset.drop_vars(dataset.data_vars if "draw" in dataset.dims else ()).assign_coords(texts)
 
 
 def _variables(group: str, values: Any) -> dict[str, Any]:

@@ -27,7 +27,9 @@ def leaf_names(tree: PyTree) -> list[str]:
 def path_name(path: Sequence[Any]) -> str:
     """The name of the leaf or subtree at a key path."""
     name = jax.tree_util.keystr(tuple(path), simple=True, separator=".")
-    return name if name and not name[0].isdigit() else f"x.{name}".rstrip(".")
+    # A position in a sequence is no name, but a key is, even if it begins with a digit as "1|g" does.
+    numbered = not name or type(getattr(path[0], "key", getattr(path[0], "idx", None))) is int
+    return f"x.{name}".rstrip(".") if numbered and not name.startswith("-") else name
 
 
 def scalar_names(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -41,7 +41,7 @@ def data_tree(
     _require_known("dims", dims, {name for group in variables.values() for name in group})
     attributes = {"inference_library": "jaxmc", "problems": "\n".join(map(str, problems))}
     datasets = {}
-    model_axes = _ModelAxes(origin or Origin(), dims, coords, {name for group in variables.values() for name in group})
+    model_axes = _ModelAxes(origin or Origin(), dims, coords)
     for group, arrays in variables.items():
         leading = _SAMPLE_DIMS * (group not in DATA_GROUPS) + (SET_DIM,) * (sets is not None)
         named = {} if group == "sample_stats" else model_axes.with_given(arrays, len(leading))
@@ -55,14 +55,16 @@ def data_tree(
 class _ModelAxes:
     """A converted model's names and labels of axes, wherever they fit the arrays and the user has given none."""
 
-    def __init__(self, origin: Origin, dims: dict[str, list[str]], coords: dict[str, Any], variables: set[str]) -> None:
-        self.dims, self.coords, self.taken = dims, coords, {None, *variables, *_SAMPLE_DIMS, SET_DIM, _PART_DIM}
+    def __init__(self, origin: Origin, dims: dict[str, list[str]], coords: dict[str, Any]) -> None:
+        self.dims = dims
+        self.coords = coords
         self.own_dims = {_legal(name): [*map(_legal, axes)] for name, axes in origin.dims.items()}
         self.own_coords = {_legal(axis): labels for axis, labels in origin.coords.items()}
         self.lengths: dict[str, int] = {}
 
     def with_given(self, arrays: Mapping[str, np.ndarray], leading: int) -> dict[str, list[str]]:
         named = dict(self.dims)
+        taken = {None, *arrays, *_SAMPLE_DIMS, SET_DIM, _PART_DIM}
         for name in arrays.keys() & named.keys():
             self.lengths |= dict(zip(named[name], arrays[name].shape[leading:], strict=False))
         for name, array in arrays.items():
@@ -71,7 +73,7 @@ class _ModelAxes:
                 named[name] = []
                 for place, (axis, length) in enumerate(zip(own, array.shape[leading:], strict=False)):
                     plain = f"{name}_dim_{place}"
-                    free = axis not in self.taken and axis not in named[name] and plain not in self.coords
+                    free = axis not in taken and axis not in named[name] and plain not in self.coords
                     named[name].append(axis if free and self.lengths.setdefault(axis, length) == length else plain)
         return named
 
@@ -135,18 +137,31 @@ def _axes(name: str, array: np.ndarray, leading: tuple[str, ...], dims: Mapping[
 
 
 def _coordinates(variables: Mapping[str, tuple[list[str], np.ndarray]], coords: Mapping[str, Any]) -> dict[str, Any]:
-    found: dict[str, np.ndarray] = {}
+    found: dict[str, Any] = {}
     for name, (axes, array) in variables.items():
         for axis, length in zip(axes, array.shape, strict=True):
             if axis in variables:
                 raise JaxmcError(f"{axis!r} names both a variable and a dimension of {name!r}. Rename one with dims.")
-            labels = found.setdefault(axis, np.asarray(coords.get(axis, np.arange(length))))
-            if labels.shape != (length,):
+            if axis not in found:
+                found[axis] = _labels(coords.get(axis, np.arange(length)))
+            if found[axis].shape != (length,):
                 raise JaxmcError(
-                    f"Dimension {axis!r} has {labels.size} labels, but its length in {name!r} is {length}. Check "
+                    f"Dimension {axis!r} has {found[axis].size} labels, but its length in {name!r} is {length}. Check "
                     "dims and coords."
                 )
     return found
+
+
+def _labels(given: Any) -> Any:
+    """The same labels, as an axis. NumPy alone would make text of mixed ones, and a table of tuples."""
+    import pandas
+
+    if isinstance(given, np.ndarray) or not pandas.api.types.is_list_like(given):
+        return np.asarray(given)
+    labels = list(given)
+    return (
+        np.array(labels) if all(isinstance(each, str) for each in labels) else pandas.Index(labels, tupleize_cols=False)
+    )
 
 
 def _require_known(what: str, given: Mapping[str, Any], known: set[Any]) -> None:

@@ -20,7 +20,7 @@ def pymc_origin(model: Any, track: Callable[..., Point]) -> Origin:
 
     free, observed = list(model.free_RVs), {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     held, check_bounds = present_data([*free, *observed, *observed.values(), *model.data_vars]), model.check_bounds
-    coords = {axis: _labels(labels) for axis, labels in model.coords.items() if labels is not None}
+    coords = {axis: tuple(labels) for axis, labels in model.coords.items() if labels is not None}
     arrays = {
         each.name: np.asarray(held.get(each, each).data)
         for each in model.data_vars
@@ -64,16 +64,4 @@ def pymc_origin(model: Any, track: Callable[..., Point]) -> Origin:
         constants={f"pm.Data({name!r})": array for name, array in arrays.items()},
         angles=tuple(rv.name for rv in circles),
         coordinates={model.rvs_to_values[rv].name: AngleCoordinate() for rv in circles},
-    )
-
-
-def _labels(given: Any) -> np.ndarray:
-    """As netCDF can hold them: dates as NumPy's, and whatever else is not a number as text."""
-    import pandas
-
-    labels = pandas.Index(list(given), tupleize_cols=False)
-    return (
-        np.asarray(labels)
-        if getattr(labels.dtype, "kind", "O") in "biufM" and not getattr(labels, "tz", None)
-        else np.array(list(map(str, labels)))
     )

@@ -32,6 +32,22 @@ def from_pymc():
     return jaxmc.from_pymc(model)
 
 
-def sample(library, directory, draws):
-    converted = {"numpyro": from_numpyro, "pymc": from_pymc}[library]()
+def with_edges():
+    """Stored in float32, with NumPyro's own transforms, and with "x." before the name that begins with a digit."""
+    import numpyro
+    import numpyro.distributions as dist
+
+    def model(counts, real):
+        weights = numpyro.sample("1|weights", dist.Dirichlet(np.full(4, 0.5)))
+        numpyro.sample("counts", dist.Multinomial(10, weights), obs=counts)
+        share = numpyro.sample("share", dist.Beta(2, 0.5))
+        numpyro.sample("width", dist.Uniform(0.1, 0.7))
+        with numpyro.plate("rows", 4), numpyro.handlers.mask(mask=real):
+            numpyro.sample("y", dist.Normal(numpyro.sample("label", dist.Bernoulli(share))), obs=counts / 4)
+
+    return jaxmc.from_numpyro(model, COUNTS, np.arange(4) < 3)
+
+
+def sample(name, directory, draws):
+    converted = {"numpyro": from_numpyro, "pymc": from_pymc, "edges": with_edges}[name]()
     return jaxmc.sample(**converted, num_chains=4, num_draws=draws, keep_draws=False, directory=directory)
