@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks import public_data
 from jaxmc.batch.cache import cache_folder
+from jaxmc.core import numerics
 from jaxmc.core.xla import compilation
 
 jax.config.update("jax_enable_x64", True)
@@ -19,9 +20,16 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
 
 
 @pytest.fixture
-def float32():
-    """JAX's own default precision, for one test."""
-    with jax.enable_x64(False):
+def default_precision():
+    """As in a process where nobody has turned on JAX's 64-bit types. The methods then choose float64 themselves."""
+    with numerics.precision(float64=False):
+        yield
+
+
+@pytest.fixture
+def float32(default_precision):
+    """The same, and as if every call gave dtype="float32"."""
+    with numerics.by_default("float32"):
         yield
 
 

@@ -10,6 +10,7 @@ import jax
 
 from jaxmc.batch.cache import cache_folder, replacing_damaged
 from jaxmc.batch.config import Compute
+from jaxmc.core import numerics
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.xla import distributed
 from jaxmc.driver.engine.signals import heed_sigterm
@@ -86,7 +87,11 @@ def computing(compute: Compute, *, cache: bool = True) -> Iterator[None]:
                 f"here, add --set compute.device={found}."
             )
         float64 = compute.precision == "float64" if compute.precision else found == "cpu"
-        with _setting("jax_enable_x64", float64), _compilation_cache() if cache else contextlib.nullcontext():
+        with (
+            _setting("jax_enable_x64", float64),
+            numerics.by_default(compute.precision),
+            _compilation_cache() if cache else contextlib.nullcontext(),
+        ):
             yield
 
 

@@ -35,7 +35,7 @@ from jaxmc.methods.calibrate import calibrate
 from jaxmc.models.lattices import SpinModel
 from jaxmc.models.optimisation import Optimisation
 
-_SET_ELSEWHERE = {"data": "[data] or --data", "directory": "--out", "kernel": "[kernel]"}
+_SET_ELSEWHERE = {"data": "[data] or --data", "directory": "--out", "dtype": "compute.precision", "kernel": "[kernel]"}
 
 
 class Plan(NamedTuple):

@@ -14,6 +14,7 @@ from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.evaluation import Evaluator, Task
 from jaxmc.core.ordered import flatten_in_order
+from jaxmc.core.recipe import Recipe
 from jaxmc.core.trees import Position, is_float, same_structure
 from jaxmc.core.xla import callbacks
 from jaxmc.core.xla.jaxprs import Program
@@ -55,7 +56,7 @@ class BlackBox:
         return value(list(map(jnp.asarray, leaves)), traced)
 
 
-class _Call:
+class _Call(callbacks.TakesNumPy):
     """One place in a traced program where the box is called. Every `vmap` around it adds a first axis."""
 
     def __init__(self, box: BlackBox, structure: Any, ranks: list[int], further: Any) -> None:
@@ -73,7 +74,7 @@ class _Call:
             given = dict(zip(places, arrays, strict=True))
             return plain or rebuilt(given.get(place, leaf) for place, leaf in enumerate(fixed))
 
-        self.filled = filled
+        self.filled, self.fixed = filled, fixed
 
     def giving(self, dtype: Any, slopes: bool) -> "_Call":
         other = copy.copy(self)
@@ -161,6 +162,19 @@ def black_boxes(program: Program | None) -> list[BlackBox]:
     return list({id(call.box): call.box for call in calls if isinstance(call, _Call)}.values())
 
 
+def recipe_of(*programs: Program | None) -> Recipe:
+    """Of the black boxes and the other Python functions that traced programs call."""
+    named: dict[str, Any] = {}
+    for call in (each for program in programs if program is not None for each in callbacks.functions_called(program)):
+        parts = {"": call}
+        if isinstance(call, _Call):
+            parts = {"": call.box.task.function, "'s gradient": call.box.task.gradient, "'s data": call.fixed}
+        if not any(parts[""] is each for each in named.values()):
+            number = f" {len(named) + 1}" if named else ""
+            named |= {f"the black box{number}{part}": value for part, value in parts.items()}
+    return Recipe(named)
+
+
 def lacks_gradient(program: Program | None) -> bool:
     return any(box.task.gradient is None for box in black_boxes(program))
 
@@ -181,7 +195,8 @@ def black_box(
 
     Args:
         function: `function(position)` or `function(position, data)` returns one number, or -inf where the density is
-            zero. The position has the structure of the start, in float64. Calls come one at a time.
+            zero. The position has the structure of the start, in float64. Calls come one at a time, on the thread
+            that called the method.
         gradient: a function of the same arguments that returns the gradient, in the position's structure; or True if
             `function` returns (value, gradient).
         vectorized: whether the functions take many positions at once, on a first axis of every leaf, and return a

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc.core import numerics
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.xla.slopes import with_finite_slopes
 
 _DIRECTIONS_AT_ONCE = 64
 
@@ -17,6 +19,8 @@ def value_and_gradient(function: Callable[[Array], Array], x: Array) -> tuple[Ar
 
     Some programs, such as a `while_loop`, have no reverse mode. Forward mode costs an evaluation for each entry of `x`.
     """
+    if numerics.current().finite_slopes:
+        function = with_finite_slopes(function)
     try:
         return jax.value_and_grad(function)(x)
     except JaxmcError:

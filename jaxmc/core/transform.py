@@ -24,7 +24,7 @@ class Transform:
     structure: Any
     supports: tuple[Support, ...]
     free_shapes: tuple[Shape, ...]
-    dtypes: tuple[Any, ...]
+    given_dtypes: tuple[Any, ...]
     units: tuple[float, ...] | None = None
     """What 1 in each entry of the vector stands for. Their constant Jacobian is left out."""
 
@@ -41,6 +41,11 @@ class Transform:
         pairs = list(zip(self.supports, map(math.prod, self.free_shapes), strict=True))
         units = tuple(unit for each, size in pairs for unit in each.units or (1.0,) * size)
         return dataclasses.replace(self, units=units) if set(units) - {1.0} else self
+
+    @property
+    def dtypes(self) -> tuple[Any, ...]:
+        """In the precision of the moment, since a kernel that was tuned in float64 may be stepped in float32."""
+        return tuple(map(jax.dtypes.canonicalize_dtype, self.given_dtypes))
 
     @property
     def size(self) -> int:

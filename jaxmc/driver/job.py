@@ -10,10 +10,13 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 
+from jaxmc.core import numerics
+from jaxmc.core.black_box import recipe_of
 from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import KernelState
-from jaxmc.core.trees import Position
+from jaxmc.core.trees import Position, taken
 from jaxmc.core.xla import versions
+from jaxmc.core.xla.compilation import run_once
 from jaxmc.diagnostics import Verdict
 from jaxmc.driver.checkpoints import Checkpoints
 from jaxmc.driver.default_kernel import cast_notes
@@ -25,11 +28,13 @@ from jaxmc.driver.engine.steps import FIRST_STEP
 from jaxmc.driver.engine.supervisor import Supervisor, next_segment
 from jaxmc.driver.evaluations import Evaluations
 from jaxmc.driver.gauge import Gauge
+from jaxmc.driver.live_parts import require_unchanged
 from jaxmc.driver.moments import Moments
-from jaxmc.driver.problems import Assessment, problems_of_run
+from jaxmc.driver.problems import Assessment, precision_problems, problems_of_run
 from jaxmc.driver.records import InMemory, Kept, Schema, Streamed
 from jaxmc.driver.request import Request, Standing
 from jaxmc.driver.run import Run
+from jaxmc.driver.scalars import as_scalars
 from jaxmc.driver.stopping import Length, but_for_chance, obstacles
 from jaxmc.driver.warmup.plan import Warmup
 
@@ -48,6 +53,7 @@ class Job:
         self.record: InMemory | Streamed
         self.kept: Kept | None = None
         self.suspects: Sequence[int] = ()
+        self.recipe = recipe_of(request.setup.inspection.program)
 
     def run(self, after: "Job | None" = None) -> Run:
         """From the start, or in memory from where the job `after` ended."""
@@ -64,9 +70,17 @@ class Job:
         """Another job's result, with `more` draws a chain. This one stays as it is, and can be extended again."""
         wanted, directory = self.record.drawn + more, self.checkpoints.directory
         length = Length(wanted, wanted, None)
-        job = Job(dataclasses.replace(self.request, length=length, directory=directory and directory.path))
-        with self.request.placement.as_default():
+        with self.again():
+            job = Job(dataclasses.replace(self.request, length=length, directory=directory and directory.path))
             return job.run(None if directory else self)
+
+    @contextlib.contextmanager
+    def again(self) -> Iterator[None]:
+        """For later work on the finished run: in its precision, on its devices, and with the model that it sampled."""
+        own = self.request.numerics
+        with numerics.Numerics(own.float64, own.finite_slopes).in_force(), self.request.placement.as_default():
+            require_unchanged(self.chains, self.recipe_parts)
+            yield
 
     def positions(self, most: int) -> Position:
         """About `most` or fewer, as (chain, draw, ...): the recorded ones, or else as many that the chains go on to."""
@@ -164,8 +178,21 @@ class Job:
                 self.warmup_steps = taken + sum(self.warmup.lengths[standing.warm.rounds :])
                 if self._pause("warm-up", taken):
                     return False
+        if numerics.current().may_widen and self._too_coarse():
+            raise numerics.NeedsFloat64
         standing.warmed, self.warmup_steps = True, standing.warm.step - FIRST_STEP
         return True
+
+    def _too_coarse(self) -> bool:
+        """The checks of precision, on the chains as they stand, so that no long run is wasted."""
+        states = self.chains.states()
+        positions, levels = run_once(jax.vmap(lambda state: (state.position, state.logdensity)), states)
+        table, names = as_scalars(taken(positions, None))
+        found = [
+            *self.chains.setup.inspection.problems(lambda: positions),
+            *precision_problems(levels[None], levels.dtype, table, names),
+        ]
+        return any(problem.kind == "precision" for problem in found)
 
     def _draw_and_judge(self) -> list[Problem] | None:
         """The problems of the finished run, or None if a signal stops it first."""
@@ -281,6 +308,7 @@ class Job:
     def _result(self, problems: list[Problem]) -> Run:
         if self.checkpoints.directory:  # so that the other hosts can read what the first has written
             self.checkpoints.sink.state = self.hosts.lead(lambda: self.checkpoints.sink.state)
+        self.recipe_parts = self.recipe.parts()
         kept, kernel = self.kept or self.record.kept(), self.standing.warm.kernel
         return Run(
             draws=kept.draws,

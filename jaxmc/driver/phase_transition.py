@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from jaxmc.adaptation import clusters, peaks
-from jaxmc.core.density import model_density
 from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position, taken
@@ -54,7 +53,7 @@ def missed_by_ladder(setup: Setup, kernel: Kernel, draws: Position | None) -> li
     model = setup.model
 
     def values(data: object, position: Position) -> tuple[jax.Array, float]:
-        return model_density(model.logdensity, data)(position), 0.0
+        return model.density(model.arrays_in(data))(position), 0.0
 
     free = FreeScale(model, values, setup.position(0), setup.support, EVALUATIONS)
     # Stored draws are read by slices.

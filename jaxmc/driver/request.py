@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.core import validation
+from jaxmc.core import numerics, validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, require_kernel
+from jaxmc.core.numerics import Numerics
 from jaxmc.core.trees import PyTree
 from jaxmc.driver.complex_starts import in_real_numbers
 from jaxmc.driver.default_kernel import with_default_kernel
@@ -39,6 +40,7 @@ class Request:
     reparameterise: bool
     kernel: Kernel
     """As it was given."""
+    numerics: Numerics
 
     @classmethod
     def of(
@@ -84,6 +86,7 @@ class Request:
             keep_draws=keep_draws,
             reparameterise=validation.flag("reparameterise", given["reparameterise"]),
             kernel=kernel,
+            numerics=numerics.current(),
         )
 
     def require_same_length(self) -> None:

@@ -10,24 +10,23 @@ import jax
 import numpy as np
 
 from jaxmc import diagnostics
-from jaxmc.core import random, validation
+from jaxmc.core import numerics, validation
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError, Problem, announced
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.numerics import Numerics
 from jaxmc.core.ordered import map_in_order
 from jaxmc.core.origin import Origin
 from jaxmc.core.trees import PyTree
-from jaxmc.core.xla import platform
 from jaxmc.driver import export, moments
-from jaxmc.driver.engine.memory import free_memory
-from jaxmc.driver.engine.target import plain_data, tracing
+from jaxmc.driver.attempts import attempted
+from jaxmc.driver.engine.target import plain_data
+from jaxmc.driver.map_draws import map_draws
 from jaxmc.driver.scalars import as_real, as_scalars, in_leaves, names_of_scalars
 from jaxmc.driver.storage.lazy import column_blocks
 
 if TYPE_CHECKING:
     import pandas
-
-_BATCH_BYTES = 2**24
 
 
 class Estimate(NamedTuple):
@@ -157,7 +156,7 @@ class Run:
             An `Estimate`, whose `mean`, `mcse`, `low` and `high` each have that pytree's structure.
         """
         validation.positive_number("level", level, below=1)
-        values = self._each_draw("The function", lambda key, draw: with_data(function, self.data)(draw))
+        values = self._each_draw("The function", lambda key, draw, data: with_data(function, data)(draw))
         leaves, structure = jax.tree.flatten(values)
         rows = [_estimate(leaf, level) for leaf in leaves]
         return Estimate(*(jax.tree.unflatten(structure, column) for column in zip(*rows, strict=True)))
@@ -174,9 +173,7 @@ class Run:
         Returns:
             That pytree, of NumPy arrays of shape (chain, draw, ...).
         """
-        data = self.data if data is None else map_in_order(jax.device_put, plain_data(data))
-        simulate = with_data(simulate, data, 2)
-        return self._each_draw("simulate", simulate, seed)
+        return self._each_draw("simulate", lambda key, draw, data: with_data(simulate, data, 2)(key, draw), seed, data)
 
     @validation.strict_keywords
     def to_arviz(
@@ -207,8 +204,9 @@ class Run:
         groups = {"posterior": self._kept_draws(), "sample_stats": self.stats}
         groups["posterior_predictive"] = posterior_predictive
         if function := export.pointwise(log_likelihood, self._origin):
-            pointwise = with_data(function, self.data)
-            groups["log_likelihood"] = self._each_draw("log_likelihood", lambda key, draw: pointwise(draw))
+            groups["log_likelihood"] = self._each_draw(
+                "log_likelihood", lambda key, draw, data: with_data(function, data)(draw)
+            )
         groups |= {} if observed_data is None else {"observed_data": plain_data(observed_data)}
         given = dims or {}, coords or {}, self.problems
         try:
@@ -225,7 +223,13 @@ class Run:
         """A converted model's observed and constant data."""
         if self._origin.data_groups is None:
             return {}
-        return self._origin.data_groups(self.data)
+        with self._numerics().in_force():
+            return self._origin.data_groups(self.data)
+
+    def _numerics(self) -> Numerics:
+        """The run's own precision, which a loaded run shows in its arrays."""
+        float64 = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves((self.draws, self.stats["lp"])))
+        return Numerics(float64, may_narrow=float64 and not numerics.is_float64())
 
     def _kept_draws(self) -> PyTree:
         if self.moments is not None:
@@ -234,39 +238,14 @@ class Run:
             raise JaxmcError("This run has no draws yet. Run the same call again to go on with it.")
         return self.draws
 
-    def _each_draw(self, what: str, function: Callable[[jax.Array, PyTree], PyTree], seed: Any = 0) -> PyTree:
-        """`function(key, draw)` for every draw, in batches of one shape."""
-        draws, (chains, length) = self._kept_draws(), run_size(self)
-        total, words = chains * length, validation.seed_words(seed)
+    def _each_draw(self, what: str, function: Callable[..., PyTree], seed: Any = 0, data: PyTree = None) -> PyTree:
+        """`function(key, draw, data)` for every draw. The run's own data stand in for None."""
 
-        def one(number: jax.Array, draw: PyTree) -> PyTree:
-            # Folded, so that a prediction does not reuse the random numbers of a run with the same seed.
-            key = random.fold_in(random.key_from_words(*words), number)
-            with platform.full_precision():
-                return jax.tree.map(jax.numpy.asarray, function(key, draw))
+        def attempt() -> PyTree:
+            own = self.data if data is None else map_in_order(jax.device_put, plain_data(data))
+            return map_draws(what, lambda key, draw: function(key, draw, own), self._kept_draws(), run_size(self), seed)
 
-        with tracing(what):
-            shapes = jax.eval_shape(one, 0, jax.tree.map(lambda leaf: leaf[0, 0], draws))
-        size = max(1, sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes)))
-        if total * size > 0.7 * free_memory():
-            raise JaxmcError(
-                f"{what} gives {size:,} bytes for each of {total:,} draws, {total * size / 1e9:.1f} GB in all, and "
-                f"{free_memory() / 1e9:.1f} GB is free. Return less, or sample with fewer draws and a larger `thin`."
-            )
-        batch, mapped = min(total, 256, max(1, _BATCH_BYTES // size)), jax.jit(jax.vmap(one))
-        results = jax.tree.map(lambda leaf: np.empty((chains, length, *leaf.shape), leaf.dtype), shapes)
-        leaves, structure = jax.tree.flatten(draws)
-        span = max(1, _BATCH_BYTES * length // max(1, sum(leaf.nbytes for leaf in leaves)))
-        for first in range(0, length, span):  # stored draws are read a span at a time
-            blocks = [leaf[:, first : first + span] for leaf in leaves]
-            count = chains * min(span, length - first)
-            for start in range(0, count, batch):
-                chain, draw = np.divmod(np.minimum(np.arange(start, start + batch), count - 1), count // chains)
-                selected = jax.tree.unflatten(structure, [block[chain, draw] for block in blocks])
-                values = mapped(chain * length + first + draw, selected)
-                for result, value in zip(jax.tree.leaves(results), jax.tree.leaves(values), strict=True):
-                    result[chain, first + draw] = value
-        return results
+        return attempted(attempt, self._numerics())
 
     def __repr__(self) -> str:
         chains, length = run_size(self)

@@ -5,12 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc.core import validation
-from jaxmc.core.errors import announced
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position, PyTree
+from jaxmc.driver import attempts
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.starts import PerChain
 from jaxmc.driver.job import Job
@@ -18,7 +17,7 @@ from jaxmc.driver.request import Request
 from jaxmc.driver.run import Run
 
 
-@validation.strict_keywords
+@attempts.method
 def sample(
     logdensity: Callable[..., ArrayLike],
     init: Position | PerChain,
@@ -39,6 +38,7 @@ def sample(
     keep_draws: bool = True,
     devices: Any = None,
     reparameterise: bool = True,
+    dtype: DTypeLike | None = None,
 ) -> Run:
     """Draw from a density with many chains, and check the draws.
 
@@ -71,6 +71,8 @@ def sample(
         reparameterise: whether warm-up may learn coordinates in which a hierarchy has no funnel, and a latent time
             series has independent steps, for the default kernel, `hmc` and `nuts`. It then runs again in them, up to
             three times, and `run.notes` says what it found.
+        dtype: "float32" or "float64", within this call. By default float64 on a CPU, whatever JAX's own setting. On a
+            GPU that setting, or float64 if float32 proves too coarse. A stored run goes on in its own.
 
     Returns:
         A `Run`. Its `draws` mirror the position, with (chain, draw) before each leaf's own axes; `summary()` gives
@@ -85,6 +87,4 @@ def sample(
     arguments = locals().copy()
     placement = Placement.of(devices)
     with placement.as_default():
-        run = Job(Request.of(placement=placement, **arguments)).run()
-    announced(run.problems)
-    return run
+        return Job(Request.of(placement=placement, **arguments)).run()

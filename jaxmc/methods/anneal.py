@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxmc.core import validation
-from jaxmc.core.errors import JaxmcError, Problem, announced
+from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.trees import Position, PyTree, is_float, leaf_names
+from jaxmc.driver import attempts
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.room import require_room
@@ -77,7 +79,7 @@ class AnnealResult:
     problems: list[Problem]
 
 
-@validation.strict_keywords
+@attempts.method
 def anneal(
     objective: Callable[..., Any],
     init: Position,
@@ -97,6 +99,7 @@ def anneal(
     progress: bool | None = None,
     directory: str | os.PathLike[str] | None = None,
     devices: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> AnnealResult:
     """Minimise or maximise by simulated annealing, with many restarts at once.
 
@@ -127,6 +130,7 @@ def anneal(
             result of an unbroken run, or returns that result if it is finished. Any other call is refused.
         devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
             error. By default, all of this process's devices on JAX's default platform.
+        dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
 
     Returns:
         An `AnnealResult`, with the `best_state`, its `best_value`, each chain's best, the `history` and `problems`.
@@ -169,7 +173,6 @@ def anneal(
                 stages.run(supervisor)
         result = stages.result(sign, tolerance, supervisor.advice())
         result.problems.extend(setup.inspection.problems(lambda: result.chain_states))
-    announced(result.problems)
     return result
 
 

@@ -1,22 +1,23 @@
 """Simulation-based calibration: among the posterior's draws, the value that made the data has a uniform rank."""
 
 import dataclasses
-import warnings
+import inspect
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxmc.core import random, validation
 from jaxmc.core.density import with_data
-from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning, announced, restated
+from jaxmc.core.errors import JaxmcError, Problem, restated
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.leaf_supports import resolve
 from jaxmc.core.trees import Position, PyTree, taken
 from jaxmc.diagnostics import ess, uniformity
+from jaxmc.driver import attempts
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.starts import check_values
 from jaxmc.driver.many.runs import Runs
@@ -92,7 +93,7 @@ class Calibration:
         return "\n  ".join([f"Calibration on {len(self.ranks):,} simulations: {verdict}", *map(str, self.problems)])
 
 
-@validation.strict_keywords
+@attempts.method
 def calibrate(
     logdensity: Callable[..., ArrayLike],
     draw: Callable[..., Position],
@@ -110,6 +111,7 @@ def calibrate(
     seed: int | Array = 0,
     progress: bool | None = None,
     devices: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> Calibration:
     """Check a log-density, and the sampler, against a simulator of the same model: simulation-based calibration.
 
@@ -125,6 +127,7 @@ def calibrate(
         init: the start of every fit. By default a central draw of the prior.
         track: `track(position)` or `track(position, data)` gives what is ranked in place of the position.
         kernel, support, num_chains, num_warmup, num_draws, thin, seed, progress, devices: as for `sample_many`.
+        dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
 
     Returns:
         A `Calibration`, with `passed`, `problems`, `ranks` and `plot()`.
@@ -159,27 +162,25 @@ def calibrate(
         positions, data, truths = Simulation(simulated, None, count).run(words ^ np.uint32(0x9E3779B9))
     with restated("`draw` must return finite values inside the support. "):
         check_values(positions, resolve(support, taken(positions, 0)), shared=False)
-    with warnings.catch_warnings(action="ignore", category=SamplingWarning):
-        runs = sample_many(
-            logdensity,
-            _central(positions) if init is None else init,
-            data=data,
-            kernel=kernel,
-            support=support,
-            track=track,
-            num_chains=num_chains,
-            num_warmup=num_warmup,
-            num_draws=num_draws,
-            thin=thin,
-            seed=seed,
-            progress=progress,
-            devices=devices,
-        )
+    # Unwrapped, it keeps this call's numerics and raises no warnings of its own.
+    runs = inspect.unwrap(sample_many)(
+        logdensity,
+        _central(positions) if init is None else init,
+        data=data,
+        kernel=kernel,
+        support=support,
+        track=track,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        num_draws=num_draws,
+        thin=thin,
+        seed=seed,
+        progress=progress,
+        devices=devices,
+    )
     if any(problem.kind == "interrupted" for problem in runs.problems):
         raise KeyboardInterrupt
-    result = _judged(runs, truths, np.random.default_rng(words))
-    announced(result.problems)
-    return result
+    return _judged(runs, truths, np.random.default_rng(words))
 
 
 def _central(positions: Position) -> Position:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxmc.core import random, validation
 from jaxmc.core.density import with_data
@@ -15,6 +16,7 @@ from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.trees import Position, PyTree, leaf_names
 from jaxmc.core.xla.compilation import run_once, run_optimised
 from jaxmc.diagnostics.invariance import largest_shift
+from jaxmc.driver import attempts
 from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starts import per_chain
@@ -58,7 +60,7 @@ class KernelCheck(NamedTuple):
         return self.passed
 
 
-@validation.strict_keywords
+@attempts.method
 def check_kernel(
     kernel: Kernel,
     logdensity: Callable[..., Any],
@@ -71,6 +73,7 @@ def check_kernel(
     num_steps: int = 10,
     false_alarm_rate: float = 1e-3,
     seed: Any = 0,
+    dtype: DTypeLike | None = None,
 ) -> KernelCheck:
     """Start a chain at each of many exact draws, take some steps, and test that their distribution has not moved.
 
@@ -91,6 +94,7 @@ def check_kernel(
         num_steps: the steps that each chain takes.
         false_alarm_rate: the most often that a correct kernel fails.
         seed: an int or a JAX key. The same seed gives the same result.
+        dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
 
     Returns:
         A `KernelCheck`, which is true if the kernel passed, and whose `message` says why if not.

@@ -70,7 +70,7 @@ def log_evidence(run: Run, *, level: float = 0.95) -> Evidence:
     else:
         job = run._job
         require_continuous(job.chains.setup)
-        with job.request.placement.as_default():
+        with job.again():
             mean, mcse, own = bridge(
                 job.chains.setup, job.standing.warm.kernel, job.positions(_MOST_DRAWS), job.request.seed
             )

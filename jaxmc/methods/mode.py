@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc.core import validation
 from jaxmc.core.black_box import black_boxes
-from jaxmc.core.errors import Problem, announced
+from jaxmc.core.errors import Problem
 from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.transform import Transform
 from jaxmc.core.trees import Position, PyTree, as_floats, select, stacked
 from jaxmc.core.xla.compilation import compile_in_background, run_once
+from jaxmc.driver import attempts
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starts import explain_bad_start
@@ -48,7 +50,7 @@ class Mode(NamedTuple):
     problems: list[Problem]
 
 
-@validation.strict_keywords
+@attempts.method
 def find_mode(
     logdensity: Callable[..., Any],
     init: Position,
@@ -56,6 +58,7 @@ def find_mode(
     data: PyTree = None,
     support: PyTree = None,
     max_steps: int = 1000,
+    dtype: DTypeLike | None = None,
 ) -> Mode:
     """Climb from `init` to a local maximum with optax's L-BFGS. For a posterior, that is the MAP estimate.
 
@@ -68,6 +71,7 @@ def find_mode(
         data: a pytree of arrays. New data of the same shape compile nothing.
         support: constraints that mirror the position in whole or in part, as `{"tau": jaxmc.positive}` does.
         max_steps: the most steps to take.
+        dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
 
     Returns:
         A `Mode`, with the `position` and its `logdensity`. If that is no maximum, it has the problem "not_converged".
@@ -112,7 +116,7 @@ def find_mode(
         "density may be unbounded, or largest on a boundary. Try another start, or raise max_steps.",
     )
     problems = setup.inspection.problems(lambda: stacked([position, found]))
-    return Mode(found, float(value), converged, int(steps), announced(problems if converged else [*problems, failure]))
+    return Mode(found, float(value), converged, int(steps), problems if converged else [*problems, failure])
 
 
 def _simplex_search(loss: Callable[[np.ndarray], Any], start: np.ndarray, max_steps: int) -> tuple[Any, ...]:

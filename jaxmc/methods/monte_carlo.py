@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc.core import validation
-from jaxmc.core.errors import JaxmcError, Problem, announced
+from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.trees import Position, PyTree, leaf_names, pack, scalar_names, spans
 from jaxmc.core.weights import effective_size, log_mean_exp, pareto_shape
+from jaxmc.driver import attempts
 from jaxmc.methods.simulation import Simulation, call_for_arrays, call_for_number, seeds
 
 Function = Callable[..., Any]
@@ -51,9 +53,15 @@ class Integral:
     problems: list[Problem]
 
 
-@validation.strict_keywords
+@attempts.method
 def monte_carlo(
-    function: Function, draw: Function, *, data: PyTree = None, num_draws: int = 100_000, seed: Any = 0
+    function: Function,
+    draw: Function,
+    *,
+    data: PyTree = None,
+    num_draws: int = 100_000,
+    seed: Any = 0,
+    dtype: DTypeLike | None = None,
 ) -> Integral:
     """The mean of `function(x)` over independent x = `draw(key)`, with its standard error.
 
@@ -63,6 +71,7 @@ def monte_carlo(
         data: a pytree of arrays, given to each function that takes one more argument.
         num_draws: how many to average.
         seed: an int or a JAX key. The same seed gives the same result.
+        dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
 
     Returns:
         An `Integral`, with the `mean`, its `mcse` and `problems`.
@@ -72,12 +81,10 @@ def monte_carlo(
         >>> print(f"{jaxmc.monte_carlo(lambda z: z**2, jax.random.normal).mean:.1f}")
         1.0
     """
-    result = _integrate(function, draw, lambda x, data: 0.0, data, num_draws, seed, self_normalized=False)
-    announced(result.problems)
-    return result
+    return _integrate(function, draw, lambda x, data: 0.0, data, num_draws, seed, self_normalized=False)
 
 
-@validation.strict_keywords
+@attempts.method
 def importance_sampling(
     function: Function,
     logdensity: Function,
@@ -88,6 +95,7 @@ def importance_sampling(
     data: PyTree = None,
     num_draws: int = 100_000,
     seed: Any = 0,
+    dtype: DTypeLike | None = None,
 ) -> Integral:
     """The mean of `function(x)` under `logdensity`, from weighted draws of another distribution.
 
@@ -101,6 +109,7 @@ def importance_sampling(
         data: a pytree of arrays, given to each function that takes one more argument.
         num_draws: how many to draw from the proposal.
         seed: an int or a JAX key. The same seed gives the same result.
+        dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
 
     Returns:
         An `Integral`, with the `mean`, its `mcse`, the weights' `ess` and `pareto_k`, and `problems`. With
@@ -126,9 +135,7 @@ def importance_sampling(
         target = call_for_number("logdensity", logdensity, data, x)
         return target - call_for_number("log_proposal", log_proposal, data, x)
 
-    result = _integrate(function, draw, log_weight, data, num_draws, seed, self_normalized)
-    announced(result.problems)
-    return result
+    return _integrate(function, draw, log_weight, data, num_draws, seed, self_normalized)
 
 
 def _integrate(

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.adaptation.particles import Cloud
+from jaxmc.core import numerics
 from jaxmc.core.density import Density
 from jaxmc.core.kernel import EVENTS, Info, Kernel, KernelState
 from jaxmc.core.trees import Position, PyTree, conform
@@ -15,6 +16,7 @@ from jaxmc.core.xla import options
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.program import Program, fitted
+from jaxmc.driver.engine.starts import usable
 from jaxmc.driver.engine.steps import SEED, WORD, Walker
 from jaxmc.driver.engine.target import Model, host_array, host_arrays, tracing
 from jaxmc.driver.engine.tiles import Tiling
@@ -92,7 +94,11 @@ class Mover:
         shared = (host_arrays(kernel), self.arrays, seed, host_array(float(level)), np.array([first, steps], np.uint32))
         own = np.arange(len(cloud.scores), dtype=np.uint32), cloud.positions
         if not brief:
-            return self.program.run(shared, own)
+            moved = self.program.run(shared, own)
+            # Particles that have no gradient cannot leave the place where they lack it.
+            if numerics.current().may_guard and usable((moved[1], np.zeros(len(cloud.scores)))).mean() < 0.5:
+                raise numerics.UndefinedGradient
+            return moved
         return self.program.run(self.program.held(shared), own, keep=_cloud_and_events)
 
 

@@ -12,13 +12,15 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxmc.adaptation import clusters, peaks
 from jaxmc.core import validation
-from jaxmc.core.errors import JaxmcError, Problem, announced
+from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position, PyTree
 from jaxmc.core.weights import log_mean_exp, resample
+from jaxmc.driver import attempts
 from jaxmc.driver.phase_transition import EVALUATIONS, HIGHEST
 from jaxmc.driver.problems import precision_problems
 from jaxmc.methods.population import Arguments, Method, Population, Stage, evolve
@@ -65,7 +67,7 @@ class NestedSamplingResult:
     problems: list[Problem]
 
 
-@validation.strict_keywords
+@attempts.method
 def nested_sampling(
     logdensity: Callable[..., Any],
     draw: Callable[..., Any],
@@ -82,6 +84,7 @@ def nested_sampling(
     progress: bool | None = None,
     directory: str | os.PathLike[str] | None = None,
     devices: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> NestedSamplingResult:
     """Estimate log ∫ exp(logdensity), and draw from it, by raising a floor under the likelihood. It needs no gradient.
 
@@ -107,6 +110,7 @@ def nested_sampling(
             result of an unbroken run, or returns that result if it is finished. Any other call is refused.
         devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
             error. By default, all of this process's devices on JAX's default platform.
+        dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
 
     Returns:
         A `NestedSamplingResult`, with `draws`, `log_evidence`, `log_evidence_mcse` and `problems`.
@@ -163,7 +167,7 @@ def nested_sampling(
         levels=np.array(population.tally.levels),
         log_volumes=np.array(population.tally.log_means),
         num_steps=np.array(population.tally.num_steps),
-        problems=announced(list({problem.kind: problem for problem in problems}.values())),
+        problems=list({problem.kind: problem for problem in problems}.values()),
     )
 
 

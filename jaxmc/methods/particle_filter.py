@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc.core import validation
-from jaxmc.core.errors import JaxmcError, announced
+from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position, PyTree, conform, leaf_names, select
+from jaxmc.driver import attempts
 from jaxmc.driver.engine.target import host_arrays, plain_data
 from jaxmc.methods.replicates import population_shape
 from jaxmc.methods.sequential import FilterResult, Wording, at_time, follow
@@ -81,7 +83,7 @@ class _StateSpace(NamedTuple):
         return state, jnp.where(missing, 0, jnp.where(log_ratio == -jnp.inf, -jnp.inf, log_weight + log_ratio))
 
 
-@validation.strict_keywords
+@attempts.method
 def particle_filter(
     draw: Callable[..., Any],
     transition: Callable[..., Any],
@@ -97,6 +99,7 @@ def particle_filter(
     num_particles: int = 1000,
     num_replicates: int = 16,
     seed: Any = 0,
+    dtype: DTypeLike | None = None,
 ) -> FilterResult:
     """Follow a hidden Markov process, continuous or discrete, through its observations.
 
@@ -118,6 +121,7 @@ def particle_filter(
         num_particles: in each replicate.
         num_replicates: independent filters, whose spread gives the errors.
         seed: an int or a JAX key. The same seed gives the same result.
+        dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
 
     Returns:
         A `FilterResult`, with the filtered `mean` and `sd` at each time, the `log_evidence` and `problems`.
@@ -144,9 +148,7 @@ def particle_filter(
         _Guide.of(propose=propose, log_proposal=log_proposal, log_transition=log_transition),
     )
     population = population_shape(num_replicates, num_particles)
-    result = follow(space, _checked_observations(observations), data, track, resample_below, population, seed)
-    announced(result.problems)
-    return result
+    return follow(space, _checked_observations(observations), data, track, resample_below, population, seed)
 
 
 def _checked_observations(observations: PyTree) -> PyTree:

@@ -12,13 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc import finite
 from jaxmc.core import random, validation
-from jaxmc.core.errors import JaxmcError, Problem, announced
+from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.trees import PyTree
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.core.xla.options import SMALL_ARRAYS
+from jaxmc.driver import attempts
 from jaxmc.driver.engine.program import Program
 from jaxmc.driver.engine.steps import WORD
 from jaxmc.driver.engine.target import host_array, tracing
@@ -53,7 +55,7 @@ class ExactDraws:
     problems: list[Problem]
 
 
-@validation.strict_keywords
+@attempts.method
 def coupling_from_the_past(
     model: Any,
     num_draws: int = 1000,
@@ -61,6 +63,7 @@ def coupling_from_the_past(
     track: Callable[..., Any] | None = None,
     max_steps: int = 2**16,
     seed: Any = 0,
+    dtype: DTypeLike | None = None,
 ) -> ExactDraws:
     """Independent draws from exactly the stationary distribution, with no warm-up to judge.
 
@@ -71,6 +74,7 @@ def coupling_from_the_past(
         track: `track(position)` gives what is kept in place of a draw.
         max_steps: how far back to look, in steps of the matrix or sweeps of the spins. Going beyond it is an error.
         seed: an int or a JAX key.
+        dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
 
     Returns:
         An `ExactDraws`, with the `draws`, the `num_steps` that each needed, and `problems`.
@@ -103,7 +107,7 @@ def coupling_from_the_past(
             "only the seeds that succeed favours quick draws. Raise max_steps."
         )
         problems.append(Problem("near_cap", message))
-    return ExactDraws(draws, steps, announced(problems))
+    return ExactDraws(draws, steps, problems)
 
 
 def _every_state(matrix: np.ndarray, count: int, max_steps: int, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc.core import random, validation
-from jaxmc.core.errors import JaxmcError, Problem, announced
+from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.trees import Position, PyTree, taken
 from jaxmc.core.weights import hill_shape
+from jaxmc.driver import attempts
 from jaxmc.driver.engine.memory import size_in_bytes
 from jaxmc.driver.engine.room import require_room
 from jaxmc.methods.simulation import Simulation, call_for_arrays, call_for_number, seeds
@@ -52,7 +54,7 @@ class RejectionDraws:
     problems: list[Problem]
 
 
-@validation.strict_keywords
+@attempts.method
 def rejection_sampling(
     logdensity: Callable[..., Any],
     draw: Callable[..., Any],
@@ -63,6 +65,7 @@ def rejection_sampling(
     num_draws: int = 10_000,
     max_proposals: int = 10**8,
     seed: Any = 0,
+    dtype: DTypeLike | None = None,
 ) -> RejectionDraws:
     """Exact, independent draws by accept–reject, with the bound checked at every proposal.
 
@@ -76,6 +79,7 @@ def rejection_sampling(
         num_draws: how many to accept.
         max_proposals: it is an error, as soon as that is plain, if the draws would take more proposals than this.
         seed: an int or a JAX key. The same seed gives the same result.
+        dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
 
     Returns:
         `RejectionDraws`, with the `draws`, the `acceptance_rate`, the `log_evidence` and `problems`.
@@ -130,7 +134,7 @@ def rejection_sampling(
         largest_log_ratio=float(tally.largest.max()),
         log_evidence=float(log_mean),
         log_evidence_mcse=math.sqrt(max(spread, 0.0) / max(tally.proposed - 1, 1)),
-        problems=announced(problems),
+        problems=problems,
     )
 
 

@@ -24,7 +24,7 @@ from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.core.xla.loops import when
 from jaxmc.core.xla.whole_loop import LARGEST_IN_WHOLE_LOOP
-from jaxmc.driver.engine.cores import core_count, on_cores
+from jaxmc.driver.engine.cores import core_count
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.memory import size_in_bytes
 from jaxmc.driver.engine.program import Program, fitted
@@ -128,7 +128,7 @@ class Restarts:
         def run(batch: int) -> PyTree:
             return jax.block_until_ready(self.program(shared, (self._numbers[batch], self._chains[batch])))
 
-        self._chains, reports = map(list, zip(*on_cores(run, len(self._chains)), strict=True))
+        self._chains, reports = map(list, zip(*self.program.on_cores(run, len(self._chains)), strict=True))
         self.steps += steps
         self.latest = report = self.program.join(reports, self.count)
         if tune:

@@ -9,17 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc.core import random, validation
 from jaxmc.core.density import as_scalar, takes, with_data
-from jaxmc.core.errors import JaxmcError, Problem, announced
+from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.trees import Position, PyTree, conform, stacked
 from jaxmc.core.weights import effective_size, hill_shape, resample
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.options import SMALL_ARRAYS
-from jaxmc.driver.engine.cores import on_cores
+from jaxmc.driver import attempts
 from jaxmc.driver.engine.inspection import Inspection
+from jaxmc.driver.engine.program import calling_on_cores
 from jaxmc.driver.engine.steps import SEED, WORD, step_key
 from jaxmc.driver.engine.target import Model, tracing
 from jaxmc.methods.replicates import pooled, population_shape, replicate_problems
@@ -124,7 +126,7 @@ class _Extension(NamedTuple):
         return moved, as_scalar("As its log weight, propose", returned[1])
 
 
-@validation.strict_keywords
+@attempts.method
 def sequential_importance_sampling(
     draw: Callable[..., Any],
     propose: Callable[..., Any],
@@ -136,6 +138,7 @@ def sequential_importance_sampling(
     num_particles: int = 1000,
     num_replicates: int = 16,
     seed: Any = 0,
+    dtype: DTypeLike | None = None,
 ) -> FilterResult:
     """Build weighted draws one step at a time from your own proposal, and estimate each step's normalising constant.
 
@@ -151,6 +154,7 @@ def sequential_importance_sampling(
         num_particles: in each replicate.
         num_replicates: independent populations, whose spread gives the errors.
         seed: an int or a JAX key. The same seed gives the same result.
+        dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
 
     Returns:
         A `FilterResult`, with a row after each step. Its `log_evidence` is the log of the mean weight: the last
@@ -172,9 +176,7 @@ def sequential_importance_sampling(
         validation.function("draw", draw, "draw(key)"), validation.function("propose", propose, "propose(key, state)")
     )
     steps = np.zeros(validation.whole_number("num_steps", 0 if num_steps is None else num_steps), bool)
-    result = follow(process, steps, data, track, resample_below, population_shape(num_replicates, num_particles), seed)
-    announced(result.problems)
-    return result
+    return follow(process, steps, data, track, resample_below, population_shape(num_replicates, num_particles), seed)
 
 
 def follow(
@@ -200,7 +202,9 @@ def follow(
     inspection, shared = Inspection(model, SEED), (model.arrays, observations, words)
     function = _filter(space, model, first, count, share)
     program = compile_in_background(function, *shared, WORD, options=SMALL_ARRAYS).result()
-    each = on_cores(lambda index: jax.device_get(program(*shared, np.uint32(index * (count + 1)))), replicates)
+    each = calling_on_cores(
+        program, lambda index: jax.device_get(program(*shared, np.uint32(index * (count + 1)))), replicates
+    )
     draws, records = stacked(each)
     result = _result(draws, jax.tree.map(lambda leaf: leaf.astype(float), records), process.wording)
     result.problems.extend(inspection.problems(seeds))

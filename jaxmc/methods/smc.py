@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc.core import validation
 from jaxmc.core.density import Density
-from jaxmc.core.errors import JaxmcError, Problem, announced
+from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.tempering import temper
 from jaxmc.core.trees import Position, PyTree
 from jaxmc.core.weights import effective_size
+from jaxmc.driver import attempts
 from jaxmc.driver.phase_transition import EVALUATIONS, missed_peak
 from jaxmc.kernels.hamiltonian.hmc import hmc
 from jaxmc.methods.mover import DensityPath
@@ -57,7 +59,7 @@ class SMCResult:
     problems: list[Problem]
 
 
-@validation.strict_keywords
+@attempts.method
 def smc(
     logdensity: Callable[..., Any],
     draw: Callable[..., Any],
@@ -74,6 +76,7 @@ def smc(
     progress: bool | None = None,
     directory: str | os.PathLike[str] | None = None,
     devices: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> SMCResult:
     """Temper particles from a reference, such as the prior, to the target, and estimate log ∫ exp(logdensity).
 
@@ -99,6 +102,7 @@ def smc(
             result of an unbroken run, or returns that result if it is finished. Any other call is refused.
         devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
             error. By default, all of this process's devices on JAX's default platform.
+        dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
 
     Returns:
         An `SMCResult`, with `draws`, `log_evidence`, `log_evidence_mcse` and `problems`.
@@ -148,7 +152,7 @@ def smc(
         log_evidence_mcse=mcse,
         betas=np.array(population.tally.levels),
         num_steps=np.array(population.tally.num_steps),
-        problems=announced(problems),
+        problems=problems,
     )
 
 

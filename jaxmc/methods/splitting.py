@@ -9,12 +9,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc.core import validation
 from jaxmc.core.density import Density
-from jaxmc.core.errors import JaxmcError, Problem, announced
+from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position, PyTree
+from jaxmc.driver import attempts
 from jaxmc.driver.engine.target import host_array
 from jaxmc.kernels.random_walk import random_walk
 from jaxmc.methods import routes
@@ -56,7 +58,7 @@ class SplittingResult:
     problems: list[Problem]
 
 
-@validation.strict_keywords
+@attempts.method
 def splitting(
     score: Callable[..., Any],
     threshold: float,
@@ -75,6 +77,7 @@ def splitting(
     progress: bool | None = None,
     directory: str | os.PathLike[str] | None = None,
     devices: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> SplittingResult:
     """The probability that `score(x)` is strictly above `threshold`, down to 1e-100, by multilevel splitting.
 
@@ -102,6 +105,7 @@ def splitting(
             result of an unbroken run, or returns that result if it is finished. Any other call is refused.
         devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
             error. By default, all of this process's devices on JAX's default platform.
+        dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
 
     Returns:
         A `SplittingResult`, with the `probability`, its `mcse`, `draws` given the event, and `problems`.
@@ -159,7 +163,7 @@ def splitting(
         probabilities=probabilities,
         num_steps=np.array(population.tally.num_steps),
         draws=equally_weighted(population.draws(), log_estimates, population.own_generator(0)),
-        problems=announced(problems),
+        problems=problems,
     )
 
 

@@ -79,4 +79,4 @@ def summable(array: np.ndarray, terms: int) -> np.ndarray:
         for dtype in (np.int32, jax.dtypes.canonicalize_dtype(int)):
             if largest <= np.iinfo(dtype).max:
                 return array.astype(dtype)
-    return array.astype(jax.dtypes.canonicalize_dtype(float))
+    return array.astype(float)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sqlite3
 import sys
 import traceback
 import types
@@ -206,3 +207,61 @@ def test_many_data_sets_each_reach_the_box():
     runs = jaxmc.sample_many(box, 0.0, data=np.array([[1.0] * 4, [-20.0] * 4]))
     for run, mean in zip(runs, (1, -20), strict=True):
         assert_mean((run.draws - mean) ** 2, 0.25)
+
+
+def on_this_thread_only(vectorized=False):
+    """A normal around a mean that needs float64, read through a connection that refuses any other thread."""
+    connection = sqlite3.connect(":memory:")
+
+    def logdensity(x, *data):
+        (mean,) = connection.execute("select 2460000.123").fetchone()
+        return -0.5 * ((x - mean) / 0.01) ** 2
+
+    return jaxmc.black_box(logdensity, vectorized=vectorized)
+
+
+def test_a_box_is_called_on_the_callers_thread_and_in_its_precision(default_precision):
+    def sample():
+        with jax.enable_x64(True):
+            return jaxmc.sample(on_this_thread_only(vectorized=True), 2460000.0, num_draws=300)
+
+    with ThreadPoolExecutor(1) as another_thread:
+        assert_follows(another_thread.submit(sample).result().draws, stats.norm(2460000.123, 0.01))
+
+
+def near(key):
+    return 2460000.123 + 0.02 * jax.random.normal(key)
+
+
+def log_near(x):
+    return -0.5 * ((x - 2460000.123) / 0.02) ** 2
+
+
+@short_runs
+@pytest.mark.parametrize(
+    "method",
+    [
+        lambda box: jaxmc.sample_many(box, 2460000.12, data=np.ones((4, 1)), **SHORT)[3].draws,
+        lambda box: jaxmc.anneal(box, 2460000.12, maximize=True, num_steps=200).best_state,
+        lambda box: jaxmc.find_mode(box, 2460000.12).position,
+        lambda box: jaxmc.smc(box, near, log_near, num_particles=300, num_replicates=4, num_steps=1).draws,
+        lambda box: jaxmc.particle_filter(near, lambda key, x: x, lambda y, x: box(x), np.zeros(2)).draws,
+    ],
+    ids=["sample_many", "anneal", "find_mode", "smc", "particle_filter"],
+)
+def test_every_method_calls_a_box_on_the_callers_thread(method, default_precision):
+    assert np.median(method(on_this_thread_only(vectorized=True))) == pytest.approx(2460000.123, abs=0.02)
+
+
+@short_runs
+def test_a_box_may_itself_run_jax_and_a_sampler(default_precision):
+    inner = jax.jit(lambda x: -0.5 * jnp.sum(jnp.full(10**5, x) ** 2) / 10**5)
+    modes = []
+
+    def logdensity(x):
+        modes.extend([] if modes else [jaxmc.find_mode(jaxmc.black_box(lambda y: -((y - 1) ** 2)), 0.0).position])
+        return float(inner(x))
+
+    run = jaxmc.sample(jaxmc.black_box(logdensity), 0.0, **SHORT)
+    np.testing.assert_allclose(run.stats["lp"], -0.5 * run.draws**2)
+    assert modes == [pytest.approx(1, abs=1e-3)]

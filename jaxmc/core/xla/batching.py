@@ -17,7 +17,8 @@ class ChainFunction:
     def __init__(self, function: Callable[[Any, Any], Any], shared: Any, own: Any) -> None:
         self.arguments = abstract(shared), abstract(own)
         with platform.full_precision():
-            self.program, self.shapes = jax.make_jaxpr(function, return_shape=True)(*self.arguments)
+            program, self.shapes = jax.make_jaxpr(function, return_shape=True)(*self.arguments)
+        self.program = jaxprs.snapshot(program)
         self.plain = False
         """Set it to keep to `jax.vmap`."""
 

@@ -17,6 +17,7 @@ import numpy as np
 from jaxmc.core.xla import callbacks, jaxprs, platform, versions
 from jaxmc.core.xla.fingerprint import Fingerprint, Opaque
 from jaxmc.core.xla.options import RUN_ONCE, Options
+from jaxmc.core.xla.platform import with_current_settings
 from jaxmc.core.xla.whole_loop import lowering_for
 
 _KEPT = 32
@@ -78,17 +79,6 @@ def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
 def run_optimised(function: Callable[..., Any], *arguments: Any) -> Any:
     """`jax.jit(function)(*arguments)`, with what `compile_in_background` ensures of constants and callbacks."""
     return compile_in_background(function, *arguments).result()(*arguments)
-
-
-def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` for another thread, which would not otherwise see this thread's precision and default device."""
-    x64, device = _config.jax_enable_x64, _config.jax_default_device
-
-    def wrapped(*arguments: Any) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return function(*arguments)
-
-    return wrapped
 
 
 def _fingerprint(program: jaxprs.Program) -> Fingerprint | None:

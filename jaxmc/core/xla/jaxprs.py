@@ -1,11 +1,13 @@
 """Walking, running and rewriting traced programs (jaxprs)."""
 
 import functools
+import operator
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
+import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Primitive, jaxpr_as_fun
 
 Program: TypeAlias = Any
@@ -110,21 +112,52 @@ def scan_inputs(equation: Equation) -> tuple[int, int]:
 def rewritten(
     item: Any,
     *,
-    parameter: Callable[[str, Any], Any] = lambda name, value: value,
+    replacement: Callable[[Equation], Callable[..., list[Any]] | None] = lambda equation: None,
     constant: Callable[[Any], Any] = lambda value: value,
 ) -> Any:
-    """A copy of a program, with every equation's parameters and every constant passed through these functions."""
-    again = functools.partial(rewritten, parameter=parameter, constant=constant)
+    """A copy of a program, with every constant passed through `constant`.
+
+    `replacement(equation)` may give a function of its inputs, which is then called in its place.
+    """
+    again = functools.partial(rewritten, replacement=replacement, constant=constant)
     if isinstance(item, tuple) and any(inner_programs(item)):
-        return item._make(map(again, item)) if hasattr(item, "_make") else tuple(map(again, item))
+        parts = tuple(map(again, item))
+        return item if _same(parts, item) else item._make(parts) if hasattr(item, "_make") else parts
     if not is_program(item):
         return item
-    steps = [
-        step.replace(params={name: parameter(name, again(value)) for name, value in step.params.items()})
-        for step in _body(item).eqns
-    ]
+
+    def replaced(step: Equation) -> Equation:
+        if (function := replacement(step)) is not None:
+            (call,) = jax.make_jaxpr(jax.jit(function))(*(each.aval for each in step.invars)).eqns
+            return call.replace(invars=step.invars, outvars=step.outvars)
+        params = {name: again(value) for name, value in step.params.items()}
+        return step if _same(params.values(), step.params.values()) else step.replace(params=params)
+
+    steps = list(map(replaced, _body(item).eqns))
+    values = list(map(constant, getattr(item, "consts", ())))
+    if _same(steps, _body(item).eqns) and _same(values, getattr(item, "consts", ())):
+        return item  # JAX finds what it has already derived from a program by its identity
     body = _body(item).replace(eqns=steps)
-    return item.replace(jaxpr=body, consts=list(map(constant, item.consts))) if hasattr(item, "consts") else body
+    return item.replace(jaxpr=body, consts=values) if hasattr(item, "consts") else body
+
+
+def _same(new: Iterable[Any], old: Iterable[Any]) -> bool:
+    return all(map(operator.is_, new, old))
+
+
+def snapshot(program: Program) -> Program:
+    """With copies of the NumPy arrays that it closes over, which their owner could go on to edit."""
+    copies: dict[int, np.ndarray] = {}
+
+    def copied(value: Any) -> Any:
+        if not isinstance(value, np.ndarray) or (value.flags.owndata and not value.flags.writeable):
+            return value
+        if id(value) not in copies:
+            copies[id(value)] = value.copy()
+            copies[id(value)].flags.writeable = False
+        return copies[id(value)]
+
+    return rewritten(program, constant=copied)
 
 
 def package_of(primitive: Primitive) -> str | None:

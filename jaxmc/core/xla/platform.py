@@ -2,7 +2,7 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -43,3 +43,15 @@ def full_precision() -> contextlib.AbstractContextManager[Any]:
     """
     chosen = jax.default_matmul_precision.value is not None
     return contextlib.nullcontext() if chosen or on_cpu() else jax.default_matmul_precision("highest")
+
+
+def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` for another thread, which would not otherwise see this thread's precision and default device."""
+    x64 = jax.enable_x64.value
+    device = jax.default_device.value
+
+    def wrapped(*arguments: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*arguments)
+
+    return wrapped

@@ -14,7 +14,6 @@ from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import options
 from jaxmc.core.xla.compilation import shelf_for
 from jaxmc.driver.engine.chunk import Chunk
-from jaxmc.driver.engine.cores import on_cores
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.memory import device_memory, size_in_bytes
 from jaxmc.driver.engine.program import Batch, Program, fitted
@@ -169,7 +168,7 @@ class Chains:
             return state
 
         batches = len(self._states)
-        self._states = on_cores(run, batches, seconds=batches * draws * thin * self._step_seconds)
+        self._states = program.on_cores(run, batches, seconds=batches * draws * thin * self._step_seconds)
         gather_rows(program, own, into)
 
 

@@ -17,6 +17,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import PyTree, stacked, taken
 from jaxmc.core.xla import platform
 from jaxmc.core.xla.batching import ChainFunction
+from jaxmc.core.xla.callbacks import Guarded
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.options import Options
 from jaxmc.driver.engine.cores import on_cores
@@ -84,7 +85,11 @@ class Program:
         def one(number: int) -> Batch:
             return jax.tree.map(np.asarray, keep(self(shared, batches[number])))
 
-        return self.join(on_cores(one, len(batches), seconds=seconds), len(jax.tree.leaves(own)[0]))
+        return self.join(self.on_cores(one, len(batches), seconds=seconds), len(jax.tree.leaves(own)[0]))
+
+    def on_cores(self, function: Callable[[int], Any], count: int, *, seconds: float = 1.0) -> list[Any]:
+        """For a `function` that calls this program."""
+        return calling_on_cores(self.compiled.result(), function, count, seconds=seconds)
 
     def held(self, shared: PyTree) -> PyTree:
         """`shared` on every device, so that it need not be sent again with each call."""
@@ -141,6 +146,11 @@ class Program:
             # Through tiles again, the arrays get the order in memory, and so the rounding, that they have on one host.
             tiles = self.tiling.split(self.hosts.concatenate(self.tiling.join(tiles, self.share(chains))))
         return self.tiling.join(tiles, chains)
+
+
+def calling_on_cores(executable: Any, function: Callable[[int], Any], count: int, *, seconds: float = 1.0) -> list[Any]:
+    """`on_cores`, unless the `executable` that `function` calls has callbacks, which belong on this thread."""
+    return on_cores(function, count, seconds=0 if isinstance(executable, Guarded) else seconds)
 
 
 def fitted(program_for: Callable[[Tiling], Program], tiling: Tiling, resident: int = 0) -> Program:

@@ -15,12 +15,13 @@ from jaxmc.core.xla.jaxprs import Program
 from jaxmc.core.xla.options import RUN_ONCE
 from jaxmc.driver.engine.target import Model
 
-USE_FLOAT64 = 'Call jax.config.update("jax_enable_x64", True) first, for float64'
+USE_FLOAT64 = 'Use dtype="float64", with the start and the data in NumPy'
 
 # Rounding errors, as shares of a column's standard deviation. That of a centred column is about 1e-7.
 _SUSPECT, _RUINED = 1e-5, 0.1
 _COARSE = 1e-3  # an error that is suspect whatever the spread, as in the phase of a long series
 _FELT = 0.4  # sd of the change in the log-density; rounding then moves the posterior by about a tenth of its sd
+_TRIALS = 4  # sets of errors, since those of any one may happen to cancel
 
 
 class _Suspect(NamedTuple):
@@ -44,9 +45,9 @@ def rounding_problems(model: Model, program: Program, positions: Callable[[], li
         held = np.asarray(suspect.array)
         if held.dtype.kind == "i" and changes_at(held.astype(np.float32).astype(held.dtype)).any():
             continue  # the model works on the integers before it makes floats of them
-        changes = changes_at(_neighbours(held))
-        ruined = suspect.error > _RUINED * suspect.spread and changes.any()
-        if ruined or not changes.std() < _FELT:
+        changes = [changes_at(_neighbours(held, trial)) for trial in range(_TRIALS)]
+        ruined = suspect.error > _RUINED * suspect.spread and any(each.any() for each in changes)
+        if ruined or not np.mean([each.var() for each in changes]) < _FELT**2:
             message = (
                 f"float32 damages {suspect.name}: values of about {suspect.size:.7g}, with a spread of "
                 f"{suspect.spread:.2g}, are off by up to {suspect.error:.2g}, and that changes the result. "
@@ -122,9 +123,9 @@ def _worst_column(name: str, array: Any, given: Any) -> Iterator[_Suspect]:
     yield from sorted(suspects, key=lambda each: each.spread / each.error)[:1]
 
 
-def _neighbours(values: np.ndarray) -> np.ndarray:
+def _neighbours(values: np.ndarray, trial: int) -> np.ndarray:
     gaps = np.nan_to_num(np.maximum(np.spacing(abs(values.astype(np.float32))), np.finfo(np.float32).tiny))
-    return (values + gaps * np.random.default_rng(0).choice([-1.0, 1.0], values.shape)).astype(values.dtype)
+    return (values + gaps * np.random.default_rng(trial).choice([-1.0, 1.0], values.shape)).astype(values.dtype)
 
 
 def _changes(model: Model, program: Program, positions: Sequence[Position], array: Any, moved: Any) -> np.ndarray:

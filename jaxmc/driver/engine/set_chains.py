@@ -19,7 +19,6 @@ from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.whole_loop import LARGEST_IN_WHOLE_LOOP, whole_loop
 from jaxmc.driver.engine.chains import gather_rows, rows_of_host
 from jaxmc.driver.engine.chunk import Chunk
-from jaxmc.driver.engine.cores import on_cores
 from jaxmc.driver.engine.data_sets import DataSets
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.program import Batch, Program, fitted
@@ -143,7 +142,7 @@ class SetChains:
                     courier.send(functools.partial(deliver, batch, start, rows, used))
             return state
 
-        self._states = on_cores(run, len(self._states))
+        self._states = program.on_cores(run, len(self._states))
         gather_rows(program, own, into)
 
 
@@ -183,7 +182,7 @@ class SetStarter(Starter):
         def run(batch: int) -> Batch:
             return jax.tree.map(np.asarray, program(shared, (self.fixed[batch], batches[batch])))
 
-        begun = program.join(on_cores(run, len(batches)), self.sets)
+        begun = program.join(program.on_cores(run, len(batches)), self.sets)
         return taken(jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:]), begun), slice(len(moves)))
 
 

@@ -50,7 +50,8 @@ class Setup:
     ) -> "Setup":
         """From the arguments of `sample` that have these names."""
         own_starts = isinstance(init, PerChain)
-        positions = init.positions if own_starts else jax.tree.map(lambda leaf: leaf[None], host_position(init))
+        positions = host_position(init.positions if own_starts else init)
+        positions = positions if own_starts else jax.tree.map(lambda leaf: leaf[None], positions)
         given = jax.tree.map(lambda leaf: np.asarray(leaf[0]), positions)
         if one_data_set and isinstance(logdensity, BlackBox):
             model = Model.on_host(logdensity, data)
@@ -62,7 +63,9 @@ class Setup:
             kernel = kernel.prepare(position, support)
         positions = jax.tree.map(lambda leaves, like: leaves.astype(like.dtype), positions, position)
         check_values(positions, support, shared=not own_starts)
-        inspection = Inspection(model, jax.tree.map(lambda leaf: np.asarray(leaf[0]), positions))
+        start = jax.tree.map(lambda leaf: np.asarray(leaf[0]), positions)
+        inspection = Inspection(model, start)
+        model = model.fixed(inspection.program, start)
         discrete = set(integer_starts.integer_leaves(position))
         cast = [name for name in integer_starts.integer_leaves(given) if name not in discrete]
         return cls(model, kernel, positions, own_starts, _cast_hint(given, cast), support, inspection, cast)

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
-from jaxmc.core import validation
+from jaxmc.core import numerics, validation
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.gradient import value_and_gradient
@@ -52,13 +52,14 @@ def per_chain(positions: Position) -> PerChain:
         >>> jaxmc.sample(lambda x: -0.5 * x**2, starts).draws.shape[0]
         4
     """
-    if isinstance(positions, list) and positions:
-        each = [host_position(np.asarray(p) if isinstance(p, list) else p) for p in positions]
-        try:
-            positions = stacked(each)
-        except ValueError as error:
-            raise JaxmcError(f"per_chain needs positions of one structure and shape: {error}") from error
-    positions = host_position(positions)
+    with numerics.precision(float64=True):  # only the method that takes them knows its precision
+        if isinstance(positions, list) and positions:
+            each = [host_position(np.asarray(p) if isinstance(p, list) else p) for p in positions]
+            try:
+                positions = stacked(each)
+            except ValueError as error:
+                raise JaxmcError(f"per_chain needs positions of one structure and shape: {error}") from error
+        positions = host_position(positions)
     lengths = {
         name: leaf.shape[:1] for name, leaf in zip(leaf_names(positions), jax.tree.leaves(positions), strict=True)
     }
@@ -126,6 +127,8 @@ def explain_bad_start(model: Model, position: Position, chain: int, *, shared: b
     leaves, structure = jax.tree.flatten(position)
     names, density = leaf_names(position), compile_in_background(model.density(), position).result()
     value = float(density(position))
+    if np.isfinite(value) and numerics.current().may_guard:
+        raise numerics.UndefinedGradient
     if np.isfinite(value):
         real = [index for index, leaf in enumerate(leaves) if is_float(leaf)]
 
@@ -162,13 +165,14 @@ def explain_bad_start(model: Model, position: Position, chain: int, *, shared: b
         fix = "Start where the density is positive and finite, and declare constraints with `support`."
     if any(is_float(array) and np.isnan(array).any() for array in model.arrays):
         fix = "The data hold NaN: drop or fill the missing values."
-    fix = rounding.out_of_range(model) or fix
+    overflow = rounding.out_of_range(model)
     chosen = (guilty or range(len(leaves)))[:6]
     shown = ", ".join(f"leaf {names[i]!r} = {_show(leaves[i])}" for i in chosen)
     if natural := model.origin.natural:
         values, own = run_once(with_data(natural, model.data), position), model.origin.in_own_names
         shown = ", ".join(f"{own(names[i])!r} = {_show(values.get(own(names[i]), leaves[i]))}" for i in chosen)
-    raise JaxmcError(f"{_who(chain, shared)} starts with {fault}, at {shown}. {fix}")
+    kind = numerics.NeedsFloat64 if overflow else JaxmcError
+    raise kind(f"{_who(chain, shared)} starts with {fault}, at {shown}. {overflow or fix}")
 
 
 def _who(chain: int, shared: bool) -> str:

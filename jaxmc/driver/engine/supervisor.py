@@ -25,6 +25,8 @@ class Store(Protocol):
 
     def close(self) -> None: ...
 
+    def allow_mending(self) -> None: ...
+
 
 class Supervisor(contextlib.ExitStack):
     """Enter it around a whole run, and its `signals` around the part that can stop in good order."""
@@ -60,6 +62,7 @@ class Supervisor(contextlib.ExitStack):
             yield
         except Exception as error:
             if self.store.directory and self.hosts.size == 1:
+                self.store.allow_mending()
                 save()
                 error.add_note(f"The run so far is saved in {self.store.directory.path}. {self.advice()}")
                 if self.signals.received == signal.SIGTERM:

@@ -14,9 +14,12 @@ from jaxmc.core import validation
 from jaxmc.core.black_box import BlackBox
 from jaxmc.core.density import Density, model_density
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.numerics import NeedsFloat64, TracingError
 from jaxmc.core.ordered import flatten_in_order, map_in_order
 from jaxmc.core.origin import Origin, origin_of
+from jaxmc.core.struct import Struct
 from jaxmc.core.trees import Position, PyTree, leaf_names
+from jaxmc.core.xla import jaxprs
 from jaxmc.core.xla.jaxprs import Program
 from jaxmc.driver.engine.memory import device_memory, size_in_bytes
 
@@ -33,6 +36,10 @@ class Model:
     names: list[str]
     places: list[int]
     """Of the `arrays`, among the leaves of the data."""
+    program: Program | None = None
+    """The log-density as it was traced, if the model is `fixed`."""
+    form: Any = None
+    """That of the positions which the `program` takes."""
 
     @classmethod
     def of(cls, logdensity: Callable[..., Any], data: PyTree, position: Position) -> "Model":
@@ -73,11 +80,33 @@ class Model:
 
     def trace(self, position: Position) -> Program:
         """The log-density as a program of the arrays and then the position's leaves."""
-        return jax.make_jaxpr(lambda arrays, position: self.density(arrays)(position))(self.arrays, position)
+        traced = jax.make_jaxpr(lambda arrays, position: self.density(arrays)(position))(self.arrays, position)
+        return jaxprs.snapshot(traced)
+
+    def fixed(self, program: Program | None, position: Position) -> "Model":
+        """The model that is this `trace` for good, whatever then happens to the values that its function reads."""
+        if isinstance(self.logdensity, Struct):  # it cannot change, and a kernel may know it by its class
+            return self
+        return dataclasses.replace(self, program=program, form=_form(position))
 
     def density(self, arrays: list[Any] | None = None) -> Density:
         """The density of a position, on these (traced) arrays or on the model's own."""
-        return model_density(self.logdensity, self.assemble(self.arrays if arrays is None else arrays))
+        arrays = self.arrays if arrays is None else arrays
+        as_written = model_density(self.logdensity, self.assemble(arrays))
+        if self.program is None:
+            return as_written
+
+        def as_traced(position: Position) -> Any:
+            if _form(position) != self.form:
+                return as_written(position)
+            return jaxprs.as_function(self.program)(*arrays, *jax.tree.leaves(position))[0]
+
+        return as_written.with_function(as_traced)
+
+    def arrays_in(self, data: PyTree) -> list[Any]:
+        """The inverse of `assemble`."""
+        leaves = jax.tree.leaves(data)
+        return [leaves[place] for place in self.places]
 
     @property
     def origin(self) -> Origin:
@@ -86,6 +115,10 @@ class Model:
     @property
     def data(self) -> Any:
         return self.assemble(self.arrays)
+
+
+def _form(position: Position) -> Any:
+    return jax.tree.flatten(jaxprs.abstract(position))
 
 
 def _snapshot(leaf: Any) -> Any:
@@ -141,9 +174,9 @@ def host_array(leaf: Any) -> Any:
     with np.errstate(over="ignore"):
         converted = array.astype(dtype)
     if array.dtype.kind in "iu" and (converted != array).any():
-        raise JaxmcError(
+        raise NeedsFloat64(
             f"The integer {array[converted != array].flat[0]} does not fit in JAX's 32 bits. Make it a float, or "
-            'call jax.config.update("jax_enable_x64", True) first.'
+            'pass dtype="float64".'
         )
     return converted
 
@@ -183,7 +216,7 @@ def tracing(what: str, hint: str = "") -> Iterator[None]:
                 "`.todense()`. For anything else, pass matrix.toarray()."
             )
         first_line = (str(error).splitlines() or [""])[0].rstrip(".")
-        raise JaxmcError(f"{what} raised {type(error).__name__}: {first_line}.{hint}") from error
+        raise TracingError(f"{what} raised {type(error).__name__}: {first_line}.{hint}") from error
 
 
 def _met_a_tracer(error: BaseException | None) -> bool:

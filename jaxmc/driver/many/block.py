@@ -12,6 +12,7 @@ import numpy as np
 from jaxmc.adaptation.many_sets import repeated
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel, KernelState
+from jaxmc.core.numerics import UndefinedGradient
 from jaxmc.core.trees import taken
 from jaxmc.driver.engine import starts
 from jaxmc.driver.engine.set_chains import SetChains
@@ -112,6 +113,8 @@ class Block:
         for row, fit in enumerate(self.fits):
             try:
                 self._check_start(self._setup(row), possible[row])
+            except UndefinedGradient:
+                raise  # the whole call begins again
             except JaxmcError as error:
                 fit.stage, fit.problems = DONE, [Problem("bad_start", str(error))]
         if (rows := np.flatnonzero([fit.stage != DONE for fit in self.fits])).size:

@@ -77,8 +77,10 @@ class Runs:
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"There are {len(self):,} data sets, numbered from 0, so there is no set {index}.")
         number = operator.index(index) % len(self)
-        data = self._sets and map_in_order(_on_device, self._sets[number])
-        return dataclasses.replace(self._run(number, with_kernel=True), data=data, _origin=self._origin)
+        run = self._run(number, with_kernel=True)
+        with run._numerics().in_force():
+            data = self._sets and map_in_order(_on_device, self._sets[number])
+        return dataclasses.replace(run, data=data, _origin=self._origin)
 
     @property
     def problems(self) -> list[Problem]:

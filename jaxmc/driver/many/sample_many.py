@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc.core import validation
-from jaxmc.core.errors import JaxmcError, announced
+from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position, PyTree
+from jaxmc.driver import attempts
 from jaxmc.driver.engine.data_sets import DataSets
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.starts import PerChain
@@ -23,7 +23,7 @@ from jaxmc.driver.stopping import Length
 _CHAINS, _DRAWS = 8, 500
 
 
-@validation.strict_keywords
+@attempts.method
 def sample_many(
     logdensity: Callable[..., ArrayLike],
     init: Position | PerChain,
@@ -45,6 +45,7 @@ def sample_many(
     keep_draws: bool = True,
     devices: Any = None,
     reparameterise: bool = True,
+    dtype: DTypeLike | None = None,
 ) -> Runs:
     """Fit one model to each of many data sets, with one compiled program.
 
@@ -64,6 +65,7 @@ def sample_many(
         reparameterise: whether a set that seems to have a funnel may be run again alone, in learned coordinates.
         kernel, support, num_warmup, until_ess, max_draws, thin, track, seed, progress, keep_draws, devices: as for
             `sample`. The devices share out the sets.
+        dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
 
     Returns:
         `Runs`: `runs[i]` is a set's `Run`, `runs.summary()` has every set's estimates, and `runs.problems` any reasons
@@ -86,9 +88,7 @@ def sample_many(
         if num_draws is None and until_ess is None:
             length = Length(min(request.length.first, _DRAWS), request.length.cap, None)
             request = dataclasses.replace(request, length=length)
-        runs = ManyJob(request, sets, _checked_labels(labels, sets.count)).run()
-    announced(runs.problems)
-    return runs
+        return ManyJob(request, sets, _checked_labels(labels, sets.count)).run()
 
 
 def _checked_labels(labels: Any, count: int) -> list[Any]:

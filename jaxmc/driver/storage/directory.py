@@ -5,6 +5,7 @@ import errno
 import json
 import os
 import re
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -106,6 +107,14 @@ class Directory:
                 with contextlib.suppress(PermissionError):  # on Windows, while a reader has it open
                     old.unlink()
         self._newest_sound = file
+
+    def clear(self) -> None:
+        """Remove the run's draws and checkpoints. The checkpoints go last, so no draws are ever left without one."""
+        with self.writing():
+            for folder in (self.draws, self.path / "sets", self.checkpoints):
+                if folder.exists():
+                    shutil.rmtree(folder)
+            self.checkpoints.mkdir()
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:

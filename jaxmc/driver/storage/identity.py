@@ -2,7 +2,7 @@
 
 *Facts* are the arguments, as text and digests. *Probes* are what the user's functions return at stored inputs.
 *Programs* are digests of what those functions trace to; they catch a change that no probe reaches, and are compared
-only under the versions that made them.
+only under the versions that made them. A *recipe* is the code and the closure of a function that JAX cannot trace.
 """
 
 import dataclasses
@@ -16,8 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.core.black_box import recipe_of
 from jaxmc.core.density import with_data
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.recipe import Recipe
 from jaxmc.core.trees import Position, PyTree, is_float, leaf_names
 from jaxmc.core.xla import callbacks
 from jaxmc.core.xla.compilation import compile_in_background
@@ -95,9 +97,12 @@ def behaviour(
         def function(arrays: PyTree, position: Position) -> PyTree:
             return jax.tree.map(jnp.asarray, given(arrays)(position))
 
+        traced = jax.make_jaxpr(function)(*inputs[0])
+        recipe = recipe_of(traced)  # before the probes, which show what the function changes by itself
         program = compile_in_background(function, *inputs[0], options=RUN_ONCE).result()
-        results, traced = [program(*each) for each in inputs], jax.make_jaxpr(function)(*inputs[0])
+        results = [program(*each) for each in inputs]
         return {
+            "recipe": recipe,
             "calls_back": callbacks.calls_back(traced),
             "names": _lasting_names(results[0]),
             "values": _table([jax.tree.leaves(result) for result in results]),
@@ -137,6 +142,11 @@ def behaviour_of_chains(
         "users": any(text == _FUNCTION or text.startswith("your ") for _, text in _fields("", kernel)),
     }
     return found
+
+
+def take_recipes(found: Behaviour) -> dict[str, Recipe]:
+    """Out of what `behaviour` gave, which is then plain data."""
+    return {name: found[name].pop("recipe") for name in ("model", "track") if found[name]}
 
 
 def changed_behaviour(old: Behaviour, new: Behaviour) -> list[str]:

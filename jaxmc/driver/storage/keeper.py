@@ -9,7 +9,10 @@ import time
 from collections.abc import Callable
 from typing import Any, NoReturn
 
+from jaxmc.core import numerics
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.numerics import Numerics
+from jaxmc.core.recipe import Recipe
 from jaxmc.core.trees import PyTree
 from jaxmc.driver.engine.hosts import Hosts
 from jaxmc.driver.storage import identity
@@ -19,6 +22,17 @@ from jaxmc.driver.storage.leaves import forms, refilled
 
 _SHORTEST_INTERVAL, _USUAL_INTERVAL = 1.0, 60.0  # seconds
 _SAVING_SHARE = 0.02
+
+
+def stored_numerics(path: Any) -> Numerics | None:
+    """Those of the run in this directory, if there is one."""
+    if path is None:
+        return None
+    directory = Directory(path)
+    if not directory.holds_a_run() or (record := directory.read()) is None:
+        return None
+    float64 = record["facts"]["precision"]["the precision"] == "float64"
+    return Numerics(float64, finite_slopes=record.get("finite_slopes", False))
 
 
 class Keeper:
@@ -36,6 +50,7 @@ class Keeper:
         self.hosts, self.method, self.facts, self._answers = hosts, method, functools.cache(facts), answers
         self.found: Checkpoint | None = None
         self.notes: list[str] = []
+        self.recipes: dict[str, Recipe] = {}
         self._began = self._next_save = time.monotonic()
 
     def open(self) -> None:
@@ -60,9 +75,12 @@ class Keeper:
             self.directory.release()
 
     def _find(self) -> Checkpoint | None:
-        if self.directory.holds_a_run() and self.answered(record := self.directory.read()):
+        record = self.directory.read() if self.directory.holds_a_run() else None
+        if self.answered(record) and not _is_abandoned(record):
             return record  # nothing will be written, so not even a lock
         self.directory.claim()
+        if _is_abandoned(self.directory.read()):
+            self.directory.clear()
         return self.directory.read()
 
     @property
@@ -79,17 +97,28 @@ class Keeper:
         old = self.found["behaviour"] if self.found else None
         if self.directory or self.hosts.size > 1:
             self.behaviour = probe(old)
+            self.recipes = identity.take_recipes(self.behaviour)
         if self.hosts.size > 1:
             own = probe(first := self.hosts.lead(lambda: self.behaviour))
             self.hosts.each(lambda: _refuse_hosts(identity.changed_functions(first, own)))
         if old:
             self.hosts.each(lambda: self._refuse(identity.changed_behaviour(old, self.behaviour)))
+            self.hosts.lead(lambda: self._refuse(self._changed_recipes()))
             if (versions := old["versions"]) != self.behaviour["versions"] and not self.answered(self.found):
                 self.notes.append(
                     f"The run began under jax {versions['jax']} and jaxmc {versions['jaxmc']}, and went on under other "
                     "versions. Its draws are valid, but need not be bit for bit those of an unbroken run."
                 )
             self._schedule(0.0)
+
+    def _changed_recipes(self) -> list[str]:
+        assert self.found is not None
+        stored = self.found.get("recipes", {})
+        return [change for name, own in self.recipes.items() for change in own.changes_from(stored.get(name, {}))]
+
+    def allow_mending(self) -> None:
+        """A black box has failed, so the call that goes on may bring other code, if that gives the same values."""
+        self.recipes = {}
 
     def _refuse(self, changes: list[str]) -> None:
         if changes:
@@ -125,7 +154,10 @@ class Keeper:
         if self.directory and not self.answered(self.found):
             began = time.monotonic()
             whole = {"method": self.method, "facts": self.facts(), "behaviour": self.behaviour, **record()}
-            self.perform(lambda: self.directory.write(whole | {"frees_angles": self.frees_angles}))
+            own = numerics.current()
+            whole |= {"frees_angles": self.frees_angles, "finite_slopes": own.finite_slopes, "attempt": own.attempt}
+            whole["recipes"] = {name: recipe.parts() for name, recipe in self.recipes.items()}
+            self.perform(lambda: self.directory.write(whole))
             self._schedule(time.monotonic() - began)
 
     def perform(self, write: Callable[[], None]) -> None:
@@ -136,6 +168,11 @@ class Keeper:
         now = time.monotonic()
         growing = min((now - self._began) / 20, _USUAL_INTERVAL)
         self._next_save = now + max(_SHORTEST_INTERVAL, growing, cost / _SAVING_SHARE)
+
+
+def _is_abandoned(record: Checkpoint | None) -> bool:
+    """Whether this very call wrote it, under numerics that then proved wrong for the model."""
+    return record is not None and record.get("attempt") in numerics.current().abandoned
 
 
 def _refuse_hosts(changes: list[str]) -> None:

@@ -1,0 +1,54 @@
+"""Derivatives that pass over an operation's slope where it is infinite or undefined.
+
+(a x)^p does not depend on a where x is 0, but the chain rule multiplies an infinite slope by that 0, and gets NaN. With
+such slopes taken as 0 the product is right. Where the true derivative does not exist any value will do, since an accept
+test keeps a kernel exact whatever it uses for the gradient.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.xla import jaxprs
+from jaxmc.core.xla.jaxprs import Equation
+
+# The elementwise operations whose slope can be infinite or NaN, at a finite argument or an infinite one.
+_STEEP = frozenset(
+    """acos acosh asin atan2 atanh cbrt digamma div erf erf_inv erfc exp exp2 expm1 integer_pow lgamma log log1p mul pow
+    rsqrt sqrt square""".split()  # noqa: SIM905
+)
+
+
+def with_finite_slopes(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The same function of an array."""
+
+    def guarded(x: Array) -> Array:
+        program = jaxprs.rewritten(jax.make_jaxpr(function)(x), replacement=_replacement)
+        return jaxprs.as_function(program)(x)[0]
+
+    return guarded
+
+
+def _replacement(equation: Equation) -> Callable[..., list[Array]] | None:
+    if equation.primitive.name not in _STEEP or not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
+        return None
+
+    def changed(operands: tuple[Array, ...], place: int, operand: Array) -> Array:
+        return jaxprs.bind(equation, [*operands[:place], operand, *operands[place + 1 :]])[0]
+
+    def derivative(operands: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        value = operation(*operands)
+        change = jnp.zeros_like(value)
+        for place, (operand, tangent) in enumerate(zip(operands, tangents, strict=True)):
+            if not isinstance(tangent, jax.custom_derivatives.SymbolicZero):
+                slope = jax.jvp(functools.partial(changed, operands, place), (operand,), (jnp.ones_like(operand),))[1]
+                change += jnp.where(jnp.isfinite(slope), slope, 0) * tangent
+        return value, change
+
+    operation = jax.custom_jvp(lambda *operands: jaxprs.bind(equation, operands)[0])
+    operation.defjvp(derivative, symbolic_zeros=True)
+    return lambda *operands: [operation(*operands)]
