@@ -34,6 +34,10 @@ class Measurements(NamedTuple):
     separated: np.ndarray  # flag: chains that disagree each stay put in their own place
     tail_index: np.ndarray  # of a Cauchy-like tail, else NaN
 
+    @property
+    def least_ess(self) -> np.ndarray:
+        return np.fmin(self.ess, self.tail_ess)
+
 
 class _Comparison(NamedTuple):
     """How the chains compare on one set of normal scores: those of the draws, or of their distance from the median."""

@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmc.diagnostics.blocks import per_scalar, rows, split_chains, standardize
+from jaxmc.diagnostics.effective_size import tail_ess
 from jaxmc.diagnostics.limits import Limits
 from jaxmc.diagnostics.measurements import Measurements, measure
-from jaxmc.diagnostics.ranks import binned_scores
+from jaxmc.diagnostics.ranks import Sorted, binned_scores
 from jaxmc.diagnostics.variances import Variances
 from jaxmc.diagnostics.verdict import Verdict, conclude, grouping_of
 
@@ -54,11 +55,12 @@ def judge_screened(
         place = slice(None) if len(batch) == len(names) else batch  # which copies nothing
         table[:, place] = measure(draws[..., place], grouping, len(names))
         waiting[batch] = False
-        return may_give_up and bool(waiting.any() and (measured.ess < wanted_ess).any())
+        return may_give_up and bool(waiting.any() and (measured.least_ess < wanted_ess).any())
 
     def look() -> Look:
-        slowest = np.argsort(measured.ess)[:_SUSPECTS].tolist()
-        return Look(conclude(measured, names, draws, draws), not waiting.any(), slowest if wanted_ess else ())
+        slowest = np.argsort(measured.least_ess)[:_SUSPECTS].tolist()
+        verdict = conclude(measured, names, draws, draws, tails=wanted_ess > 0)
+        return Look(verdict, not waiting.any(), slowest if wanted_ess else ())
 
     # Suspects that have not mixed may hide a worse fault elsewhere, which more draws would not mend.
     if may_give_up and suspects and fall_short(np.array(suspects)) and (early := look()).verdict.mixed:
@@ -75,6 +77,7 @@ def judge_screened(
     cleared = waiting & _cleared(ess, plain, wanted_ess)
     for batch in _batches(np.flatnonzero(waiting & ~cleared & _cleared(ess, plain, 0)), most, most):
         cleared[batch] = per_scalar(_binned_ess, draws[..., batch]) > _BINNED_MARGIN * wanted_ess
+    cleared = _with_enough_in_the_tails(draws, cleared, wanted_ess)
     waiting[cleared], measured.rhat[cleared] = False, rhat[cleared]
     any(map(fall_short, _batches(order[waiting[order]], 3 * _SLOWEST, most)))
     return look()
@@ -95,13 +98,28 @@ def measure_screened(draws: np.ndarray, scalars: int, wanted_ess: float) -> Meas
     ess, rhat, plain = per_scalar(functools.partial(_screen, most_shift=most_shift), draws, (3,))
     measured = Measurements(*(table := np.full((len(Measurements._fields), len(ess)), np.nan)))
     measured.moves[:], measured.ess[:], measured.rhat[:] = 1, ess, rhat
-    in_doubt = ~_cleared(ess, plain, wanted_ess)
+    in_doubt = ~_with_enough_in_the_tails(draws, _cleared(ess, plain, wanted_ess), wanted_ess)
     table[:, in_doubt] = measure(draws.T[in_doubt].T, None, scalars)
     return measured
 
 
 def _cleared(ess: np.ndarray, plain: np.ndarray, wanted_ess: float) -> np.ndarray:
     return (plain > 0) & (ess > max(_LEAST_ESS, _ESS_MARGIN * wanted_ess))
+
+
+def _with_enough_in_the_tails(draws: np.ndarray, cleared: np.ndarray, wanted_ess: float) -> np.ndarray:
+    """Those of the `cleared` scalars. Their squares do not show a tail that is visited in rare, long stays."""
+    enough = cleared.copy()
+    most = max(_MOST_COPIED // draws[..., 0].size, 1)
+    for batch in _batches(np.flatnonzero(cleared), most, most) if wanted_ess else ():
+        enough[batch] = per_scalar(_tail_ess, draws[..., batch]) >= wanted_ess
+    return enough
+
+
+def _tail_ess(block: np.ndarray) -> np.ndarray:
+    halves = split_chains(block)
+    # Quantiles need only the values in order, which NumPy gives far sooner than their ranks.
+    return tail_ess(halves, Sorted(np.sort(rows(halves)), np.zeros(0), halves.shape))
 
 
 def _screen(block: np.ndarray, most_shift: float = _MOST_SHIFT) -> np.ndarray:

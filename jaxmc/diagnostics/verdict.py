@@ -72,7 +72,9 @@ def judge(draws: ArrayLike, names: Sequence[str], groups: ArrayLike | None = Non
     return conclude(measure(array, grouping_of(groups, len(array)), len(names)), names, array, array)
 
 
-def judge_blocks(blocks: Iterable[np.ndarray], names: Sequence[str], groups: ArrayLike | None = None) -> Verdict:
+def judge_blocks(
+    blocks: Iterable[np.ndarray], names: Sequence[str], groups: ArrayLike | None = None, *, tails: bool = False
+) -> Verdict:
     """`judge` of (chain, draw, scalar) blocks set side by side, holding only one at a time."""
     parts, finite, moved = [], [], np.False_
     for block in blocks:
@@ -80,7 +82,8 @@ def judge_blocks(blocks: Iterable[np.ndarray], names: Sequence[str], groups: Arr
         finite.append(np.isfinite(block).all(axis=(0, 1), keepdims=True))
         moved = moved | (block != np.roll(block, 1, axis=1)).any(axis=2, keepdims=True)
     measured = Measurements(*map(np.concatenate, zip(*parts, strict=True)))
-    return conclude(measured, names, np.where(np.concatenate(finite, axis=2), 0, np.nan), moved.cumsum(axis=1))
+    values = np.where(np.concatenate(finite, axis=2), 0, np.nan)
+    return conclude(measured, names, values, moved.cumsum(axis=1), tails=tails)
 
 
 def grouping_of(groups: ArrayLike | None, chains: int) -> Grouping | None:
@@ -88,8 +91,13 @@ def grouping_of(groups: ArrayLike | None, chains: int) -> Grouping | None:
     return grouping if grouping is not None and 1 < grouping.count < chains else None
 
 
-def conclude(measured: Measurements, names: Sequence[str], values: np.ndarray, path: np.ndarray) -> Verdict:
-    """`values` is finite for the same scalars as the draws are, and `path` changes whenever they do."""
+def conclude(
+    measured: Measurements, names: Sequence[str], values: np.ndarray, path: np.ndarray, *, tails: bool = False
+) -> Verdict:
+    """`values` is finite for the same scalars as the draws are, and `path` changes whenever they do.
+
+    With `tails`, the least ESS takes in the tail ESS, as that of `until_ess` does.
+    """
     (chains, length, _), scalars = path.shape, len(names)
     problems = list(_nonfinite(values, measured, names))
     if length < _FEWEST_DRAWS:
@@ -102,7 +110,7 @@ def conclude(measured: Measurements, names: Sequence[str], values: np.ndarray, p
         problems += _disagreement(measured, names)
         problems += _low_ess(measured, names, chains)
         problems += _heavy_tails(measured, names)
-    min_ess = float(np.fmin.reduce(measured.ess, initial=np.nan))
+    min_ess = float(np.fmin.reduce(measured.least_ess if tails else measured.ess, initial=np.nan))
     return Verdict(
         min_ess=0.0 if math.isnan(min_ess) else min_ess,
         max_rhat=float(np.fmax.reduce(measured.rhat, initial=np.nan)),
@@ -192,7 +200,7 @@ def _disagreement(measured: Measurements, names: Sequence[str]) -> Iterator[Prob
 
 def _low_ess(measured: Measurements, names: Sequence[str], chains: int) -> Iterator[Problem]:
     needed = 100 * min(chains, 4)
-    least = np.fmin(measured.ess, measured.tail_ess)
+    least = measured.least_ess
     if (least < needed).any():
         which = _worst(least < needed, -least, lambda i: f"{names[i]} ({math.floor(least[i])})")
         yield Problem(

@@ -81,7 +81,7 @@ class Assessment(NamedTuple):
                 yield block if finite.all() else np.where(finite, block, np.nan)[..., present[columns]]
 
         names = [name for name, keep in zip(every_name, present, strict=True) if keep]
-        return judge_blocks(blocks(), names, self.groups)
+        return judge_blocks(blocks(), names, self.groups, tails=self.until_ess is not None)
 
     def _with_moments(self, kept: Kept, verdict: diagnostics.Verdict) -> diagnostics.Verdict:
         """Add what the moments show of the scalars that were not watched."""

@@ -57,7 +57,8 @@ def sample(
             more while the chains are still on their way.
         num_draws: kept draws a chain. By default 1,000 (fewer beyond 64 chains), and up to four times as many if
             R-hat needs them, or up to 100,000 if the steps are cheap. With `until_ess`, the least number.
-        until_ess: go on until R-hat is at most 1.01, and every scalar and its square have this many effective draws.
+        until_ess: go on until R-hat is at most 1.01, and every scalar has this many effective draws: in its bulk, its
+            square and its tails.
         max_draws: the cap on draws a chain when the run decides its own length; 100,000 under `until_ess`.
         thin: steps for each kept draw.
         track: `track(position)` or `track(position, data)` gives what is recorded in place of the position.

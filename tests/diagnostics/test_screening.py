@@ -95,7 +95,7 @@ def test_they_are_not_trusted_where_a_bin_holds_much():
 
 def test_an_ess_near_the_one_wanted_is_judged_rightly_on_few_ranks(ranked):
     draws = ar1((16, 600, 200))
-    least = judge(draws, names_for(draws)).min_ess
+    least = measure(draws, None, 200).least_ess.min()
     for share in (0.999, 1.001):
         ranked.clear()
         verdict = screening.judge_screened(draws, names_for(draws), None, share * least, may_give_up=True).verdict

@@ -88,3 +88,19 @@ def test_work_counts_products_and_loops():
     assert count(lambda a: a @ a) == 1000
     assert count(lambda a: jax.lax.scan(lambda a, _: (jnp.sin(a), None), a, length=7)[0]) == 700
     assert count(lambda a: jax.lax.while_loop(lambda a: a[0, 0] < 9, jnp.exp, a), model_work) == np.inf
+
+
+@pytest.mark.parametrize("way", ["in memory", "stored", "many"])
+def test_until_ess_holds_in_the_tails(way, tmp_path):
+    def conditional(key, x):
+        """Independent normals, but for stays of about twenty draws in the lowest twentieth."""
+        coin, level = jax.random.uniform(key, (2, *x.shape))
+        was_low = x < stats.norm.ppf(0.05)
+        low = coin < jnp.where(was_low, 0.95, 0.05 * 0.05 / 0.95)
+        return jax.scipy.special.ndtri(jnp.where(low, 0.05 * level, 0.05 + 0.95 * level))
+
+    call = {"kernel": jaxmc.gibbs(conditional), "until_ess": 3000, "num_chains": 4, "data": np.ones((1, 1))}
+    call |= {"directory": tmp_path} if way == "stored" else {}
+    method = jaxmc.sample_many if way == "many" else jaxmc.sample
+    summary = method(lambda x, _: -0.5 * x @ x, np.zeros(8), **call).summary()
+    assert 3000 <= summary["ess_tail"].min() < summary["ess_bulk"].min() / 2

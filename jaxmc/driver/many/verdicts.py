@@ -76,7 +76,9 @@ def _verdicts(kept: list[Kept], assessment: Assessment, scalars: int, wanted_ess
         joined = np.concatenate([table.T for table, _ in tables]).T
         measured, start = np.array(measure_screened(joined, scalars, wanted_ess)), 0
         for table, names in tables:
-            yield conclude(Measurements(*measured[:, start : (start := start + len(names))]), names, table, table)
+            own = Measurements(*measured[:, start : start + len(names)])
+            start += len(names)
+            yield conclude(own, names, table, table, tails=wanted_ess > 0)
 
 
 def _in_doubt(request: Request, drawn: Drawn, kept: Kept, verdict: Verdict, problems: list[Problem]) -> bool:
