@@ -13,7 +13,7 @@ from jaxmc.batch.compute import computing
 from jaxmc.batch.config import Compute
 from jaxmc.batch.selftest_checks import CHECKS
 from jaxmc.core.errors import SamplingWarning
-from jaxmc.core.xla import versions
+from jaxmc.core.xla import shortcuts
 from jaxmc.driver.engine.cores import core_count
 from jaxmc.driver.engine.memory import device_memory, free_memory
 
@@ -34,7 +34,7 @@ def run_selftest(compute: Compute) -> bool:
             print(_without_paths(line), flush=True)
     verdict = f"{failures} of {len(CHECKS)} checks FAILED" if failures else f"All {len(CHECKS)} checks passed"
     print(f"\n{verdict}, in {time.perf_counter() - began:.0f} s.")
-    if failures and jax.default_backend() != "cpu" and versions.SHORTCUTS:
+    if failures and jax.default_backend() != "cpu" and shortcuts.are_allowed():
         print("Run it again with JAXMC_SHORTCUTS=0, and send both reports.")
     return not failures
 
@@ -45,11 +45,13 @@ def _machine() -> list[str]:
     backend = " ".join(devices[0].client.platform_version.split())
     memory = f"{limit / 1e9:.1f} GB on each device, " if limit else ""
     precision, products = jax.dtypes.canonicalize_dtype(float).name, jax.default_matmul_precision.value or "unset"
+    importlib.import_module("jaxmc.driver.sample")  # and with it every shortcut
+    off = ", ".join(name for name, trial in shortcuts.TRIALS.items() if not trial)
     return [
         f"{packages}; Python {platform.python_version()} on {platform.system()} {platform.machine()}",
         f"{len(devices)} × {devices[0].device_kind} ({backend}); {core_count()} cores",
         f"{memory}{free_memory() / 1e9:.1f} GB free on the host",
-        f"{precision}; matmul precision {products}; shortcuts {'on' if versions.SHORTCUTS else 'off'}",
+        f"{precision}; matmul precision {products}; shortcuts {f'off: {off}' if off else 'on'}",
         _without_paths(f"XLA_FLAGS: {os.environ.get('XLA_FLAGS') or 'none'}"),
     ]
 

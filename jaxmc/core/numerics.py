@@ -18,6 +18,7 @@ class Numerics(NamedTuple):
     Attributes:
         float64: whether JAX's 64-bit types are on.
         finite_slopes: whether gradients pass over an operation's slope where that is infinite or undefined.
+        plain_batching: whether chains go through `jax.vmap`, since the faster way failed its comparison.
         may_narrow: whether the user's code was written under float32, and gets that if it needs it.
         may_widen: whether the call begins again in float64 if float32 proves too coarse.
         may_guard: whether it begins again with `finite_slopes` if a start has no gradient.
@@ -27,11 +28,16 @@ class Numerics(NamedTuple):
 
     float64: bool
     finite_slopes: bool = False
+    plain_batching: bool = False
     may_narrow: bool = False
     may_widen: bool = False
     may_guard: bool = False
     attempt: str = ""
     abandoned: tuple[str, ...] = ()
+
+    def settled(self) -> "Numerics":
+        """For later work on the attempt's result."""
+        return Numerics(self.float64, self.finite_slopes, self.plain_batching)
 
     @contextlib.contextmanager
     def in_force(self) -> Iterator[None]:
@@ -53,6 +59,10 @@ class TracingError(JaxmcError):
 
 class UndefinedGradient(JaxmcError):
     """The log-density is finite at a start, and its gradient is not."""
+
+
+class FaultyBatching(JaxmcError):
+    """A chain among others does not get what it gets alone."""
 
 
 _current: contextvars.ContextVar[Numerics | None] = contextvars.ContextVar("numerics", default=None)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmc.core import numerics, validation
 from jaxmc.core.errors import JaxmcError, announced
-from jaxmc.core.numerics import NeedsFloat64, Numerics, TracingError, UndefinedGradient
+from jaxmc.core.numerics import FaultyBatching, NeedsFloat64, Numerics, TracingError, UndefinedGradient
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.starts import PerChain
 from jaxmc.driver.storage.keeper import stored_numerics
@@ -65,6 +65,8 @@ def attempted(attempt: Callable[[], R], chosen: Numerics, directory: Any = None)
                 notes.append(f"The model ran in float32, since it fails in float64. {str(error).splitlines()[0]}")
             elif chosen.may_guard and _caused_by(UndefinedGradient, error):
                 chosen = chosen._replace(finite_slopes=True, may_guard=False)
+            elif not chosen.plain_batching and _caused_by(FaultyBatching, error):
+                chosen = chosen._replace(plain_batching=True)
             else:
                 raise
             chosen = chosen._replace(abandoned=(*chosen.abandoned, chosen.attempt))

@@ -15,7 +15,7 @@ from jaxmc.core.black_box import recipe_of
 from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import KernelState
 from jaxmc.core.trees import Position, taken
-from jaxmc.core.xla import versions
+from jaxmc.core.xla import shortcuts
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.diagnostics import Verdict
 from jaxmc.driver.checkpoints import Checkpoints
@@ -77,8 +77,7 @@ class Job:
     @contextlib.contextmanager
     def again(self) -> Iterator[None]:
         """For later work on the finished run: in its precision, on its devices, and with the model that it sampled."""
-        own = self.request.numerics
-        with numerics.Numerics(own.float64, own.finite_slopes).in_force(), self.request.placement.as_default():
+        with self.request.numerics.settled().in_force(), self.request.placement.as_default():
             require_unchanged(self.chains, self.recipe_parts)
             yield
 
@@ -303,7 +302,7 @@ class Job:
         return [Problem("interrupted", f"{message} {self.supervisor.advice()}"), *(Problem(*each) for each in found)]
 
     def _notes(self) -> list[str]:
-        return versions.notes() + self.standing.warm.notes() + self.checkpoints.notes
+        return shortcuts.notes() + self.standing.warm.notes() + self.checkpoints.notes
 
     def _result(self, problems: list[Problem]) -> Run:
         if self.checkpoints.directory:  # so that the other hosts can read what the first has written

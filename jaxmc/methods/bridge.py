@@ -125,7 +125,6 @@ def _levels(setup: Setup, kernel: Unconstrained, points: np.ndarray) -> np.ndarr
 
     with tracing("Evaluating the model"):
         function = ChainFunction(level, (kernel, model.arrays), points[0])
-    function.plain = True  # only a run's start checks the faster way of batching against one chain alone
     tiling = particle_tiling(len(points), function.largest_array(), 1024, chains_last=False)
     program = fitted(lambda each: Program.of(function, each, options.for_tiles(each.width)), tiling)
     return program.run((kernel, model.arrays), points).astype(float)

@@ -20,12 +20,14 @@ from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.options import SMALL_ARRAYS
 from jaxmc.driver import attempts
+from jaxmc.driver.engine.comparison import is_in_doubt
 from jaxmc.driver.engine.inspection import Inspection
 from jaxmc.driver.engine.program import calling_on_cores
 from jaxmc.driver.engine.steps import SEED, WORD, step_key
 from jaxmc.driver.engine.target import Model, tracing
+from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.methods.replicates import pooled, population_shape, replicate_problems
-from jaxmc.methods.simulation import call_for_arrays, seeds, simulation_model
+from jaxmc.methods.simulation import Simulation, call_for_arrays, seeds, simulation_model
 
 _FEWEST_EFFECTIVE = 5
 _LARGEST, _HEAVY_TAIL = 10, 0.7  # weights of a replicate, and their shape beyond which no number of particles will do
@@ -198,10 +200,17 @@ def follow(
         raise JaxmcError(f"resample_below must be a share of the particles, from 0 to 1, got {resample_below!r}.")
     (replicates, count), words, space = population, validation.seed_words(seed), _Tracked(process, track)
     first = jax.tree.map(lambda leaf: leaf[0], observations)
-    model = simulation_model(lambda key, data: space.step(key, space.start(key, data), jnp.int32(0), first, data), data)
+
+    def first_step(key: Array, data: PyTree) -> PyTree:
+        return space.step(key, space.start(key, data), jnp.int32(0), first, data)
+
+    model = simulation_model(first_step, data)
     inspection, shared = Inspection(model, SEED), (model.arrays, observations, words)
     function = _filter(space, model, first, count, share)
-    program = compile_in_background(function, *shared, WORD, options=SMALL_ARRAYS).result()
+    compiling = compile_in_background(function, *shared, WORD, options=SMALL_ARRAYS)
+    if is_in_doubt(inspection.program, Tiling(count, -1)):
+        Simulation(first_step, data, 8).run(words)  # which compares a particle among others with one alone
+    program = compiling.result()
     each = calling_on_cores(
         program, lambda index: jax.device_get(program(*shared, np.uint32(index * (count + 1)))), replicates
     )

@@ -13,6 +13,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import options
 from jaxmc.core.xla.batching import ChainFunction
+from jaxmc.driver.engine.comparison import Comparison
 from jaxmc.driver.engine.inspection import Inspection
 from jaxmc.driver.engine.program import Program, fitted
 from jaxmc.driver.engine.steps import SEED, WORD, step_key
@@ -63,8 +64,10 @@ class Simulation:
         tiling = particle_tiling(count, largest := self.function.largest_array(), 8192)
         chosen = options.RUN_ONCE if count * largest < _QUICK_WORK else options.for_tiles(tiling.width)
         self._program = fitted(lambda each: Program.of(self.function, each, chosen), tiling)
+        self._comparison = Comparison(self.function, self.inspection.program, tiling)
 
     def run(self, seed: np.ndarray) -> PyTree:
+        self._comparison.check(self._program, (self.model.arrays, seed), np.arange(2, dtype=np.uint32))
         return self._program.run((self.model.arrays, seed), np.arange(self.count, dtype=np.uint32))
 
 

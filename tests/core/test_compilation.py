@@ -12,12 +12,10 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from jaxmc.core.xla import versions
 from jaxmc.core.xla.compilation import compile_in_background, run_optimised
 from jaxmc.core.xla.fingerprint import dataflow_digest
 
 NUMBER = jax.ShapeDtypeStruct((), float)
-reusing = pytest.mark.skipif(not versions.SHORTCUTS, reason="an untested JAX reuses no executable")
 
 
 def aligned(values):
@@ -28,7 +26,6 @@ def aligned(values):
     return copy
 
 
-@reusing
 @pytest.mark.parametrize("make", [float, lambda value: np.full(40, value), lambda value: jnp.full(2, value)])
 def test_an_executable_is_reused_only_for_the_same_constants(make):
     held = {"shift": make(1.0)}
@@ -88,7 +85,6 @@ def test_callbacks_that_look_alike_are_told_apart(make):
         assert run_optimised(lambda x, callback=callback: jax.pure_callback(callback, NUMBER, x), 1.0) == middle
 
 
-@reusing
 def test_the_same_callback_compiles_once_and_follows_its_own_state():
     total = Total(np.ones(3))
     first = compile_in_background(lambda x: jax.pure_callback(total.of, NUMBER, x), 1.0).result()

@@ -10,10 +10,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxmc.core.xla import chains_last, jaxprs, versions
+from jaxmc.core.xla import chains_last, jaxprs
 from jaxmc.core.xla.compilation import run_once
-
-pytestmark = pytest.mark.skipif(not versions.SHORTCUTS, reason="an untested JAX uses jax.vmap itself")
 
 SHAPE, SEEDS = (4, 3), range(16)
 MODES = [None, "clip", "fill", "promise_in_bounds"]

@@ -10,8 +10,9 @@ import threadpoolctl
 
 import jaxmc
 from benchmarks import targets
-from jaxmc.core.xla import compilation, versions
+from jaxmc.core.xla import compilation
 from jaxmc.diagnostics import Verdict, judge
+from jaxmc.diagnostics.measurements import measure
 from jaxmc.driver import job
 from jaxmc.driver.engine import chains, progress, starter
 from jaxmc.driver.engine.cores import on_cores
@@ -21,8 +22,6 @@ from jaxmc.driver.stopping import but_for_chance
 from jaxmc.driver.warmup import coordinates
 from tests import harness
 from tests.diagnostics.simulated import ar1, names_for
-
-needs_shortcuts = pytest.mark.skipif(not versions.SHORTCUTS, reason="this JAX takes the plain paths")
 
 
 def sampled(target, **options):
@@ -79,7 +78,6 @@ def test_one_wide_direction_among_a_thousand_coordinates_is_found():
     assert run.stats["n_steps"].sum() / jaxmc.diagnostics.ess(total**2) < 15
 
 
-@needs_shortcuts
 def test_a_default_run_compiles_two_programs_and_a_second_traces_no_step(monkeypatch):
     texts, compile_with = [], compilation._compile
 
@@ -126,7 +124,7 @@ def test_chains_share_the_reading_of_a_large_matrix():
 def test_until_ess_stops_soon_after_it_can(wanted):
     for seed in range(3):
         run = jaxmc.sample(normal, np.zeros(300), until_ess=wanted, seed=seed)
-        assert wanted <= judge(*as_scalars(run.draws)).min_ess < 1.35 * wanted
+        assert wanted <= measure(run.draws, None, 300).least_ess.min() < 1.35 * wanted
 
 
 def test_the_worst_of_many_r_hats_is_excused_only_if_chance_explains_it():

@@ -1,9 +1,6 @@
 """Whatever `jit(vmap(grad(f)))` can run, `sample` can run; and a second fit follows its own model and data."""
 
 import functools
-import os
-import subprocess
-import sys
 import time
 
 import diffrax
@@ -17,12 +14,11 @@ from jax import lax
 from scipy import stats
 
 import jaxmc
-from jaxmc.core.xla import chains_last, compilation, versions
+from jaxmc.core.xla import compilation
 from tests.core.test_compilation import aligned
 from tests.harness import assert_follows
 
 SHORT = {"num_chains": 8, "num_draws": 500}
-shortcuts = pytest.mark.skipif(not versions.SHORTCUTS, reason="an untested JAX takes no shortcuts")
 
 
 def on_grid(logdensity, low, high):
@@ -56,7 +52,6 @@ def test_a_run_keeps_the_data_that_it_was_fitted_to():
     np.testing.assert_array_equal(run.data, 5)
 
 
-@shortcuts
 @pytest.mark.parametrize("kernel", [None, jaxmc.nuts(), jaxmc.slice_sampler()])
 def test_new_data_of_the_same_shape_compile_nothing(monkeypatch, kernel):
     def fit(seed):
@@ -132,19 +127,6 @@ def test_a_shared_index_below_minus_the_length_reads_what_vmap_reads():
     means = jax.vmap(jax.grad(logdensity), (0, None))(np.zeros((1, 5)), -6)[0]
     assert_follows((run.draws - means)[..., 0], stats.norm())
     assert_follows((run.draws - means)[..., 4], stats.norm())
-
-
-@shortcuts
-def test_a_faulty_rule_is_noticed_at_the_start_and_vmap_takes_over(monkeypatch):
-    gather = chains_last._SHAPE_RULES["gather"]
-    monkeypatch.setitem(chains_last._SHAPE_RULES, "gather", lambda *given: [gather(*given)[0] + 1])
-    run = jaxmc.sample(lambda x: -0.5 * jnp.sum(x[np.array([1, 0])] ** 2), np.zeros(2), **SHORT)
-    assert_follows(run.draws[..., 0], stats.norm())
-
-
-def test_a_rule_that_raises_leaves_the_whole_program_to_vmap(monkeypatch):
-    monkeypatch.setitem(chains_last._SHAPE_RULES, "reshape", lambda *given: 1 / 0)
-    assert_follows(jaxmc.sample(lambda x: -0.5 * x**2, 0.0, **SHORT).draws, stats.norm())
 
 
 TIMES = np.linspace(0.5, 6, 8)
@@ -241,24 +223,3 @@ def test_a_scipy_sparse_matrix_in_the_data(form):
     assert_follows(run.draws[..., 1], stats.norm((covariance @ design.T @ data["y"])[1], covariance[1, 1] ** 0.5))
     with pytest.raises(jaxmc.JaxmcError, match=r"arrives as .*BCOO.*toarray"):
         jaxmc.sample(lambda b, d: d["X"].dot(b).sum(), np.zeros(3), data=data)
-
-
-@pytest.mark.slow
-def test_a_jax_newer_than_any_tested_takes_the_plain_paths_and_says_so():
-    script = """
-import jax, numpy as np
-jax.__version__, jax.__version_info__ = "9.0.0", (9, 0, 0)
-import jaxmc
-from jaxmc.core.xla import chains_last, compilation, whole_loop
-chains_last.evaluate = whole_loop._mark_p = None
-compile_with = compilation._compile
-compilation._compile = lambda lowered, options: compile_with(lowered, options) if not options else 1 / 0
-run = jaxmc.sample(lambda x: -x**2 / 2, 0.0)
-assert abs(run.draws.std() - 1) < 0.05 and not compilation._executables
-square = np.array([[0, 1, 2, 1], [1, 0, 1, 2], [2, 1, 0, 1], [1, 2, 1, 0]])
-assert jaxmc.models.travelling_salesman(square).anneal(num_steps=400).best_value == 4
-print(*run.notes)
-"""
-    environment = {name: value for name, value in os.environ.items() if name != "JAXMC_SHORTCUTS"}
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=environment)
-    assert "jax 9.0.0 is newer than any" in done.stdout, done.stderr

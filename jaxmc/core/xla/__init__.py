@@ -1,1 +1,1 @@
-"""All that leans on XLA or on JAX's internals. Each shortcut here has a plain path, which `versions` selects."""
+"""All that leans on XLA or on JAX's internals. Each shortcut here has a plain path, which `shortcuts` selects."""

@@ -19,8 +19,6 @@ class ChainFunction:
         with platform.full_precision():
             program, self.shapes = jax.make_jaxpr(function, return_shape=True)(*self.arguments)
         self.program = jaxprs.snapshot(program)
-        self.plain = False
-        """Set it to keep to `jax.vmap`."""
 
     def of_one(self, shared: Any, own: Any) -> Any:
         """The function for one chain, with no batching at all."""
@@ -42,7 +40,7 @@ class ChainFunction:
             return jaxprs.as_function(self.program)(*shared, *own)
 
         if not in_turn:
-            if axis == -1 and not self.plain and chains_last.handles(self.program):
+            if axis == -1 and chains_last.handles(self.program):
                 with contextlib.suppress(Exception):
                     return chains_last.evaluate(self.program, shared, own)
             with contextlib.suppress(NotImplementedError):  # no batching rule, as for a callback with no `vmap_method`

@@ -16,8 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc.core.xla import jaxprs, versions
+from jaxmc.core import numerics
+from jaxmc.core.xla import jaxprs
 from jaxmc.core.xla.jaxprs import CALLS, Equation, Program, bind
+from jaxmc.core.xla.shortcuts import Trial
 from jaxmc.core.xla.vector_math import VECTORISED
 
 
@@ -44,9 +46,13 @@ _BY_AXIS = frozenset(
 
 def handles(program: Program) -> bool:
     """Whether it is pure, and of known primitives. Those of Equinox, for one, depend on just what `vmap` batches."""
-    return versions.SHORTCUTS and all(
-        jaxprs.package_of(equation.primitive) in ("jax", "jaxmc") and not equation.effects
-        for equation in jaxprs.equations(program)
+    return (
+        not numerics.current().plain_batching
+        and bool(_RULES_WORK)
+        and all(
+            jaxprs.package_of(equation.primitive) in ("jax", "jaxmc") and not equation.effects
+            for equation in jaxprs.equations(program)
+        )
     )
 
 
@@ -87,6 +93,9 @@ def _apply(equation: Equation, inputs: _Values, chains: int) -> _Values:
     if arrays is None:
         axes = [-1 if value.per_chain else None for value in inputs]
         arrays = jax.vmap(lambda *each: bind(equation, each), axes, -1)(*(value.array for value in inputs))
+    # Each use of a rule is a trial of it too, should JAX come to mean something else by the operation's settings.
+    if [array.shape for array in arrays] != [(*_shape(output), chains) for output in equation.outvars]:
+        raise NotImplementedError(f"the rule for {name} gives other shapes")
     return [_Value(array, True) for array in arrays]
 
 
@@ -270,3 +279,13 @@ _CONTROL_FLOW: dict[str, Callable[[Equation, _Values, int], _Values | None]] = {
     "scan": _scan,
     "cond": _cond,
 }
+
+
+def _keeps_the_chains_last() -> bool:
+    program = jax.make_jaxpr(lambda x: lax.reduce_sum(lax.neg(x), (1,)))(np.zeros((2, 3), np.float32))
+    batched = jax.make_jaxpr(lambda x: evaluate(program, [], [x]))(np.zeros((2, 3, 5), np.float32))
+    is_known = all(jaxprs.package_of(equation.primitive) == "jax" for equation in jaxprs.equations(program))
+    return is_known and batched.out_avals[0].shape == (2, 5)
+
+
+_RULES_WORK = Trial("chains last", _keeps_the_chains_last)

@@ -14,8 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.core.xla import callbacks, jaxprs, platform, versions
-from jaxmc.core.xla.fingerprint import Fingerprint, Opaque
+from jaxmc.core import numerics
+from jaxmc.core.xla import callbacks, jaxprs, platform, shortcuts
+from jaxmc.core.xla.fingerprint import Fingerprint, Opaque, tells_programs_apart
 from jaxmc.core.xla.options import RUN_ONCE, Options
 from jaxmc.core.xla.platform import with_current_settings
 from jaxmc.core.xla.whole_loop import lowering_for
@@ -23,6 +24,7 @@ from jaxmc.core.xla.whole_loop import lowering_for
 _KEPT = 32
 _executables: OrderedDict[Hashable, tuple[Fingerprint, Any]] = OrderedDict()
 _shelves: OrderedDict[Hashable, tuple[Fingerprint, Any]] = OrderedDict()
+_refused: set[str] = set()
 _lock = threading.Lock()
 _config: Any = jax.config  # its settings are attributes made at run time
 
@@ -31,7 +33,7 @@ def compile_in_background(function: Callable[..., Any], *arguments: Any, options
     """Trace `function` on the arguments now and compile it on another thread. `options` apply on a CPU only."""
     with platform.full_precision():
         traced = jax.jit(lambda *given: function(*given)).trace(*arguments)
-    options = options if options and versions.SHORTCUTS and platform.default_device().platform == "cpu" else {}
+    options = options if options and shortcuts.are_allowed() and platform.default_device().platform == "cpu" else {}
     result: Future[Any] = Future()
     key = None
     if fingerprint := _fingerprint(traced.jaxpr):
@@ -64,7 +66,7 @@ def shelf_for(program: jaxprs.Program, *more: Hashable) -> dict[Hashable, Any]:
     """A place for what follows from `program` and `more` alone. It is the same place whenever they are the same."""
     if not (fingerprint := _fingerprint(program)):
         return {}
-    key = fingerprint.key, more, platform.current(), repr(_config.values)
+    key = fingerprint.key, more, platform.current(), numerics.current().plain_batching, repr(_config.values)
     if (shelf := _recall(_shelves, key)) is None:
         _remember(_shelves, key, fingerprint, shelf := {})
     return shelf
@@ -83,9 +85,12 @@ def run_optimised(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _fingerprint(program: jaxprs.Program) -> Fingerprint | None:
     try:
-        return Fingerprint(program) if versions.SHORTCUTS else None
+        return Fingerprint(program) if _FINGERPRINTS_WORK else None
     except Opaque:
         return None
+
+
+_FINGERPRINTS_WORK = shortcuts.Trial("reuse of compiled programs", tells_programs_apart)
 
 
 def _remember(store: OrderedDict[Hashable, Any], key: Hashable, fingerprint: Fingerprint, value: Any) -> None:
@@ -110,11 +115,13 @@ def _guarded(traced: Any, arguments: tuple[Any, ...], guard: callbacks.Guard) ->
 
 
 def _compile(lowered: Any, options: Options) -> Any:
+    options = {name: value for name, value in options.items() if name not in _refused}
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
         # XLA's options come and go between releases, and they change only the speed.
-        known = {name: value for name, value in options.items() if name not in str(error)}
-        if known == options:
+        unknown = {name for name in options if name in str(error)}
+        if not unknown:
             raise
-        return _compile(lowered, known)
+        _refused.update(unknown)
+        return _compile(lowered, options)

@@ -101,6 +101,18 @@ class Fingerprint:
         add_names(outputs)
 
 
+def tells_programs_apart() -> bool:
+    """Whether this JAX keeps an inner program's numbers, arrays and settings where a fingerprint looks for them."""
+
+    def key(number: float, array: float, power: int) -> Hashable:
+        held = np.full(2, array, np.float32)
+        inner = jax.jit(lambda x: jax.lax.integer_pow(jax.lax.add(jax.lax.mul(x, np.float32(number)), held), power))
+        return Fingerprint(jax.make_jaxpr(inner)(held)).key
+
+    first, same, *others = (key(*each) for each in [(2, 2, 2), (2, 2, 2), (3, 2, 2), (2, 3, 2), (2, 2, 3)])
+    return first == same and first not in others
+
+
 def _parameters(equation: Equation) -> dict[str, Any]:
     unused = _UNUSED_PARAMETERS.get(equation.primitive.name, ())
     return {name: value for name, value in sorted(equation.params.items()) if name not in unused}

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax
-
 Options = dict[str, Any]
 
 TINY = 256
@@ -13,8 +11,8 @@ LARGE_ARRAYS: Options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thre
 """For any long loop. The cores go to separate tiles of chains, not to parts of one product."""
 SMALL_ARRAYS = LARGE_ARRAYS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 """For loops over small arrays, where calls to the YNNPACK library cost more than they save."""
-# Before jaxlib 0.12 there is a quicker code generator, which is as good for tiny arrays.
-_QUICK_EMITTERS: Options = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
+# Where XLA still has it, the older code generator is quicker, and as good for tiny arrays.
+_QUICK_EMITTERS: Options = {"xla_cpu_use_fusion_emitters": False}
 RUN_ONCE = _QUICK_EMITTERS | {"xla_backend_optimization_level": 0}
 """For programs that take longer to compile than to run."""
 

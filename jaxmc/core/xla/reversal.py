@@ -10,10 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
-from jaxmc.core.xla import versions
+from jaxmc.core.xla import primitives
 from jaxmc.core.xla.loops import item, with_item
 
 
@@ -22,7 +20,7 @@ def reverse(first: Any, length: Any, ring: Array, *inverse: Array) -> list[Array
 
     If `ring` is a permutation, its `inverse` may be given, and is then returned up to date.
     """
-    operation = reverse_p.bind if versions.SHORTCUTS else _by_gather
+    operation = reverse_p.bind if primitives.WORK else _by_gather
     return operation(jnp.asarray(first, np.int32), jnp.asarray(length, np.int32), ring, *inverse)
 
 
@@ -61,11 +59,6 @@ def _batch(arguments: tuple[Array, ...], axes: tuple[int | None, ...]) -> tuple[
     return results, [0] * len(results)
 
 
-reverse_p = Primitive("jaxmc_reverse")
-reverse_p.multiple_results = True
-reverse_p.def_impl(jax.jit(_by_gather))
-reverse_p.def_abstract_eval(lambda first, length, *arrays: list(arrays))
-if versions.SHORTCUTS:
-    batching.primitive_batchers[reverse_p] = _batch
-    mlir.register_lowering(reverse_p, mlir.lower_fun(_by_gather, multiple_results=True))
-    mlir.register_lowering(reverse_p, mlir.lower_fun(_by_swaps, multiple_results=True), platform="cpu")
+reverse_p = primitives.define(
+    "jaxmc_reverse", _by_gather, lambda first, length, *arrays: list(arrays), _batch, on_cpu=_by_swaps
+)

@@ -10,10 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
-from jaxmc.core.xla import versions
+from jaxmc.core.xla import primitives
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -23,7 +21,7 @@ def threefry(key0: Any, key1: Any, counter0: Any, counter1: Any) -> tuple[Array,
     """Two random 32-bit words for each element of the four uint32 arrays, which broadcast together."""
     words = (key0, key1, counter0, counter1)
     shape = np.broadcast_shapes(*map(np.shape, words))
-    first, second = (threefry_p.bind if versions.SHORTCUTS else _compiled_rounds)(
+    first, second = (threefry_p.bind if primitives.WORK else _compiled_rounds)(
         *(_stretch(word, shape) for word in words)
     )
     return first, second
@@ -56,10 +54,4 @@ def _batch(words: tuple[Array, ...], axes: tuple[int | None, ...]) -> tuple[Any,
 
 
 _compiled_rounds = jax.jit(_rounds)
-threefry_p = Primitive("jaxmc_threefry")
-threefry_p.multiple_results = True
-threefry_p.def_impl(_compiled_rounds)
-threefry_p.def_abstract_eval(lambda *words: (words[0], words[0]))
-if versions.SHORTCUTS:
-    batching.primitive_batchers[threefry_p] = _batch
-    mlir.register_lowering(threefry_p, mlir.lower_fun(_rounds, multiple_results=True))
+threefry_p = primitives.define("jaxmc_threefry", _rounds, lambda *words: (words[0], words[0]), _batch)

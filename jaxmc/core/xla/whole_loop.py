@@ -12,10 +12,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
-from jaxmc.core.xla import jaxprs, options, versions
+from jaxmc.core.xla import jaxprs, options
+from jaxmc.core.xla.shortcuts import Trial
 
 # What XLA can emit inline. Sorting, general scatters, linear algebra and callbacks need its runtime.
 _INLINE = """
@@ -37,7 +38,7 @@ _allowed = contextvars.ContextVar("whole loops are allowed", default=False)
 
 def whole_loop(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, compiled whole if it can be. For a CPU, with `SMALL_ARRAYS`."""
-    if not versions.SHORTCUTS:
+    if not _MARKS_WORK:
         return function(*arguments)
     call = jax.jit(function)
     leaves, structure = jax.tree.flatten(call(*arguments))
@@ -54,7 +55,7 @@ def whole_if_allowed(compute: Callable[[], Any], key: jax.Array) -> Any:
     program, shapes = jax.make_jaxpr(compute, return_shape=True)()
     # A kernel's loop holds other kernels' `sequential_vmap`, which for one chain is a plain call.
     unfit = set(obstacles(program)) - {"custom_vmap_call"} or sum(map(jnp.size, program.consts)) > _MOST_OPERANDS
-    if unfit or not versions.SHORTCUTS:
+    if unfit or not _MARKS_WORK:
         return jax.tree.unflatten(jax.tree.structure(shapes), jaxprs.as_function(program)())
     true = jax.lax.population_count(jax.random.key_data(key)[0]) <= 32
     operands = {index: _unfoldable(true, value) for index, value in enumerate(program.consts) if jnp.size(value)}
@@ -106,10 +107,20 @@ def _mark_call(context: Any, *results: Any, always: bool) -> Any:
     return results
 
 
-_mark_p = Primitive("jaxmc_whole_loop")
-_mark_p.multiple_results = True
-_mark_p.def_impl(lambda *results, always: results)
-_mark_p.def_abstract_eval(lambda *results, always: results)
-if versions.SHORTCUTS:
+def _marked_loop_runs() -> bool:
+    """It also registers the mark's rules, since that too may fail."""
+    from jax.interpreters import batching, mlir
+
+    _mark_p.def_impl(lambda *results, always: results)
+    _mark_p.def_abstract_eval(lambda *results, always: results)
     batching.primitive_batchers[_mark_p] = lambda results, axes, always: (results, axes)
     mlir.register_lowering(_mark_p, _mark_call, cacheable=False)
+    one = np.int32(1)
+    doubled = jax.jit(lambda x: jax.lax.while_loop(lambda x: x < 5, lambda x: x + x, x))
+    lowered = jax.jit(lambda x: _mark_p.bind(doubled(x), always=True)).lower(one)
+    return "xla_cpu_small_call" in lowered.as_text() and np.asarray(lowered.compile()(one)[0]) == 8
+
+
+_mark_p = Primitive("jaxmc_whole_loop")
+_mark_p.multiple_results = True
+_MARKS_WORK = Trial("whole loops", _marked_loop_runs)

@@ -85,7 +85,6 @@ class Chains:
         self.chunk = Chunk(
             self.setup, host_arrays(kernel), example, self._track, thinned=self.chunk.thinned, counted=bool(self.boxes)
         )
-        self.chunk.advance.plain = self.chunk.record.plain = self.starter.function.plain
         self._compile_chunk()
         self.place(states)
 
@@ -112,11 +111,7 @@ class Chains:
 
         `improve(starter, kernel, states)` gives better first states.
         """
-        if not self.starter.batches_rightly(kernel):
-            self._shelf.clear()
-            self._shelf = {}
-            self.starter.function.plain = self.chunk.advance.plain = self.chunk.record.plain = True
-            self.compile()
+        self.starter.check_batching(kernel)
         states = self.starter.states(kernel, count)
         states = improve(self.starter, kernel, states) if improve else states
         self.place(states if self.setup.own_starts else self.starter.keeping_start(kernel, states))

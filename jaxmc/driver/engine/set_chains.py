@@ -19,6 +19,7 @@ from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.whole_loop import LARGEST_IN_WHOLE_LOOP, whole_loop
 from jaxmc.driver.engine.chains import gather_rows, rows_of_host
 from jaxmc.driver.engine.chunk import Chunk
+from jaxmc.driver.engine.comparison import is_in_doubt
 from jaxmc.driver.engine.data_sets import DataSets
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.program import Batch, Program, fitted
@@ -59,8 +60,8 @@ class SetChains:
         self.layout, largest = self.chunk.layout, starter.largest_array
         self._within = Tiling.for_run(chains, largest, starter.function.largest_factor(), kernel.chains_last)
         self._within = self._within._replace(width=chains)
-        if starter.in_doubt(self._within) and not _batches_rightly(setup, kernel, seed, self._within):
-            starter.function.plain = self.chunk.advance.plain = self.chunk.record.plain = True
+        if is_in_doubt(setup.inspection.program, self._within):
+            _check_batching(setup, kernel, seed, self._within)
 
         each = -(-min(sets.count, most_sets(self.layout.row_bytes)) // placement.size)
         if platform.on_cpu():
@@ -186,10 +187,10 @@ class SetStarter(Starter):
         return taken(jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:]), begun), slice(len(moves)))
 
 
-def _batches_rightly(setup: Setup, kernel: Kernel, seed: np.ndarray, tiling: Tiling) -> bool:
+def _check_batching(setup: Setup, kernel: Kernel, seed: np.ndarray, tiling: Tiling) -> None:
     starter = Starter(setup, kernel, seed)
     starter.compile(tiling, tiling.width)
-    return starter.batches_rightly(kernel)
+    starter.check_batching(kernel)
 
 
 def _moved(tree: PyTree, source: int, destination: int) -> Any:

@@ -10,12 +10,12 @@ from jax import Array
 
 from jaxmc.adaptation.burn_in import ordinary_range
 from jaxmc.core.kernel import Kernel, KernelState
-from jaxmc.core.trees import Position, PyTree, leaf_names, taken
-from jaxmc.core.xla import chains_last, options
+from jaxmc.core.trees import Position, PyTree, leaf_names
+from jaxmc.core.xla import options
 from jaxmc.core.xla.batching import ChainFunction
-from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.options import RUN_ONCE
 from jaxmc.driver.engine import starts
+from jaxmc.driver.engine.comparison import Comparison
 from jaxmc.driver.engine.program import Program
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starts import Begun
@@ -59,25 +59,14 @@ class Starter:
         self.tiling, shelf = tiling, {} if shelf is None else shelf
         self.options = RUN_ONCE if chains * self.largest_array < 2**16 else options.for_tiles(tiling.width)
         if "starter" not in shelf:
-            program, alone = Program.of(self.function, tiling, self.options), None
-            if self.in_doubt(tiling):
-                alone = compile_in_background(self.function.of_one, *self.function.arguments, options=RUN_ONCE)
-            shelf["starter"] = program, alone
-        self._program, self._alone = shelf["starter"]
+            program = Program.of(self.function, tiling, self.options)
+            shelf["starter"] = program, Comparison(self.function, self.setup.inspection.program, tiling)
+        self._program, self._comparison = shelf["starter"]
 
-    def in_doubt(self, tiling: Tiling) -> bool:
-        """Whether the chains-last program rewrites the model's indexing, which `batches_rightly` then checks."""
-        model = self.setup.inspection.program
-        return tiling.axis == -1 and not self.function.plain and model is not None and chains_last.reindexes(model)
-
-    def batches_rightly(self, kernel: Kernel) -> bool:
-        """Whether the chains-last program gives the first chain the state that it gets alone, at a dispersed start."""
-        if self._alone is None:
-            return True
+    def check_batching(self, kernel: Kernel) -> None:
+        """At dispersed starts, since the given one may hide a mistake behind equal entries."""
         moves = np.random.default_rng(0).uniform(0, 0.1, (2, *self._no_move.shape))
-        shared, own = self._shared(kernel, 1), self._own(moves)
-        results = taken(self._program.run(shared, own), 0), self._alone.result()(shared, taken(own, 0))
-        return all(map(_agree, *(map(np.asarray, jax.tree.leaves(each)) for each in results)))
+        self._comparison.check(self._program, self._shared(kernel, 1), self._own(moves))
 
     def states(self, kernel: Kernel, count: int, *, explain: Callable[[int], None] = lambda chain: None) -> KernelState:
         """The first `count` chains' states, chains first, or the error that says why one cannot start.
@@ -161,11 +150,3 @@ def _levels(states: KernelState) -> np.ndarray:
     named = zip(leaf_names(states), jax.tree.leaves(states), strict=True)
     levels = next((leaf for name, leaf in named if name.endswith("logdensity")), None)
     return np.asarray(states.logdensity) if levels is None else levels.reshape(len(levels), -1)[:, 0]
-
-
-def _agree(one: np.ndarray, other: np.ndarray) -> bool:
-    """But for the rounding of sums taken in another order."""
-    if other.dtype.kind != "f":
-        return bool(np.array_equal(one, other))
-    size = np.abs(other[np.isfinite(other)]).max(initial=1)
-    return bool(np.allclose(one, other, rtol=0, atol=size * np.finfo(other.dtype).eps ** 0.4, equal_nan=True))

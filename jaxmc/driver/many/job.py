@@ -6,7 +6,7 @@ import time
 from typing import Any
 
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.xla import platform, versions
+from jaxmc.core.xla import platform, shortcuts
 from jaxmc.driver.engine.cores import core_count
 from jaxmc.driver.engine.data_sets import DataSets
 from jaxmc.driver.engine.rows import require_draws, require_memory
@@ -174,7 +174,7 @@ class ManyJob:
         unfinished = [
             Problem("interrupted", f"The run was interrupted before it had ended. {self.supervisor.advice()}")
         ]
-        notes = versions.notes() + self.keeper.notes
+        notes = shortcuts.notes() + self.keeper.notes
         if self.files:
             self.hosts.lead(lambda: None)  # so that the other hosts can read what the first has written
             notes += [f"The file {name} was damaged, so its data sets were drawn again." for name in self.files.damaged]

@@ -76,5 +76,4 @@ class _BlockSlopes:
 
         example = jax.eval_shape(block.vector_of, starter.setup.position(0))
         function = ChainFunction(slope, model.arrays, (starter.setup.position(0), example))
-        function.plain = starter.function.plain
         return Program.of(function, starter.tiling, self.options), example.dtype
