@@ -49,8 +49,8 @@ def whole_loop(function: Callable[..., Any], *arguments: Any) -> Any:
 def whole_if_allowed(compute: Callable[[], Any], key: jax.Array) -> Any:
     """As `whole_loop`, for a kernel, which cannot know how it will be compiled. It waits for `lowering_for` to say.
 
-    jaxlib 0.10 aborts if an operand of a marked call is a constant. So each goes through a choice that depends on the
-    step's `key`, and always comes out the same way.
+    jaxlib 0.10 aborts if an operand of a marked call is a constant, or if two are found to be equal. So there is one
+    operand of each dtype, and it goes through a choice that depends on the step's `key` and always comes out the same.
     """
     program, shapes = jax.make_jaxpr(compute, return_shape=True)()
     # A kernel's loop holds other kernels' `sequential_vmap`, which for one chain is a plain call.
@@ -58,19 +58,31 @@ def whole_if_allowed(compute: Callable[[], Any], key: jax.Array) -> Any:
     if unfit or not _MARKS_WORK:
         return jax.tree.unflatten(jax.tree.structure(shapes), jaxprs.as_function(program)())
     true = jax.lax.population_count(jax.random.key_data(key)[0]) <= 32
-    operands = {index: _unfoldable(true, value) for index, value in enumerate(program.consts) if jnp.size(value)}
+    values = [jax.random.key_data(value) if _is_key(value) else jnp.asarray(value) for value in program.consts]
+    groups: dict[str, list[jax.Array]] = {}
+    for value in values:
+        if value.size:
+            groups.setdefault(value.dtype.name, []).append(value.ravel())
+    joined = {dtype: jnp.concatenate(group) for dtype, group in groups.items()}
+    operands = {dtype: jnp.where(true, vector, (vector == 0).astype(dtype)) for dtype, vector in joined.items()}
 
-    def run(operands: dict[int, Any]) -> list[Any]:
-        inputs = [operands[i] if i in operands else jnp.zeros_like(value) for i, value in enumerate(program.consts)]
+    def run(operands: dict[str, jax.Array]) -> list[Any]:
+        inputs = []
+        taken = dict.fromkeys(operands, 0)
+        for given, value in zip(program.consts, values, strict=True):
+            part = jnp.zeros_like(value)
+            if value.size:
+                dtype = value.dtype.name
+                part = operands[dtype][taken[dtype] : taken[dtype] + value.size].reshape(value.shape)
+                taken[dtype] += value.size
+            inputs.append(jax.random.wrap_key_data(part, impl=jax.random.key_impl(given)) if _is_key(given) else part)
         return jax.core.eval_jaxpr(program.jaxpr, inputs)
 
     return jax.tree.unflatten(jax.tree.structure(shapes), _mark_p.bind(*jax.jit(run)(operands), always=False))
 
 
-def _unfoldable(true: jax.Array, value: Any) -> Any:
-    if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return jax.random.wrap_key_data(_unfoldable(true, jax.random.key_data(value)), impl=jax.random.key_impl(value))
-    return jnp.where(true, value, jnp.equal(value, 0).astype(value.dtype))
+def _is_key(value: Any) -> bool:
+    return jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 @contextlib.contextmanager
