@@ -13,7 +13,7 @@ TESTING := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 MPLBACKEND
 OF_DEPENDENCIES := tests/diagnostics tests/methods/test_mode.py \
 	$(addprefix tests/driver/test_,run.py storage.py stored_fixture.py durable_chunks.py) \
 	$(addprefix tests/batch/test_,cli.py config.py formats.py tables.py table_traps.py bulk.py text.py)
-OF_JAX_INTERNALS := tests/core $(addprefix tests/driver/test_,users_programs.py costs.py stored_fixture.py accelerators.py) \
+OF_JAX_INTERNALS := tests/core $(addprefix tests/driver/test_,users_programs.py costs.py precision.py stored_fixture.py accelerators.py) \
 	tests/driver/test_many.py::test_sets_of_any_scale_and_size_get_their_own_posteriors
 WITHOUT_A_GPU := JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 JAX_ENABLE_COMPILATION_CACHE=0
 
@@ -32,7 +32,7 @@ test-slow: .venv/has-dev
 test-lowest: .venv-lowest/has-dev
 	$(TESTING) .venv-lowest/bin/python $(PYTEST) $(or $(TESTS),$(OF_DEPENDENCIES))
 
-# The newest JAX. If that is newer than core/xla/versions.py knows, JAXMC_SHORTCUTS=1 tries the shortcuts on it.
+# The newest JAX. A shortcut that it breaks is a failure here.
 test-newest: .venv-newest/has-dev
 	.venv-newest/bin/python $(PIP) --upgrade jax jaxlib
 	$(TESTING) .venv-newest/bin/python $(PYTEST) $(or $(TESTS),$(OF_JAX_INTERNALS))

@@ -38,7 +38,7 @@ def _undo_rounding(leaf, rng):
     return leaf + np.spacing(leaf) * rng.uniform(-0.5, 0.5, leaf.shape)
 
 
-def run_seeds(name, seeds):
+def run_seeds(name, seeds, dtype):
     """A record for each seed. They share the process, and so the compilation."""
     import jaxmc
 
@@ -50,7 +50,7 @@ def run_seeds(name, seeds):
     records = []
     for seed in seeds:
         start = time.perf_counter()
-        run = jaxmc.sample(target.logdensity, target.init, support=support, seed=seed, progress=False)
+        run = jaxmc.sample(target.logdensity, target.init, support=support, seed=seed, progress=False, dtype=dtype)
         seconds = time.perf_counter() - start
         values = target.quantities({leaf: _undo_rounding(draws, rng) for leaf, draws in run.draws.items()})
         worst = answers.compare(values, answer)
@@ -82,7 +82,12 @@ def _describe(record):
 def _records(name, precision, seeds, timeout):
     try:
         return harness.in_fresh_process(
-            "benchmarks.robustness:run_seeds", float64=precision == "float64", timeout=timeout, name=name, seeds=seeds
+            "benchmarks.robustness:run_seeds",
+            float64=precision == "float64",
+            timeout=timeout,
+            name=name,
+            seeds=seeds,
+            dtype=precision,
         )
     except harness.ProcessFailed as failure:
         why, _, details = str(failure).partition("\n")
