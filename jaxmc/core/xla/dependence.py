@@ -1,7 +1,8 @@
 """Which elements of one input each element of a program's outputs can depend on.
 
 The answer is a span of their flat indices. It may be too wide, and is never too narrow: an operation with no rule here
-makes every element of its results depend on all that its operands do.
+makes every element of its results depend on all that its operands do. One with an effect, such as a read of a
+`jax.Ref`, depends too on all that has gone into any effect so far.
 """
 
 import contextlib
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
+from jax.ref import AbstractRef
 
 from jaxmc.core.xla import jaxprs
 from jaxmc.core.xla.chains_last import ELEMENTWISE
@@ -50,13 +52,13 @@ def spans(program: Program, place: int) -> list[Span]:
     inputs = _unknown_inputs(program)
     shape = names[len(names) - len(inputs) + place].aval.shape
     inputs[place] = _Value(np.arange(math.prod(shape)).reshape(*shape, 1) * np.array([1, -1]))
-    found = [_span(value, name.aval.shape) for value, name in zip(_run(program, inputs), outputs, strict=True)]
+    found = [_span(value, name.aval.shape) for value, name in zip(_run(program, inputs, []), outputs, strict=True)]
     return [Span(*(np.where(each[..., 0] == _NONE, -1, abs(each[..., side])) for side in (0, 1))) for each in found]
 
 
 def constants(program: Program) -> list[Callable[[], Any] | None]:
     """For each output that no input affects, a function that computes it."""
-    return [value.constant for value in _run(program, _unknown_inputs(program))]
+    return [value.constant for value in _run(program, _unknown_inputs(program), [])]
 
 
 def _unknown_inputs(program: Program) -> list[_Value]:
@@ -64,17 +66,22 @@ def _unknown_inputs(program: Program) -> list[_Value]:
     return [_Value()] * (len(names) - len(values))
 
 
-def _run(program: Program, inputs: Sequence[_Value]) -> list[_Value]:
-    return jaxprs.interpret(program, inputs, _apply, lambda constant: _Value(None, lambda: constant))
+def _run(program: Program, inputs: Sequence[_Value], stored: list[np.ndarray]) -> list[_Value]:
+    """`stored` gathers the span of all that has gone into an effect."""
+    apply = functools.partial(_apply, stored=stored)
+    return jaxprs.interpret(program, inputs, apply, lambda constant: _Value(None, lambda: constant))
 
 
-def _apply(equation: Equation, inputs: list[_Value]) -> Sequence[_Value]:
+def _apply(equation: Equation, inputs: list[_Value], stored: list[np.ndarray]) -> Sequence[_Value]:
     name, shapes = equation.primitive.name, [getattr(output.aval, "shape", ()) for output in equation.outvars]
     if name in jaxprs.CALLS:
-        return _run(equation.params[jaxprs.CALLS[name]], inputs)
+        return _run(equation.params[jaxprs.CALLS[name]], inputs, stored)
     given = [value.span for value in inputs if value.span is not None]
+    if equation.effects or any(isinstance(each.aval, AbstractRef) for each in (*equation.invars, *equation.outvars)):
+        stored[:] = [_whole([*given, *stored])] if given or stored else []
+        return [_Value(np.broadcast_to(stored[0], (*shape, 2)) if stored else None) for shape in shapes]
     if not given:
-        if equation.effects or not all(value.constant for value in inputs):
+        if not all(value.constant for value in inputs):
             return [_Value()] * len(shapes)
         results = functools.cache(lambda: jaxprs.bind(equation, [value.constant() for value in inputs]))  # type: ignore[misc]
         return [_Value(None, lambda place=place: results()[place]) for place in range(len(shapes))]  # type: ignore[misc]
@@ -86,8 +93,11 @@ def _apply(equation: Equation, inputs: list[_Value]) -> Sequence[_Value]:
     with contextlib.suppress(Exception):
         if rule and (outputs := rule(equation, inputs)):
             return outputs
-    whole = np.min([span.reshape(-1, 2).min(axis=0, initial=_NONE) for span in given], axis=0)
-    return [_Value(np.broadcast_to(whole, (*shape, 2))) for shape in shapes]
+    return [_Value(np.broadcast_to(_whole(given), (*shape, 2))) for shape in shapes]
+
+
+def _whole(spans: list[np.ndarray]) -> np.ndarray:
+    return np.min([span.reshape(-1, 2).min(axis=0, initial=_NONE) for span in spans], axis=0)
 
 
 def _span(value: _Value, shape: tuple[int, ...]) -> np.ndarray:
@@ -160,7 +170,7 @@ def _scan(equation: Equation, inputs: list[_Value]) -> list[_Value]:
         return _Value(None if value.span is None else value.span[step], whole and (lambda: np.asarray(whole())[step]))
 
     for step in range(length)[:: -1 if equation.params["reverse"] else 1]:
-        outputs = _run(equation.params["jaxpr"], [*fixed, *carry, *(row(value, step) for value in rows)])
+        outputs = _run(equation.params["jaxpr"], [*fixed, *carry, *(row(value, step) for value in rows)], [])
         carry = outputs[:carried]
         for stack, output in zip(stacks, outputs[carried:], strict=True):
             stack[step] = _span(output, stack.shape[1:-1])
