@@ -21,6 +21,7 @@ from jaxmc.kernels.discrete.discrete_gibbs import discrete_gibbs
 from jaxmc.kernels.discrete.integer_slice import IntegerSlice
 from jaxmc.kernels.hamiltonian.microcanonical import microcanonical
 from jaxmc.kernels.learned_proposal import learned_proposal
+from jaxmc.models.comparison import Probe, any_integers, points_around
 from jaxmc.models.summing_out import Terms, Variable
 from jaxmc.models.valid_start import Point
 
@@ -30,6 +31,7 @@ of each discrete variable that has them."""
 
 _FEW_VALUES, _MOST_TERMS = 64, 2**15  # either is few enough to evaluate with every gradient
 _MOST_LISTED = 256
+_SPREADS = (0.1, 0.5, 1.0) * 4
 _LEAST_WIDTH, _MOST_WIDTH = 1024, 2**30
 
 
@@ -46,21 +48,22 @@ class Latents:
         """`point` has all the variables. Nothing is taken from the values of `data`, which the user may replace."""
         point = host_position(point)
         model = Model.of(lambda point, data=None: sum(map(jnp.sum, joint(point, data)[0])), data, point)
-        program, shapes = jax.make_jaxpr(lambda point, arrays: joint(point, model.assemble(arrays)), return_shape=True)(
-            point, model.arrays
-        )
-        count = len(shapes[0])
-        bounds = jax.tree.unflatten(jax.tree.structure(shapes[1]), dependence.constants(program)[count:])
+        probe = Probe(lambda point, arrays: joint(point, model.assemble(arrays)), point, model.arrays)
+        count = len(probe.shapes[0])
+        bounds = jax.tree.unflatten(jax.tree.structure(probe.shapes[1]), dependence.constants(probe.program)[count:])
         variables = [
             Variable(
                 name,
                 leaf.shape,
                 leaf.dtype,
                 _values(*bounds.get(name, (None, None))),
-                dependence.spans(program, place)[:count],
+                dependence.spans(probe.program, place)[:count],
             )
             for place, (name, leaf) in enumerate(sorted(point.items()))
             if not is_float(leaf)
+        ]
+        variables = [
+            each if _spans_hold(each, lambda point: probe(point)[0], point) else _tied(each) for each in variables
         ]
         may_sum = len(variables) < len(point)  # a sum's draws take their randomness from the continuous variables
         summed = tuple(each for each in variables if may_sum and _worth_summing(each, variables))
@@ -131,6 +134,29 @@ class Latents:
 
 def _values(low: Callable[[], Any] | None, high: Callable[[], Any] | None) -> range | None:
     return range(int(np.min(low())), int(np.max(high())) + 1) if low and high else None
+
+
+def _spans_hold(variable: Variable, terms: Callable[[Point], list[np.ndarray]], point: Point) -> bool:
+    """Whether each term stays as it is when elements outside its span change. A sum is exact only if so."""
+    generator = np.random.default_rng(0)
+    ends = {variable.name: (variable.values[0], variable.values[-1])} if variable.values else {}
+    for before in points_around(point, ends, _SPREADS):
+        leaf = before[variable.name]
+        other = any_integers(generator, leaf, *ends.get(variable.name, (None, None)))
+        changed = (generator.random(leaf.shape) < 0.5) & (other != leaf)
+        counts = np.append(0, changed.cumsum())
+        after = before | {variable.name: np.where(changed, other, leaf)}
+        for span, old, new in zip(variable.spans, terms(before), terms(after), strict=True):
+            unaffected = counts[span.last + 1] == counts[np.maximum(span.first, 0)]
+            if not np.array_equal(old[unaffected], new[unaffected], equal_nan=True):
+                return False
+    return True
+
+
+def _tied(variable: Variable) -> Variable:
+    """With every term taken to depend on all its elements."""
+    whole = [dependence.Span(0 * span.first, 0 * span.last + variable.size - 1) for span in variable.spans]
+    return dataclasses.replace(variable, spans=whole)
 
 
 def _worth_summing(variable: Variable, variables: list[Variable]) -> bool:

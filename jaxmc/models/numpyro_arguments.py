@@ -1,7 +1,10 @@
 """A model's arguments, split into the arrays that become `data` and everything around them."""
 
 import contextlib
+import dataclasses
+import functools
 import inspect
+import operator
 import sys
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,24 +14,59 @@ import numpy as np
 
 from jaxmc.core.ordered import flatten_in_order
 
+_OPERATORS = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "lt", "le", "gt", "ge", "eq", "ne")
 
-def split_arrays(given: Any) -> tuple[dict[str, Any], Callable[[Mapping[str, Any]], Any]]:
-    """The arrays in `given`, and the function that puts others in their places.
 
-    An array's key is its number among the leaves, which stored runs are known by.
-    """
-    leaves, rebuilt = flatten_in_order(given)
-    pandas = sys.modules.get("pandas")
-    numbered = {
-        str(number): np.asarray(leaf) if pandas and isinstance(leaf, pandas.Series) else leaf
-        for number, leaf in enumerate(leaves)
-    }
-    arrays = {
-        key: leaf
-        for key, leaf in numbered.items()
-        if isinstance(leaf, np.ndarray | jax.Array) and getattr(leaf.dtype, "kind", "O") in "biuf"
-    }
-    return arrays, lambda data: rebuilt(data.get(key, leaf) for key, leaf in numbered.items())
+@dataclasses.dataclass(frozen=True, eq=False)
+class Arguments:
+    """A leaf's key is its number, which stored runs are known by."""
+
+    leaves: dict[str, Any]
+    rebuilt: Callable[..., Any]
+
+    @classmethod
+    def of(cls, given: Any) -> "Arguments":
+        leaves, rebuilt = flatten_in_order(given)
+        return cls({str(number): leaf for number, leaf in enumerate(leaves)}, rebuilt)
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        return {
+            key: leaf
+            for key, leaf in self.leaves.items()
+            if isinstance(leaf, np.ndarray | jax.Array) and getattr(leaf.dtype, "kind", "O") in "biuf"
+        }
+
+    def filled(self, data: Mapping[str, Any]) -> Any:
+        """The arguments and the keywords, with any arrays of `data` in their places."""
+        return self.rebuilt(data.get(key, leaf) for key, leaf in self.leaves.items())
+
+    def readings(self) -> list["Arguments"]:
+        """As they came. Then, if there is a pandas Series, with each as one that JAX can take, and as an array."""
+        pandas = sys.modules.get("pandas")
+        series = {key: leaf for key, leaf in self.leaves.items() if pandas and isinstance(leaf, pandas.Series)}
+        if not series:
+            return [self]
+        others = ({key: read(leaf) for key, leaf in series.items()} for read in (_series_for_jax(), np.asarray))
+        return [self, *(Arguments(self.leaves | other, self.rebuilt) for other in others)]
+
+
+@functools.cache
+def _series_for_jax() -> type:
+    """A Series that keeps its index and its methods until it meets one of JAX's arrays."""
+    import pandas
+
+    def giving_way(name: str) -> Callable[..., Any]:
+        def method(self: Any, other: Any) -> Any:
+            if isinstance(other, jax.Array):
+                return getattr(operator, name)(self.__jax_array__(), other)
+            return getattr(pandas.Series, f"__{name}__")(self, other)
+
+        return method
+
+    members = {f"__{name}__": giving_way(name) for name in _OPERATORS}
+    members["__jax_array__"] = lambda self: jax.numpy.asarray(self.to_numpy())
+    return type("Series", (pandas.Series,), members | {"_constructor": property(type)})
 
 
 def argument_paths(model: Callable[..., Any], given: Any) -> dict[str, tuple[str, tuple[Any, ...]]]:

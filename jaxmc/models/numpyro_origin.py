@@ -1,6 +1,6 @@
 """A NumPyro model's names, observations and pointwise log-likelihood."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,32 +9,32 @@ import numpy as np
 
 from jaxmc.core.origin import Origin, data_groups_of, require_variables
 from jaxmc.models.angles import AngleCoordinate
-from jaxmc.models.numpyro_sites import Sites, axis_names, is_angle, latent_sites, observed_sites, stand_ins
+from jaxmc.models.numpyro_posterior import Posterior
+from jaxmc.models.numpyro_sites import Sites, axis_names, is_angle, latent_sites, observed_sites
 from jaxmc.models.valid_start import Point
 
 
 def numpyro_origin(
+    posterior: Posterior,
     sites: Sites,
-    sites_at: Callable[[Point, Mapping[str, Any]], Sites],
-    track: Callable[..., Point],
     start: Point,
     arrays: Mapping[str, Any],
     paths: Mapping[str, tuple[str, tuple[Any, ...]]],
 ) -> Origin:
-    """`sites_at(values, data)` runs the model at these natural values. `arrays` are its arguments, by their keys."""
+    """`arrays` are the model's arguments, by their keys."""
     latent, observed = latent_sites(sites), observed_sites(sites)
     # A likelihood that is written as factors has no observed site.
     scored = observed or [name for name, site in sites.items() if site.get("is_observed")]
 
     def log_likelihood(draw: Point, data: Mapping[str, Any]) -> dict[str, Any]:
         require_variables(draw, latent, scored)
-        found = sites_at({name: draw[name] for name in latent}, data)
+        found = posterior.sites_at({name: draw[name] for name in latent}, data)
         return {name: found[name]["fn"].log_prob(found[name]["value"]) for name in scored}
 
     def data_groups(data: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         def observations(start: Point) -> dict[str, Any]:
-            values = track(start, data)
-            found = sites_at({name: values[name] for name in latent}, data)
+            values = posterior.track(start, data)
+            found = posterior.sites_at({name: values[name] for name in latent}, data)
             return {name: jnp.asarray(found[name]["value"]) for name in observed}
 
         seen = {name: np.asarray(value) for name, value in jax.jit(observations)(start).items()}
@@ -50,20 +50,22 @@ def numpyro_origin(
         return data_groups_of(seen, constant)
 
     circles = [name for name, site in latent.items() if is_angle(site)]
-    unwrapped = [each for pair in stand_ins(sites).items() if pair[0].endswith("_unwrapped") for each in pair]
+    unwrapped = [each for pair in posterior.unwrapped.items() for each in pair]
     dims = {
         name: axis_names(site)
         for name, site in sites.items()
         if site["type"] in ("sample", "deterministic") and hasattr(site["value"], "shape")
     }
     return Origin(
-        natural=track,
+        natural=posterior.track,
         log_likelihood=log_likelihood,
         data_groups=data_groups,
         dims=dims,
         data_labels={
             f"data['{key}']": f"the argument {name}{jax.tree_util.keystr(path)}" for key, (name, path) in paths.items()
         },
+        excess=posterior.excess,
+        start=start,
         angles=(*circles, *unwrapped),
         coordinates=dict.fromkeys(circles, AngleCoordinate(logit=True)),
     )

@@ -1,20 +1,24 @@
 """A PyMC model as keywords for `sample`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position
 from jaxmc.driver.engine.target import Model
+from jaxmc.models.comparison import Probe, Quantities, differences, in_double_precision, points_around, widened
 from jaxmc.models.discrete_latents import Latents
 from jaxmc.models.pymc_origin import pymc_origin
 from jaxmc.models.pymc_terms import pymc_joint
-from jaxmc.models.pytensor_graphs import as_jax_function
-from jaxmc.models.valid_start import nearby, running, usable_points, warn_of_no_start
+from jaxmc.models.pytensor_graphs import as_jax_function, as_numpy_function
+from jaxmc.models.valid_start import Point, nearby, running, usable_points, warn_of_no_start
+
+_DENSITY = "the log-density"
 
 
 @validation.strict_keywords
@@ -25,8 +29,8 @@ def from_pymc(model: Any) -> dict[str, Any]:
     free variables and deterministics. The density is zero wherever a distribution's parameters are invalid, as in
     PyMC's own `logp`. The start is the model's initial point, or a valid one near it. `pm.Data` is read now: call this
     again after `pm.set_data`. A discrete free variable is summed out where that is exact and cheap, and otherwise gets
-    a kernel of its own; either way it is among the draws. As in PyMC's own JAX samplers, PyTensor turns JAX's float64
-    on when it is first loaded.
+    a kernel of its own; either way it is among the draws. The result is compared with PyMC's own density at a few
+    points.
 
     Args:
         model: a `pymc.Model`.
@@ -48,7 +52,6 @@ def from_pymc(model: Any) -> dict[str, Any]:
     """
     try:
         import pymc
-        from pymc.util import get_default_varnames
     except ImportError as error:
         raise JaxmcError(f"from_pymc needs PyMC ({error}). Run: pip install 'jaxmc[pymc]'") from error
 
@@ -56,35 +59,106 @@ def from_pymc(model: Any) -> dict[str, Any]:
         raise JaxmcError(f"from_pymc needs a pymc.Model, got {type(model).__name__}.")
     if not model.free_RVs:
         raise JaxmcError("The PyMC model has no free variable. Expected a distribution without observed=.")
-    names = [value.name for value in model.value_vars]
+    return in_double_precision(functools.partial(_converted, model))
 
-    def translated(outputs: list[Any]) -> Callable[[Any], Any]:
-        function = as_jax_function(model.value_vars, outputs, check_bounds=model.check_bounds)
-        return lambda position: function(*(jax.numpy.asarray(position[name]) for name in names))
 
+def _converted(model: Any) -> dict[str, Any]:
+    """By PyTensor's usual rewrites, or else by as few as it can do with."""
     with running("Translating the PyMC model to JAX"):
-        recorded = list(get_default_varnames(model.unobserved_value_vars, include_transformed=False))
-        initial, natural = model.initial_point(random_seed=0), translated(recorded)
-        point = {name: np.asarray(initial[name]) for name in names}
-        latents = Latents.of(pymc_joint(model, translated), point, None) if model.discrete_value_vars else None
-        log_joint = latents or translated([model.logp()])
+        graphs = _Graphs(model)
+    for plain in (False, True):
+        keywords, difference = _translated(graphs, plain=plain)
+        if difference is None:
+            return keywords
+    raise JaxmcError(
+        f"The PyMC model gives other numbers in JAX than in PyTensor: at a trial point, {difference}. Look for an "
+        "operation whose JAX version differs, such as an Op of your own or an index that is out of range. Or sample "
+        "model.compile_logp() as a jaxmc.black_box."
+    )
+
+
+class _Graphs:
+    """What is taken from a model once, whichever way it is then translated."""
+
+    def __init__(self, model: Any) -> None:
+        from pymc.util import get_default_varnames
+
+        self.model = model
+        self.names = [value.name for value in model.value_vars]
+        self.recorded = list(get_default_varnames(model.unobserved_value_vars, include_transformed=False))
+        self.labels = [f"the value of {variable.name!r}" for variable in self.recorded]
+        self.logp = model.logp()
+        initial = model.initial_point(random_seed=0)
+        self.point = {name: np.asarray(initial[name]) for name in self.names}
+
+    def in_jax(self, outputs: list[Any], *, plain: bool) -> Callable[[Point], Any]:
+        function = as_jax_function(self.model.value_vars, outputs, check_bounds=self.model.check_bounds, plain=plain)
+        names = self.names
+        return lambda point: function(*(jnp.asarray(point[name]) for name in names))
+
+    def in_pytensor(self, *, rewritten: bool) -> Quantities:
+        """PyMC's own numbers. There are none at a point where PyTensor fails, or for an Op that only JAX can run."""
+        from pymc.logprob.utils import ParameterValueError
+
+        function = as_numpy_function(self.model.value_vars, [self.logp, *self.recorded], rewritten=rewritten)
+
+        def quantities(point: Point) -> dict[str, Any]:
+            try:
+                return dict(zip([_DENSITY, *self.labels], function(*(point[name] for name in self.names)), strict=True))
+            except ParameterValueError:
+                return {_DENSITY: -np.inf} if self.model.check_bounds else {}
+            except Exception:
+                return {}
+
+        return quantities
+
+
+def _translated(graphs: _Graphs, *, plain: bool) -> tuple[dict[str, Any], str | None]:
+    """The keywords, and how they differ from the model if they do."""
+    model = graphs.model
+    point = graphs.point
+    in_jax = functools.partial(graphs.in_jax, plain=plain)
+    recorded = [variable.name for variable in graphs.recorded]
+    with running("Translating the PyMC model to JAX"):
+        natural = in_jax(graphs.recorded)
+        joint = pymc_joint(model, in_jax) if model.discrete_value_vars else None
+        latents = Latents.of(joint, point, None) if joint else None
+        terms = (lambda point: joint(point, None)[0]) if joint else in_jax([graphs.logp])
 
     def logdensity(position: Position) -> Any:
-        return log_joint.logdensity(position) if isinstance(log_joint, Latents) else log_joint(position)[0]
+        return latents.logdensity(position) if latents else terms(position)[0]
 
     def track(position: Position) -> Any:
-        values = natural(latents.completed(position) if latents else position)
-        return {variable.name: value for variable, value in zip(recorded, values, strict=True)}
+        return dict(zip(recorded, natural(latents.completed(position) if latents else position), strict=True))
+
+    def quantities(point: Point, data: None) -> dict[str, Any]:
+        return {_DENSITY: sum(map(jnp.sum, terms(point)))} | dict(zip(graphs.labels, natural(point), strict=True))
 
     with running("The PyMC model"):
+        ours = Probe(quantities, point)
         default = latents.position(point) if latents else point
-        own = Model.of(pymc_origin(model, track).attached(logdensity), None, default)
+        own = Model.of(logdensity, None, default)
         for gradient in (True, False) if latents else (True,):
             if start := next(usable_points(own, default, nearby(default), gradient=gradient), None):
                 break
-        else:
+        if difference := _difference(graphs, ours, point | (start or {}), latents):
+            return {}, difference
+        if not start:
             variables = model.basic_RVs + model.potentials
-            terms = translated(model.logp(variables, sum=False))(point)
-            warn_of_no_start({variable.name: term for variable, term in zip(variables, terms, strict=True)})
-    kernel = latents.keywords(start or default, has_gradient=gradient or not start) if latents else {}
-    return {"logdensity": logdensity, "init": start or default, "track": track, **kernel}
+            values = in_jax(model.logp(variables, sum=False))(point)
+            warn_of_no_start({variable.name: term for variable, term in zip(variables, values, strict=True)})
+        init = widened(start or default)
+        pymc_origin(model, track, init, plain=plain).attached(logdensity)
+    kernel = latents.keywords(init, has_gradient=gradient or not start) if latents else {}
+    return {"logdensity": logdensity, "init": init, "track": track, **kernel}, None
+
+
+def _difference(graphs: _Graphs, ours: Quantities, centre: Point, latents: Latents | None) -> str | None:
+    """One point is not enough, since two libraries' special functions need not underflow at the same place."""
+    variables = (*latents.summed, *latents.sampled) if latents else ()
+    points = points_around(centre, {each.name: (each.values[0], each.values[-1]) for each in variables if each.values})
+    # The graph as it is written is quick to evaluate. Only the rewritten one is safe from overflow.
+    for rewritten in (False, True):
+        if len(found := differences(ours, graphs.in_pytensor(rewritten=rewritten), points)) < 2:
+            return None
+    return found[0]

@@ -10,50 +10,50 @@ import numpy as np
 
 from jaxmc.core.origin import Origin, data_groups_of, require_variables
 from jaxmc.models.angles import AngleCoordinate
-from jaxmc.models.pytensor_graphs import as_jax_function, present_data
+from jaxmc.models.pytensor_graphs import as_jax_function, as_numpy_function, snapshot
 from jaxmc.models.valid_start import Point
 
 
-def pymc_origin(model: Any, track: Callable[..., Point]) -> Origin:
+def pymc_origin(model: Any, track: Callable[..., Point], start: Point, *, plain: bool) -> Origin:
     from pymc.logprob.basic import conditional_logp
     from pymc.logprob.transforms import CircularTransform
 
-    free, observed = list(model.free_RVs), {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    held, check_bounds = present_data([*free, *observed, *observed.values(), *model.data_vars]), model.check_bounds
+    free_names = [rv.name for rv in model.free_RVs]
+    observed_names = [rv.name for rv in model.observed_RVs]
+    given = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+    copies = iter(snapshot([*model.free_RVs, *model.observed_RVs, *given]))
+    free, observed, observations = ([next(copies) for _ in each] for each in (free_names, given, given))
+    check_bounds = model.check_bounds
     coords = {axis: tuple(labels) for axis, labels in model.coords.items() if labels is not None}
     arrays = {
-        each.name: np.asarray(held.get(each, each).data)
+        each.name: np.array(each.get_value(borrow=True) if hasattr(each, "get_value") else each.data)
         for each in model.data_vars
         if each.type.__class__.__name__ != "SparseTensorType"
+    }
+    as_observed = {
+        getattr(each, "name", None) for value in given for each in (value, *getattr(value.owner, "inputs", ()))
     }
 
     @functools.cache
     def pointwise() -> Callable[..., Any]:
-        values = {rv: rv.type(name=rv.name) for rv in free} | {rv: value.copy() for rv, value in observed.items()}
-        terms = conditional_logp(values, warn_rvs=False)
-        inputs, outputs = [values[rv] for rv in free], [terms[values[rv]] for rv in observed]
+        inputs = [rv.type() for rv in free]
+        values = [value.copy() for value in observations]
+        terms = conditional_logp(dict(zip([*free, *observed], [*inputs, *values], strict=True)), warn_rvs=False)
         with jax.ensure_compile_time_eval():  # it is first wanted inside a trace, and makes its constants now
-            return as_jax_function(inputs, outputs, check_bounds=check_bounds, held=held)
+            return as_jax_function(inputs, [terms[value] for value in values], check_bounds=check_bounds, plain=plain)
 
     def log_likelihood(draw: Point) -> dict[str, Any]:
-        require_variables(draw, [rv.name for rv in free], observed)
-        terms = pointwise()(*(jnp.asarray(draw[rv.name]) for rv in free))
-        return {rv.name: term for rv, term in zip(observed, terms, strict=True)}
+        require_variables(draw, free_names, observed_names)
+        terms = pointwise()(*(jnp.asarray(draw[name]) for name in free_names))
+        return dict(zip(observed_names, terms, strict=True))
 
     def data_groups(data: None) -> dict[str, dict[str, Any]]:
-        values = as_jax_function([], list(observed.values()), check_bounds=False, held=held)() if observed else ()
-        seen = {rv.name: np.asarray(value) for rv, value in zip(observed, values, strict=True)}
-        as_observed = {
-            getattr(each, "name", None)
-            for value in observed.values()
-            for each in (value, *getattr(value.owner, "inputs", ()))
-        }
-        return data_groups_of(
-            seen, {name: array for name, array in arrays.items() if name not in as_observed | set(coords)}
-        )
+        values = as_numpy_function([], observations, rewritten=False)() if observations else ()
+        constant = {name: array.copy() for name, array in arrays.items() if name not in as_observed | set(coords)}
+        return data_groups_of(dict(zip(observed_names, map(np.array, values), strict=True)), constant)
 
-    names = {model.rvs_to_values[rv].name: rv.name for rv in free}
-    circles = [rv for rv in free if isinstance(model.rvs_to_transforms.get(rv), CircularTransform)]
+    names = {model.rvs_to_values[rv].name: rv.name for rv in model.free_RVs}
+    circles = [rv for rv in model.free_RVs if isinstance(model.rvs_to_transforms.get(rv), CircularTransform)]
     return Origin(
         natural=track,
         log_likelihood=log_likelihood,
@@ -62,6 +62,7 @@ def pymc_origin(model: Any, track: Callable[..., Point]) -> Origin:
         coords=coords,
         names={name: own for name, own in names.items() if name != own},
         constants={f"pm.Data({name!r})": array for name, array in arrays.items()},
+        start=start,
         angles=tuple(rv.name for rv in circles),
         coordinates={model.rvs_to_values[rv].name: AngleCoordinate() for rv in circles},
     )

@@ -7,22 +7,28 @@ virtual devices.
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.core.betainc import betainc
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.numerics import precision
 
 _lock = threading.Lock()
 
 
 def as_jax_function(
-    inputs: Sequence[Any], outputs: Sequence[Any], *, check_bounds: bool, held: Mapping[Any, Any] | None = None
+    inputs: Sequence[Any], outputs: Sequence[Any], *, check_bounds: bool, plain: bool = False
 ) -> Callable[..., Any]:
-    """`outputs` as a function of `inputs`, on the values that shared variables have now, or that are `held`."""
+    """`outputs` as a function of `inputs`, on the values that shared variables have now. It traces in either precision.
+
+    With `plain`, the graph gets only the rewrites that JAX needs.
+    """
     from pytensor.compile.mode import JAX
     from pytensor.graph.fg import FunctionGraph
 
@@ -30,29 +36,67 @@ def as_jax_function(
 
     dispatch = _jax_dispatch()
     dispatch.register(pytensor_switches.Gate, pytensor_switches.gate_in_jax)
-    graph = FunctionGraph(list(inputs), _with_constant_data(outputs, held or {}), clone=True)
+    graph = FunctionGraph(list(inputs), _with_constant_data(outputs), clone=True)
     checks = "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
-    JAX.including(checks).excluding("fusion").optimizer.rewrite(graph)
+    mode = JAX.including(checks).excluding("fusion")
+    if plain:
+        mode.excluding("canonicalize", "stabilize", "specialize").optimizer.rewrite(graph)
+    else:
+        mode.optimizer.rewrite(graph)
+        pytensor_switches.ignore_underflow(graph)
     pytensor_switches.gate_switches(graph)
-    with _replaced_translations(dispatch, check_bounds):
-        return dispatch(graph)
+    with precision(float64=True), _replaced_translations(dispatch, check_bounds):  # its constants are made now
+        function = dispatch(graph)
+
+    def quietly(*arguments: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Explicitly requested dtype")  # the graph names float64, even in float32
+            return function(*arguments)
+
+    return quietly
+
+
+def as_numpy_function(inputs: Sequence[Any], outputs: Sequence[Any], *, rewritten: bool) -> Callable[..., Any]:
+    """The same by PyTensor's own Python code, which needs no compiler. It is built at the first call."""
+    import pytensor
+    from pytensor.compile.mode import Mode
+
+    @functools.cache
+    def built() -> Any:
+        mode = Mode("py", "fast_run").excluding("fusion") if rewritten else Mode("py", "None")
+        return pytensor.function(
+            list(inputs), list(outputs), mode=mode, on_unused_input="ignore", allow_input_downcast=True
+        )
+
+    def function(*arguments: Any) -> Any:
+        # An inner graph, such as a scan's, is compiled in the default mode.
+        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), warnings.catch_warnings(action="ignore"):
+            return built()(*arguments)
+
+    return function
 
 
 def _jax_dispatch() -> Any:
-    """PyTensor sets JAX's precision to its own when this is first imported. It may raise it, but not lower it."""
-    double = jax.config.read("jax_enable_x64")
+    """PyTensor sets JAX's global precision to its own when this is first imported. It is put back."""
+    double = jax.enable_x64.get_global()
     from pytensor.link.jax.dispatch import jax_funcify
 
-    if double and not jax.config.read("jax_enable_x64"):
-        jax.config.update("jax_enable_x64", True)
+    if double != jax.enable_x64.get_global():
+        jax.config.update("jax_enable_x64", double)
     return jax_funcify
 
 
-def present_data(outputs: Sequence[Any]) -> dict[Any, Any]:
-    """A constant for each shared variable that `outputs` read, but for random generators."""
+def snapshot(outputs: Sequence[Any]) -> list[Any]:
+    """Copies of these graphs that `pm.set_data` and edits of arrays do not reach. A constant may share its memory."""
+    from pytensor.graph.replace import clone_replace
+    from pytensor.graph.traversal import graph_inputs
+    from pytensor.tensor import TensorConstant
     from pytensor.tensor.random.type import RandomType
 
-    return {variable: _constant(variable) for variable in _shared(outputs) if not isinstance(variable.type, RandomType)}
+    arrays = [each for each in graph_inputs(outputs) if isinstance(each, TensorConstant)]
+    copies: dict[Any, Any] = {each: type(each)(each.type, each.data.copy(), each.name) for each in arrays}
+    copies |= {each: _constant(each) for each in _shared(outputs) if not isinstance(each.type, RandomType)}
+    return clone_replace(list(outputs), replace=copies)
 
 
 def _shared(outputs: Sequence[Any]) -> list[Any]:
@@ -62,7 +106,7 @@ def _shared(outputs: Sequence[Any]) -> list[Any]:
     return [variable for variable in graph_inputs(outputs) if isinstance(variable, SharedVariable)]
 
 
-def _with_constant_data(outputs: Sequence[Any], held: Mapping[Any, Any]) -> list[Any]:
+def _with_constant_data(outputs: Sequence[Any]) -> list[Any]:
     from pytensor.graph.replace import clone_replace
     from pytensor.tensor.random.type import RandomType
 
@@ -72,7 +116,7 @@ def _with_constant_data(outputs: Sequence[Any], held: Mapping[Any, Any]) -> list
             "The PyMC model draws random numbers as it is evaluated, as pm.Minibatch, pm.Simulator or a .dist() in a "
             "formula does, so its density is not exact. Use all the data, and give each random quantity a name."
         )
-    constants: dict[Any, Any] = {each: held[each] if each in held else _constant(each) for each in shared}
+    constants: dict[Any, Any] = {each: _constant(each) for each in shared}
     return clone_replace(list(outputs), replace=constants)
 
 
@@ -94,7 +138,7 @@ def _replaced_translations(dispatch: Any, check_bounds: bool) -> Iterator[None]:
     from pymc.distributions import multivariate
     from pymc.logprob.utils import CheckParameterValue
     from pytensor.raise_op import Assert, CheckAndRaise
-    from pytensor.scalar.math import Erfcx
+    from pytensor.scalar.math import BetaInc, Erfcx, Softplus
 
     def parameter_check(op: Any, **_: Any) -> Callable[..., Any]:
         if not check_bounds:
@@ -105,6 +149,8 @@ def _replaced_translations(dispatch: Any, check_bounds: bool) -> Iterator[None]:
         return functools.partial(_checked, op, np.nan)
 
     replacements: dict[type, Any] = {CheckParameterValue: parameter_check, Assert: assertion, CheckAndRaise: assertion}
+    replacements[BetaInc] = lambda op, **_: betainc
+    replacements[Softplus] = lambda op, **_: _softplus
     if hasattr(jax.scipy.special, "erfcx"):  # for a truncated or censored normal; PyTensor 2 wants TensorFlow's
         replacements[Erfcx] = lambda op, **_: jax.scipy.special.erfcx
     if hasattr(multivariate, "PosDefMatrix"):  # before PyMC 6
@@ -120,6 +166,11 @@ def _replaced_translations(dispatch: Any, check_bounds: bool) -> Iterator[None]:
         finally:
             for kind, translation in before.items():
                 dispatch.register(kind, translation)
+
+
+def _softplus(x: Any) -> Any:
+    """PyTensor 2's has a gradient of NaN beyond 709, where a branch that it does not take overflows."""
+    return jnp.where(x > 0, x, 0) + jnp.log1p(jnp.exp(jnp.where(x > 0, -x, x)))
 
 
 def _checked(op: Any, otherwise: float, value: Any, *conditions: Any) -> Any:

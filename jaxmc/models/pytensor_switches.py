@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Constant, Op
-from pytensor.scalar import Switch
+from pytensor.graph.traversal import graph_inputs
+from pytensor.scalar import EQ, Exp, Sigmoid, Switch
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.special import Softmax
 
 _DEEPEST = 12  # operations; without a limit, each step of an unrolled recurrence would copy all those before it
 
@@ -41,6 +43,26 @@ def gate_in_jax(op: Gate, **_: Any) -> Callable[..., Any]:
         return jnp.where(condition, value, idle) if op.taken else jnp.where(condition, idle, value)
 
     return gate
+
+
+def ignore_underflow(graph: Any) -> None:
+    """Never take the branch for 0 of a variable that is positive or on a simplex, in a graph that has been rewritten.
+
+    The other branch has the variable's logarithm from its unconstrained value, and stays exact when the variable
+    underflows. A Gamma(0.001, 0.001) has half of its mass there.
+    """
+    simplexes = {each for each in graph.inputs if (each.name or "").endswith("_simplex__")}
+
+    def is_positive(node: Any) -> bool:
+        if isinstance(node.op, Softmax):
+            return all(each in simplexes or isinstance(each, Constant) for each in graph_inputs(node.inputs))
+        return isinstance(getattr(node.op, "scalar_op", None), Exp | Sigmoid) and node.inputs[0] in graph.inputs
+
+    for node in graph.toposort():
+        if isinstance(getattr(node.op, "scalar_op", None), EQ):
+            value, other = node.inputs
+            if isinstance(other, Constant) and not other.data.any() and value.owner and is_positive(value.owner):
+                graph.replace(node.outputs[0], pt.lt(value, other), reason="ignore_underflow")
 
 
 def gate_switches(graph: Any) -> None:

@@ -37,6 +37,11 @@ class Variable:
         return math.prod(self.shape)
 
     @property
+    def traced_dtype(self) -> Any:
+        """In the precision of the moment, which need not be that of the conversion."""
+        return jax.dtypes.canonicalize_dtype(self.dtype)
+
+    @property
     def reach(self) -> int:
         """How far apart two elements may be that one term depends on: 0 if they are independent, 1 for a chain."""
         return max(int((span.last - span.first).max(initial=0)) for span in self.spans)
@@ -49,7 +54,7 @@ class Variable:
         return any(((a.last >= 0) & (b.last >= 0)).any() for a, b in zip(self.spans, other.spans, strict=True))
 
     def filled(self, value: Any) -> Array:
-        return jnp.full(self.shape, value, self.dtype)
+        return jnp.full(self.shape, value, self.traced_dtype)
 
     def by_element(self, terms: Sequence[Array]) -> Array:
         """For each element, the sum of the terms of which it is the last to matter."""
@@ -89,7 +94,7 @@ class Variable:
             chosen = jnp.append(
                 lax.scan(earlier, last, (keys[:-1], filtered[:-1], transitions[1:]), reverse=True)[1], last
             )
-        return (self.values.start + chosen).astype(self.dtype).reshape(self.shape)
+        return (self.values.start + chosen).astype(self.traced_dtype).reshape(self.shape)
 
     def _conditionals(self, terms: Terms) -> Array:
         """(value, element)."""
@@ -100,7 +105,7 @@ class Variable:
         odd, values = np.arange(self.size) % 2 == 1, np.array(self.values)
 
         def alternating(at_even: Any, at_odd: Any) -> Array:
-            return self.by_element(terms(jnp.where(odd, at_odd, at_even).astype(self.dtype).reshape(self.shape)))
+            return self.by_element(terms(jnp.where(odd, at_odd, at_even).astype(self.traced_dtype).reshape(self.shape)))
 
         table = jax.vmap(jax.vmap(alternating, (None, 0)), (0, None))(values, values).transpose(2, 0, 1)
         return jnp.where(odd[:, None, None], table, table.mT)

@@ -2,6 +2,8 @@
 
 import contextlib
 import itertools
+import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -71,7 +73,15 @@ def warn_of_no_start(terms: Mapping[str, Any]) -> None:
         f"No valid start was found for the model: at its default start, {cause}. Check that the observations lie in "
         "their distribution's support and hold no NaN, and that indices and categories count from 0. Or replace "
         '"init" in the result.',
-        stacklevel=4,
+        stacklevel=_callers_level(),
+    )
+
+
+def _callers_level() -> int:
+    """The `stacklevel` of the first frame outside jaxmc, for a warning in the function that asks."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    return 1 + sum(
+        1 for _ in itertools.takewhile(lambda frame: frame.f_globals.get("__name__", "").startswith("jaxmc."), frames)
     )
 
 

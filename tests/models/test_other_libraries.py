@@ -81,14 +81,15 @@ def test_pymc_posterior():
         jaxmc.from_pymc(lambda: None)
 
 
-@pytest.mark.parametrize("name", ["numpyro", "pymc"])
+@pytest.mark.parametrize("name", ["numpyro", "pymc", "edges"])
 def test_a_run_that_the_first_release_began_goes_on(name, tmp_path):
-    library(name)
+    library("pymc" if name == "pymc" else "numpyro")
     directory = shutil.copytree(Path(__file__).parent / "stored" / name, tmp_path / name)
     with warnings.catch_warnings(action="ignore", category=jaxmc.SamplingWarning):
         before, after = jaxmc.load(directory), stored_models.sample(name, directory, 40)
     assert before.stats["lp"].shape == (4, 20) and after.stats["lp"].shape == (4, 40)
     np.testing.assert_array_equal(after.stats["lp"][:, :20], before.stats["lp"])
+    assert list(before.summary().index) == list(after.summary().index)
 
 
 @pytest.mark.parametrize("name", ["numpyro", "pymc"])
