@@ -22,6 +22,7 @@ class Numerics(NamedTuple):
         may_narrow: whether the user's code was written under float32, and gets that if it needs it.
         may_widen: whether the call begins again in float64 if float32 proves too coarse.
         may_guard: whether it begins again with `finite_slopes` if a start has no gradient.
+        callers_float64: JAX's setting outside the call, which `in_force` notes.
         attempt: marks the attempt's checkpoints.
         abandoned: the marks of this call's earlier attempts, whose checkpoints it may remove.
     """
@@ -32,6 +33,7 @@ class Numerics(NamedTuple):
     may_narrow: bool = False
     may_widen: bool = False
     may_guard: bool = False
+    callers_float64: bool = False
     attempt: str = ""
     abandoned: tuple[str, ...] = ()
 
@@ -41,7 +43,7 @@ class Numerics(NamedTuple):
 
     @contextlib.contextmanager
     def in_force(self) -> Iterator[None]:
-        token = _current.set(self)
+        token = _current.set(self._replace(callers_float64=is_float64()))
         try:
             with precision(float64=self.float64):
                 yield
@@ -86,6 +88,11 @@ def current() -> Numerics:
 
 def is_float64() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+def is_wide(array: Any) -> bool:
+    """Whether JAX has its dtype only with the 64-bit types on."""
+    return array.dtype in (np.float64, np.int64, np.uint64, np.complex128)
 
 
 def precision(*, float64: bool) -> contextlib.AbstractContextManager[Any]:

@@ -26,6 +26,7 @@ from jaxmc.driver.engine.rows import draws_that_fit, require_draws, require_memo
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.steps import FIRST_STEP
 from jaxmc.driver.engine.supervisor import Supervisor, next_segment
+from jaxmc.driver.engine.target import for_the_caller
 from jaxmc.driver.evaluations import Evaluations
 from jaxmc.driver.gauge import Gauge
 from jaxmc.driver.live_parts import require_unchanged
@@ -317,7 +318,7 @@ class Job:
             kernel=kernel,
             groups=self.standing.groups,
             timings=self.timings,
-            data=self.request.setup.model.data,
+            data=for_the_caller(self.request.setup.model.data, float64=numerics.current().callers_float64),
             padded=kernel.padded,
             moments=kept.moments,
             _job=self,

@@ -20,7 +20,7 @@ from jaxmc.core.origin import Origin
 from jaxmc.core.trees import PyTree
 from jaxmc.driver import export, moments
 from jaxmc.driver.attempts import attempted
-from jaxmc.driver.engine.target import plain_data
+from jaxmc.driver.engine.target import on_device, plain_data
 from jaxmc.driver.map_draws import map_draws
 from jaxmc.driver.scalars import as_real, as_scalars, in_leaves, names_of_scalars
 from jaxmc.driver.storage.lazy import column_blocks
@@ -242,7 +242,7 @@ class Run:
         """`function(key, draw, data)` for every draw. The run's own data stand in for None."""
 
         def attempt() -> PyTree:
-            own = self.data if data is None else map_in_order(jax.device_put, plain_data(data))
+            own = on_device(self.data) if data is None else map_in_order(jax.device_put, plain_data(data))
             return map_draws(what, lambda key, draw: function(key, draw, own), self._kept_draws(), run_size(self), seed)
 
         return attempted(attempt, self._numerics())

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
+from scipy import stats
 
 import jaxmc
 from jaxmc.core.xla.slopes import with_finite_slopes
-from tests.harness import assert_mean
+from tests.harness import assert_follows, assert_mean
 
 SPEND = np.array([0, 0, 0.5, 1, 2, 0, 3, 4])
 SALES = np.array([0.1, -0.3, 1.2, 1.3, 2.2, 0.2, 2.3, 2.9])
@@ -19,6 +20,9 @@ RESPONSES = {
     "Hill": lambda a, p, x: 1 / (1 + (a / x) ** p),
     "log-logistic": lambda a, p, x: jax.nn.sigmoid(p * (jnp.log(x) - a)),
     "guarded too late": lambda a, p, x: jnp.where(x > 0, p * jnp.log(a * x), 0),
+    "no exposure": lambda a, p, x: jax.scipy.stats.poisson.logpmf(jnp.ceil(x), a * p * x),
+    "gamma cdf": lambda a, p, x: jax.scipy.special.gammainc(p, a * x),
+    "soft maximum": lambda a, p, x: jnp.exp(jnp.logaddexp(p * jnp.log(x), jnp.log(a * x))),
     "in a loop": lambda a, p, x: jax.lax.map(jax.jit(lambda each: (a * each) ** p), x),
 }
 
@@ -54,6 +58,11 @@ def test_a_power_of_spend_is_sampled_stored_and_extended(tmp_path):
     jaxmc.sample(logdensity, START, support=SUPPORT, directory=tmp_path, num_draws=500)
     run = jaxmc.sample(logdensity, START, support=SUPPORT, directory=tmp_path, num_draws=600).extend(100)
     assert_posterior(run.draws)
+
+
+def test_a_start_on_a_cusp():
+    run = jaxmc.sample(lambda x: -jnp.linalg.norm(x), np.zeros(3))
+    assert_follows(np.linalg.norm(run.draws, axis=-1), stats.gamma(3))
 
 
 @pytest.mark.slow

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,6 +12,9 @@ def normal(p):
     return -0.5 * (p["a"] ** 2 + jnp.sum(p["b"] ** 2))
 
 
+with_no_gradient = jax.custom_jvp(lambda x: x.sum())
+with_no_gradient.defjvps(lambda change, value, x: np.nan * change.sum())
+
 START = {"a": 1.0, "b": np.ones(2)}
 THIRD_IS_NEGATIVE = jaxmc.per_chain({"a": np.array([1.0, 2.0, -1.0]), "b": np.ones((3, 2))})
 
@@ -23,7 +27,7 @@ THIRD_IS_NEGATIVE = jaxmc.per_chain({"a": np.array([1.0, 2.0, -1.0]), "b": np.on
             {"init": THIRD_IS_NEGATIVE, "logdensity": lambda p: jnp.log(p["a"])},
             "chain 2.*nan, at leaf 'a' = -1[.]*. St",
         ),
-        ({"logdensity": lambda p: jnp.sqrt(jnp.sum((p["b"] - 1) ** 2))}, "chain 0.*gradient.*leaf 'b'"),
+        ({"logdensity": lambda p: with_no_gradient(p["b"])}, "chain 0.*gradient.*leaf 'b'"),
         ({"logdensity": lambda p: -jnp.inf}, "log-density of -inf"),
         ({"init": {**START, "a": np.nan}}, "leaf 'a' at nan"),
         ({"init": {**START, "a": "one"}}, "leaf 'a' is 'one'"),
@@ -110,7 +114,7 @@ def test_an_improper_density_drifts(improper):
 
 
 def test_a_log_density_too_large_for_float32(float32):
-    assert "jax_enable_x64" in warned(lambda x: -0.5 * x**2 - 1e8, 0.0, num_draws=200)[1]["precision"]
+    assert 'dtype="float64"' in warned(lambda x: -0.5 * x**2 - 1e8, 0.0, num_draws=200)[1]["precision"]
 
 
 def test_a_position_too_fine_for_float32(float32):

@@ -38,6 +38,7 @@ def test_a_sine_on_julian_dates_and_all_that_follows_from_its_run():
     run = jaxmc.sample(sine, jnp.zeros(()), data=NIGHTS)
     assert run.draws.dtype == np.float64 and not jax.config.jax_enable_x64
     assert_follows(run.draws, AMPLITUDE)
+    np.testing.assert_array_equal(run.data * 1, NIGHTS)
     assert run.expectation(lambda _, nights: nights[0] - 2_460_000).mean == pytest.approx(NIGHTS[0] % 1000, abs=1e-9)
     np.testing.assert_array_equal(run.predict(lambda key, _, nights: nights, data=NIGHTS[:2])[0, 0], NIGHTS[:2])
     exported = run.to_arviz(log_likelihood=lambda _, nights: {"y": nights})

@@ -327,7 +327,7 @@ def test_any_pytree_dtype_and_name_comes_back(tmp_path):
 
 def test_large_draws_stay_on_the_disk_and_act_as_arrays(original, unbroken, monkeypatch):
     monkeypatch.setattr(draws, "_LOADED_BYTES", 0)
-    monkeypatch.setattr("jaxmc.driver.run._BATCH_BYTES", 2**13)
+    monkeypatch.setattr("jaxmc.driver.map_draws._BATCH_BYTES", 2**13)
     run, expected = load(original), unbroken.draws["x"]
     x = run.draws["x"]
     assert isinstance(x, StoredArray) and (x.shape, x.dtype, len(x)) == (expected.shape, expected.dtype, 8)

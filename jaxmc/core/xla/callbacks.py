@@ -122,23 +122,19 @@ class Guarded:
         return results.result()
 
 
-def _is_wide(like: Any) -> bool:
-    return like.dtype in (np.float64, np.int64, np.uint64, np.complex128)
-
-
 def _form_as_words(like: Any) -> Any:
-    if not _is_wide(like):
+    if not numerics.is_wide(like):
         return like
     return jax.core.ShapedArray((math.prod(like.shape) * like.dtype.itemsize // 4,), np.uint32)
 
 
 def _as_words(array: Any) -> Any:
     array = array if isinstance(array, np.ndarray) else jnp.asarray(array)
-    return array.ravel().view(np.uint32) if _is_wide(array) else array
+    return array.ravel().view(np.uint32) if numerics.is_wide(array) else array
 
 
 def _from_words(array: Any, like: Any) -> Any:
-    if not _is_wide(like):
+    if not numerics.is_wide(like):
         return array
     words = array if isinstance(array, jax.core.Tracer) else np.asarray(array)
     return words.view(like.dtype).reshape(like.shape)

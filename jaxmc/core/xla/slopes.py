@@ -14,12 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.xla import jaxprs
+from jaxmc.core.xla.chains_last import ELEMENTWISE
 from jaxmc.core.xla.jaxprs import Equation
 
 # The elementwise operations whose slope can be infinite or NaN, at a finite argument or an infinite one.
 _STEEP = frozenset(
-    """acos acosh asin atan2 atanh cbrt digamma div erf erf_inv erfc exp exp2 expm1 integer_pow lgamma log log1p mul pow
-    rsqrt sqrt square""".split()  # noqa: SIM905
+    """acos acosh asin atan2 atanh cbrt digamma div erf erf_inv erfc exp exp2 expm1 igamma igammac integer_pow lgamma
+    log log1p mul pow rsqrt sqrt square""".split()  # noqa: SIM905
 )
 
 
@@ -34,7 +35,11 @@ def with_finite_slopes(function: Callable[[Array], Array]) -> Callable[[Array], 
 
 
 def _replacement(equation: Equation) -> Callable[..., list[Array]] | None:
-    if equation.primitive.name not in _STEEP or not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
+    # A function with a rule of its own, such as xlogy, counts as one operation.
+    is_steep = equation.primitive.name in _STEEP or (
+        equation.primitive.name == "custom_jvp_call" and _is_elementwise(equation)
+    )
+    if not is_steep or len(equation.outvars) > 1 or not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
         return None
 
     def changed(operands: tuple[Array, ...], place: int, operand: Array) -> Array:
@@ -52,3 +57,14 @@ def _replacement(equation: Equation) -> Callable[..., list[Array]] | None:
     operation = jax.custom_jvp(lambda *operands: jaxprs.bind(equation, operands)[0])
     operation.defjvp(derivative, symbolic_zeros=True)
     return lambda *operands: [operation(*operands)]
+
+
+def _is_elementwise(equation: Equation) -> bool:
+    """Whether each entry of its result depends only on that entry of each operand, as NumPy would broadcast them."""
+    name = equation.primitive.name
+    if name == "broadcast_in_dim":
+        axes, rank = equation.params["broadcast_dimensions"], len(equation.params["shape"])
+        return tuple(axes) == tuple(range(rank - len(axes), rank))
+    if name in jaxprs.CALLS:
+        return all(map(_is_elementwise, jaxprs.parts(equation.params[jaxprs.CALLS[name]])[2]))
+    return name in _STEEP or name in ELEMENTWISE

@@ -14,12 +14,12 @@ from jaxmc.core import validation
 from jaxmc.core.black_box import BlackBox
 from jaxmc.core.density import Density, model_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.numerics import NeedsFloat64, TracingError
+from jaxmc.core.numerics import NeedsFloat64, TracingError, is_wide
 from jaxmc.core.ordered import flatten_in_order, map_in_order
 from jaxmc.core.origin import Origin, origin_of
 from jaxmc.core.struct import Struct
 from jaxmc.core.trees import Position, PyTree, leaf_names
-from jaxmc.core.xla import jaxprs
+from jaxmc.core.xla import jaxprs, platform
 from jaxmc.core.xla.jaxprs import Program
 from jaxmc.driver.engine.memory import device_memory, size_in_bytes
 
@@ -80,7 +80,8 @@ class Model:
 
     def trace(self, position: Position) -> Program:
         """The log-density as a program of the arrays and then the position's leaves."""
-        traced = jax.make_jaxpr(lambda arrays, position: self.density(arrays)(position))(self.arrays, position)
+        with platform.full_precision():
+            traced = jax.make_jaxpr(lambda arrays, position: self.density(arrays)(position))(self.arrays, position)
         return jaxprs.snapshot(traced)
 
     def fixed(self, program: Program | None, position: Position) -> "Model":
@@ -125,6 +126,25 @@ def _snapshot(leaf: Any) -> Any:
     """`leaf` on the device. JAX may share a NumPy array's memory, which its owner could go on to edit."""
     array = host_array(leaf)
     return jax.device_put(array.copy() if isinstance(array, np.ndarray) else array)
+
+
+def on_device(data: PyTree) -> Any:
+    """So that a function of the draws can index the arrays with a traced value."""
+
+    def moved(leaf: Any) -> Any:
+        is_array = isinstance(leaf, np.ndarray | np.generic) and _is_numeric(leaf)
+        return jax.device_put(host_array(leaf)) if is_array else leaf
+
+    return map_in_order(moved, data)
+
+
+def for_the_caller(data: PyTree, *, float64: bool) -> Any:
+    """Where JAX's 64-bit types are off, such arrays are of use only in NumPy."""
+
+    def moved(leaf: Any) -> Any:
+        return np.asarray(leaf) if isinstance(leaf, jax.Array) and is_wide(leaf) else leaf
+
+    return data if float64 else map_in_order(moved, data)
 
 
 def plain_data(data: PyTree) -> Any:

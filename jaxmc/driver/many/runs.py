@@ -9,16 +9,15 @@ import jax
 import numpy as np
 
 from jaxmc import diagnostics
-from jaxmc.core import validation
+from jaxmc.core import numerics, validation
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.ordered import map_in_order
 from jaxmc.core.origin import Origin
 from jaxmc.core.trees import PyTree, taken
 from jaxmc.diagnostics.summary import COLUMNS
 from jaxmc.driver import export
 from jaxmc.driver.engine.data_sets import DataSets
-from jaxmc.driver.engine.target import host_array, plain_data
+from jaxmc.driver.engine.target import for_the_caller, on_device, plain_data
 from jaxmc.driver.many.store import Blocks
 from jaxmc.driver.records import Schema, public_stats
 from jaxmc.driver.run import Run
@@ -79,7 +78,8 @@ class Runs:
         number = operator.index(index) % len(self)
         run = self._run(number, with_kernel=True)
         with run._numerics().in_force():
-            data = self._sets and map_in_order(_on_device, self._sets[number])
+            data = self._sets and on_device(self._sets[number])
+        data = for_the_caller(data, float64=numerics.is_float64())
         return dataclasses.replace(run, data=data, _origin=self._origin)
 
     @property
@@ -228,8 +228,3 @@ class Runs:
 
 def _missing(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.broadcast_to(np.array(np.nan if np.dtype(dtype).kind in "fc" else 0, dtype), shape)
-
-
-def _on_device(leaf: Any) -> Any:
-    """So that a function of the draws can index it with a traced value."""
-    return jax.device_put(host_array(leaf)) if isinstance(leaf, np.ndarray | np.generic) else leaf
