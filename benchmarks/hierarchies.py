@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
-from benchmarks import harness, targets
+from benchmarks import gradients, harness, targets
 from benchmarks.targets import _bernoulli_logit, _normal, _posteriordb, _student, _target
 
 
@@ -187,11 +187,13 @@ def run_seeds(name, seeds, reparameterise):
     options = {"data": target.data, "support": dict.fromkeys(target.positive, jaxmc.positive), "progress": False}
     for seed in seeds:
         start = time.perf_counter()
-        run = jaxmc.sample(target.logdensity, target.init, seed=seed, reparameterise=reparameterise, **options)
+        with gradients.counting() as counts:
+            run = jaxmc.sample(target.logdensity, target.init, seed=seed, reparameterise=reparameterise, **options)
         seconds, x = time.perf_counter() - start, targets.columns(run.draws)
         ess = min(jaxmc.diagnostics.ess(each).min() for each in (x, (x - x.mean(axis=(0, 1))) ** 2))
         kinds = [problem.kind for problem in run.problems]
-        records.append({"cost": run.stats["n_steps"].sum() / ess, "seconds": seconds, "kinds": kinds})
+        record = {"cost": run.stats["n_steps"].sum() / ess, "seconds": seconds, "kinds": kinds}
+        records.append(record | {"gradients": sum(counts), "min_ess": ess})
     return records
 
 

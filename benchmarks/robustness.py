@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import answers, hard_targets, harness
+from benchmarks import answers, gradients, hard_targets, harness
 
 WRONG_AND_SILENT, FAILED = "WRONG AND SILENT", "FAILED TO FINISH"
 VERDICTS = {  # by (right, warned)
@@ -50,7 +50,8 @@ def run_seeds(name, seeds, dtype):
     records = []
     for seed in seeds:
         start = time.perf_counter()
-        run = jaxmc.sample(target.logdensity, target.init, support=support, seed=seed, progress=False, dtype=dtype)
+        with gradients.counting() as counts:
+            run = jaxmc.sample(target.logdensity, target.init, support=support, seed=seed, progress=False, dtype=dtype)
         seconds = time.perf_counter() - start
         values = target.quantities({leaf: _undo_rounding(draws, rng) for leaf, draws in run.draws.items()})
         worst = answers.compare(values, answer)
@@ -59,6 +60,7 @@ def run_seeds(name, seeds, dtype):
                 "verdict": VERDICTS[worst.excess <= 1, bool(run.problems)],
                 "kinds": sorted({str(problem.kind) for problem in run.problems}),
                 "seconds": seconds,
+                "gradients": sum(counts),
                 "rotates": bool(run.kernel.kernels[0].rotation_share),
                 "min_ess": float(run.summary()["ess_bulk"].min()),
                 "excess": worst.excess,

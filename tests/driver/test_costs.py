@@ -10,11 +10,12 @@ import threadpoolctl
 
 import jaxmc
 from benchmarks import targets
+from benchmarks.gradients import counting
 from jaxmc.core.xla import compilation
 from jaxmc.diagnostics import Verdict, judge
 from jaxmc.diagnostics.measurements import measure
 from jaxmc.driver import job
-from jaxmc.driver.engine import chains, progress, starter
+from jaxmc.driver.engine import chains, progress
 from jaxmc.driver.engine.cores import on_cores
 from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.driver.scalars import as_scalars
@@ -38,21 +39,9 @@ def normal(x):
 
 
 @pytest.fixture
-def gradients(monkeypatch):
-    """Those of every call to compiled code, the search for the starts included."""
-    counts, advance, start = [], chains.Chains.advance, starter.Starter._run
-
-    def advancing(self, kernel, first, into, thin=1):
-        advance(self, kernel, first, into, thin)
-        counts.append(self.layout.raw_stats(into)["n_steps"].sum())
-
-    def starting(self, kernel, attempt, moves, *more):
-        counts.append(len(moves))
-        return start(self, kernel, attempt, moves, *more)
-
-    monkeypatch.setattr(chains.Chains, "advance", advancing)
-    monkeypatch.setattr(starter.Starter, "_run", starting)
-    return counts
+def gradients():
+    with counting() as counts:
+        yield counts
 
 
 @pytest.mark.slow
