@@ -48,7 +48,7 @@ def _betainc_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Any, Any, 
     slopes = (
         lambda: _slope(a, b, x, along_a=True),
         lambda: _slope(a, b, x, along_a=False),
-        lambda: jnp.exp(xlogy(a - 1, x) + xlog1py(b - 1, -x) - _log_beta(a, b)),
+        lambda: _density(a, b, x),
     )
     pairs = zip(slopes, tangents, strict=True)
     change = sum(slope() * tangent for slope, tangent in pairs if not isinstance(tangent, SymbolicZero))
@@ -56,6 +56,12 @@ def _betainc_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Any, Any, 
 
 
 _betainc.defjvp(_betainc_jvp, symbolic_zeros=True)
+
+
+def _density(a: Array, b: Array, x: Array) -> Array:
+    """0 at a pole. A Student t that is cut at its centre has x = 1 for good, and 0 × ∞ would be NaN."""
+    density = jnp.exp(xlogy(a - 1, x) + xlog1py(b - 1, -x) - _log_beta(a, b))
+    return jnp.where(density == jnp.inf, 0, density)
 
 
 def _log_beta(a: Array, b: Array) -> Array:

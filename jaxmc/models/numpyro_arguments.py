@@ -42,13 +42,15 @@ class Arguments:
         return self.rebuilt(data.get(key, leaf) for key, leaf in self.leaves.items())
 
     def readings(self) -> list["Arguments"]:
-        """As they came. Then, if there is a pandas Series, with each as one that JAX can take, and as an array."""
+        """As they came, and then with less and less left of any pandas Series, which JAX does not take."""
         pandas = sys.modules.get("pandas")
         series = {key: leaf for key, leaf in self.leaves.items() if pandas and isinstance(leaf, pandas.Series)}
         if not series:
             return [self]
-        others = ({key: read(leaf) for key, leaf in series.items()} for read in (_series_for_jax(), np.asarray))
-        return [self, *(Arguments(self.leaves | other, self.rebuilt) for other in others)]
+        kept = {key: _series_for_jax()(leaf) for key, leaf in series.items()}
+        arrays = {key: np.asarray(leaf) for key, leaf in series.items()}
+        indices = {key: array for key, array in arrays.items() if array.dtype.kind in "biu"}
+        return [self, *(Arguments(self.leaves | other, self.rebuilt) for other in (kept, kept | indices, arrays))]
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """A NumPyro model's names, observations and pointwise log-likelihood."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -65,7 +66,7 @@ def numpyro_origin(
             f"data['{key}']": f"the argument {name}{jax.tree_util.keystr(path)}" for key, (name, path) in paths.items()
         },
         excess=posterior.excess,
-        start=start,
+        start=copy.deepcopy(start),
         angles=(*circles, *unwrapped),
         coordinates=dict.fromkeys(circles, AngleCoordinate(logit=True)),
     )

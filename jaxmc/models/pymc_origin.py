@@ -1,5 +1,6 @@
 """A PyMC model's names, labels, data and pointwise log-likelihood, as they are when it is converted."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -62,7 +63,7 @@ def pymc_origin(model: Any, track: Callable[..., Point], start: Point, *, plain:
         coords=coords,
         names={name: own for name, own in names.items() if name != own},
         constants={f"pm.Data({name!r})": array for name, array in arrays.items()},
-        start=start,
+        start=copy.deepcopy(start),
         angles=tuple(rv.name for rv in circles),
         coordinates={model.rvs_to_values[rv].name: AngleCoordinate() for rv in circles},
     )

@@ -37,6 +37,10 @@ def test_the_ends_and_single_precision(float32):
     assert slopes[1][0] == slopes[1][2] == 0
 
 
+def test_the_centre_of_a_student_t_has_a_gradient():
+    assert jax.grad(lambda nu: betainc(nu / 2, 0.5, nu / (nu + 0.0)))(4.0) == 0
+
+
 def test_they_reach_a_function_that_calls_jaxs_own_and_leave_jax_as_it_is():
     def total(a):
         return jax.lax.scan(lambda sum, x: (sum + jax.scipy.special.betainc(a, 1, x), None), 0.0, np.array([0.2, 0.9]))[

@@ -81,7 +81,7 @@ def test_pymc_posterior():
         jaxmc.from_pymc(lambda: None)
 
 
-@pytest.mark.parametrize("name", ["numpyro", "pymc", "edges"])
+@pytest.mark.parametrize("name", ["numpyro", "pymc", pytest.param("edges", marks=pytest.mark.slow)])
 def test_a_run_that_the_first_release_began_goes_on(name, tmp_path):
     library("pymc" if name == "pymc" else "numpyro")
     directory = shutil.copytree(Path(__file__).parent / "stored" / name, tmp_path / name)

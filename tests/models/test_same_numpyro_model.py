@@ -116,6 +116,15 @@ def test_an_argument_keeps_its_meaning_in_what_is_only_recorded():
     assert compiled(converted, converted["track"])(b=1.0)["scaled"] == pytest.approx(1 / SHUFFLED.std())
 
 
+def test_a_series_keeps_its_meaning_beside_one_that_is_an_index():
+    def model(site, y):
+        sample("y", dist.Normal(sample("b", dist.Normal().expand([2]))[site], y.std()), obs=y)
+
+    exact = stats.norm.logpdf([1, 2]).sum() + stats.norm.logpdf(Y, [1, 1, 2], Y.std(ddof=1)).sum()
+    converted = jaxmc.from_numpyro(model, pandas.Series(SITE), pandas.Series(Y))
+    assert compiled(converted)(b=np.array([1.0, 2.0])) == pytest.approx(exact)
+
+
 def test_a_series_that_acts_as_an_array_becomes_data():
     def model(x, y):
         sample("y", dist.Normal(sample("b", dist.Normal()) * x), obs=y)

@@ -59,6 +59,7 @@ def censored_student_density(u):
     return stats.norm.logpdf(u) + stats.t.logpdf(Y[:2], np.exp(u)).sum() + stats.t.logsf(1, np.exp(u))
 
 
+@pytest.mark.slow
 def test_a_censored_student_t_is_sampled():
     assert_density(censored_student, censored_student_density, [0, -2, 3])
     grid = np.linspace(-6, 6, 241)
