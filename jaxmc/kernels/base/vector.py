@@ -158,7 +158,7 @@ def random_walk_acceptance(size: int) -> float:
 
 
 class UnconstrainedState(Struct):
-    """One chain's state on the unconstrained scale. For a batch of them, read `position` under `vmap`."""
+    """One chain's state on the unconstrained scale, or many along leading axes, as `vmap` and `scan` return them."""
 
     inner: tuple[KernelState]
     transform: Transform = static()
@@ -169,15 +169,21 @@ class UnconstrainedState(Struct):
 
     @property
     def position(self) -> Position:
-        return self.transform.constrain(self.vector)[0]
+        return self._constrained()[0]
 
     @property
     def log_jacobian(self) -> Any:
-        return self.transform.constrain(self.vector)[1]
+        return self._constrained()[1]
 
     @property
     def logdensity(self) -> Array:
         return (self.inner[0].logdensity - self.log_jacobian).astype(self.inner[0].logdensity.dtype)
+
+    def _constrained(self) -> tuple[Position, Any]:
+        constrain: Callable[[Array], tuple[Position, Any]] = self.transform.constrain
+        for _ in range(self.vector.ndim - 1):
+            constrain = jax.vmap(constrain)
+        return constrain(self.vector)
 
 
 class Unconstrained(Combinator):

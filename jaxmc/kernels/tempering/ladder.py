@@ -52,11 +52,15 @@ class LadderState(Struct):
 
     @property
     def position(self) -> Position:
-        return jax.tree.map(lambda leaf: leaf[0], self.positions)
+        return jax.tree.map(self._coldest, self.positions)
 
     @property
     def logdensity(self) -> Array:
-        return self.targets[0]
+        return self._coldest(self.targets)
+
+    def _coldest(self, rungs: Array) -> Array:
+        """Any axes before the rungs' are those of a batch of states."""
+        return rungs[(slice(None),) * (self.targets.ndim - 1) + (0,)]
 
 
 class Ladder(Combinator):
