@@ -38,10 +38,14 @@ class Composite(substeps.Substepping):
         if self.weights is not None:
             chosen = random.categorical(keys[-1] if self.shared_key is None else self.shared_key, jnp.log(self.weights))
         may_repeat = self.weights is not None or len(self.kernels) == 1
+        reached = []
         for index, (kernel, part) in enumerate(zip(self.kernels, self.parts, strict=True)):
             step = functools.partial(step_part, kernel, part, index, keys[index], logdensity, may_repeat=may_repeat)
             state, info = step(state) if self.weights is None else substeps.step_if(chosen == index, step, state)
             infos.append(info)
+            reached.append(state.logdensity)
+        if self.weights is None:
+            infos = list(map(_with_energy_change, infos, (then - state.logdensity for then in reached)))
         return state, substeps.report(self.names, infos)
 
     def init(self, logdensity: LogDensity, position: Position) -> SubstepState:
@@ -154,6 +158,12 @@ class Composite(substeps.Substepping):
     def _known_weights(self) -> list[float]:
         unknown = self.weights is None or validation.is_traced(self.weights)
         return [1.0] * len(self.kernels) if unknown else np.asarray(self.weights).tolist()
+
+
+def _with_energy_change(info: Info, change: Array) -> Info:
+    """Later kernels move the position and leave the momentum, and an energy is reported at the point of the draw."""
+    energies = [name for name in info if name.rpartition(".")[2] == "energy" and not jnp.ndim(info[name])]
+    return info | {name: (info[name] + change).astype(info[name].dtype) for name in energies}
 
 
 def _stuck(part: Part, name: str, stats: Mapping[str, np.ndarray]) -> bool:

@@ -56,6 +56,8 @@ class Plan(NamedTuple):
     steps: Array
     fine: Any
     kick: Callable[[Array, Array, Array], tuple[Array, Array]]
+    changes_speed: Any
+    """Whether a kick's gain is in the momentum's length. If not, only its direction moves."""
 
 
 class Dynamics(GradientKernel):
@@ -70,6 +72,8 @@ class Dynamics(GradientKernel):
     vary_step: bool = static()
     target_acceptance: float = static()
 
+    changes_speed = True
+
     def kick(self, momentum: Array, force: Array, time: Array) -> tuple[Array, Array]:
         """The momentum after a constant `force` has acted for `time`, and the kinetic energy that it gained."""
         raise NotImplementedError
@@ -80,7 +84,8 @@ class Dynamics(GradientKernel):
 
     def move(self, key: Array, density: Density, state: DynamicsState) -> tuple[DynamicsState, Info]:
         start, size = GradientState(*state[:3]), state.position.size
-        h, half, n, fine, kick_with = self.plan(random.fold_in(key, 0) if self.shared_key is None else self.shared_key)
+        plan_key = random.fold_in(key, 0) if self.shared_key is None else self.shared_key
+        h, half, n, fine, kick_with, changes_speed = self.plan(plan_key)
         initial, log_u = random.normal_and_log_uniform(key, self.momentum_size(size), start.position.dtype)
 
         def kick(momentum: Array, point: GradientState, time: Array) -> tuple[Array, Array]:
@@ -110,9 +115,10 @@ class Dynamics(GradientKernel):
         # Leaving the support is a plain rejection. Only a blow-up is a divergence.
         inside = jnp.isfinite(end.logdensity)
         diverging = ~(jnp.where(inside, error, gained) < jnp.where(fine, _FINE_DIVERGENCE, _DIVERGENCE))
+        kinetic = 0.5 * jnp.sum(initial**2) + jnp.where(info["accepted"] & changes_speed, gained, 0)
         info |= {
             "diverging": diverging,
-            "energy": 0.5 * jnp.sum(initial**2) - start.logdensity,
+            "energy": jnp.maximum(kinetic, 0) - point.logdensity,
             "n_steps": n,
             "step_size": self.step_size,
         }
@@ -128,7 +134,7 @@ class Dynamics(GradientKernel):
     def plan_from(self, word: Array) -> Plan:
         """From 32 random bits."""
         h, n, fine = self._steps(word)
-        return Plan(h, h / 2, n, fine, self.kick)
+        return Plan(h, h / 2, n, fine, self.kick, self.changes_speed)
 
     def _steps(self, word: Array) -> tuple[Array, Array, Any]:
         """The size and number of this trajectory's steps, jittered against resonance, and whether they are fine."""

@@ -23,6 +23,8 @@ from jaxmc.kernels.hamiltonian.dynamics import Dynamics, dynamics_fields
 
 
 class Microcanonical(Dynamics):
+    changes_speed = False
+
     def kick(self, momentum: Array, force: Array, time: Array, at_any_speed: Any = None) -> tuple[Array, Array]:
         """Where `at_any_speed` is true it is Hamiltonian dynamics' kick instead, in the same compiled kernels."""
         d = momentum.size

@@ -45,6 +45,7 @@ class Rotating(Microcanonical):
             lax.select(rotates, lax.convert_element_type(self.rotation_steps, np.int32), ordinary.steps),
             ordinary.fine & ~rotates,
             functools.partial(self.kick, at_any_speed=rotates),
+            rotates,
         )
 
 

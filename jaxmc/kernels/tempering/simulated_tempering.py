@@ -56,7 +56,7 @@ class SimulatedTempering(ParallelTempering):
         def all_rungs() -> tuple[LadderState, Info]:
             moved, info = ParallelTempering.step(self, key, density, state)
             if num_scalars(density.whole(state.position)) > num_scalars(state.position):
-                info["lagging_rate"] = jnp.ones(())  # the other blocks move, and the replicas do not keep up
+                info["lagging_rate"] = jnp.ones(())  # never recorded, but a stored run goes on only with its columns
             return moved, info | {"excursion_steps": jnp.zeros((), np.int32), "stranded_rate": jnp.zeros(())}
 
         def one_replica() -> tuple[LadderState, Info]:
@@ -84,6 +84,8 @@ class SimulatedTempering(ParallelTempering):
             jumped = decide(random.log_uniform(jump_key), metropolis(log_ratio), jnp.zeros(()))[0]
             jumped &= proposed != walk.rung
             rung, direction = select(jumped, (proposed, walk.direction), (walk.rung, -walk.direction))
+            if "energy" in info:
+                info["energy"] -= _potential(inner, target)  # the momentum's part, which the other rungs leave alone
             kept = {
                 name: jnp.where((walk.length == 0) | (name.endswith(FAULTS) and new != 0), new, walk.info[name])
                 for name, new in info.items()
@@ -102,24 +104,21 @@ class SimulatedTempering(ParallelTempering):
         walk = sequential_loop(away, advance, Walk(zero, zero + 1, zero, zero > 0, *home, blank), key)
 
         returned = walk.rung == 0
+        last = select(returned, (walk.inner, walk.position, walk.target), home)
         inner, positions, targets = jax.tree.map(
             lambda rungs, leaf: rungs.at[0].set(leaf),
             (state.inner[0], state.positions, state.targets),
-            select(returned, (walk.inner, walk.position, walk.target), home),
+            last,
         )
         trips = state.round_trips + (returned & walk.reached_top)
         stranded = jnp.maximum(~returned, walk.info.get("stranded_rate", 0.0)).astype(float)
         info = {"round_trips": trips, "excursion_steps": walk.length, "stranded_rate": stranded}
+        if "energy" in walk.info:
+            info["energy"] = walk.info["energy"] + _potential(last[0], last[2])
         return state.replace(inner=(inner,), positions=positions, targets=targets, round_trips=trips), walk.info | info
 
     def problems(self, stats: Mapping[str, np.ndarray]) -> list[Problem]:
         problems = super().problems(stats)
-        if np.any(stats.get("lagging_rate", 0) > 0):
-            message = (
-                "With no warm-up, simulated_tempering never left its learning phase, which biases the draws when it "
-                "moves only part of the position. Set num_warmup above 0."
-            )
-            problems.append(Problem("invalid_move", message))
         if (stats["stranded_rate"] > 0).any():
             message = (
                 f"{np.nanmean(stats['stranded_rate']):.2%} of the excursions had not come back to the target after "
@@ -131,6 +130,11 @@ class SimulatedTempering(ParallelTempering):
 
     def _advice(self, stats: Mapping[str, np.ndarray]) -> str:
         return "Take more draws, raise num_rungs, or let a longer warm-up learn the ladder and its weights."
+
+
+def _potential(inner: KernelState, target: Array) -> Array:
+    """Minus the untempered log-density, on the scale that the inner kernel moves on."""
+    return -target - getattr(inner, "log_jacobian", 0.0)
 
 
 @validation.strict_keywords
