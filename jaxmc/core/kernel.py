@@ -326,6 +326,16 @@ def nested_kernels(kernel: Kernel) -> Iterator[Kernel]:
         yield from nested_kernels(inner)
 
 
+def nested_conditionals(
+    kernel: Kernel, logdensity: LogDensity, position: Position
+) -> Iterator[tuple[Kernel, LogDensity, Position]]:
+    """As `nested_kernels`, of those that can run, each with the density and the position that it is handed."""
+    yield kernel, logdensity, position
+    if isinstance(kernel, Combinator):
+        for inner in kernel.conditionals(logdensity, position):
+            yield from nested_conditionals(*inner)
+
+
 def prefixed(name: str, info: Mapping[str, Any]) -> Info:
     """An inner kernel's statistics as its combinator reports them: "x.acceptance_rate". No name, no prefix."""
     return {f"{name}.{entry}" if name else entry: value for entry, value in info.items()}

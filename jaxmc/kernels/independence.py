@@ -1,6 +1,6 @@
 """The independence sampler: draw y ~ q whatever x is, and accept by r = f(y) q(x) / f(x) q(y)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmc.core import random, validation
 from jaxmc.core.density import LogDensity, as_density
-from jaxmc.core.kernel import Combinator, Kernel, State, nested_kernels
+from jaxmc.core.kernel import Combinator, Kernel, State, nested_conditionals, nested_kernels
 from jaxmc.core.trees import Position, leaf_names
 from jaxmc.kernels.metropolis_hastings import MetropolisHastings
 
@@ -31,9 +31,11 @@ def log_weights(key: Array, kernel: Kernel, logdensity: LogDensity, position: Po
     other, so q is their sum. Leaves that a self-tuning kernel also moves are left out, as that reaches their tails.
     """
     names = dict(zip(map(id, jax.tree.leaves(position)), leaf_names(position), strict=True))
-    innermost, tuned = list(_innermost(kernel, logdensity, position)), set[int]()
+    tuned = set[int]()
     groups: dict[tuple[int, ...], list[tuple[Independence, LogDensity, State]]] = {}
-    for each, density, own in innermost:
+    for each, density, own in nested_conditionals(kernel, logdensity, position):
+        if isinstance(each, Combinator):
+            continue
         leaves, traits = tuple(map(id, jax.tree.leaves(own))), each.traits()
         if isinstance(each, Independence):
             groups.setdefault(leaves, []).append((each, density, State(own, jnp.zeros(()))))
@@ -48,16 +50,6 @@ def log_weights(key: Array, kernel: Kernel, logdensity: LogDensity, position: Po
             label = ", ".join(map(names.get, leaves, leaf_names(x.position)))
             found.setdefault(label, []).append(as_density(density)(y.position) - log_q)
     return {label: jnp.stack(values) for label, values in found.items()}
-
-
-def _innermost(
-    kernel: Kernel, logdensity: LogDensity, position: Position
-) -> Iterator[tuple[Kernel, LogDensity, Position]]:
-    if not isinstance(kernel, Combinator):
-        yield kernel, logdensity, position
-        return
-    for inner in kernel.conditionals(logdensity, position):
-        yield from _innermost(*inner)
 
 
 @validation.strict_keywords

@@ -14,6 +14,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State, tuned
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, conform, is_float, same_structure, select
+from jaxmc.kernels.symmetry.flows import Flows
 
 
 class MetropolisHastings(Kernel):
@@ -65,6 +66,22 @@ class MetropolisHastings(Kernel):
         moved = self.propose(key, logdensity, State(position, spread))
         return select(spread > 0.01, moved, position)
 
+    def require_symmetry(self, logdensity: LogDensity, position: Position) -> None:
+        """Refuse a proposal that has no `log_proposal` and can be shown to need one."""
+        if self.proposal_density is not None:
+            return
+        trial = self.replace(step_size=1.0 if self.step_size is None else self.step_size)
+        density = as_density(logdensity)
+        flows = Flows(lambda key, x: trial.propose(key, density, State(x, jnp.zeros(()))), density, position)
+        place = flows.asymmetry()
+        if place is not None:
+            raise JaxmcError(
+                "Without log_proposal, the proposal of metropolis_hastings must be symmetric, q(y | x) = q(x | y), but "
+                f"near {place} it makes some moves more often than their reverse, which would bias the draws. Give "
+                "log_proposal(y, x), which is log q(y | x); or propose x plus symmetric noise, with no clipping, and "
+                "let `support` or a log-density of -inf reject what falls outside."
+            )
+
     def _supplied(self, function: Callable[..., Any], logdensity: LogDensity, x: Position) -> Callable[..., Any]:
         extras = {} if self.target_acceptance is None else {"step_size": tuned(self, "step_size")}
         return as_density(logdensity).supply(function, x, **extras)
@@ -91,7 +108,7 @@ def metropolis_hastings(
         propose: `propose(key, x)` draws a position. It and `log_proposal` may also have parameters named `step_size`,
             `data`, `beta` (the inverse temperature) and `whole` (every block's value), which are filled in.
         log_proposal: `log_proposal(y, x)` is log q(y | x), for the Hastings correction. Leave it out only if the
-            proposal is symmetric.
+            proposal is symmetric; one that a test shows not to be is refused.
         rule: "metropolis" accepts with probability min(1, r) and "barker" with r / (1 + r). A function `s(x, y, t)`
             gives Hastings' rule s / (1 + 1/r), where t = min(r, 1/r); s must be symmetric and between 0 and 1 + t.
         step_size: passed to a proposal that has such a parameter; None tunes it to `target_acceptance`.

@@ -61,10 +61,20 @@ def test_parallel_tempering_would_be_biased_as_a_block(monkeypatch):
         assert_tabled(**run.draws)
 
 
-def test_a_block_that_had_no_warm_up_to_learn_in_is_reported():
-    with pytest.warns(jaxmc.SamplingWarning, match="learning phase"):
-        kernel = given_z(simulated_tempering(walk(), BETAS))
-        jaxmc.sample(tabled, {"z": 0, "x": 0}, kernel=kernel, num_warmup=0, num_draws=1000)
+def test_simulated_tempering_that_cannot_learn_under_a_changing_density_is_refused():
+    learning = simulated_tempering(walk(), BETAS)
+    with pytest.raises(jaxmc.JaxmcError, match="needs a warm-up"):
+        jaxmc.sample(tabled, {"z": 0, "x": 0}, kernel=given_z(learning), num_warmup=0)
+    kernel = jaxmc.generalized_markov(
+        lambda key, x: x + jax.random.normal(key), lambda y, x: -0.5 * (y - x) ** 2, learning
+    )
+    with pytest.raises(jaxmc.JaxmcError, match="needs a warm-up"):
+        jaxmc.sample(lambda x: -x, 0.0, kernel=kernel, num_warmup=0)
+
+
+def test_a_block_with_nothing_to_learn_needs_no_warm_up():
+    run = jaxmc.sample(tabled, {"z": 0, "x": 0}, kernel=given_z(excursions(walk())), num_warmup=0, num_draws=3000)
+    assert_tabled(**jax.tree.map(lambda draws: draws[:, 100:], run.draws))
 
 
 @pytest.mark.slow

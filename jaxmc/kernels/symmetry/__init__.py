@@ -1,0 +1,1 @@
+"""A test, from its draws alone, of whether a proposal is symmetric."""
