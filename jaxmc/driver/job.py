@@ -28,6 +28,7 @@ from jaxmc.driver.engine.steps import FIRST_STEP
 from jaxmc.driver.engine.supervisor import Supervisor, next_segment
 from jaxmc.driver.engine.target import for_the_caller
 from jaxmc.driver.evaluations import Evaluations
+from jaxmc.driver.exactness import require_exact
 from jaxmc.driver.gauge import Gauge
 from jaxmc.driver.live_parts import require_unchanged
 from jaxmc.driver.moments import Moments
@@ -140,6 +141,8 @@ class Job:
         self.standing = Standing(warm, self.warmup.groups, self.length.first, self.timings)
         self.gauge = Gauge(self.chains.layout)
         self.chains.compile()
+        if not self.checkpoints.found:
+            require_exact(setup.kernel, setup.model.density(), setup.position(0), request.num_warmup)
         self.hosts.each(lambda: self.chains.start(warm.kernel, self.warmup.pilots, self.warmup.climb))
         self.starts = self.chains.states()
 

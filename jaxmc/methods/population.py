@@ -33,6 +33,7 @@ from jaxmc.driver.engine.room import require_room
 from jaxmc.driver.engine.starts import check_values
 from jaxmc.driver.engine.supervisor import Supervisor
 from jaxmc.driver.engine.target import tracing
+from jaxmc.driver.exactness import require_exact
 from jaxmc.driver.free_scale import FreeScale
 from jaxmc.driver.problems import event_problems
 from jaxmc.driver.storage import identity
@@ -183,6 +184,7 @@ class Population:
         self.inspection = simulation.inspection.of(self._scored, start)
         with tracing("Checking the kernel at the start"):
             self.tuner.kernel.check_start(density, kernel.cast(density, start))
+        require_exact(self.tuner.kernel, density, kernel.cast(density, start))
 
     def facts(self, settings: dict[str, Any]) -> identity.Facts:
         sizes = {"num_replicates": self.shape[0], "num_particles": self.shape[1], "num_steps": self.fixed_steps}

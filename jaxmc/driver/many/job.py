@@ -12,6 +12,7 @@ from jaxmc.driver.engine.data_sets import DataSets
 from jaxmc.driver.engine.rows import require_draws, require_memory
 from jaxmc.driver.engine.set_chains import SetChains
 from jaxmc.driver.engine.supervisor import Supervisor
+from jaxmc.driver.exactness import require_exact
 from jaxmc.driver.many.block import Block
 from jaxmc.driver.many.fits import DONE, Fits
 from jaxmc.driver.many.runs import Runs
@@ -84,6 +85,8 @@ class ManyJob:
             placement=request.placement,
             most_sets=self._most_sets,
         )
+        if not found:
+            require_exact(setup.kernel, setup.model.density(), setup.position(0), request.num_warmup)
         require_draws(chains.layout, kept=request.keep_draws)
         batch = chains.program.tiling.width * request.placement.size
         tiles = max(_FEWEST_TILES, 2 * core_count()) if platform.on_cpu() and request.placement.size == 1 else 1
