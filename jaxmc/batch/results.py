@@ -6,6 +6,7 @@ import importlib.metadata
 import json
 import math
 import os
+import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -120,7 +121,7 @@ def replacing(path: Path) -> contextlib.AbstractContextManager[Path]:
     for left in path.parent.glob(".jaxmc-partial.*"):
         if left.suffix[1:].isdecimal() and not psutil.pid_exists(int(left.suffix[1:])):
             left.unlink(missing_ok=True)
-    return files.replacing(path, path.with_name(f".jaxmc-partial.{os.getpid()}"))
+    return files.replacing(path, path.with_name(f".jaxmc-partial.{uuid.uuid4().hex}.{os.getpid()}"))
 
 
 def plain(value: Any) -> Any:
