@@ -12,7 +12,7 @@ TESTING := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 MPLBACKEND
 # The other environments repeat only what their versions could change.
 OF_DEPENDENCIES := tests/diagnostics tests/methods/test_mode.py \
 	$(addprefix tests/driver/test_,run.py storage.py stored_fixture.py durable_chunks.py) \
-	$(addprefix tests/batch/test_,cli.py config.py formats.py tables.py table_traps.py bulk.py text.py)
+	$(addprefix tests/batch/test_,cli.py config.py) tests/readers
 OF_JAX_INTERNALS := tests/core $(addprefix tests/driver/test_,users_programs.py costs.py precision.py stored_fixture.py accelerators.py) \
 	tests/driver/test_many.py::test_sets_of_any_scale_and_size_get_their_own_posteriors
 WITHOUT_A_GPU := JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 JAX_ENABLE_COMPILATION_CACHE=0

@@ -1,10 +1,6 @@
 from jaxmc import diagnostics as diagnostics
 from jaxmc import finite as finite
 from jaxmc import models as models
-from jaxmc.batch.readers.tables import Table as Table
-from jaxmc.batch.readers.tables import read_table as read_table
-from jaxmc.batch.readers.tsplib import TsplibProblem as TsplibProblem
-from jaxmc.batch.readers.tsplib import read_tsplib as read_tsplib
 from jaxmc.core.accept import accept as accept
 from jaxmc.core.black_box import black_box as black_box
 from jaxmc.core.directions import circular as circular
@@ -99,6 +95,10 @@ from jaxmc.methods.splitting import SplittingResult as SplittingResult
 from jaxmc.methods.splitting import splitting as splitting
 from jaxmc.models.numpyro_model import from_numpyro as from_numpyro
 from jaxmc.models.pymc_model import from_pymc as from_pymc
+from jaxmc.readers.tables import Table as Table
+from jaxmc.readers.tables import read_table as read_table
+from jaxmc.readers.tsplib import TsplibProblem as TsplibProblem
+from jaxmc.readers.tsplib import read_tsplib as read_tsplib
 
 __all__: list[str]
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from jaxmc import models
 from jaxmc.batch.choices import logit_from_table
-from jaxmc.batch.readers.tsplib import read_tsplib
 from jaxmc.models.optimisation import Optimisation
+from jaxmc.readers.tsplib import read_tsplib
 
 
 def tsplib_tour(data_file: Path) -> Optimisation:

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxmc.batch.config import Section, validated
 from jaxmc.batch.formulas import evaluate
-from jaxmc.batch.readers.text import quote
 from jaxmc.core.errors import JaxmcError
 from jaxmc.models.logit import multinomial_logit
+from jaxmc.readers.text import quote
 
 
 class Alternative(Section):

@@ -11,9 +11,9 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 import pydantic
 
-from jaxmc.batch.readers.text import is_undecoded, printable, quote, read_text
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.validation import suggest
+from jaxmc.readers.text import is_undecoded, printable, quote, read_text
 
 MAX_BYTES, MAX_RUNS, MAX_DEPTH = 1_000_000, 1000, 32
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.batch.config import Data
-from jaxmc.batch.readers.tables import Table, inline_table, read_table
 from jaxmc.batch.user_code import UserCode
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position
+from jaxmc.readers.tables import Table, inline_table, read_table
 
 
 def load_table(data: Data, code: UserCode) -> Table | None:

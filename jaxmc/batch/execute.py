@@ -18,7 +18,6 @@ from jaxmc.batch.config import Config, Point
 from jaxmc.batch.groups import notes_on_labels
 from jaxmc.batch.plan import Plan, make_plan
 from jaxmc.batch.posterior import posterior_is_sound, write_posterior
-from jaxmc.batch.readers.text import read_bytes
 from jaxmc.batch.results import Record
 from jaxmc.batch.status import DONE, INTERRUPTED, PROBLEMS, status_of
 from jaxmc.batch.stored import with_estimates
@@ -31,6 +30,7 @@ from jaxmc.methods.nested_sampling import NestedSamplingResult
 from jaxmc.methods.perfect import ExactDraws
 from jaxmc.methods.rejection import RejectionDraws
 from jaxmc.methods.smc import SMCResult
+from jaxmc.readers.text import read_bytes
 
 _MOST_ROWS = 30
 _STATE = "state"  # the `directory`, within --out, of every method but `sample` and `sample_many`

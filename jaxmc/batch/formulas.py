@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.batch.readers.text import quote
 from jaxmc.core.errors import JaxmcError
+from jaxmc.readers.text import quote
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,

@@ -7,8 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.batch.readers.tables import Table
-from jaxmc.batch.readers.text import quote
 from jaxmc.core.errors import JaxmcError, restated
 from jaxmc.core.trees import stacked
 from jaxmc.core.xla.compilation import run_once
@@ -16,6 +14,8 @@ from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.target import Model, tracing
 from jaxmc.driver.storage.identity import scattered
 from jaxmc.kernels.hamiltonian.microcanonical import microcanonical
+from jaxmc.readers.tables import Table
+from jaxmc.readers.text import quote
 
 MASK = "mask"
 _MOST_CELLS = 2**28

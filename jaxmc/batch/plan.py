@@ -15,7 +15,6 @@ from jaxmc.batch.config import Config, Export
 from jaxmc.batch.data import columns_for_a_box, load_table, used_columns
 from jaxmc.batch.groups import Groups
 from jaxmc.batch.posterior import skeleton
-from jaxmc.batch.readers.tables import Table
 from jaxmc.batch.user_code import UserCode, blamed, is_reference
 from jaxmc.core.black_box import BlackBox
 from jaxmc.core.density import with_data
@@ -34,6 +33,7 @@ from jaxmc.methods.anneal import anneal
 from jaxmc.methods.calibrate import calibrate
 from jaxmc.models.lattices import SpinModel
 from jaxmc.models.optimisation import Optimisation
+from jaxmc.readers.tables import Table
 
 _SET_ELSEWHERE = {"data": "[data] or --data", "directory": "--out", "dtype": "compute.precision", "kernel": "[kernel]"}
 

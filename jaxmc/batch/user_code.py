@@ -9,9 +9,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxmc.batch.readers.text import read_text
 from jaxmc.core.errors import JaxmcError, as_bad_input
 from jaxmc.core.validation import suggest
+from jaxmc.readers.text import read_text
 
 _REFERENCE = re.compile(r"(.+\.py):(\w+)", re.IGNORECASE)
 

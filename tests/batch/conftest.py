@@ -6,7 +6,6 @@ from typing import NamedTuple
 import pytest
 
 from jaxmc.batch.cli import main
-from jaxmc.batch.readers.tables import read_table
 
 
 class Outcome(NamedTuple):
@@ -36,17 +35,6 @@ class Shell:
 
     def result(self, out="out"):
         return json.loads(Path(out, "result.json").read_text(), parse_constant=pytest.fail)
-
-
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("tables") / "data"
-
-    def read(content, **options):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, **options)
-
-    return read
 
 
 @pytest.fixture

@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.batch.readers.table_layout import Grid, Row, check_cell_count, split
-from jaxmc.batch.readers.table_values import (
+from jaxmc.core.errors import JaxmcError
+from jaxmc.readers.table_layout import Grid, Row, check_cell_count, split
+from jaxmc.readers.table_values import (
     LABEL_NAME,
     OUTLINE,
     PADDING,
@@ -25,7 +26,6 @@ from jaxmc.batch.readers.table_values import (
     is_number,
     is_word,
 )
-from jaxmc.core.errors import JaxmcError
 
 LEAST_CHARACTERS = 100_000  # a smaller file is read before pandas would be imported
 

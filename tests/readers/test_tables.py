@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc import JaxmcError
-from jaxmc.batch.readers import table_formats, table_layout
-from jaxmc.batch.readers.tables import read_table
+from jaxmc.readers import table_formats, table_layout
+from jaxmc.readers.tables import read_table
 
 CLEAN = "n,dose\n1,0.5\n2,-1234.25\n3,2.125\n"
 VALUES = {"n": [1, 2, 3], "dose": [0.5, -1234.25, 2.125]}

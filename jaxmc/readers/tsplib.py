@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmc.batch.readers.packing import unpack
-from jaxmc.batch.readers.text import MAX_BYTES, FilePath, decode, printable, quote, read_bytes
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
+from jaxmc.readers.packing import unpack
+from jaxmc.readers.text import MAX_BYTES, FilePath, decode, printable, quote, read_bytes
 
 MAX_CITIES = 10_000
 

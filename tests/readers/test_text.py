@@ -3,7 +3,7 @@ import gzip
 import pytest
 
 from jaxmc import JaxmcError
-from jaxmc.batch.readers.text import is_undecoded, printable, read_text
+from jaxmc.readers.text import is_undecoded, printable, read_text
 
 TEXT = 'a = 1\nname = "Zürich"\n'
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.batch.readers.table_values import PADDING, Cell, Locate, is_number, is_word
-from jaxmc.batch.readers.text import quote
 from jaxmc.core.errors import JaxmcError
+from jaxmc.readers.table_values import PADDING, Cell, Locate, is_number, is_word
+from jaxmc.readers.text import quote
 
 MAX_CELLS = 20_000_000
 

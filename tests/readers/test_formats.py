@@ -15,8 +15,8 @@ import pytest
 
 import jaxmc
 from jaxmc import JaxmcError
-from jaxmc.batch.readers import tables
-from tests.batch.test_tables import CLEAN, ROWS, VALUES, workbook
+from jaxmc.readers import tables
+from tests.readers.test_tables import CLEAN, ROWS, VALUES, workbook
 
 TEXT = CLEAN.encode()
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from jaxmc.batch.readers.text import ENCODING_FIX, is_undecoded, quote
 from jaxmc.core.errors import JaxmcError
+from jaxmc.readers.text import ENCODING_FIX, is_undecoded, quote
 
 # A cell is a number only where the format stores one (xlsx, JSON).
 Cell = str | int | float

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc import JaxmcError
-from jaxmc.batch.readers import bulk, table_layout
-from tests.batch.test_table_traps import READ, REFUSED
-from tests.batch.test_tables import SAVED_AS
+from jaxmc.readers import bulk, table_layout
+from tests.readers.test_table_traps import READ, REFUSED
+from tests.readers.test_tables import SAVED_AS
 
 pytestmark = pytest.mark.filterwarnings("error")
 

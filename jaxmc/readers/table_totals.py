@@ -2,10 +2,10 @@
 
 import re
 
-from jaxmc.batch.readers.table_layout import Grid, Row
-from jaxmc.batch.readers.table_values import is_word
-from jaxmc.batch.readers.text import quote
 from jaxmc.core.errors import JaxmcError
+from jaxmc.readers.table_layout import Grid, Row
+from jaxmc.readers.table_values import is_word
+from jaxmc.readers.text import quote
 
 _STEMS = ("total", "sum", "gesamt", "mean", "average")
 _SUMMARY = re.compile(r"(?i)\b((grand |sub-?)?totals?|sum|(zwischen)?summe|gesamt|totale|mean|average)\b:?( for)?")

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.batch.readers.table_formats import check_unpacked_size, entry_locator, flatten
-from jaxmc.batch.readers.table_layout import check_cell_count
-from jaxmc.batch.readers.table_values import Locate, missing, parse_column, parse_text
-from jaxmc.batch.readers.text import quote
 from jaxmc.core.errors import JaxmcError, as_bad_input
+from jaxmc.readers.table_formats import check_unpacked_size, entry_locator, flatten
+from jaxmc.readers.table_layout import check_cell_count
+from jaxmc.readers.table_values import Locate, missing, parse_column, parse_text
+from jaxmc.readers.text import quote
 
 Loaders = list[tuple[str, Callable[[], np.ndarray]]]
 

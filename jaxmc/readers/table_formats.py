@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.batch.readers.table_layout import Grid, Row, check_cell_count, collect_rows, has_numbers, sheet_grid, trim
-from jaxmc.batch.readers.table_values import Cell, Locate
-from jaxmc.batch.readers.text import ENCODING_FIX, is_undecoded, quote
 from jaxmc.core.errors import JaxmcError, as_bad_input
+from jaxmc.readers.table_layout import Grid, Row, check_cell_count, collect_rows, has_numbers, sheet_grid, trim
+from jaxmc.readers.table_values import Cell, Locate
+from jaxmc.readers.text import ENCODING_FIX, is_undecoded, quote
 
 MAX_UNPACKED_BYTES = 200_000_000
 

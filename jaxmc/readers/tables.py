@@ -10,14 +10,16 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxmc.batch.readers.arrays import Loaders, array_columns
-from jaxmc.batch.readers.bulk import bulk_grid
-from jaxmc.batch.readers.packing import unpack
-from jaxmc.batch.readers.table_formats import entry_locator, flatten, json_variables, workbook_grid
-from jaxmc.batch.readers.table_layout import Grid, collect_rows, split, text_head, trim
-from jaxmc.batch.readers.table_totals import refuse_summary_rows
-from jaxmc.batch.readers.table_values import Cell, decimal_marks, parse_column, parse_text
-from jaxmc.batch.readers.text import (
+from jaxmc.core import validation
+from jaxmc.core.errors import JaxmcError
+from jaxmc.readers.arrays import Loaders, array_columns
+from jaxmc.readers.bulk import bulk_grid
+from jaxmc.readers.packing import unpack
+from jaxmc.readers.table_formats import entry_locator, flatten, json_variables, workbook_grid
+from jaxmc.readers.table_layout import Grid, collect_rows, split, text_head, trim
+from jaxmc.readers.table_totals import refuse_summary_rows
+from jaxmc.readers.table_values import Cell, decimal_marks, parse_column, parse_text
+from jaxmc.readers.text import (
     ENCODING_FIX,
     MAX_BYTES,
     FilePath,
@@ -27,8 +29,6 @@ from jaxmc.batch.readers.text import (
     quote,
     read_bytes,
 )
-from jaxmc.core import validation
-from jaxmc.core.errors import JaxmcError
 
 _OPTIONS_OF = {
     "text": ("decimal", "delimiter", "encoding", "header_row"),

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, sparse
 
 from jaxmc import JaxmcError
-from jaxmc.batch.readers.tsplib import read_tsplib
+from jaxmc.readers.tsplib import read_tsplib
 
 MATRIX = [[0, 1, 2, 3], [1, 0, 4, 5], [2, 4, 0, 6], [3, 5, 6, 0]]
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from jaxmc import JaxmcError
-from tests.batch.test_tables import workbook
+from tests.readers.test_tables import workbook
 
 
 def sample(name):
