@@ -39,7 +39,8 @@ def waiting_for_process_0() -> Iterator[None]:
         yield
     finally:
         if _state().process_id == 0:
-            _state().client.key_value_set(f"{folder}/0", "yes")
+            with contextlib.suppress(jax.errors.JaxRuntimeError):  # a process has died, which the block's error says
+                _state().client.key_value_set(f"{folder}/0", "yes")
     while not _state().client.key_value_dir_get(folder):
         time.sleep(_POLL_SECONDS)
 
