@@ -129,7 +129,7 @@ def test_an_unknown_keyword_is_named(name):
 def test_a_default_sample_needs_no_heavy_import_and_every_tuner_is_registered():
     script = """
 import pkgutil, sys, jax, jaxmc
-from jaxmc.adaptation.tuner import tuner_for
+from jaxmc.adaptation.tuners.protocol import tuner_for
 
 assert not {"jaxmc.batch", "jaxmc.methods", "jaxmc.models", "optax"} & sys.modules.keys()
 known = set(tuner_for.registry)

@@ -1,4 +1,1 @@
-"""Warm-up: step size, metric, trajectory length and temperature ladder."""
-
-# Importing a module registers its tuner.
-from jaxmc.adaptation import ladder, per_model, proposal, single  # noqa: F401
+"""What warm-up learns and mends: its stages, its tuners and its remedies."""

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxmc.adaptation.metric import LARGEST_DENSE
+from jaxmc.adaptation.tuners.metric import LARGEST_DENSE
 
 _MOST_ITERATIONS = 200
 _PATIENCE = 12

@@ -113,6 +113,8 @@ class Kernel(Struct):
     """
 
     target_acceptance = typing.cast(Any, None)  # not annotated, which would make it a field of every kernel
+    _learned: tuple[str, ...] = static(default=(), repr=False)
+    """The settings that were None until they were tuned, and that `warmup` may therefore tune further."""
 
     def traits(self) -> Traits:
         """What kind of kernel this is, and what is left to tune. Override it as `super().traits()._replace(...)`."""
@@ -362,7 +364,7 @@ def tuned(kernel: Kernel, field: str) -> Any:
     value = vars(kernel)[field]
     if value is None:
         raise JaxmcError(
-            f"{type(kernel).__name__}.{field} is None, which means 'tune it in warm-up', and only jaxmc.sample tunes. "
-            f"To call step yourself, pass {field}=..., or use a finished run's `run.kernel`."
+            f"{type(kernel).__name__}.{field} is None, which means 'tune it in warm-up', which step does not do. "
+            f"Pass {field}=..., or use the kernel that jaxmc.warmup returns, or a finished run's `run.kernel`."
         )
     return value

@@ -16,6 +16,8 @@ from jaxmc.core.xla import platform
 PyTree: TypeAlias = Any
 """Nested dicts, lists, tuples and registered classes, with arrays for leaves."""
 Position: TypeAlias = PyTree
+Numbers: TypeAlias = Any
+"""A number or an array, of NumPy's or traced, in code that serves both."""
 _FUSED_OPERANDS = 8  # XLA compiles each operand of a longer concatenation as a kernel of its own
 
 
@@ -118,7 +120,9 @@ def stacked(trees: Sequence[PyTree]) -> Any:
 
 
 def where_rows(condition: Any, if_true: Any, if_false: Any) -> Any:
-    """`select` in NumPy. `condition` is one flag, or one for each row of every leaf."""
+    """`select`, in NumPy unless it is traced. `condition` is one flag, or one for each row of every leaf."""
+    if isinstance(condition, jax.core.Tracer):
+        return select(condition, if_true, if_false)
     if (count := np.count_nonzero(condition := np.asarray(condition))) in (0, condition.size):
         return if_true if count == condition.size else if_false
     return jax.tree.map(lambda a, b: np.where(condition.reshape(-1, *[1] * (np.ndim(a) - 1)), a, b), if_true, if_false)

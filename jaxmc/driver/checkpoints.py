@@ -15,8 +15,9 @@ from jaxmc.driver.stopping import OpenLength
 from jaxmc.driver.storage import identity
 from jaxmc.driver.storage.directory import Checkpoint
 from jaxmc.driver.storage.keeper import Keeper
-from jaxmc.driver.storage.leaves import forms, named_leaves, refilled
-from jaxmc.driver.warmup.search import Search
+from jaxmc.driver.storage.leaves import named_leaves
+from jaxmc.driver.warmup import loop, records
+from jaxmc.driver.warmup.plan import Plan
 
 
 class Checkpoints(Keeper):
@@ -54,15 +55,15 @@ class Checkpoints(Keeper):
     @property
     def units(self) -> np.ndarray | None:
         """The stored run's, because its states are in them."""
-        return self.found.get("units") if self.found else None
+        return self.found["units"] if self.found else None
 
     def check(self, chains: Chains, kernel: Kernel) -> None:
         """`require_same`, for chains that stand at their starts."""
         self.require_same(functools.partial(identity.behaviour_of_chains, chains, kernel, self.request.track))
 
-    def open_record(self, chains: Chains, plan: list[int], *, padded: bool) -> Streamed:
-        """Where the draws go. `plan` describes the warm-up."""
-        request, found, self.plan = self.request, self.found, plan
+    def open_record(self, chains: Chains, *, padded: bool) -> Streamed:
+        """Where the draws go."""
+        request, found = self.request, self.found
         schema = stored = Schema.of(chains.layout, request.num_chains, request.thin, request.length.cap, padded=padded)
         if found:
             stored = Schema.from_plain(found["schema"], schema.structure)
@@ -75,41 +76,36 @@ class Checkpoints(Keeper):
                 self.perform(self.sink.publish)  # the last process may have ended just before this
         return Streamed(chains.layout, chains.tiling.axis, self.sink, self.perform)
 
-    def restore(self, found: Checkpoint, standing: Standing, chains: Chains, search: Search) -> None:
+    def restore(self, found: Checkpoint, standing: Standing, chains: Chains, plan: Plan) -> None:
         """Bring `standing` and `chains` from the start of the run to where it stands."""
         self.notes = [*found["storage_notes"], *self.notes]
         for phase, seconds in found["timings"].items():
             standing.timings[phase] = standing.timings.get(phase, 0.0) + seconds
-        families, starts = found.get("families"), chains.states()
-        template = search.enter(families, chains) if families else standing.warm
-        template = template._replace(memory=None) if found["warmed"] else template
-        warm = refilled(template, found["warm"])
-        fits = warm is not None and forms(warm.kernel, 0) == forms(template.kernel, 0) and self.tiling is not None
-        if not found["warmed"] and not (fits and found["plan"] == self.plan):
+        starts = chains.states()
+        warm = records.restored(plan, found["warmup"], starts, is_over=found["warmed"])
+        if warm is None or self.tiling is None:
+            if found["warmed"]:
+                self.outdated("the kernel's settings or the tiles")
             self.notes.append(
                 "The run was stopped in a warm-up that this version plans otherwise, so that began again."
             )
-            if families:
-                chains.change_kernel(standing.warm.kernel, starts)
             return
-        standing.evaluations = found.get("evaluations", 0)
-        if not fits:
-            self.outdated("the kernel's settings or the tiles")
-        chains.place(self.restored(chains.states(), "states", 1))
-        standing.warm = warm._replace(search=found.get("search", {}))
+        states = self.restored(records.states_like(plan, warm.kernel, starts), "states", 1)
+        loop.place(chains, standing.warm.kernel, warm.kernel, states)
+        standing.warm = warm
+        standing.evaluations = found["evaluations"]
         standing.warmed, standing.groups = found["warmed"], found["groups"]
         length = self.request.length
         same_length = self._open_ended or (found["length"] == [*length] and found["wanted"] <= length.cap)
         standing.wanted = found["wanted"] if same_length else max(standing.wanted, found["record"]["drawn"])
 
     def write(
-        self, standing: Standing, chains: Chains, search: Search, notes: list[str], problems: list[Problem] | None
+        self, standing: Standing, chains: Chains, plan: Plan, notes: list[str], problems: list[Problem] | None
     ) -> None:
         """Draws first, then the checkpoint that counts them. With `problems`, the run is finished."""
 
         def record() -> Checkpoint:
             self.perform(self.sink.sync)
-            warm = standing.warm._replace(search={})
             return {
                 "schema": self.sink.schema.plain(),
                 "keep_draws": self.request.keep_draws,
@@ -118,12 +114,8 @@ class Checkpoints(Keeper):
                 "wanted": standing.wanted,
                 "tiling": chains.tiling._asdict(),
                 "units": chains.setup.units,
-                "plan": self.plan,
                 "warmed": standing.warmed,
-                # The tuner's memory can be far larger than the chains, and has no use after warm-up.
-                "warm": named_leaves(warm._replace(memory=None) if standing.warmed else warm),
-                "families": search.families(warm.kernel),
-                "search": standing.warm.search,
+                "warmup": records.plain(plan, standing.warm, is_over=standing.warmed),
                 "states": named_leaves(chains.states()),
                 "groups": standing.groups,
                 "evaluations": standing.evaluations,

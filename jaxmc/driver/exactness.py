@@ -3,7 +3,7 @@
 `anneal` needs no exact kernel and `check_kernel` is there to find a wrong one, so this is not in `check_start`.
 """
 
-from jaxmc.adaptation.tuner import tuner_for
+from jaxmc.adaptation.tuners.protocol import tuner_for
 from jaxmc.core.density import Density, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, nested_conditionals, nested_kernels

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 
+from jaxmc.adaptation.remedies import events
 from jaxmc.core import numerics
 from jaxmc.core.black_box import recipe_of
 from jaxmc.core.errors import Problem
@@ -38,7 +39,8 @@ from jaxmc.driver.request import Request, Standing
 from jaxmc.driver.run import Run
 from jaxmc.driver.scalars import as_scalars
 from jaxmc.driver.stopping import Length, but_for_chance, obstacles
-from jaxmc.driver.warmup.plan import Warmup
+from jaxmc.driver.warmup import loop
+from jaxmc.driver.warmup.plan import Plan, WarmupState
 
 _SEGMENT_SECONDS = 0.25  # between looks at the progress bar and at Ctrl-C
 _FEWEST_POSITIONS = 100
@@ -107,18 +109,17 @@ class Job:
         self.standing.evaluations = self.evaluations.latest()
         checkpoints.check(self.chains, kernel := self.standing.warm.kernel)
         if checkpoints.directory:
-            plan = [self.warmup.pilots, *self.warmup.lengths]
-            self.record = checkpoints.open_record(self.chains, plan, padded=kernel.padded)
+            self.record = checkpoints.open_record(self.chains, padded=kernel.padded)
             if checkpoints.found:
-                checkpoints.restore(checkpoints.found, self.standing, self.chains, self.warmup.search)
+                checkpoints.restore(checkpoints.found, self.standing, self.chains, self.plan)
             else:
                 self._save()
         self.evaluations.latest()  # a stored run's probes are left out, so that its counts are an unbroken run's
 
     def _set_up(self, setup: Setup) -> None:
         request = self.request
-        self.warmup = Warmup(setup, request.num_warmup, request.num_chains, reparameterise=request.reparameterise)
-        warm = self.warmup.init()
+        self.plan = Plan(setup, request.num_warmup, request.num_chains, reparameterise=request.reparameterise)
+        warm = self.plan.init()
         self.chains = Chains(
             setup,
             warm.kernel,
@@ -128,26 +129,26 @@ class Job:
             thinned=request.thin > 1,
             tiling=self.checkpoints.tiling,
             placement=request.placement,
-            self_contained=self.warmup.may_rotate,
+            self_contained=self.plan.may_rotate,
         )
         require_draws(self.chains.layout, kept=request.keep_draws)
         self.evaluations = Evaluations(self.chains, self.hosts)
-        self.warmup.use_pilots(self.chains.tiling.width)
-        self.warmup_steps = sum(self.warmup.lengths)
+        self.plan.use_superchains(self.chains.tiling.width)
+        self.warmup_steps = sum(self.plan.lengths)
         length = request.length.affordable(self.chains, request.num_chains, request.thin)
         self.length = length.countable(FIRST_STEP + self.warmup_steps, request.thin)
         if request.directory is None:
             self.record = self._unstored_record(padded=warm.kernel.padded)
-        self.standing = Standing(warm, self.warmup.groups, self.length.first, self.timings)
+        self.standing = Standing(warm, self.plan.groups, self.length.first, self.timings)
         self.gauge = Gauge(self.chains.layout)
         self.chains.compile()
         if not self.checkpoints.found:
             require_exact(setup.kernel, setup.model.density(), setup.position(0), request.num_warmup)
-        self.hosts.each(lambda: self.chains.start(warm.kernel, self.warmup.pilots, self.warmup.climb))
+        self.hosts.each(lambda: self.chains.start(warm.kernel, self.plan.superchains, self.plan.climb))
         self.starts = self.chains.states()
 
     def _follow(self, before: "Job") -> None:
-        self.warmup, self.warmup_steps, self.starts = before.warmup, before.warmup_steps, before.starts
+        self.plan, self.warmup_steps, self.starts = before.plan, before.warmup_steps, before.starts
         self.chains, self.gauge = copy.copy(before.chains), Gauge(before.chains.layout)
         self.evaluations = Evaluations(self.chains, self.hosts)
         self.length = self.request.length.countable(before.standing.warm.step, self.request.thin)
@@ -172,18 +173,20 @@ class Job:
     def _warm_up(self) -> bool:
         """False if a signal stops it first."""
         standing = self.standing
-        while not standing.warmed and not self.warmup.done(standing.warm):
+        while not standing.warmed and not self.plan.is_done(standing.warm):
             with self._timed("warmup"):
                 with self.supervisor.saving_on_failure(functools.partial(self._save_at, copy.copy(self.chains))):
-                    standing.warm = self.warmup.step(standing.warm, self.chains)
+                    standing.warm = loop.next_stage(self.plan, standing.warm, self.chains)
                 standing.evaluations += self.evaluations.latest()
                 taken = standing.warm.step - FIRST_STEP
-                self.warmup_steps = taken + sum(self.warmup.lengths[standing.warm.rounds :])
+                self.warmup_steps = taken + sum(self.plan.lengths[standing.warm.number :])
                 if self._pause("warm-up", taken):
                     return False
         if numerics.current().may_widen and self._too_coarse():
             raise numerics.NeedsFloat64
-        standing.warmed, self.warmup_steps = True, standing.warm.step - FIRST_STEP
+        standing.warm = WarmupState(standing.warm.kernel, step=standing.warm.step, events=standing.warm.events)
+        standing.warmed = True
+        self.warmup_steps = standing.warm.step - FIRST_STEP
         return True
 
     def _too_coarse(self) -> bool:
@@ -255,7 +258,7 @@ class Job:
     def _save(self, problems: list[Problem] | None = None) -> None:
         self.record.flush()
         if self.checkpoints.directory:
-            self.checkpoints.write(self.standing, self.chains, self.warmup.search, self._notes(), problems)
+            self.checkpoints.write(self.standing, self.chains, self.plan, self._notes(), problems)
 
     def _save_at(self, chains: Chains) -> None:
         self.chains = chains
@@ -306,7 +309,7 @@ class Job:
         return [Problem("interrupted", f"{message} {self.supervisor.advice()}"), *(Problem(*each) for each in found)]
 
     def _notes(self) -> list[str]:
-        return shortcuts.notes() + self.standing.warm.notes() + self.checkpoints.notes
+        return shortcuts.notes() + events.notes(self.standing.warm.events) + self.checkpoints.notes
 
     def _result(self, problems: list[Problem]) -> Run:
         if self.checkpoints.directory:  # so that the other hosts can read what the first has written

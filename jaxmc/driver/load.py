@@ -39,7 +39,7 @@ def load(directory: str | os.PathLike[str]) -> Any:
         raise JaxmcError(f"{place.path} holds no jaxmc run. Pass the `directory` that was given to sample, or --out.")
     if (checkpoint := place.read()) is None:
         raise JaxmcError(f"The run in {place.path} has no checkpoint yet. Wait for it, or start it again.")
-    if (method := checkpoint.get("method", "sample")) == "sample_many":
+    if (method := checkpoint["method"]) == "sample_many":
         from jaxmc.driver.many.load import load_runs
 
         announced((runs := load_runs(place, checkpoint)).problems)

@@ -19,7 +19,7 @@ from jaxmc.driver.engine.room import require_room
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starts import chain_count
 from jaxmc.driver.stopping import Length
-from jaxmc.driver.warmup.state import WarmupState
+from jaxmc.driver.warmup.plan import WarmupState
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Standing:
 
     warm: WarmupState
     groups: np.ndarray | None
-    """For each chain, the pilot that it descends from."""
+    """For each chain, its superchain."""
     wanted: int
     """The draws a chain to have at the next verdict."""
     timings: dict[str, float]

@@ -23,7 +23,8 @@ from jaxmc.driver.engine.starts import per_chain
 from jaxmc.driver.engine.target import plain_data, tracing
 from jaxmc.driver.records import event_counts
 from jaxmc.driver.scalars import as_scalars
-from jaxmc.driver.warmup.plan import Warmup
+from jaxmc.driver.warmup.loop import next_stage
+from jaxmc.driver.warmup.plan import Plan
 from jaxmc.kernels.compose.composite import Composite
 from jaxmc.kernels.tempering.ladder import require_no_replicas
 from jaxmc.methods.joint import PARAMETERS, SIMULATED, Joint
@@ -188,15 +189,15 @@ def _starts(draws: Position, count: int | None, data: PyTree, key: jax.Array) ->
 
 def _stepped(setup: Setup, count: int, steps: int, seed: np.ndarray) -> tuple[Position, np.ndarray, int]:
     """After `steps` steps of the program that `sample` runs: positions, cached log-densities, and invalid chains."""
-    warmup = Warmup(setup, min(setup.kernel.default_warmup, 300), _TUNING_CHAINS)
-    warm = warmup.init()
+    plan = Plan(setup, min(setup.kernel.default_warmup, 300), _TUNING_CHAINS)
+    warm = plan.init()
     # Positions are recorded as they are: a kernel's own `record` would blank padding that the density needs.
     chains = Chains(setup, warm.kernel, lambda position: jax.tree.map(jnp.copy, position), count, seed, thinned=True)
     chains.compile()
-    if warmup.tuner:
+    if plan.tuner:
         chains.start(warm.kernel, _TUNING_CHAINS)
-        while not warmup.done(warm):
-            warm = warmup.step(warm, chains)
+        while not plan.is_done(warm):
+            warm = next_stage(plan, warm, chains)
     chains.start(warm.kernel, count)
     rows, states = chains.allocate(1), chains.states()
     # Chains share some choices, such as a mixture's. Groups at different step numbers try even the rare ones.

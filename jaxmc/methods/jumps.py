@@ -14,9 +14,9 @@ import numpy as np
 
 from jaxmc.adaptation import clusters, sparse_modes
 from jaxmc.adaptation.mixtures import Normals
-from jaxmc.adaptation.particles import Cloud
 from jaxmc.adaptation.peaks import Evaluate
 from jaxmc.adaptation.sparse_modes import Populous
+from jaxmc.adaptation.tuners.particles import Cloud
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import PyTree, taken
 from jaxmc.driver.free_scale import FreeScale

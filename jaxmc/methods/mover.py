@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.adaptation.particles import Cloud
+from jaxmc.adaptation.tuners.particles import Cloud
 from jaxmc.core import numerics
 from jaxmc.core.density import Density
 from jaxmc.core.kernel import EVENTS, Info, Kernel, KernelState

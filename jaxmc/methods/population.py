@@ -15,9 +15,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc.adaptation import particles
-from jaxmc.adaptation.particles import Cloud
 from jaxmc.adaptation.peaks import Evaluate
+from jaxmc.adaptation.tuners import particles
+from jaxmc.adaptation.tuners.particles import Cloud
 from jaxmc.core import validation
 from jaxmc.core.black_box import lacks_gradient
 from jaxmc.core.density import Density
@@ -215,7 +215,7 @@ class Population:
             state = keeper.restored((self.cloud, self.tuner.kernel, self.tuner.memory), "state")
             self.cloud, self.tuner.kernel, self.tuner.memory = state
             self.tally, self.generator.bit_generator.state = Tally(**found["tally"]), found["generator"]
-            if self.jumps and found.get("jumps"):
+            if self.jumps and found["jumps"]:
                 self.jumps.resume(found["jumps"])
 
     def scores(self) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.adaptation.particles import MOST_COMPARED, between_replicates
+from jaxmc.adaptation.tuners.particles import MOST_COMPARED, between_replicates
 from jaxmc.core import validation
 from jaxmc.core.errors import Problem
 from jaxmc.core.trees import Position

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.adaptation.cooling import Cooling, Stage
+from jaxmc.adaptation.tuners.cooling import Cooling, Stage
 from jaxmc.core.black_box import black_boxes
 from jaxmc.core.density import as_scalar
 from jaxmc.core.errors import JaxmcError

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.adaptation.particles import MOST_STEPS
+from jaxmc.adaptation.tuners.particles import MOST_STEPS
 from jaxmc.core.errors import Problem
 
 _LARGEST_DRIFT, _LARGEST_INFLOW = 5.5, 0.03

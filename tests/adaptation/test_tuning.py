@@ -4,9 +4,10 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.adaptation import burn_in, metric
 from jaxmc.adaptation.approach import approach
-from jaxmc.adaptation.tuner import round_lengths
+from jaxmc.adaptation.remedies import burn_in
+from jaxmc.adaptation.stages import round_lengths
+from jaxmc.adaptation.tuners import metric
 from tests import harness
 
 SDS = np.logspace(-2, 2, 6)

@@ -10,7 +10,7 @@ import pytest
 import jaxmc
 from jaxmc.driver.engine import chains
 from jaxmc.driver.engine.setup import Setup
-from jaxmc.driver.warmup.plan import Warmup
+from jaxmc.driver.warmup.plan import Plan
 from tests.driver.every_kernel import PROBLEMS, X, normal
 
 
@@ -21,7 +21,7 @@ def for_cuda(monkeypatch, float32):
 
     def lowered(logdensity, start, kernel):
         setup = Setup.of(logdensity, start, kernel, None, None)
-        kernel = Warmup(setup, 100, 1024).init().kernel
+        kernel = Plan(setup, 100, 1024).init().kernel
         made = chains.Chains(setup, kernel, None, 1024, np.zeros(2, np.uint32), thinned=True)
         assert made.tiling.width == 1024
         shared, own = made.chunk.arguments

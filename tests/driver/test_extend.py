@@ -8,7 +8,7 @@ import pytest
 
 import jaxmc
 from jaxmc.core.xla import compilation
-from jaxmc.driver.warmup.plan import Warmup
+from jaxmc.driver.warmup import loop
 from tests.driver.worker import assert_same, length, load, quietly, sample
 
 
@@ -32,7 +32,7 @@ CALLS = {
 @pytest.mark.parametrize("name", CALLS)
 def test_it_is_an_unbroken_run_with_no_warm_up_and_no_compilation(name, monkeypatch):
     unbroken, short = sample(num_draws=100, **CALLS[name]), sample(num_draws=30, **CALLS[name])
-    monkeypatch.setattr(Warmup, "step", lambda *_: pytest.fail("it warmed up"))
+    monkeypatch.setattr(loop, "next_stage", lambda *_: pytest.fail("it warmed up"))
     monkeypatch.setattr(compilation, "_compile", lambda *_: pytest.fail("it compiled"))
     for longer in (quietly(short.extend, 70), quietly(quietly(short.extend, 1).extend, 69)):
         assert_same(longer, unbroken)

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.adaptation import many_sets
+from jaxmc.adaptation.tuners import many_sets
 from jaxmc.core.xla import compilation
 from jaxmc.driver.engine import set_chains
 from tests.driver.many import START, assert_right, assert_same, logdensity, regressions, sample_many

@@ -104,8 +104,8 @@ def test_ctrl_c_all_through_warm_up_raises_and_resumes_exactly(tmp_path, monkeyp
     expected = sample(**changes)
 
     def at_a_turning_point(job):
-        last = job.warmup.tuning_rounds
-        return job.standing.warm.rounds in (1, 9, 40, last - 10, last, last + 1) and not job.standing.warmed
+        last = job.plan.tuning_stages
+        return job.standing.warm.number in (1, 9, 40, last - 10, last, last + 1) and not job.standing.warmed
 
     with monkeypatch.context() as patch:
         interrupt_when(patch, at_a_turning_point)
@@ -203,7 +203,7 @@ def test_users_functions_are_told_apart_under_any_version(tmp_path, monkeypatch,
     "change",
     [
         lambda checkpoint: checkpoint["states"].popitem(),
-        lambda checkpoint: checkpoint["warm"].update({".memory.momentum": 0.5}),
+        lambda checkpoint: checkpoint["warmup"]["kernel"].update({".momentum": 0.5}),
         lambda checkpoint: checkpoint.update(states={k: v[..., None] for k, v in checkpoint["states"].items()}),
         lambda checkpoint: checkpoint["tiling"].update(depth=2),
     ],

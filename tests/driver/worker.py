@@ -21,7 +21,7 @@ import jaxmc
 from jaxmc.driver import job, records
 from jaxmc.driver.storage import keeper, writer
 from jaxmc.driver.storage.directory import Directory
-from jaxmc.driver.warmup.plan import Warmup
+from jaxmc.driver.warmup import loop
 
 ENDLESS = 10**6
 CENTRE = np.array([1.0, -2.0])
@@ -94,7 +94,7 @@ def wait_for(child, word, times=1):
 
 
 def _announce():
-    write, step, draw = Directory.write, Warmup.step, job.Job._pause
+    write, step, draw = Directory.write, loop.next_stage, job.Job._pause
 
     def announced_write(self, checkpoint):
         write(self, checkpoint)
@@ -109,7 +109,7 @@ def _announce():
             print("drew", flush=True)
         return draw(self, *arguments)
 
-    Directory.write, Warmup.step, job.Job._pause = announced_write, slow_step, announced_pause
+    Directory.write, loop.next_stage, job.Job._pause = announced_write, slow_step, announced_pause
 
 
 def _die_writing(name, times):

@@ -204,7 +204,7 @@ def test_one_gradient_for_each_langevin_or_leapfrog_step(kernel, expected):
         (lambda: jaxmc.hmc(metric=[[1, 2], [2, 1]]), "positive-definite"),
         (lambda: jaxmc.mala(0.1, metric=[1.0, 2.0]).init(standard_normal, jnp.zeros(3)), "each of the 3"),
         (lambda: jaxmc.mala(0.1).init(standard_normal, {"flag": True}), "'flag' is boolean"),
-        (lambda: one_step(jaxmc.mala(), standard_normal, 0.0, 1), "only jaxmc.sample tunes"),
+        (lambda: one_step(jaxmc.mala(), standard_normal, 0.0, 1), "the kernel that jaxmc.warmup returns"),
         (lambda: jaxmc.metropolis_hastings(symmetric, rule="glauber"), "'metropolis', 'barker'"),
         (lambda: jaxmc.metropolis_hastings(symmetric, step_size=1.0), "does not use it"),
         (lambda: one_step(jaxmc.metropolis_hastings(lambda k, x: x[:1]), standard_normal, jnp.ones(2), 1), "shape"),

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc.adaptation.burn_in import ordinary_range
+from jaxmc.adaptation.limits import ordinary_range
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.trees import Position, PyTree, leaf_names
 from jaxmc.core.xla import options

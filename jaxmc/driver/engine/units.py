@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc.adaptation.burn_in import ordinary_range
+from jaxmc.adaptation.limits import ordinary_range
 from jaxmc.adaptation.units import EXTREME, as_units, find_scales
 from jaxmc.core.black_box import black_boxes
 from jaxmc.core.kernel import KernelState

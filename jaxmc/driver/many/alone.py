@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.adaptation.remedies import events
 from jaxmc.core.errors import JaxmcError
 from jaxmc.driver.engine.hosts import Hosts
 from jaxmc.driver.engine.setup import Setup
@@ -40,12 +41,14 @@ def run_alone(request: Request, setup: Setup, number: int, fit: Fit) -> dict[str
         return None
     if any(problem.kind == "interrupted" for problem in run.problems):
         raise KeyboardInterrupt
-    found_a_cause = job.standing.warm.search.get("notes") or job.chains.setup.units is not None
+    happened = job.standing.warm.events
+    found_a_cause = any(isinstance(each, events.MinorMode | events.NewCoordinates) for each in happened)
+    found_a_cause = found_a_cause or job.chains.setup.units is not None
     if not (fit.alone or (found_a_cause and len(run.problems) <= len(fit.problems))):
         return None
     assert job.kept is not None
     return {
         "arrays": [*jax.tree.leaves(run.draws), *job.kept.events.values()],
         "problems": [(problem.kind, problem.message) for problem in run.problems],
-        "notes": [_NOTE, *job.standing.warm.notes()],
+        "notes": [_NOTE, *events.notes(happened)],
     }

@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.adaptation.many_sets import repeated
+from jaxmc.adaptation.remedies.events import StuckChains
+from jaxmc.adaptation.tuners.many_sets import repeated
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.numerics import UndefinedGradient
@@ -25,7 +26,6 @@ from jaxmc.driver.many.fits import DONE, DRAWING, IN_DOUBT, Fit
 from jaxmc.driver.many.warmup import SetsState, SetsWarmup, put_rows
 from jaxmc.driver.request import Request
 from jaxmc.driver.storage.leaves import named_leaves, refilled
-from jaxmc.driver.warmup.state import restart_notes
 
 _SEGMENT_SECONDS = 0.5  # between looks at the progress bar and at Ctrl-C
 
@@ -151,7 +151,7 @@ class Block:
             return
         put_rows(self.kernels, warm.members, warm.kernels)
         for row in np.flatnonzero(warm.restarted.any(axis=1)):
-            self.fits[warm.members[row]].notes += restart_notes(np.flatnonzero(warm.restarted[row]))
+            self.fits[warm.members[row]].notes.append(StuckChains(np.flatnonzero(warm.restarted[row]).tolist()).note())
         self.warm = self.warmup.again(warm)
 
     def _draw(self, rows: np.ndarray) -> None:

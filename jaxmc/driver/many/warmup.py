@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.adaptation import burn_in
-from jaxmc.adaptation.many_sets import EachSet, repeated
-from jaxmc.adaptation.tuner import Round
+from jaxmc.adaptation import limits
+from jaxmc.adaptation.remedies import burn_in
+from jaxmc.adaptation.stages import Stage
+from jaxmc.adaptation.tuners.many_sets import EachSet, repeated
+from jaxmc.adaptation.tuners.protocol import Round
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.trees import PyTree, taken
@@ -15,7 +17,8 @@ from jaxmc.driver.engine import starts
 from jaxmc.driver.engine.set_chains import SetChains
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.steps import FIRST_STEP
-from jaxmc.driver.warmup.plan import Warmup, acceptance_rates, run_round
+from jaxmc.driver.warmup.plan import Plan
+from jaxmc.driver.warmup.rounds import acceptance_rates, run_round
 from jaxmc.driver.warmup.slopes import climbed_whole
 
 _MOST_WARMUPS = 3
@@ -36,13 +39,13 @@ class SetsState(NamedTuple):
 
 
 class SetsWarmup:
-    """As `Warmup`, without its searches. A set that was still on its way in a warm-up of free length gets another."""
+    """As `sample`'s, without its searches. A set that was still on its way after one of free length gets another."""
 
     def __init__(self, setup: Setup, steps: int | None, chains: int) -> None:
-        self.setup, self.plan = setup, Warmup(setup, steps, chains)
+        self.setup, self.plan = setup, Plan(setup, steps, chains)
         self.tuner = EachSet(self.plan.tuner) if self.plan.tuner else None
         self.kernel = self.plan.tuner.init(setup.kernel)[0] if self.plan.tuner else setup.kernel
-        self.attempts, self.steps = _MOST_WARMUPS if self.plan.may_extend else 1, sum(self.plan.lengths)
+        self.attempts, self.steps = _MOST_WARMUPS if self.plan.free.length else 1, sum(self.plan.lengths)
         self.end = FIRST_STEP + self.attempts * self.steps
         """The number of the first step after it, however many warm-ups a set had."""
 
@@ -89,18 +92,18 @@ class SetsWarmup:
         state = state._replace(rounds=number + 1)
         if not self.tuner:
             return state
-        seen = Round(number, len(lengths), chains.states(), stats)
+        seen = Round(Stage.at(number, len(lengths)), chains.states(), stats)
         kernels, memory = self.tuner.update(state.kernels, state.memory, seen)
         with np.errstate(all="ignore"):
             return self._watch_burn_in(state._replace(kernels=kernels, memory=memory), chains, seen)
 
     def _watch_burn_in(self, state: SetsState, chains: SetChains, seen: Round) -> SetsState:
-        latest = np.stack([seen.stats["lp"], acceptance_rates(self.plan.blocks, seen)], axis=1)
-        recent = np.concatenate([state.recent, latest[:, None]], axis=1)[:, -burn_in.WATCHED_ROUNDS :]
+        latest = np.stack([seen.stats["lp"], acceptance_rates(self.plan.blocks, seen.stats)], axis=1)
+        recent = np.concatenate([state.recent, latest[:, None]], axis=1)[:, -limits.WATCHED_ROUNDS :]
         state, levels, rates = state._replace(recent=recent), recent[:, :, 0], recent[:, :, 1]
-        if recent.shape[1] < burn_in.WATCHED_ROUNDS:
+        if recent.shape[1] < limits.WATCHED_ROUNDS:
             return state
-        if self.plan.may_copy and seen.passes(burn_in.STRAGGLER_CHECKS):
+        if self.plan.free.copies and seen.stage.passes(limits.STUCK_CHAIN_CHECKS):
             sources = np.tile(own := np.arange(chains.chains), (len(recent), 1))
             for row in np.flatnonzero(burn_in.may_have_stragglers(levels, rates, self.plan.size)):
                 sources[row] = burn_in.replacements(levels[row], rates[row], self.plan.size)
@@ -108,7 +111,7 @@ class SetsWarmup:
                 chains.place(taken(seen.state, (np.arange(len(recent))[:, None], sources)))
                 state = state._replace(restarted=state.restarted | (sources != own))
         # The metric is learned from the later half of the rounds, so a trend that has ended before them does no harm.
-        if seen.passes(burn_in.TREND_CHECKS[1:]):
+        if seen.stage.passes(limits.TREND_CHECKS[1:]):
             return state._replace(trending=state.trending | burn_in.is_trending(levels.swapaxes(0, 1)))
         return state
 

@@ -13,13 +13,12 @@ from typing import Any
 from jaxmc.core import archive
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.files import PARTIAL, sync_names
+from jaxmc.driver.storage.migration import Checkpoint, upgraded
 from jaxmc.driver.storage.writer import LEASE, LOCK, InUse, Writer
 
 FORMAT, VERSION = "jaxmc run", 1
 _MARKER = "jaxmc.json"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-Checkpoint = dict[str, Any]
 
 
 class Directory:
@@ -86,7 +85,7 @@ class Directory:
                         self.damaged.append(file.name)
                     else:
                         self._newest_sound = file
-                        return checkpoint
+                        return upgraded(checkpoint)
                 break
         if any(self.draws.glob("*/*/c.*")):
             raise JaxmcError(

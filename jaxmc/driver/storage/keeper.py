@@ -32,7 +32,7 @@ def stored_numerics(path: Any) -> Numerics | None:
     if not directory.holds_a_run() or (record := directory.read()) is None:
         return None
     float64 = record["facts"]["precision"]["the precision"] == "float64"
-    return Numerics(float64, finite_slopes=record.get("finite_slopes", False))
+    return Numerics(float64, finite_slopes=record["finite_slopes"])
 
 
 class Keeper:
@@ -66,7 +66,7 @@ class Keeper:
                     f"Checkpoint {self.directory.damaged[0]} was damaged; the run went on from before it."
                 )
             if found:
-                if (method := found.get("method", "sample")) != self.method:
+                if (method := found["method"]) != self.method:
                     self._refuse([f"the method was {method}, and is now {self.method}"])
                 self._refuse(identity.changed_facts(found["facts"], self.facts()))
 
@@ -86,11 +86,11 @@ class Keeper:
     @property
     def frees_angles(self) -> bool:
         """False for a run that began when a converted model's angles had no radii, and whose states have none."""
-        return self.found is None or self.found.get("frees_angles", False)
+        return self.found is None or self.found["frees_angles"]
 
     def answered(self, record: Checkpoint | None) -> bool:
         """Whether this is the end of the very run that is asked for."""
-        return record is not None and record.get("method", "sample") == self.method and self._answers(record)
+        return record is not None and record["method"] == self.method and self._answers(record)
 
     def require_same(self, probe: Callable[[Behaviour | None], Behaviour]) -> None:
         """Refuse functions that differ from the stored run's, or between hosts. `probe(old)` uses `old`'s inputs."""
@@ -113,7 +113,7 @@ class Keeper:
 
     def _changed_recipes(self) -> list[str]:
         assert self.found is not None
-        stored = self.found.get("recipes", {})
+        stored = self.found["recipes"]
         return [change for name, own in self.recipes.items() for change in own.changes_from(stored.get(name, {}))]
 
     def allow_mending(self) -> None:
@@ -172,7 +172,7 @@ class Keeper:
 
 def _is_abandoned(record: Checkpoint | None) -> bool:
     """Whether this very call wrote it, under numerics that then proved wrong for the model."""
-    return record is not None and record.get("attempt") in numerics.current().abandoned
+    return record is not None and record["attempt"] in numerics.current().abandoned
 
 
 def _refuse_hosts(changes: list[str]) -> None:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.adaptation.tuner import Round, Tuner, tuner_for
+from jaxmc.adaptation import limits
+from jaxmc.adaptation.tuners.protocol import Round, Tuner, tuner_for
 from jaxmc.core.kernel import EVENTS, unprefixed
 from jaxmc.core.trees import Position
 from jaxmc.core.weights import log_mean_exp
@@ -14,8 +15,6 @@ from jaxmc.kernels.tempering.ladder import FENCE_WIDTHS, Fence, Ladder
 from jaxmc.kernels.tempering.parallel_tempering import RUNGS
 from jaxmc.kernels.tempering.simulated_tempering import SimulatedTempering
 
-# Shares of the rounds. The ladder then stays put while the inner kernels finish their tuning.
-_LADDER_UPDATES = (0.06, 0.1, 0.15, 0.21, 0.28, 0.36, 0.46, 0.58, 0.72)
 _MOST_CHAINS = 32  # whose positions are kept from each round
 
 
@@ -58,11 +57,11 @@ class LadderTuner:
         if self.inner:
             kernel, memory = self._tune_rungs(self.inner, kernel, memory, seen)
         memory = self._remember(memory, seen)
-        if seen.progress == 1:
+        if seen.stage.is_last:
             if self.learns_weights and len(memory.values):
                 kernel = kernel.replace(log_weights=even_weights(kernel.betas, memory.values))
             return kernel.replace(learning=False) if self.simulated else kernel, memory
-        if seen.passes(_LADDER_UPDATES):
+        if seen.stage.passes(limits.LADDER_MOVES):
             if self.places_rungs and len(memory.rates):
                 kernel = kernel.replace(betas=even_ladder(kernel.betas, memory.rates.mean(axis=0)))
             if self.moves_fence and memory.positions is not None:
@@ -88,7 +87,7 @@ class LadderTuner:
         # No placing of the rungs can help the swaps that fail because the likelihood is zero.
         rates[-1] /= max(seen.stats["feasible_rate"][ran].mean(), 1e-3)
         memory = memory._replace(rates=np.concatenate([memory.rates, rates[None]]))
-        if self.moves_fence and seen.number / seen.total < _LADDER_UPDATES[-1]:
+        if self.moves_fence and seen.stage.begun < limits.LADDER_MOVES[-1]:
             latest = jax.tree.map(lambda leaf: leaf[:_MOST_CHAINS, 0], seen.state.positions)
             if memory.positions is not None:
                 latest = jax.tree.map(lambda *both: np.concatenate(both), memory.positions, latest)

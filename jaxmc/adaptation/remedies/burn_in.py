@@ -1,28 +1,41 @@
 """Whether the chains are still on their way to the typical set, and which have fallen far behind."""
 
-from typing import Any
-
 import numpy as np
 
-WATCHED_ROUNDS = 10
-STRAGGLER_CHECKS = (0.25, 0.35, 0.45)
-"""The shares of the rounds at which stragglers are looked for."""
-TREND_CHECKS = (0.25, 0.45, 0.7)
-"""The shares of the rounds at which a warm-up of free length goes back, if the log-density is still moving."""
-REPEATED_ROUNDS = 12
-MOST_REPEATS = 40
+from jaxmc.adaptation import limits
+from jaxmc.adaptation.limits import ordinary_range
+from jaxmc.adaptation.remedies.events import StuckChains
+from jaxmc.adaptation.remedies.protocol import Evidence, MoveChains, Repeat
+from jaxmc.adaptation.tuners.protocol import wants_more_rounds
 
 
-def is_trending(logdensities: np.ndarray) -> Any:
+def review_stuck_chains(evidence: Evidence) -> MoveChains | None:
+    levels, rates, _ = evidence.history
+    if len(levels) < limits.WATCHED_ROUNDS:
+        return None
+    sources = replacements(levels, rates, evidence.size)
+    stuck = np.flatnonzero(sources != np.arange(len(sources)))
+    return MoveChains(sources, StuckChains(stuck.tolist())) if stuck.size else None
+
+
+def review_trend(evidence: Evidence) -> Repeat | None:
+    """Go back while the log-density is still moving."""
+    levels = evidence.history.levels
+    if len(levels) < limits.WATCHED_ROUNDS or evidence.repeats >= limits.MOST_REPEATS or not is_trending(levels):
+        return None
+    return Repeat(max(evidence.stage.number + 1 - limits.REPEATED_ROUNDS, 0))
+
+
+def review_tuners(evidence: Evidence) -> Repeat | None:
+    """Go back if a tuner would gain from more points."""
+    return Repeat(int(limits.MORE_ROUNDS_FROM * evidence.stage.total)) if wants_more_rounds(evidence.memory) else None
+
+
+def is_trending(logdensities: np.ndarray) -> np.ndarray:
     """Whether (round, ..., chain) log-densities rise or fall together, by Kendall's τ against time."""
     earlier, later = np.triu_indices(len(logdensities), 1)
     tau = np.sign(logdensities[later] - logdensities[earlier]).mean(axis=(0, -1))
     return abs(tau) > min(max(1.2 / np.sqrt(logdensities.shape[-1]), 0.25), 0.7)
-
-
-def ordinary_range(size: int) -> float:
-    """How far the log-density of a vector of this length moves about in equilibrium."""
-    return 5 + 3 * size**0.5
 
 
 def may_have_stragglers(logdensities: np.ndarray, rates: np.ndarray, size: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.adaptation.tuner import InnerTuners, Round, Tuner, tuner_for
+from jaxmc.adaptation.tuners.protocol import InnerTuners, Round, Tuner, tuner_for
 from jaxmc.core.kernel import KernelState
 from jaxmc.core.trees import PyTree
 from jaxmc.kernels.transdimensional.padding import INDEX

@@ -12,15 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.adaptation import burn_in, mixtures, step_size
-from jaxmc.adaptation.step_size import StepSize
-from jaxmc.adaptation.tuner import Plea, Round, Tuner, tuner_for
+from jaxmc.adaptation import limits, mixtures
+from jaxmc.adaptation.tuners import step_size
+from jaxmc.adaptation.tuners.protocol import MoreRounds, Round, Tuner, tuner_for
+from jaxmc.adaptation.tuners.step_size import StepSize
 from jaxmc.core.metric import Dense
 from jaxmc.kernels.base.student_mixture import COMPONENTS, StudentMixture
 from jaxmc.kernels.learned_proposal import LOCAL, MOVES, TURN, WALK, WALK_ACCEPTANCE, LearnedProposal, lifted
 
-# Shares of the rounds. Warm-up goes back from the first if the chains are still climbing.
-_FITS = (0.46, 0.49, 0.52, 0.56, 0.6, 0.65, 0.71, 0.77, 0.84, 0.92)
 _WINDOW = 0.4
 _ALONE, _TOGETHER = np.array([0.75, 0.25, 0, 0, 0, 0]), np.array([0.1, 0.04, 0.11, 0.3, 0.2, 0.25])
 _LEAST_SHARES = np.array([0.04, 0.02, 0.04, 0.05, 0.1, 0.1])
@@ -39,7 +38,7 @@ class Memory(NamedTuple):
     """With `x`, the latest rounds as (round, chain, ...)."""
     rates: np.ndarray
     """Each move's recent acceptance rate."""
-    plea: Plea = Plea(False)
+    more_rounds: MoreRounds = MoreRounds(False)
     latest: int = -1
     repeated: int = 0
     """With the number of the `latest` round, how many rounds warm-up has gone back since the first fit."""
@@ -68,31 +67,32 @@ class ProposalTuner:
             if (kernel.shares[-1] == 0) and len(memory.x) > 1:
                 kernel = kernel.replace(metric=_reshaped(kernel.metric, memory.x[-1] - memory.x[-2]))
                 memory = memory._replace(step=memory.step._replace(reversals=min(memory.step.reversals, 2)))
-            if seen.passes(_FITS):
+            if seen.stage.passes(limits.PROPOSAL_FITS):
                 kernel = self._fitted(kernel, memory, seen)
                 components = np.count_nonzero(np.exp(kernel.mixture.log_weights)) - 1
                 hard = components > 2 or memory.rates[-1] < _GOOD_FIT
-                memory = memory._replace(plea=Plea(bool(hard and memory.repeated < seen.total)))
+                memory = memory._replace(more_rounds=MoreRounds(bool(hard and memory.repeated < seen.stage.total)))
                 level = np.median(memory.logdensity[-3:])
                 kernel = kernel.replace(lift=(max(level, kernel.lift[0]) if kernel.lift[1] else level, self.slope))
-        if seen.progress >= _FITS[-1]:
+        if seen.stage.done >= limits.PROPOSAL_FITS[-1]:
             kernel = kernel.replace(lift=(0.0, 0.0))
         return kernel.replace(step_size=math.exp(memory.step.log_value), angle=math.exp(memory.angle.log_value)), memory
 
     def _fitted(self, kernel: Any, memory: Memory, seen: Round) -> Any:
-        kept = memory.logdensity > np.quantile(memory.logdensity[-1], 0.25) - 2 * burn_in.ordinary_range(self.size)
+        kept = memory.logdensity > np.quantile(memory.logdensity[-1], 0.25) - 2 * limits.ordinary_range(self.size)
         x, half = memory.x[kept], kept.sum() // 2
         normals = half > 2 and mixtures.fit(x[half:], x[:half], COMPONENTS - 1, kernel.metric.factor)
         if not normals:
             return kernel
         one = len(normals.weights) == 1
-        if one and seen.progress >= _FITS[-1]:  # back towards the density itself
+        is_last = seen.stage.done >= limits.PROPOSAL_FITS[-1]
+        if one and is_last:  # back towards the density itself
             weights = np.exp(-lifted(kernel.lift, memory.logdensity[kept]))
             normals = mixtures.reweighted(normals, x, weights / weights.mean() + 0.3)
         return kernel.replace(
             mixture=StudentMixture.of(*normals),
-            archive=x[np.random.default_rng(seen.number).permutation(len(x))[np.arange(_ARCHIVE) % len(x)]],
-            shares=self._shares(memory, one) if seen.progress >= _FITS[-1] and memory.rates[2:].any() else _TOGETHER,
+            archive=x[np.random.default_rng(seen.stage.number).permutation(len(x))[np.arange(_ARCHIVE) % len(x)]],
+            shares=self._shares(memory, one) if is_last and memory.rates[2:].any() else _TOGETHER,
         )
 
     def _shares(self, memory: Memory, one_component: bool) -> np.ndarray:
@@ -104,13 +104,13 @@ class ProposalTuner:
 
 
 def _remember(memory: Memory, seen: Round) -> Memory:
-    went_back = max(memory.latest + 1 - seen.number, 0) if seen.progress > _FITS[0] else 0
-    memory = memory._replace(latest=seen.number, repeated=min(memory.repeated + went_back, seen.total))
+    went_back = max(memory.latest + 1 - seen.stage.number, 0) if seen.stage.done > limits.PROPOSAL_FITS[0] else 0
+    memory = memory._replace(latest=seen.stage.number, repeated=min(memory.repeated + went_back, seen.stage.total))
 
     def extended(old: np.ndarray, new: np.ndarray) -> np.ndarray:
         new = np.asarray(new[None, :_MOST_CHAINS], float)
         return (
-            np.concatenate([old[-max(int(_WINDOW * seen.number + 0.8 * memory.repeated), 3) :], new])
+            np.concatenate([old[-max(int(_WINDOW * seen.stage.number + 0.8 * memory.repeated), 3) :], new])
             if old.size
             else new
         )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.adaptation.tuner import tuner_for
+from jaxmc.adaptation.tuners.protocol import tuner_for
 from jaxmc.core.kernel import inner_kernels, unprefixed
 from jaxmc.core.metric import Dense, Diagonal
 from jaxmc.core.trees import PyTree

@@ -1,26 +1,30 @@
 """The tuning protocol.
 
 Warm-up runs in rounds of a few steps. After each, a tuner sees every chain's state and mean statistics and returns
-the kernel with new values in its leaves. Tuners run in NumPy between compiled chunks, so they add nothing to the
-program, and pool over all chains wherever those ran. All that they remember is in their `memory`, a pytree of arrays.
+the kernel with new values in its leaves. Under `sample`, tuners run in NumPy between compiled chunks, so they add
+nothing to the program, and pool over all chains wherever those ran. All that they remember is in their `memory`, a
+pytree of arrays.
 """
 
 import functools
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 
+from jaxmc.adaptation.stages import Flag, Stage
 from jaxmc.core.kernel import Combinator, Kernel, KernelState, unprefixed
 from jaxmc.core.trees import PyTree
+
+T = TypeVar("T")
 
 
 class Round(NamedTuple):
     """What a tuner sees of one round. Arrays have the chains first."""
 
-    number: int
-    total: int
+    stage: Stage
     state: KernelState
     stats: Mapping[str, np.ndarray]
     """Means over the round's steps; NaN for a chain on which the kernel did not run."""
@@ -30,16 +34,19 @@ class Round(NamedTuple):
     """Whether the chains follow the density already, as particles do."""
     longest: float | None = None
     """If set, the kernel's trajectory length is only a default, which is shortened from this where it meets walls."""
+    xp: ModuleType = np
+    """NumPy, or `jax.numpy` if the round is traced."""
 
-    @property
-    def progress(self) -> float:
-        """The share of the rounds that are done, this one included."""
-        return (self.number + 1) / self.total
 
-    def passes(self, shares: tuple[float, ...]) -> bool:
-        """Whether this round takes the progress to or past one of these shares."""
-        before, after = self.number / self.total, self.progress
-        return any(before < share <= after for share in shares)
+def either(flag: Flag, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`then()` if a stage's flag is set, and `otherwise()` if not. Traced results become floats, so that they match."""
+    if not isinstance(flag, jax.core.Tracer):
+        return then() if flag else otherwise()
+    return jax.lax.cond(flag, lambda: in_floats(then()), lambda: in_floats(otherwise()))
+
+
+def in_floats(tree: T) -> T:
+    return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, float), tree)
 
 
 class Tuner(Protocol):
@@ -50,22 +57,15 @@ class Tuner(Protocol):
         """The kernel and memory after one more round. The kernel after the last round is the one that samples."""
 
 
-class Plea(NamedTuple):
+class MoreRounds(NamedTuple):
     """In a tuner's memory: whether a longer warm-up would repay its cost. The tuner must in time give it up."""
 
-    made: Any
+    wanted: bool
 
 
-def pleads(memory: PyTree) -> bool:
-    nodes = jax.tree.leaves(memory, is_leaf=lambda node: isinstance(node, Plea))
-    return any(isinstance(node, Plea) and node.made for node in nodes)
-
-
-def round_lengths(num_warmup: int) -> list[int]:
-    """Steps in each round: single ones at first, while the settings are far off, and then more."""
-    rounds = min(num_warmup, 100 if num_warmup < 300 else 150)
-    ends = np.arange(rounds + 1) + np.round((num_warmup - rounds) * np.linspace(0, 1, rounds + 1) ** 2)
-    return np.diff(ends).astype(int).tolist()
+def wants_more_rounds(memory: PyTree) -> bool:
+    nodes = jax.tree.leaves(memory, is_leaf=lambda node: isinstance(node, MoreRounds))
+    return any(isinstance(node, MoreRounds) and node.wanted for node in nodes)
 
 
 @functools.singledispatch

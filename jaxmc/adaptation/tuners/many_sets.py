@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.adaptation.single import SingleTuner
-from jaxmc.adaptation.tuner import InnerTuners, Round, Tuner
+from jaxmc.adaptation.tuners.protocol import InnerTuners, Round, Tuner
+from jaxmc.adaptation.tuners.single import SingleTuner
 from jaxmc.core.trees import PyTree, stacked, taken
 
 

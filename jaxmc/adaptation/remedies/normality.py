@@ -8,14 +8,16 @@ import math
 
 import numpy as np
 
-from jaxmc.adaptation.metric import Points
+from jaxmc.adaptation.tuners.metric import Points
 from jaxmc.core.metric import Dense, Diagonal, LowRank
+
+FittedMetric = Dense | Diagonal | LowRank
 
 _MOST_STEPS = 8
 _WORST_COORDINATE = 0.16  # about the residual of a Student t with 6 degrees of freedom
 
 
-def residuals(shape: Dense | Diagonal | LowRank, points: Points) -> np.ndarray:
+def residuals(shape: FittedMetric, points: Points) -> np.ndarray:
     """For each whitened coordinate."""
     assert points.gradient is not None
     x, gradient = (rows - rows.mean(axis=0) for rows in (points.x, points.gradient))

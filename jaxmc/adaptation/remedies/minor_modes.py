@@ -6,34 +6,38 @@ bounds it from above. A short chain understates the covariance, so the inverse H
 From below it is bounded by importance sampling, which overshoots by k nats with a probability under e⁻ᵏ.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from jaxmc.adaptation import limits
 from jaxmc.adaptation.approach import Evaluate
-from jaxmc.adaptation.burn_in import ordinary_range
+from jaxmc.adaptation.limits import ordinary_range
+from jaxmc.adaptation.remedies.events import MinorMode
+from jaxmc.adaptation.remedies.protocol import Evidence, MoveChains, TryKernel
+from jaxmc.core.trees import taken
 
-CHECKS = (0.45, 0.7, 1.0)
-"""The shares of the rounds at which modes are weighed."""
-LARGEST = 300
-"""The most scalars for which they are, since that takes a Hessian for each chain."""
 _PROPOSALS = 32
 
 
-class EmptyModes(NamedTuple):
-    sources: np.ndarray
-    """For each chain, the chain to go on from."""
-    drop: float
-    """How far the highest of those modes lies below the main one, in mean log-density."""
-    gap: float
-    """The least by which their log masses are below the main mode's."""
+def review(evidence: Evidence) -> MoveChains | TryKernel | None:
+    """Chains in such modes go on from the main one. A warm-up of free length then tunes anew without them."""
+    samples = evidence.history.samples[-2 * limits.WATCHED_ROUNDS :]
+    moves = sum(isinstance(event, MinorMode) for event in evidence.events)
+    if not evidence.search.is_open or len(samples) < limits.WATCHED_ROUNDS or moves >= limits.MOST_MODE_MOVES:
+        return None
+    x = np.array([each.x for each in samples], float)
+    logdensities = np.array([each.logdensity for each in samples], float)
+    move = out_of_minor_modes(evidence.chains.slopes(), x, logdensities, evidence.chains.generator())
+    if move is None or not evidence.is_free:
+        return move
+    return TryKernel(evidence.untuned, taken(evidence.chains.states(), move.sources), event=move.event)
 
 
-def empty_modes(
+def out_of_minor_modes(
     evaluate: Evaluate, x: np.ndarray, logdensities: np.ndarray, rng: np.random.Generator
-) -> EmptyModes | None:
+) -> MoveChains | None:
     """From (round, chain, ...) draws. None if every chain may be where there is mass."""
-    (rounds, chains, size), levels = x.shape, logdensities.mean(axis=0)
+    rounds, chains, size = x.shape
+    levels = logdensities.mean(axis=0)
     if chains < 2 or not np.diff(np.sort(levels)).max() > ordinary_range(size) / 2:
         return None
     spread = x.std(axis=(0, 1))
@@ -42,9 +46,12 @@ def empty_modes(
     empty = (upper < lower.max() - (10 + size / 2)) & (rise < ordinary_range(size))  # one still rising may go anywhere
     if not empty.any():
         return None
-    sources, main = np.arange(chains), np.flatnonzero(~empty & (lower >= lower.max() - 5))
+    main = np.flatnonzero(~empty & (lower >= lower.max() - 5))
+    sources = np.arange(chains)
     sources[empty] = np.resize(main, empty.sum())
-    return EmptyModes(sources, levels[main].mean() - levels[empty].max(), lower.max() - upper[empty].max())
+    drop = float(levels[main].mean() - levels[empty].max())
+    gap = float(lower.max() - upper[empty].max())
+    return MoveChains(sources, MinorMode(np.flatnonzero(empty).tolist(), drop, gap))
 
 
 def _log_mass_bounds(

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.adaptation.tuner import Round, tuner_for
+from jaxmc.adaptation.stages import Stage
+from jaxmc.adaptation.tuners.protocol import Round, tuner_for
 from jaxmc.core.kernel import Kernel, nested_kernels
 from jaxmc.core.trees import Position, PyTree
 
 MOST_STEPS = 1024
-_FIRST_ROUNDS, _FRESH_ROUNDS = tuple(range(40)), (*range(19), 18, 18, 18, 19)
-_LATER_ROUNDS = (*range(5, 11), 10, 10, 10, 11)
-"""Each density is close to the last, so the tuner keeps its memory and takes only the later rounds of a warm-up.
+_FIRST_STAGES = [Stage.at(number, 40) for number in range(40)]
+_FRESH_STAGES = [Stage.at(number, 20) for number in (*range(19), 18, 18, 18, 19)]
+_LATER_STAGES = [Stage.at(number, 12) for number in (*range(5, 11), 10, 10, 10, 11)]
+"""Each density is close to the last, so the tuner keeps its memory and takes only the later stages of a warm-up.
 
 It lingers near the end, where the metric is fixed and the step size settles.
 """
@@ -52,13 +54,13 @@ class ParticleTuner:
         """Fit the settings to the density that `move` uses, and return the cloud as that leaves it."""
         if not self.tuner:
             return cloud
-        numbers = _FIRST_ROUNDS if first else _FRESH_ROUNDS if self.afresh else _LATER_ROUNDS
+        stages = _FIRST_STAGES if first else _FRESH_STAGES if self.afresh else _LATER_STAGES
         if self.afresh:
             self.kernel, self.memory = self.tuner.init(self.untuned)
-        for number in numbers:
+        for stage in stages:
             cloud, states, stats = move(self.kernel, cloud, 1)
             stats = {name: values.astype(float) for name, values in stats.items()}
-            seen = Round(number, numbers[-1] + 1, states, stats, stationary=True, longest=self.longest)
+            seen = Round(stage, states, stats, stationary=True, longest=self.longest)
             self.kernel, self.memory = self.tuner.update(self.kernel, self.memory, seen)
         return cloud
 
