@@ -27,6 +27,7 @@ from jaxmc.driver.many.sample_many import sample_many as sample_many
 from jaxmc.driver.run import Estimate as Estimate
 from jaxmc.driver.run import Run as Run
 from jaxmc.driver.sample import sample as sample
+from jaxmc.driver.warmup.pure import warmup as warmup
 from jaxmc.kernels.base.vector import GradientKernel as GradientKernel
 from jaxmc.kernels.base.vector import VectorKernel as VectorKernel
 from jaxmc.kernels.compose.composite import blocks as blocks

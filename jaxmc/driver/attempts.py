@@ -13,6 +13,7 @@ import numpy as np
 from jaxmc.core import numerics, validation
 from jaxmc.core.errors import JaxmcError, announced
 from jaxmc.core.numerics import FaultyBatching, NeedsFloat64, Numerics, TracingError, UndefinedGradient
+from jaxmc.core.xla import jaxprs
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.starts import PerChain
 from jaxmc.driver.storage.keeper import stored_numerics
@@ -27,6 +28,11 @@ def method(function: Callable[P, R]) -> Callable[P, R]:
     @validation.strict_keywords
     @functools.wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> R:
+        if jaxprs.is_tracing():
+            raise JaxmcError(
+                f"jaxmc.{function.__name__} cannot run under jit, vmap, grad or scan, since it makes decisions on the "
+                "host. Call it outside them; or inside, tune with jaxmc.warmup and step the kernel that it returns."
+            )
         bound = inspect.signature(function).bind(*arguments, **keywords)
         given = dict(bound.arguments)
         dtype = numerics.default_dtype.get() if given.get("dtype") is None else given["dtype"]

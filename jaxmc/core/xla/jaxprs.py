@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, Primitive, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, Literal, Primitive, get_opaque_trace_state, jaxpr_as_fun
 
 Program: TypeAlias = Any
 """A jaxpr, with its constants or without. jax 0.12 has one class for both, and earlier versions two."""
@@ -23,6 +23,13 @@ CALLS = {
     "remat2": "jaxpr",
 }
 """The primitives that do nothing but run a program, and the parameter that holds it."""
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap` or another of JAX's transformations."""
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() != outside
 
 
 def is_program(item: Any) -> bool:
