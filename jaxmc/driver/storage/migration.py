@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 Checkpoint: TypeAlias = dict[str, Any]
 
-_ADDED = {
+_ADDED: Checkpoint = {
     "method": "sample",
     "frees_angles": False,  # a converted model's angles then had no radii, and their states have none
     "finite_slopes": False,
