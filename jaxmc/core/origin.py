@@ -35,6 +35,7 @@ class Origin:
         angles: the variables that are angles.
         start: the position that the converter gave as `init`.
         coordinates: for a leaf of the position that stands for an angle, a support that lets it pass the cut.
+        fixed: if these functions run the user's code again, `fixed(data)` is an `Origin` whose functions do not.
     """
 
     natural: Callable[..., dict[str, Any]] | None = None
@@ -49,6 +50,7 @@ class Origin:
     angles: tuple[str, ...] = ()
     start: Mapping[str, Any] = _empty()
     coordinates: Mapping[str, Support] = _empty()
+    fixed: Callable[[PyTree], "Origin"] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Origin, (None, None, None, self.dims, self.coords)  # the functions are closures

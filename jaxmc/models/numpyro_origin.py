@@ -1,7 +1,9 @@
 """A NumPyro model's names, observations and pointwise log-likelihood."""
 
 import copy
-from collections.abc import Mapping
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -9,10 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core.origin import Origin, data_groups_of, require_variables
+from jaxmc.core.xla.compilation import run_once
+from jaxmc.core.xla.jaxprs import replayed
 from jaxmc.models.angles import AngleCoordinate
-from jaxmc.models.numpyro_posterior import Posterior
+from jaxmc.models.numpyro_posterior import Data, Posterior
 from jaxmc.models.numpyro_sites import Sites, axis_names, is_angle, latent_sites, observed_sites
 from jaxmc.models.valid_start import Point
+
+Observe = Callable[[Point, Data], tuple[Point, Point]]
 
 
 def numpyro_origin(
@@ -27,18 +33,21 @@ def numpyro_origin(
     # A likelihood that is written as factors has no observed site.
     scored = observed or [name for name, site in sites.items() if site.get("is_observed")]
 
-    def log_likelihood(draw: Point, data: Mapping[str, Any]) -> dict[str, Any]:
+    at_zero = {name: sites[name]["value"] for name in latent}
+
+    def observations(draw: Point, data: Data) -> tuple[Point, Point]:
+        """The pointwise log-likelihood, and the observed values."""
+        found = posterior.sites_at(draw, data)
+        terms = {name: found[name]["fn"].log_prob(found[name]["value"]) for name in scored}
+        return terms, {name: jnp.asarray(found[name]["value"]) for name in observed}
+
+    def log_likelihood(observe: Observe, draw: Point, data: Data) -> Point:
         require_variables(draw, latent, scored)
-        found = posterior.sites_at({name: draw[name] for name in latent}, data)
-        return {name: found[name]["fn"].log_prob(found[name]["value"]) for name in scored}
+        return observe({name: draw[name] for name in latent}, data)[0]
 
-    def data_groups(data: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-        def observations(start: Point) -> dict[str, Any]:
-            values = posterior.track(start, data)
-            found = posterior.sites_at({name: values[name] for name in latent}, data)
-            return {name: jnp.asarray(found[name]["value"]) for name in observed}
-
-        seen = {name: np.asarray(value) for name, value in jax.jit(observations)(start).items()}
+    def data_groups(observe: Observe, data: Data) -> dict[str, Point]:
+        values = run_once(lambda draw: observe(draw, data)[1], jax.tree.map(np.asarray, at_zero))
+        seen = {name: values[name] for name in observed}
         given = {
             ".".join(
                 [paths[key][0], *(jax.tree_util.keystr((each,), simple=True) for each in paths[key][1])]
@@ -50,6 +59,18 @@ def numpyro_origin(
         }
         return data_groups_of(seen, constant)
 
+    def using(observe: Observe) -> dict[str, Any]:
+        return {
+            "log_likelihood": functools.partial(log_likelihood, observe),
+            "data_groups": functools.partial(data_groups, observe),
+        }
+
+    def fixed(data: Data) -> Origin:
+        observe = replayed(observations, jax.tree.map(np.asarray, at_zero), data)
+        is_padded = posterior.padded and not posterior.unwrapped
+        excess = replayed(posterior.excess, start, data) if is_padded else posterior.excess
+        return dataclasses.replace(origin, excess=excess, **using(observe))
+
     circles = [name for name, site in latent.items() if is_angle(site)]
     unwrapped = [each for pair in posterior.unwrapped.items() for each in pair]
     dims = {
@@ -57,10 +78,8 @@ def numpyro_origin(
         for name, site in sites.items()
         if site["type"] in ("sample", "deterministic") and hasattr(site["value"], "shape")
     }
-    return Origin(
+    origin = Origin(
         natural=posterior.track,
-        log_likelihood=log_likelihood,
-        data_groups=data_groups,
         dims=dims,
         data_labels={
             f"data['{key}']": f"the argument {name}{jax.tree_util.keystr(path)}" for key, (name, path) in paths.items()
@@ -69,7 +88,10 @@ def numpyro_origin(
         start=copy.deepcopy(start),
         angles=(*circles, *unwrapped),
         coordinates=dict.fromkeys(circles, AngleCoordinate(logit=True)),
+        fixed=fixed,
+        **using(observations),
     )
+    return origin
 
 
 def _same(given: np.ndarray, seen: np.ndarray) -> bool:

@@ -5,7 +5,7 @@ import itertools
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import is_float
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.options import RUN_ONCE
+from jaxmc.core.xla.slopes import with_finite_slopes
 from jaxmc.driver.engine.target import Model, host_position, tracing
 
 Point = dict[str, Any]
@@ -41,12 +42,21 @@ def nearby(centre: Point) -> Iterator[Point]:
 
 def usable_points(model: Model, default: Point, others: Iterable[Point], *, gradient: bool = True) -> Iterator[Point]:
     """Those of `default` and `others` that have a finite density, and a finite `gradient` if the density has one."""
-    program = _finiteness(model, host_position(default), gradient)
-    points = itertools.chain([default], others)
-    return (point for point in points if program(model.arrays, host_position(point)))
+    plain = (jax.grad, jax.jacfwd) if gradient else ()
+    guarded = [lambda density, each=each: each(with_finite_slopes(density)) for each in plain]
+    points, again = itertools.tee(itertools.chain([default], others))
+    program = _finiteness(model, host_position(default), plain)
+    found = False
+    for point in points:
+        if program(model.arrays, host_position(point)):
+            found = True
+            yield point
+    if guarded and not found:  # as the methods take gradients where a start has none
+        program = _finiteness(model, host_position(default), guarded)
+        yield from (point for point in again if program(model.arrays, host_position(point)))
 
 
-def _finiteness(model: Model, example: Point, gradient: bool) -> Callable[..., Any]:
+def _finiteness(model: Model, example: Point, derivatives: Sequence[Callable[..., Any]]) -> Callable[..., Any]:
     def compiled(derivative: Callable[..., Any]) -> Any:
         def finite(arrays: Any, point: Point) -> Any:
             def density(floats: Point) -> Any:
@@ -59,7 +69,7 @@ def _finiteness(model: Model, example: Point, gradient: bool) -> Callable[..., A
         return compile_in_background(finite, model.arrays, example, options=RUN_ONCE).result()
 
     # A while loop has no reverse mode, and a callback may have no derivative at all.
-    for derivative in (jax.grad, jax.jacfwd) * gradient:
+    for derivative in derivatives:
         with contextlib.suppress(Exception):
             return compiled(derivative)
     return compiled(lambda density: density)

@@ -76,3 +76,21 @@ def test_the_other_methods_take_it_too(tmp_path):
         return {"a": 2 * jax.random.exponential(first), "p": jax.random.uniform(second)}
 
     assert_posterior(jaxmc.smc(logdensity, draw, lambda p: -p["a"] / 2, support=SUPPORT, kernel=jaxmc.mala()).draws)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:No valid start")
+@pytest.mark.parametrize("library", ["numpyro", "pymc"])
+def test_a_converted_model_starts_and_is_sampled(library):
+    module = pytest.importorskip(library)
+
+    def model():
+        laws = module.distributions
+        mean = (module.sample("a", laws.Exponential(0.5)) * SPEND) ** module.sample("p", laws.Uniform(0, 1))
+        module.sample("y", laws.Normal(mean, 0.3), obs=SALES)
+
+    if library == "numpyro":
+        return assert_posterior(jaxmc.sample(**jaxmc.from_numpyro(model)).draws)
+    with module.Model() as model:
+        module.Normal("y", (module.Exponential("a", 0.5) * SPEND) ** module.Uniform("p"), 0.3, observed=SALES)
+    assert_posterior(jaxmc.sample(**jaxmc.from_pymc(model)).draws)

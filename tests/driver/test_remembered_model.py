@@ -171,3 +171,21 @@ def test_a_recipe_passes_over_plumbing_and_keeps_no_text():
     assert "hunter2" not in repr(old)
     assert not recipe("'''Another.'''\n # and a comment", 500).changes_from(old)
     assert recipe("'''A docstring.'''", 0, bound=100).changes_from(old) == ["f.state['bound'] was 10, and is now 100"]
+
+
+@short_runs
+def test_a_numpyro_model_is_exported_as_it_was_sampled(default_precision):
+    numpyro = pytest.importorskip("numpyro")
+    normal = numpyro.distributions.Normal
+
+    def model():
+        numpyro.sample("y", normal(numpyro.sample("m", normal(0, 1)), noise), obs=y)
+
+    noise, y = 1.0, Y.copy()
+    run = jaxmc.sample(**jaxmc.from_numpyro(model))
+    noise = 5.0
+    y += 1
+    exported = run.to_arviz(log_likelihood=True)
+    np.testing.assert_array_equal(exported.observed_data["y"], Y)
+    np.testing.assert_allclose(exported.log_likelihood["y"], stats.norm.logpdf(Y, run.draws["m"][..., None]))
+    assert_evidence(run, 1)

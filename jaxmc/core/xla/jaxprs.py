@@ -167,6 +167,19 @@ def snapshot(program: Program) -> Program:
     return rewritten(program, constant=copied)
 
 
+def replayed(function: Callable[..., Value], *examples: Any) -> Callable[..., Value]:
+    """`function` as it is now, whatever happens to the values that it reads. It takes arguments of these shapes."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    program = snapshot(traced)
+
+    def replay(*arguments: Any) -> Value:
+        pairs = zip(jax.tree.leaves(arguments), program.in_avals, strict=True)
+        results = as_function(program)(*(jax.numpy.asarray(leaf, like.dtype) for leaf, like in pairs))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return replay
+
+
 def package_of(primitive: Primitive) -> str | None:
     """Which of jax, jaxmc and equinox defines a primitive. None if it is another library's, or the user's own."""
     if primitive not in _packages:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import jaxprs
 from jaxmc.core.xla.chains_last import ELEMENTWISE
 from jaxmc.core.xla.jaxprs import Equation
@@ -24,12 +25,12 @@ _STEEP = frozenset(
 )
 
 
-def with_finite_slopes(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """The same function of an array."""
+def with_finite_slopes(function: Callable[[PyTree], Array]) -> Callable[[PyTree], Array]:
+    """The same function of a pytree of floats."""
 
-    def guarded(x: Array) -> Array:
+    def guarded(x: PyTree) -> Array:
         program = jaxprs.rewritten(jax.make_jaxpr(function)(x), replacement=_replacement)
-        return jaxprs.as_function(program)(x)[0]
+        return jaxprs.as_function(program)(*jax.tree.leaves(x))[0]
 
     return guarded
 

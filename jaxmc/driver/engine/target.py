@@ -40,6 +40,7 @@ class Model:
     """The log-density as it was traced, if the model is `fixed`."""
     form: Any = None
     """That of the positions which the `program` takes."""
+    fixed_origin: Origin | None = None
 
     @classmethod
     def of(cls, logdensity: Callable[..., Any], data: PyTree, position: Position) -> "Model":
@@ -88,7 +89,10 @@ class Model:
         """The model that is this `trace` for good, whatever then happens to the values that its function reads."""
         if isinstance(self.logdensity, Struct):  # it cannot change, and a kernel may know it by its class
             return self
-        return dataclasses.replace(self, program=program, form=_form(position))
+        origin = self.origin
+        with contextlib.suppress(Exception), platform.full_precision():  # a failure matters only where it is used
+            origin = origin.fixed(self.data) if origin.fixed else origin
+        return dataclasses.replace(self, program=program, form=_form(position), fixed_origin=origin)
 
     def density(self, arrays: list[Any] | None = None) -> Density:
         """The density of a position, on these (traced) arrays or on the model's own."""
@@ -111,7 +115,7 @@ class Model:
 
     @property
     def origin(self) -> Origin:
-        return origin_of(self.logdensity)
+        return self.fixed_origin or origin_of(self.logdensity)
 
     @property
     def data(self) -> Any:
