@@ -3,7 +3,7 @@
 import io
 import json
 import zipfile
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -13,6 +13,10 @@ _INDEX = "index.json"
 
 class Damaged(Exception):
     """The bytes are not those that `pack` made."""
+
+
+Plain: TypeAlias = dict[str, Any]
+"""A record that `pack` can store: numbers, text, None and NumPy arrays, in dicts and lists to any depth."""
 
 
 def pack(content: Any) -> bytes:
@@ -41,7 +45,7 @@ def pack(content: Any) -> bytes:
 def unpack(packed: bytes) -> Any:
     """What was packed, with lists in place of tuples."""
 
-    def decode(node: dict[str, Any]) -> Any:
+    def decode(node: Plain) -> Any:
         if "$file" not in node:
             return node
         array = np.load(io.BytesIO(archive.read(node["$file"])), allow_pickle=False)

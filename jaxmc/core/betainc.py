@@ -4,21 +4,22 @@ It is the distribution function of a Student t, a beta and a negative binomial, 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import digamma, gammaln, xlog1py, xlogy
+from jax.typing import ArrayLike
 
+from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import jaxprs
 from jaxmc.core.xla.jaxprs import Equation, Program
 
 _MOST_TERMS = 10_000  # the continued fraction takes about the square root of a or b
 
 
-def betainc(a: Any, b: Any, x: Any) -> Array:
+def betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
     """I_x(a, b), as `jax.scipy.special.betainc` gives it."""
     dtype = jnp.result_type(a, b, x, 1.0)
     return _betainc(*jnp.broadcast_arrays(*(jnp.asarray(each, dtype) for each in (a, b, x))))
@@ -43,7 +44,7 @@ def _betainc(a: Array, b: Array, x: Array) -> Array:
     return lax.betainc(a, b, x)
 
 
-def _betainc_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Any, Any, Any]) -> tuple[Array, Array]:
+def _betainc_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     a, b, x = primals
     slopes = (
         lambda: _slope(a, b, x, along_a=True),
@@ -104,7 +105,7 @@ def _log_fraction(a: Array, b: Array, x: Array, da: Array, db: Array) -> tuple[A
             factor *= c * d
         return c, d, total + jnp.log(factor)
 
-    def step(carry: Any) -> Any:
+    def step(carry: PyTree) -> PyTree:
         m, _, state, slopes = carry
         new, new_slopes = jax.jvp(lambda *given: following(m, *given), (a, b, state), (da, db, slopes))
         change = abs(new[2] - state[2]) + abs(new_slopes[2] - slopes[2])

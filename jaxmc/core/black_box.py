@@ -3,19 +3,23 @@
 import copy
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxmc.core import validation
+from jaxmc.core.density import UserDensity, UserFunction
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.evaluation import Evaluator, Task
 from jaxmc.core.ordered import flatten_in_order
 from jaxmc.core.recipe import Recipe
-from jaxmc.core.trees import Position, is_float, same_structure
+from jaxmc.core.trees import Numbers, Position, PyTree, is_float, same_structure
 from jaxmc.core.xla import callbacks
 from jaxmc.core.xla.jaxprs import Program
 
@@ -23,26 +27,30 @@ from jaxmc.core.xla.jaxprs import Program
 class BlackBox:
     """It has its function's signature, so each method passes `data` and the like just as it would to that."""
 
-    def __init__(self, function: Callable[..., Any], gradient: Any, vectorized: bool, workers: Any) -> None:
+    def __init__(
+        self, function: UserDensity, gradient: UserFunction | bool | None, vectorized: bool, workers: Any
+    ) -> None:
         functools.update_wrapper(self, function, updated=())
         self.task, self.workers = Task(function, gradient, vectorized), workers
         self.evaluations = 0
 
-    def __call__(self, position: Position, *more: Any, **keywords: Any) -> Any:
+    def __call__(self, position: Position, *more: Any, **keywords: Any) -> Numbers:
         leaves, structure = jax.tree.flatten(position)
         call = _Call(self, structure, [jnp.ndim(leaf) for leaf in leaves], (more, keywords))
         if not validation.is_traced((leaves, call.traced)):
             return call(leaves, [])[0][()]
         real = jnp.result_type(float)
 
-        def back(leaves: list[Any], traced: list[Any], *, slopes: bool) -> list[Any]:
+        def back(leaves: list[Numbers], traced: list[Array], *, slopes: bool) -> list[Array]:
             shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), real) for leaf in (0, *leaves * slopes)]
             return jax.pure_callback(call.giving(real, slopes), shapes, leaves, traced, vmap_method="expand_dims")
 
         value = jax.custom_jvp(lambda leaves, traced: back(leaves, traced, slopes=False)[0])
 
         @value.defjvp
-        def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        def _(
+            primals: tuple[list[Array], list[Array]], tangents: tuple[list[Array], list[Array]]
+        ) -> tuple[Array, Array]:
             if self.task.gradient is None:
                 raise JaxmcError(
                     "This kernel or method needs a gradient, and the black box has none. Give black_box(function, "
@@ -59,7 +67,7 @@ class BlackBox:
 class _Call(callbacks.TakesNumPy):
     """One place in a traced program where the box is called. Every `vmap` around it adds a first axis."""
 
-    def __init__(self, box: BlackBox, structure: Any, ranks: list[int], further: Any) -> None:
+    def __init__(self, box: BlackBox, structure: PyTreeDef, ranks: list[int], further: PyTree) -> None:
         self.box, self.structure, self.ranks = box, structure, ranks
         self.dtype, self.slopes = np.dtype(float), False
         self.evaluator = Evaluator(box.task, box.workers)
@@ -70,18 +78,18 @@ class _Call(callbacks.TakesNumPy):
         fixed = [None if place in places else leaf for place, leaf in enumerate(leaves)]
         plain = None if places else further
 
-        def filled(arrays: Sequence[Any]) -> Any:
+        def filled(arrays: Sequence[ArrayLike]) -> PyTree:
             given = dict(zip(places, arrays, strict=True))
             return plain or rebuilt(given.get(place, leaf) for place, leaf in enumerate(fixed))
 
         self.filled, self.fixed = filled, fixed
 
-    def giving(self, dtype: Any, slopes: bool) -> "_Call":
+    def giving(self, dtype: DTypeLike, slopes: bool) -> "_Call":
         other = copy.copy(self)
         other.dtype, other.slopes = np.dtype(dtype), slopes
         return other
 
-    def __call__(self, leaves: list[Any], traced: list[Any]) -> list[np.ndarray]:
+    def __call__(self, leaves: list[np.ndarray], traced: list[np.ndarray]) -> list[np.ndarray]:
         leaves, traced = [_in_double(leaf) for leaf in leaves], [_in_double(leaf) for leaf in traced]
         own, sets = _batch_shape(leaves, self.ranks), _batch_shape(traced, self.traced_ranks)
         batch = np.broadcast_shapes(own, sets)
@@ -103,7 +111,7 @@ class _Call(callbacks.TakesNumPy):
         with np.errstate(over="ignore"):
             return [result.reshape(batch + result.shape[1:]).astype(self.dtype) for result in results]
 
-    def _evaluate(self, leaves: list[np.ndarray], data: list[Any]) -> list[np.ndarray]:
+    def _evaluate(self, leaves: list[np.ndarray], data: list[np.ndarray]) -> list[np.ndarray]:
         count, vectorized = len(leaves[0]), self.box.task.vectorized
         parts: list[Any] = (
             np.array_split(np.arange(count), self.evaluator.shares(count)) if vectorized else [*range(count)]
@@ -117,7 +125,7 @@ class _Call(callbacks.TakesNumPy):
         return [(np.concatenate if vectorized else np.array)(column) for column in zip(*checked, strict=True)]
 
 
-def _checked(answer: tuple[Any, ...], position: Position, shape: tuple[int, ...]) -> list[np.ndarray]:
+def _checked(answer: tuple[PyTree, ...], position: Position, shape: tuple[int, ...]) -> list[np.ndarray]:
     """The value, and the leaves of any gradient."""
     value, *gradient = answer
     array = np.asarray(value if not isinstance(value, tuple) else None)
@@ -139,7 +147,7 @@ def _checked(answer: tuple[Any, ...], position: Position, shape: tuple[int, ...]
     return [array.reshape(shape), *slopes]
 
 
-def _in_double(leaf: Any) -> np.ndarray:
+def _in_double(leaf: ArrayLike) -> np.ndarray:
     """A copy that the function may write to, in the precision that C and Fortran expect."""
     array = np.asarray(leaf)
     return array.astype(float if array.dtype.kind == "f" else array.dtype)
@@ -164,9 +172,9 @@ def black_boxes(program: Program | None) -> list[BlackBox]:
 
 def recipe_of(*programs: Program | None) -> Recipe:
     """Of the black boxes and the other Python functions that traced programs call."""
-    named: dict[str, Any] = {}
+    named: dict[str, object] = {}
     for call in (each for program in programs if program is not None for each in callbacks.functions_called(program)):
-        parts = {"": call}
+        parts: dict[str, object] = {"": call}
         if isinstance(call, _Call):
             parts = {"": call.box.task.function, "'s gradient": call.box.task.gradient, "'s data": call.fixed}
         if not any(parts[""] is each for each in named.values()):
@@ -181,12 +189,12 @@ def lacks_gradient(program: Program | None) -> bool:
 
 @validation.strict_keywords
 def black_box(
-    function: Callable[..., Any],
+    function: UserDensity,
     *,
-    gradient: Callable[..., Any] | bool | None = None,
+    gradient: UserFunction | bool | None = None,
     vectorized: bool = False,
     workers: Any = None,
-) -> Callable[..., Any]:
+) -> UserDensity:
     """A log-density from any Python function of NumPy values: one that calls SciPy, C, Fortran or another program.
 
     With no gradient, `sample` uses `learned_proposal()`. `run.stats["evaluations"]` counts the function's evaluations.

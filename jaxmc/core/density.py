@@ -3,16 +3,20 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.trees import Position, PyTree
+from jaxmc.core.trees import Numbers, Position, PyTree
 
-LogDensity = Callable[[Position], Any]
+LogDensity = Callable[[Position], Numbers]
+UserFunction: TypeAlias = Callable[..., PyTree]
+"""A user's function, such as a proposal. After its own arguments it may take `data`, and what `Density.supply` adds."""
+UserDensity: TypeAlias = Callable[..., Numbers]
+"""A `UserFunction` that returns a log-density, or a term of one."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +27,7 @@ class Density:
     whole: Callable[[Position], Position] = lambda position: position
     """From the kernel's own position (a block, or an unconstrained vector) to the model's, on the natural scale."""
     data: PyTree = None
-    beta: Any = None
+    beta: Numbers = None
     """The inverse temperature, if this is a tempered form of the model's density."""
     reference: LogDensity | None = None
     """The density at `beta` = 0, if that is not flat."""
@@ -31,7 +35,7 @@ class Density:
     def __call__(self, position: Position) -> Array:
         return as_scalar("The log-density", self.function(position))
 
-    def through(self, embed: Callable[[Any], Position]) -> "Density":
+    def through(self, embed: Callable[[PyTree], Position]) -> "Density":
         """The same density as a function of something else, such as one block: `self(embed(part))`."""
         reference = self.reference
         return dataclasses.replace(
@@ -45,10 +49,10 @@ class Density:
         """Another density of the same position, in the same model."""
         return dataclasses.replace(self, function=function)
 
-    def supply(self, function: Callable[..., Any], position: Position, **extras: Any) -> Callable[..., Any]:
+    def supply(self, function: UserFunction, position: Position, **extras: PyTree) -> UserFunction:
         """`function`, with any further parameters named `data`, `beta`, `whole` or one of the `extras` filled in."""
 
-        def supplied(*arguments: Any) -> Any:
+        def supplied(*arguments: PyTree) -> PyTree:
             offered = {"beta": 1.0 if self.beta is None else self.beta, **extras}
             if self.data is not None:
                 offered["data"] = self.data
@@ -65,12 +69,12 @@ def as_density(logdensity: LogDensity) -> Density:
     return logdensity if isinstance(logdensity, Density) else Density(logdensity)
 
 
-def model_density(logdensity: Callable[..., Any], data: PyTree) -> Density:
+def model_density(logdensity: UserDensity, data: PyTree) -> Density:
     """A user's `logdensity(position)`, or `logdensity(position, data)` if there is data."""
     return Density(logdensity if data is None else lambda position: logdensity(position, data), data=data)
 
 
-def with_data(function: Callable[..., Any], data: PyTree, arguments: int = 1) -> Callable[..., Any]:
+def with_data(function: UserFunction, data: PyTree, arguments: int = 1) -> UserFunction:
     """`function` of its first `arguments`, given `data` too if it needs one more argument or has one named so."""
     parameters = list(_parameters(function).values())[arguments:]
     if data is not None and parameters:
@@ -82,13 +86,13 @@ def with_data(function: Callable[..., Any], data: PyTree, arguments: int = 1) ->
     return function
 
 
-def takes(function: Callable[..., Any], name: str, after: int = 0) -> bool:
+def takes(function: UserFunction, name: str, after: int = 0) -> bool:
     """Whether `function` has, `after` its first few, a parameter of this name with no default but None."""
     parameter = dict(list(_parameters(function).items())[after:]).get(name)
     return parameter is not None and (parameter.default is parameter.empty or parameter.default is None)
 
 
-def as_scalar(what: str, value: Any) -> Array:
+def as_scalar(what: str, value: Numbers) -> Array:
     """`value` as a floating-point scalar."""
     if not isinstance(value, int | float) and not hasattr(value, "shape"):
         raise JaxmcError(f"{what} must return one number, got {type(value).__name__}. Check its return statement.")
@@ -100,7 +104,7 @@ def as_scalar(what: str, value: Any) -> Array:
     return lax.convert_element_type(value, dtype if jnp.issubdtype(dtype, jnp.floating) else jnp.result_type(float))
 
 
-def _parameters(function: Callable[..., Any]) -> Any:
+def _parameters(function: Callable[..., object]) -> Mapping[str, inspect.Parameter]:
     try:
         return inspect.signature(function).parameters
     except (TypeError, ValueError):

@@ -6,13 +6,13 @@ change without limit.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import random
 from jaxmc.core.support import Shape, Support
+from jaxmc.core.trees import Numbers
 
 _WIDEST_SPREAD = 0.2  # of the log radius; a concentrated direction's width follows the radius, as in a funnel
 
@@ -35,7 +35,7 @@ class _UnitVector(Support):
 
     has_radius = True
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array | float]:
         size, square = free.shape[-1], jnp.sum(free**2, axis=-1, keepdims=True)
         log_radius, spread = jnp.log(square) / 2, _spread(size)
         log_density = -0.5 * (log_radius / spread) ** 2 - size * log_radius - math.log(spread * (2 * math.pi) ** 0.5)
@@ -45,7 +45,7 @@ class _UnitVector(Support):
         log_radius = _spread(free.shape[-1]) * random.normal(key, (*free.shape[:-1], 1), free.dtype)
         return jnp.exp(log_radius) * self.constrain(free)[0]
 
-    def contains(self, value: Array) -> Any:
+    def contains(self, value: Array) -> Numbers:
         return (abs((value**2).sum(-1) - 1) < 1e-4).all()
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -72,7 +72,7 @@ class Circular(Support):
 
     has_radius = True
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array | float]:
         angle = jnp.arctan2(free[..., 1], free[..., 0])
         return jnp.where(angle <= -math.pi, angle + 2 * math.pi, angle), unit_vector.constrain(free)[1]
 
@@ -82,10 +82,10 @@ class Circular(Support):
     def with_new_radius(self, key: Array, free: Array) -> Array:
         return unit_vector.with_new_radius(key, free)
 
-    def contains(self, value: Array) -> Any:
+    def contains(self, value: Array) -> Numbers:
         return (abs(value) <= math.pi).all()
 
-    def accepts(self, start: Array) -> Any:
+    def accepts(self, start: Array) -> Numbers:
         return True
 
     def free_shape(self, shape: Shape) -> Shape:

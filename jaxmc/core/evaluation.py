@@ -109,7 +109,7 @@ def _processes(count: int) -> Any:
 atexit.register(_processes.cache_clear)  # a pool that outlives loky's own modules complains as it goes
 
 
-def _pickled(value: Any) -> bytes:
+def _pickled(value: object) -> bytes:
     """With the user's own module by value if that can be done, since a worker may be unable to import it."""
     import cloudpickle
 

@@ -13,10 +13,10 @@ from jaxmc.core import random
 from jaxmc.core.density import LogDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.struct import Struct, static
-from jaxmc.core.support import real
-from jaxmc.core.trees import Position, PyTree
+from jaxmc.core.support import Support, real
+from jaxmc.core.trees import Numbers, Position, PyTree
 
-Info = dict[str, Any]
+Info = dict[str, Numbers]
 KernelState: TypeAlias = Any
 """A pytree with `.position` and `.logdensity`, and whatever else its kernel carries from step to step."""
 
@@ -87,7 +87,7 @@ class Traits(NamedTuple):
     size: int | None = None
     takes_offsets: bool = False
     tune_step_to: Callable[[int], float] | None = None
-    least_step: Any = 0.0
+    least_step: Numbers = 0.0
     tune_metric: str | None = None
     tune_length: bool = False
     tune_coordinates: bool = False
@@ -264,7 +264,7 @@ class Combinator(Kernel):
     def padded(self) -> bool:
         return any(kernel.padded for kernel in self.kernels)
 
-    def _keys(self, key: Array) -> Any:
+    def _keys(self, key: Array) -> list[Array] | Array:
         return [key] if len(self.kernels) == 1 else random.split(key, len(self.kernels))
 
 
@@ -285,7 +285,7 @@ class WrapperState(Struct):
 class Restricted(Combinator):
     """A kernel that works on the natural scale, given a density that is zero outside the supports."""
 
-    supports: tuple[Any, ...] = static()
+    supports: tuple[Support, ...] = static()
 
     def init(self, logdensity: LogDensity, position: Position) -> KernelState:
         return WrapperState(inner=(self.kernels[0].init(self.restrict(logdensity), position),))
@@ -338,18 +338,18 @@ def nested_conditionals(
             yield from nested_conditionals(*inner)
 
 
-def prefixed(name: str, info: Mapping[str, Any]) -> Info:
+def prefixed(name: str, info: Mapping[str, Numbers]) -> Info:
     """An inner kernel's statistics as its combinator reports them: "x.acceptance_rate". No name, no prefix."""
     return {f"{name}.{entry}" if name else entry: value for entry, value in info.items()}
 
 
-def unprefixed(name: str, info: Mapping[str, Any]) -> Info:
+def unprefixed(name: str, info: Mapping[str, Numbers]) -> Info:
     """The inverse of `prefixed`, dropping other kernels' entries."""
     prefix = f"{name}." if name else ""
     return {entry.removeprefix(prefix): value for entry, value in info.items() if entry.startswith(prefix)}
 
 
-def require_kernel(name: str, value: Any) -> Kernel:
+def require_kernel(name: str, value: object) -> Kernel:
     """`value`, which must be a kernel."""
     if not isinstance(value, Kernel):
         uncalled = f" Call it: {value.__name__}()." if hasattr(value, "__name__") else ""
@@ -359,7 +359,7 @@ def require_kernel(name: str, value: Any) -> Kernel:
     return value
 
 
-def tuned(kernel: Kernel, field: str) -> Any:
+def tuned(kernel: Kernel, field: str) -> Numbers:
     """The value of a tunable field, which `step` cannot do without."""
     value = vars(kernel)[field]
     if value is None:

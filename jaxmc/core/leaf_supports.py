@@ -1,18 +1,18 @@
 """The `support` argument, which mirrors a position in whole or in part, as one `Support` for every leaf."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.support import Support, real
-from jaxmc.core.trees import Position, PyTree, path_name
+from jaxmc.core.trees import KeyPath, Position, PyTree, path_name
 from jaxmc.core.validation import suggest
 
 
-def resolve(support: PyTree, position: Position, path: tuple[Any, ...] = ()) -> PyTree:
+def resolve(support: PyTree, position: Position, path: KeyPath = ()) -> PyTree:
     """A `Support` for every leaf of `position`, from a `support` that mirrors it in whole or in part."""
     if support is None or isinstance(support, Support):
         return jax.tree.map_with_path(lambda rest, leaf: _fitted(support or real, leaf, path + rest), position)
@@ -33,7 +33,7 @@ def resolve(support: PyTree, position: Position, path: tuple[Any, ...] = ()) -> 
     )
 
 
-def _entries(node: Any) -> dict[str, Any] | None:
+def _entries(node: object) -> dict[str, PyTree] | None:
     if isinstance(node, Mapping):
         return {str(name): value for name, value in node.items()}
     keyed, structure = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
@@ -42,7 +42,7 @@ def _entries(node: Any) -> dict[str, Any] | None:
     return {jax.tree_util.keystr(key, simple=True): child for key, child in keyed}
 
 
-def _fitted(support: Support, leaf: Any, path: tuple[Any, ...]) -> Support:
+def _fitted(support: Support, leaf: ArrayLike, path: KeyPath) -> Support:
     try:
         support.free_shape(jnp.shape(leaf))
     except ValueError as error:

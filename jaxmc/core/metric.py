@@ -1,6 +1,6 @@
 """Linear maps L from whitened coordinates to a position's own. L Lᵀ is a proposal's covariance, or an inverse mass."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.struct import Struct
+from jaxmc.core.struct import Fields, Struct
+from jaxmc.core.trees import Numbers
 from jaxmc.core.validation import is_traced, one_of
 from jaxmc.core.xla import platform
 
@@ -16,7 +17,7 @@ KINDS = ("auto", "diagonal", "dense", "low_rank", "identity")
 _LARGEST_FUSED = 32 * 32
 
 
-def _product(matrix: Any, vector: Any) -> Array:
+def _product(matrix: Numbers, vector: Numbers) -> Array:
     if matrix.size <= _LARGEST_FUSED and not platform.on_cpu():
         return jnp.sum(matrix * vector, axis=-1)  # which fuses with its neighbours, as a library's product would not
     # A GPU's default rounds factors to 10 bits, too few for a strongly correlated target.
@@ -48,7 +49,7 @@ class Metric(Struct):
         """L⁻¹ x: the inverse of `unwhiten`."""
         return step
 
-    def log_determinant(self) -> Any:
+    def log_determinant(self) -> Array | float:
         """log |L|."""
         return 0.0
 
@@ -56,7 +57,7 @@ class Metric(Struct):
 class Diagonal(Metric):
     """L = diag(scale)."""
 
-    scale: Any
+    scale: Numbers
 
     def unwhiten(self, white: Array) -> Array:
         return self.scale * white
@@ -67,19 +68,19 @@ class Diagonal(Metric):
     def whiten(self, step: Array) -> Array:
         return step / self.scale
 
-    def log_determinant(self) -> Any:
+    def log_determinant(self) -> Array | float:
         return jnp.log(self.scale).sum()
 
 
 class Dense(Metric):
     """L is a lower-triangular Cholesky factor."""
 
-    factor: Any
-    transposed: Any
+    factor: Numbers
+    transposed: Numbers
     """Kept too, because XLA would otherwise make it anew at every leapfrog step."""
 
     @classmethod
-    def of(cls, factor: Any) -> "Dense":
+    def of(cls, factor: Numbers) -> "Dense":
         return cls(factor=factor, transposed=factor.mT.copy())
 
     def unwhiten(self, white: Array) -> Array:
@@ -91,16 +92,16 @@ class Dense(Metric):
     def whiten(self, step: Array) -> Array:
         return jax.scipy.linalg.solve_triangular(self.factor, step, lower=True)
 
-    def log_determinant(self) -> Any:
+    def log_determinant(self) -> Array | float:
         return jnp.log(jnp.diagonal(self.factor)).sum()
 
 
 class LowRank(Metric):
     """L = diag(scale) (I + Uᵀ diag(stretch − 1) U), where the rows of U, the `directions`, are orthonormal or zero."""
 
-    scale: Any
-    directions: Any
-    stretch: Any
+    scale: Numbers
+    directions: Numbers
+    stretch: Numbers
 
     def unwhiten(self, white: Array) -> Array:
         return self.scale * self._stretched(white, self.stretch)
@@ -111,14 +112,18 @@ class LowRank(Metric):
     def whiten(self, step: Array) -> Array:
         return self._stretched(step / self.scale, 1 / self.stretch)
 
-    def log_determinant(self) -> Any:
+    def log_determinant(self) -> Array | float:
         return jnp.log(self.scale).sum() + jnp.log(self.stretch).sum()
 
-    def _stretched(self, vector: Array, stretch: Any) -> Array:
+    def _stretched(self, vector: Array, stretch: Numbers) -> Array:
         return vector + _product(self.directions.T, (stretch - 1) * _product(self.directions, vector))
 
 
-def metric_fields(metric: Any, *, scale_given: bool) -> dict[str, Any]:
+MetricLike: TypeAlias = Metric | str | Numbers | None
+"""A kernel's `metric` argument: a metric, the kind to learn, variances or a covariance, or None for the default."""
+
+
+def metric_fields(metric: MetricLike, *, scale_given: bool) -> Fields:
     """A kernel's `metric` and `metric_kind` fields from its `metric` argument.
 
     A step size that the user gives is in the position's own units, so then the default is the identity.
@@ -130,7 +135,7 @@ def metric_fields(metric: Any, *, scale_given: bool) -> dict[str, Any]:
     return {"metric": metric if isinstance(metric, Metric) else _from_covariance(metric), "metric_kind": "auto"}
 
 
-def _from_covariance(covariance: Any) -> Metric:
+def _from_covariance(covariance: Numbers) -> Metric:
     if is_traced(covariance):
         diagonal = jnp.ndim(covariance) == 1
         return Diagonal(scale=jnp.sqrt(covariance)) if diagonal else Dense.of(jnp.linalg.cholesky(covariance))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.xla import conversions
@@ -95,14 +96,14 @@ def is_wide(array: Any) -> bool:
     return array.dtype in (np.float64, np.int64, np.uint64, np.complex128)
 
 
-def precision(*, float64: bool) -> contextlib.AbstractContextManager[Any]:
+def precision(*, float64: bool) -> contextlib.AbstractContextManager[object]:
     """Use this in place of `jax.enable_x64`, which alone would mix up the two precisions' copies of NumPy arrays."""
     if float64 != is_float64():
         conversions.keep_apart()
     return jax.enable_x64(float64)
 
 
-def asks_for_float64(dtype: Any) -> bool:
+def asks_for_float64(dtype: DTypeLike | None) -> bool:
     """From the argument `dtype`."""
     with contextlib.suppress(TypeError, ValueError):
         if np.dtype(dtype) in (np.float32, np.float64):

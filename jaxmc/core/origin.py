@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.core.density import UserDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.support import Support
-from jaxmc.core.trees import Position, PyTree, same_structure
+from jaxmc.core.trees import Numbers, Position, PyTree, same_structure
 
 _ATTRIBUTE = "jaxmc_origin"
 
@@ -38,24 +39,24 @@ class Origin:
         fixed: if these functions run the user's code again, `fixed(data)` is an `Origin` whose functions do not.
     """
 
-    natural: Callable[..., dict[str, Any]] | None = None
-    log_likelihood: Callable[..., dict[str, Any]] | None = None
-    data_groups: Callable[[PyTree], dict[str, dict[str, Any]]] | None = None
-    dims: Mapping[str, Sequence[Any]] = _empty()
+    natural: Callable[..., dict[str, PyTree]] | None = None
+    log_likelihood: Callable[..., dict[str, PyTree]] | None = None
+    data_groups: Callable[[PyTree], dict[str, dict[str, Numbers]]] | None = None
+    dims: Mapping[str, Sequence[str | None]] = _empty()
     coords: Mapping[str, Any] = _empty()
     names: Mapping[str, str] = _empty()
     data_labels: Mapping[str, str] = _empty()
-    constants: Mapping[str, Any] = _empty()
-    excess: Callable[[Position, PyTree], Any] | None = None
+    constants: Mapping[str, Numbers] = _empty()
+    excess: Callable[[Position, PyTree], Numbers] | None = None
     angles: tuple[str, ...] = ()
-    start: Mapping[str, Any] = _empty()
+    start: Mapping[str, Numbers] = _empty()
     coordinates: Mapping[str, Support] = _empty()
     fixed: Callable[[PyTree], "Origin"] | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Origin, (None, None, None, self.dims, self.coords)  # the functions are closures
 
-    def attached(self, logdensity: Callable[..., Any]) -> Callable[..., Any]:
+    def attached(self, logdensity: UserDensity) -> UserDensity:
         setattr(logdensity, _ATTRIBUTE, self)
         return logdensity
 
@@ -72,11 +73,11 @@ class Origin:
         return re.sub(rf"(?<!\w)({pattern})(?!\w)", lambda found: self.names[found[0]], message)
 
 
-def origin_of(logdensity: Callable[..., Any]) -> Origin:
+def origin_of(logdensity: UserDensity) -> Origin:
     return found if isinstance(found := getattr(logdensity, _ATTRIBUTE, None), Origin) else Origin()
 
 
-def data_groups_of(observed: Mapping[str, Any], constant: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def data_groups_of(observed: Mapping[str, Numbers], constant: Mapping[str, Numbers]) -> dict[str, dict[str, Numbers]]:
     """Less an empty group, and any name that ArviZ keeps for itself."""
     groups = {"observed_data": observed, "constant_data": constant}
     legal = {

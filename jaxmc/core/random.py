@@ -5,13 +5,14 @@ Each function takes a JAX key, typed or raw, and as in `jax.random` a key serves
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
+from jaxmc.core.trees import Numbers
 from jaxmc.core.xla.threefry import threefry
 
 Shape = tuple[int, ...]
@@ -31,7 +32,7 @@ def split(key: Array, count: int = 2) -> Array:
     return key_from_words(*threefry(*_words(key), _SPLIT, lax.iota(np.uint32, count)))
 
 
-def fold_in(key: Array, index: Any) -> Array:
+def fold_in(key: Array, index: ArrayLike) -> Array:
     """An independent key for each value of the integer (or integer array) `index`."""
     return key_from_words(*threefry(*_words(key), _FOLD, lax.convert_element_type(index, np.uint32)))
 
@@ -41,7 +42,7 @@ def bits(key: Array, shape: Shape = ()) -> tuple[Array, Array]:
     return threefry(*_words(key), _DRAW, lax.iota(np.uint32, math.prod(shape)).reshape(shape))
 
 
-def uniform(key: Array, shape: Shape = (), dtype: Any = float) -> Array:
+def uniform(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:
     """Uniform on the open interval (0, 1), from 52 random bits in float64 and 23 in float32."""
     high, low = bits(key, shape)
     if jax.dtypes.canonicalize_dtype(dtype) == np.float64:
@@ -54,12 +55,12 @@ def log_uniform(key: Array, shape: Shape = ()) -> Array:
     return log_of_word(bits(key, shape)[0])
 
 
-def integers(key: Array, count: Any, shape: Shape = ()) -> Array:
+def integers(key: Array, count: ArrayLike, shape: Shape = ()) -> Array:
     """Uniform int32 on 0, ..., count − 1. No probability is off by more than a factor 1 ± count / 2³²."""
     return below(bits(key, shape)[0], count)
 
 
-def below(word: Array, count: Any) -> Array:
+def below(word: Array, count: ArrayLike) -> Array:
     """`integers`, from a word of `bits`."""
     count = jnp.asarray(count).astype(np.uint32)
     # The high half of the 64-bit product, in 32-bit arithmetic; unlike a remainder, it vectorises.
@@ -82,12 +83,12 @@ def categorical(key: Array, log_weights: Array) -> Array:
     return jnp.sum(cumulative[:-1] < uniform(key, (), cumulative.dtype) * cumulative[-1], dtype=np.int32)
 
 
-def normal(key: Array, shape: Shape = (), dtype: Any = float) -> Array:
+def normal(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:
     """Standard normals by Box–Muller, exactly symmetric, with float32 resolution and tails out to 6.66."""
     return lax.div(*_box_muller(*bits(key, shape))).astype(dtype)
 
 
-def normal_and_log_uniform(key: Array, size: int, dtype: Any = float) -> tuple[Array, Array]:
+def normal_and_log_uniform(key: Array, size: int, dtype: DTypeLike = float) -> tuple[Array, Array]:
     """All that one Gaussian proposal and its accept test need, without the cost of splitting the key."""
     first, second = bits(key, (size + 1,))
     is_normal = lax.lt(lax.iota(np.int32, size + 1), np.int32(size))
@@ -112,7 +113,7 @@ def _box_muller(radius_word: Array, angle_word: Array) -> tuple[Array, Array]:
     angle = lax.mul(lax.convert_element_type(odd, _F32), _F32(math.pi * 2.0**-32))
     # XLA's own sine is a scalar library call. This Taylor series is within 6e-8 of it on (−π/2, π/2).
     square = lax.mul(angle, angle)
-    series: Any = _F32(-1 / math.factorial(11))
+    series: Numbers = _F32(-1 / math.factorial(11))
     for power in (9, 7, 5, 3, 1):
         series = lax.add(lax.mul(series, square), _F32((-1) ** (power // 2) / math.factorial(power)))
     squared_radius = lax.max(lax.mul(_F32(-2), log_of_word(radius_word)), _F32(1e-12))

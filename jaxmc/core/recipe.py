@@ -33,7 +33,7 @@ _STANDARD_VALUES = ("datetime", "decimal", "fractions", "enum")
 class Recipe:
     """Of these functions, from now on. What they change themselves, such as a count or a cache, is no part of it."""
 
-    def __init__(self, named: Mapping[str, Any]) -> None:
+    def __init__(self, named: Mapping[str, object]) -> None:
         self._named = named
         self._first = self._read()
         self._changing: set[str] = set()
@@ -69,9 +69,9 @@ def _phrase(path: str, was: str, now: str) -> str:
 
 @dataclasses.dataclass
 class _Reader:
-    seen: dict[int, Any] = dataclasses.field(default_factory=dict)
+    seen: dict[int, object] = dataclasses.field(default_factory=dict)
 
-    def parts(self, path: str, value: Any, depth: int) -> Iterator[tuple[str, str]]:
+    def parts(self, path: str, value: object, depth: int) -> Iterator[tuple[str, str]]:
         if (text := _text(value)) is not None:
             yield path, text
         elif id(value) not in self.seen and depth < _DEEPEST:
@@ -85,7 +85,7 @@ class _Reader:
             yield from inner if len(members) <= _MOST_NAMED else [(f"{path}[...]", _digest(*inner))]
 
 
-def _text(value: Any) -> str | None:
+def _text(value: object) -> str | None:
     """None if it has parts. Text is only ever given as a digest, since it may be a password."""
     if value is None or isinstance(value, numbers.Number | np.bool_ | range):
         return str(value)
@@ -104,7 +104,7 @@ def _text(value: Any) -> str | None:
     return None
 
 
-def _members(value: Any) -> dict[str, Any]:
+def _members(value: Any) -> dict[str, object]:
     """By the step that leads to each, such as ".bound" or "[0]"."""
     if inspect.isfunction(value):
         return {f".{name}": member for name, member in _named_by(value).items()}
@@ -134,7 +134,7 @@ def _members(value: Any) -> dict[str, Any]:
     return {f".{name}": member for name, member in state.items()} | {".class": type(value)}
 
 
-def _named_by(function: types.FunctionType) -> dict[str, Any]:
+def _named_by(function: types.FunctionType) -> dict[str, object]:
     """What it closes over, its defaults, and for the user's own code the globals and modules' members that it names."""
     code = function.__code__
     found = {}
@@ -162,7 +162,7 @@ def _names(code: types.CodeType) -> Iterator[str]:
         yield from _names(constant) if inspect.iscode(constant) else ()
 
 
-def _code(code: types.CodeType, docstring: str | None = None) -> Iterator[Any]:
+def _code(code: types.CodeType, docstring: str | None = None) -> Iterator[object]:
     """Less its file, its line numbers and its docstring."""
     yield code.co_code, code.co_names
     for constant in code.co_consts:
@@ -194,15 +194,15 @@ def _package(kind: type) -> str:
     return kind.__module__.partition(".")[0].lstrip("_") if kind.__module__ != "__main__" else "__main__"
 
 
-def _kind(value: Any) -> str:
+def _kind(value: object) -> str:
     """Its name if it is a function, a class or a module, and otherwise its type's."""
     named = inspect.isroutine(value) or inspect.isclass(value) or inspect.ismodule(value) or isinstance(value, np.ufunc)
     return getattr(value, "__name__", "") if named else type(value).__name__
 
 
-def _key(key: Any) -> str:
+def _key(key: object) -> str:
     return repr(key) if isinstance(key, str | int) else _text(key) or _kind(key)
 
 
-def _digest(*things: Any) -> str:
+def _digest(*things: object) -> str:
     return "#" + hashlib.sha256(repr(things).encode()).hexdigest()[:16]

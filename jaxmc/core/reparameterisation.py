@@ -13,11 +13,12 @@ whose Jacobian determinant is the product of the 1 / √P. A poor fit therefore 
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxmc.core.archive import Plain
 from jaxmc.core.places import Places, Vectors, as_places, index_of, put, take
 from jaxmc.core.series import Series
 from jaxmc.core.struct import Struct, static
@@ -104,13 +105,13 @@ class Family(Struct):
                 np.add.at(gradient.T, np.asarray(places), (by_form[form] * slope).T)
         gradient[:, index_of(self.children)] = force * scale
 
-    def plain(self) -> dict[str, Any]:
+    def plain(self) -> Plain:
         """For a checkpoint."""
         places = [np.asarray(each) for each in (self.children, *self.parents)]
         return {"offsets": self.offsets, "slopes": self.slopes, "places": places, "terms": self.terms}
 
     @classmethod
-    def from_plain(cls, stored: dict[str, Any]) -> "Family":
+    def from_plain(cls, stored: Plain) -> "Family":
         children, *parents = map(as_places, stored["places"])
         return cls(
             offsets=tuple(stored["offsets"]),
@@ -125,7 +126,7 @@ Level: TypeAlias = Family | Series
 """One part of a reparameterisation. In a sequence of them, children come before their parents."""
 
 
-def level_from_plain(stored: dict[str, Any]) -> Level:
+def level_from_plain(stored: Plain) -> Level:
     return (Family if "terms" in stored else Series).from_plain(stored)
 
 

@@ -15,25 +15,26 @@ therefore costs speed, and never exactness.
 
 import math
 from types import ModuleType
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.core.archive import Plain
 from jaxmc.core.places import Places, Vectors, as_places, index_of, put, take
 from jaxmc.core.struct import Struct, static
+from jaxmc.core.trees import Numbers, PyTree
 
 
 class Series(Struct):
     """The `children` in the order of time. None of them is one of the `parents`."""
 
-    offsets: Any
+    offsets: Numbers
     """m, log τ, artanh of the correlation and perhaps u, as (form, child), with the parents at their `centre`."""
-    slopes: Any
+    slopes: Numbers
     """Of those, as (parent, form, child)."""
-    centre: Any
-    growth: Any
+    centre: Numbers
+    growth: Numbers
     """ρ over the correlation: about each child's standard deviation over that of the one before."""
     children: Places = static()
     parents: Places = static()
@@ -66,19 +67,19 @@ class Series(Struct):
         gradient[:, index_of(self.parents)] += np.tensordot(np.stack(by_form, axis=1), self.slopes, ((1, 2), (1, 2)))
         gradient[:, index_of(self.children)] = by_child
 
-    def forms(self, values: Vectors, xp: ModuleType = np) -> tuple[Vectors, Vectors, Vectors, Any]:
+    def forms(self, values: Vectors, xp: ModuleType = np) -> tuple[Vectors, Vectors, Vectors, Numbers]:
         """m, log τ, the correlation and u, at these `values` of the parents."""
         offsets, slopes, centre = (xp.asarray(each, values.dtype) for each in (self.offsets, self.slopes, self.centre))
         change = values - centre
         mean, log_scale, artanh, *pull = (offsets[form] + change @ slopes[:, form] for form in range(len(offsets)))
         return mean, log_scale, xp.tanh(artanh), pull[0] if pull else 0
 
-    def plain(self) -> dict[str, Any]:
+    def plain(self) -> Plain:
         """For a checkpoint."""
         return vars(self) | {"children": np.array(self.children, int), "parents": np.array(self.parents, int)}
 
     @classmethod
-    def from_plain(cls, stored: dict[str, Any]) -> "Series":
+    def from_plain(cls, stored: Plain) -> "Series":
         return cls(**stored | {name: as_places(stored[name]) for name in ("children", "parents")})
 
 
@@ -105,7 +106,7 @@ def _in_blocks(links: Array, inputs: Array) -> Array:
     length = math.isqrt(size - 1) + 1
     rows = tuple(jnp.pad(each, (0, -size % length)).reshape(-1, length).T for each in (links, inputs))
 
-    def within(carry: tuple[Array, Array], row: tuple[Array, ...]) -> Any:
+    def within(carry: tuple[Array, Array], row: tuple[Array, ...]) -> PyTree:
         return ((row[0] * carry[0], row[0] * carry[1] + row[1]),) * 2
 
     zeros = jnp.zeros_like(rows[1][0])

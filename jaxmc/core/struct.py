@@ -1,9 +1,12 @@
 """Immutable records that are pytrees."""
 
 import dataclasses
-from typing import Any, Self, dataclass_transform
+from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
+
+Fields: TypeAlias = dict[str, Any]
+"""Some of a `Struct`'s fields by name, checked and ready for its constructor."""
 
 
 def static(**options: Any) -> Any:
@@ -18,6 +21,6 @@ class Struct:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls))
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]

@@ -6,14 +6,16 @@ simplex or of a sum to zero, the lower triangle of a covariance factor, and the 
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import Numbers
 from jaxmc.core.validation import strict_keywords
 
 Shape = tuple[int, ...]
@@ -32,7 +34,7 @@ class Support:
     may_underflow: ClassVar[bool] = False
     """Whether a density may have mass at values too small for a float, for which `shortfall` then accounts."""
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array | float]:
         """The point in the set, and the log of the map's Jacobian determinant."""
         return free, 0.0
 
@@ -48,11 +50,11 @@ class Support:
         """How far the logarithm of what each entry stands for lies below the entry's own."""
         return jnp.zeros_like(value)
 
-    def contains(self, value: Array) -> Any:
+    def contains(self, value: Array) -> Numbers:
         """Whether the whole array lies in the set."""
         return True
 
-    def accepts(self, start: Array) -> Any:
+    def accepts(self, start: Array) -> Numbers:
         """Whether `unconstrain` can take this start."""
         return self.contains(start)
 
@@ -60,7 +62,7 @@ class Support:
         """The unconstrained shape for a leaf of this shape. Raises ValueError if the set has no such leaf."""
         return shape
 
-    def ends(self) -> tuple[Any, Any]:
+    def ends(self) -> tuple[Numbers, Numbers]:
         """An interval's lower and upper bounds. Any other set gives infinite ones."""
         return -np.inf, np.inf
 
@@ -86,13 +88,13 @@ class _Positive(Support):
         True 1
     """
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array | float]:
         return jnp.exp(free), free.sum()
 
     def unconstrain(self, value: Array) -> Array:
         return jnp.log(value)
 
-    def contains(self, value: Array) -> Any:
+    def contains(self, value: Array) -> Numbers:
         return (value > 0).all()
 
 
@@ -102,17 +104,17 @@ class _Interval(Support):
     highs: tuple[float, ...]
     shape: Shape
 
-    def ends(self) -> tuple[Any, Any]:
+    def ends(self) -> tuple[Numbers, Numbers]:
         return np.reshape(self.lows, self.shape), np.reshape(self.highs, self.shape)
 
-    def _frame(self, like: Array) -> tuple[Any, Any, Any]:
+    def _frame(self, like: Array) -> tuple[Numbers, Numbers, Numbers]:
         """(origin, extent, bounded): a value is origin + extent × (sigmoid if bounded, else exp)."""
         low, high = (end.astype(like.dtype) for end in self.ends())
         bounded = np.isfinite(low) & np.isfinite(high)
         extent = np.where(bounded, high - low, np.where(np.isfinite(low), 1, -1)).astype(like.dtype)
         return np.where(np.isfinite(low), low, high), extent, bounded
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array | float]:
         origin, extent, bounded = self._frame(free)
         log_rest = jnp.where(bounded, jax.nn.log_sigmoid(-free), 0.0)
         log_part = jnp.where(bounded, jax.nn.log_sigmoid(free), free)
@@ -123,7 +125,7 @@ class _Interval(Support):
         part = (value - origin) / extent
         return jnp.log(part) - jnp.log1p(-jnp.where(bounded, part, 0.0))
 
-    def contains(self, value: Array) -> Any:
+    def contains(self, value: Array) -> Numbers:
         low, high = self.ends()
         return ((value > low) & (value < high)).all()
 
@@ -150,7 +152,7 @@ class _SumToZero(Support):
         True 0.8
     """
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array | float]:
         size, total = free.shape[-1] + 1, free.sum(-1, keepdims=True)
         value = jnp.concatenate([free - total / (size + size**0.5), -total / size**0.5], -1)
         return value, -0.5 * math.log(size) * total.size
@@ -159,7 +161,7 @@ class _SumToZero(Support):
         centred = value - value.mean(-1, keepdims=True)
         return centred[..., :-1] - centred[..., -1:] / (value.shape[-1] ** 0.5 + 1)
 
-    def contains(self, value: Array) -> Any:
+    def contains(self, value: Array) -> Numbers:
         return (abs(value.sum(-1)) <= 1e-4 * abs(value).sum(-1)).all()
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -185,7 +187,7 @@ class _Simplex(Support):
 
     may_underflow = True
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array | float]:
         size = free.shape[-1] + 1
         logs = jax.nn.log_softmax(sum_to_zero.constrain(free)[0])
         # Below the floor, a value holds the logarithm of its depth. Its gradient stays that of the true logarithm.
@@ -200,7 +202,7 @@ class _Simplex(Support):
         held = jnp.maximum(log_floor(jnp.result_type(value, float)) - jnp.log(value), 0)
         return jnp.expm1(held) - held
 
-    def contains(self, value: Array) -> Any:
+    def contains(self, value: Array) -> Numbers:
         return (value > 0).all() & _is_one(value.sum(-1))
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -220,13 +222,13 @@ class _Ordered(Support):
         True
     """
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array | float]:
         return jnp.concatenate([free[..., :1], jnp.exp(free[..., 1:])], -1).cumsum(-1), free[..., 1:].sum()
 
     def unconstrain(self, value: Array) -> Array:
         return jnp.concatenate([value[..., :1], jnp.log(jnp.diff(value))], -1)
 
-    def contains(self, value: Array) -> Any:
+    def contains(self, value: Array) -> Numbers:
         return (value[..., 1:] > value[..., :-1]).all()
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -247,13 +249,13 @@ class _PositiveOrdered(_Ordered):
         [0.5 1.5]
     """
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array | float]:
         return jnp.exp(free).cumsum(-1), free.sum()
 
     def unconstrain(self, value: Array) -> Array:
         return jnp.log(jnp.diff(value, prepend=0))
 
-    def contains(self, value: Array) -> Any:
+    def contains(self, value: Array) -> Numbers:
         return super().contains(value) & (value > 0).all()
 
 
@@ -270,7 +272,7 @@ class _CovarianceCholesky(Support):
         True False
     """
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array | float]:
         lower = _fill_lower(free, 0)
         logs = jnp.diagonal(lower, axis1=-2, axis2=-1)
         return jnp.where(np.eye(lower.shape[-1], dtype=bool), jnp.exp(logs)[..., None], lower), logs.sum()
@@ -280,7 +282,7 @@ class _CovarianceCholesky(Support):
         entries = value[..., rows, columns]
         return jnp.where(rows == columns, jnp.log(jnp.where(rows == columns, entries, 1.0)), entries)
 
-    def contains(self, value: Array) -> Any:
+    def contains(self, value: Array) -> Numbers:
         return _is_cholesky(value)
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -308,7 +310,7 @@ class _CorrelationCholesky(Support):
             method.
     """
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array | float]:
         lower = _fill_lower(free, -1)
         size = lower.shape[-1]
         log_sech = math.log(2) - jnp.logaddexp(lower, -lower)
@@ -321,7 +323,7 @@ class _CorrelationCholesky(Support):
         rest_of_row = jnp.sqrt(jax.lax.cumsum(value**2, value.ndim - 1, reverse=True))
         return jnp.arcsinh(value[..., rows, columns] / rest_of_row[..., rows, columns + 1])
 
-    def contains(self, value: Array) -> Any:
+    def contains(self, value: Array) -> Numbers:
         return _is_cholesky(value) & _is_one((value**2).sum(-1))
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -331,7 +333,7 @@ class _CorrelationCholesky(Support):
         return np.triu(np.ones(shape, bool), 1) | (np.arange(shape[-1]) == 0)[:, None]
 
 
-def log_floor(dtype: Any) -> float:
+def log_floor(dtype: DTypeLike) -> float:
     """The logarithm of the least value to give a density. It leaves room for a gradient such as count / value."""
     limits = jnp.finfo(dtype)
     return math.log(limits.tiny) - 2 * math.log(limits.eps)
@@ -342,11 +344,11 @@ def with_gradient_of(source: Array, value: Array) -> Array:
     return jax.lax.stop_gradient(value) + (source - jax.lax.stop_gradient(source))
 
 
-def _is_one(total: Any) -> Any:
+def _is_one(total: Numbers) -> Numbers:
     return (abs(total - 1) < 1e-4).all()
 
 
-def _is_cholesky(value: Any) -> Any:
+def _is_cholesky(value: Numbers) -> Numbers:
     diagonal, (rows, columns) = np.arange(value.shape[-1]), np.triu_indices(value.shape[-1], 1)
     return (value[..., diagonal, diagonal] > 0).all() & (value[..., rows, columns] == 0).all()
 
@@ -376,7 +378,7 @@ correlation_cholesky = _CorrelationCholesky()
 
 
 @strict_keywords
-def interval(low: Any, high: Any) -> Support:
+def interval(low: Numbers, high: Numbers) -> Support:
     """The support in which every element is strictly between `low` and `high`.
 
     Args:

@@ -3,12 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
 from jaxmc.core import random
 from jaxmc.core.support import Shape, Support
@@ -21,10 +21,10 @@ _LOG_STEP = 16  # long enough for rounding not to matter, and too short to leave
 class Transform:
     """The map between positions of one structure and unconstrained vectors. It is hashable."""
 
-    structure: Any
+    structure: PyTreeDef
     supports: tuple[Support, ...]
     free_shapes: tuple[Shape, ...]
-    given_dtypes: tuple[Any, ...]
+    given_dtypes: tuple[np.dtype, ...]
     units: tuple[float, ...] | None = None
     """What 1 in each entry of the vector stands for. Their constant Jacobian is left out."""
 
@@ -43,7 +43,7 @@ class Transform:
         return dataclasses.replace(self, units=units) if set(units) - {1.0} else self
 
     @property
-    def dtypes(self) -> tuple[Any, ...]:
+    def dtypes(self) -> tuple[np.dtype, ...]:
         """In the precision of the moment, since a kernel that was tuned in float64 may be stepped in float32."""
         return tuple(map(jax.dtypes.canonicalize_dtype, self.given_dtypes))
 
@@ -64,7 +64,7 @@ class Transform:
         triples = zip(self.supports, keys, pieces, strict=True)
         return pack([support.with_new_radius(own, free) for support, own, free in triples], vector.dtype) / units
 
-    def constrain(self, vector: Array) -> tuple[Position, Any]:
+    def constrain(self, vector: Array) -> tuple[Position, Array | float]:
         """The position on its natural scale, and the log of the Jacobian determinant."""
         if self.units:
             vector = vector * np.array(self.units, vector.dtype)
@@ -85,7 +85,7 @@ class Transform:
         shortfalls = [each.shortfall(leaf) for each, leaf in zip(self.supports, leaves, strict=True)]
         steps = jnp.max(jnp.array([each.max(initial=0) for each in shortfalls])) / _LOG_STEP
 
-        def extrapolate(_: Any) -> tuple[Array, Array]:
+        def extrapolate(_: object) -> tuple[Array, Array]:
             raised = [
                 leaf * jnp.exp(each / steps).astype(leaf.dtype) for leaf, each in zip(leaves, shortfalls, strict=True)
             ]

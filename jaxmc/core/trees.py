@@ -2,13 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.xla import platform
@@ -18,6 +19,8 @@ PyTree: TypeAlias = Any
 Position: TypeAlias = PyTree
 Numbers: TypeAlias = Any
 """A number or an array, of NumPy's or traced, in code that serves both."""
+KeyPath: TypeAlias = tuple[Hashable, ...]
+"""The keys that lead from a pytree's root to one of its nodes, as `jax.tree.leaves_with_path` gives them."""
 _FUSED_OPERANDS = 8  # XLA compiles each operand of a longer concatenation as a kernel of its own
 
 
@@ -26,7 +29,7 @@ def leaf_names(tree: PyTree) -> list[str]:
     return [path_name(path) for path, _ in jax.tree.leaves_with_path(tree)]
 
 
-def path_name(path: Sequence[Any]) -> str:
+def path_name(path: Sequence[Hashable]) -> str:
     """The name of the leaf or subtree at a key path."""
     name = jax.tree_util.keystr(tuple(path), simple=True, separator=".")
     # A position in a sequence is no name, but a key is, even if it begins with a digit as "1|g" does.
@@ -39,7 +42,7 @@ def scalar_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{', '.join(map(str, index))}]" for index in np.ndindex(shape)] if shape else [name]
 
 
-def is_float(leaf: Any) -> bool:
+def is_float(leaf: ArrayLike) -> bool:
     """Whether a leaf holds floating-point numbers."""
     return bool(jnp.issubdtype(jnp.result_type(leaf), jnp.floating))
 
@@ -47,7 +50,7 @@ def is_float(leaf: Any) -> bool:
 def as_floats(position: Position) -> Position:
     """`position` with its integer leaves cast to floats, for a kernel that moves continuously."""
 
-    def cast(name: str, leaf: Any) -> Any:
+    def cast(name: str, leaf: Numbers) -> Numbers:
         if jnp.issubdtype(jnp.result_type(leaf), bool):
             raise JaxmcError(
                 f"A continuous kernel needs real numbers, but leaf {name!r} is boolean. Start it at a float, or "
@@ -60,19 +63,19 @@ def as_floats(position: Position) -> Position:
     return jax.tree.unflatten(structure, map(cast, leaf_names(position), leaves))
 
 
-def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], Any]]:
+def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """The leaves as one vector, and the function that takes such a vector back to the tree."""
     leaves, structure = jax.tree.flatten(tree)
     shapes, dtypes = [jnp.shape(leaf) for leaf in leaves], [jnp.result_type(leaf) for leaf in leaves]
 
-    def unravel(vector: Array) -> Any:
+    def unravel(vector: Array) -> PyTree:
         pieces = zip(unpack(vector, shapes), dtypes, strict=True)
         return jax.tree.unflatten(structure, [lax.convert_element_type(piece, dtype) for piece, dtype in pieces])
 
     return pack(leaves, jnp.result_type(*dtypes)), unravel
 
 
-def pack(arrays: Sequence[Any], dtype: Any) -> Array:
+def pack(arrays: Sequence[ArrayLike], dtype: DTypeLike) -> Array:
     """Arrays end to end in one vector."""
     flat = [lax.reshape(lax.convert_element_type(array, dtype), (math.prod(jnp.shape(array)),)) for array in arrays]
     if len(flat) > _FUSED_OPERANDS and platform.on_cpu():
@@ -103,23 +106,23 @@ def spans(shapes: Sequence[tuple[int, ...]]) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
-def same_structure(*trees: Any) -> bool:
+def same_structure(*trees: PyTree) -> bool:
     """Whether the pytrees differ at most in their leaves."""
-    structures: list[Any] = [jax.tree.structure(tree) for tree in trees]
+    structures: list[object] = [jax.tree.structure(tree) for tree in trees]
     return all(structure == structures[0] for structure in structures[1:])
 
 
-def taken(tree: PyTree, rows: Any) -> Any:
+def taken(tree: PyTree, rows: Numbers | slice) -> PyTree:
     """These rows of every leaf."""
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
-def stacked(trees: Sequence[PyTree]) -> Any:
+def stacked(trees: Sequence[PyTree]) -> PyTree:
     """Pytrees of one structure along a new first axis, in NumPy."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def where_rows(condition: Any, if_true: Any, if_false: Any) -> Any:
+def where_rows(condition: Numbers, if_true: PyTree, if_false: PyTree) -> PyTree:
     """`select`, in NumPy unless it is traced. `condition` is one flag, or one for each row of every leaf."""
     if isinstance(condition, jax.core.Tracer):
         return select(condition, if_true, if_false)
@@ -128,19 +131,19 @@ def where_rows(condition: Any, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: np.where(condition.reshape(-1, *[1] * (np.ndim(a) - 1)), a, b), if_true, if_false)
 
 
-def select(condition: Any, if_true: Any, if_false: Any) -> Any:
+def select(condition: Numbers, if_true: PyTree, if_false: PyTree) -> PyTree:
     """One of two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def conform(what: str, new: Any, old: Any) -> Any:
+def conform(what: str, new: PyTree, old: PyTree) -> PyTree:
     """`new`, which a user's function returned in place of `old`, in `old`'s dtypes. Floats never become integers."""
     if not same_structure(new, old):
         raise JaxmcError(
             f"{what} must return the structure it updates, {jax.tree.structure(old)}, got {jax.tree.structure(new)}."
         )
 
-    def cast(name: str, value: Any, model: Any) -> Array:
+    def cast(name: str, value: ArrayLike, model: ArrayLike) -> Array:
         if jnp.shape(value) != jnp.shape(model):
             raise JaxmcError(f"{what} must return shape {jnp.shape(model)} for leaf {name!r}, got {jnp.shape(value)}.")
         if is_float(value) and not is_float(model):

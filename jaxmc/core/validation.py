@@ -4,15 +4,17 @@ import difflib
 import functools
 import inspect
 from collections.abc import Callable, Iterable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import Numbers, PyTree
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Given = TypeVar("Given")
 
 
 class _KeywordError(JaxmcError, TypeError):
@@ -42,12 +44,12 @@ def strict_keywords(function: Callable[P, R]) -> Callable[P, R]:
     return checked
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: PyTree) -> bool:
     """Whether any leaf is a JAX tracer, whose value cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def positive_number(name: str, value: Any, *, below: float = np.inf, zero: bool = False) -> Any:
+def positive_number(name: str, value: Numbers, *, below: float = np.inf, zero: bool = False) -> Numbers:
     """`value` as a float in (0, below), or [0, below) with `zero`. None and traced values pass through."""
     if value is None or is_traced(value):
         return value
@@ -58,7 +60,7 @@ def positive_number(name: str, value: Any, *, below: float = np.inf, zero: bool 
     return float(array)
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> Any:
+def whole_number(name: str, value: Numbers, least: int = 1) -> Numbers:
     """`value` as an int of at least `least`. None and traced values pass through."""
     if value is None or is_traced(value):
         return value
@@ -68,14 +70,14 @@ def whole_number(name: str, value: Any, least: int = 1) -> Any:
     return int(array)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """`value`, which must be True or False."""
     if not isinstance(value, bool | np.bool_):
         raise JaxmcError(f"{name} must be True or False, got {value!r}.")
     return bool(value)
 
 
-def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     """`value`, which must be one of the `choices`."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
@@ -83,14 +85,14 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     return value
 
 
-def function(name: str, value: Any, call: str) -> Any:
+def function(name: str, value: Given, call: str) -> Given:
     """`value`, which must be callable; `call` shows how it will be called."""
     if not callable(value):
         raise JaxmcError(f"{name} must be a function, called as {call}, got {type(value).__name__}.")
     return value
 
 
-def probabilities(name: str, weights: Any, count: int) -> Any:
+def probabilities(name: str, weights: Numbers, count: int) -> Numbers:
     """`count` non-negative weights scaled to sum to 1; equal ones for None."""
     if weights is None:
         return np.full(count, 1 / count)
@@ -104,7 +106,7 @@ def probabilities(name: str, weights: Any, count: int) -> Any:
     return array / array.sum()
 
 
-def seed_words(seed: Any) -> np.ndarray:
+def seed_words(seed: object) -> np.ndarray:
     """Two well-mixed uint32 words from an int or a JAX key. `n` and `jax.random.key(n)` give the same words."""
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)

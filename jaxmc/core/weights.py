@@ -1,11 +1,11 @@
 """Weighted particles: resampling, and what the weights say. Weights are always given as logarithms."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxmc.core.trees import Numbers
 
-def resample(log_weights: Any, uniform: Any, count: int | None = None) -> Any:
+
+def resample(log_weights: Numbers, uniform: Numbers, count: int | None = None) -> Numbers:
     """Systematic resampling: an ancestor for each particle, or `count` of them, from one `uniform` number in (0, 1].
 
     Particle i is copied N·wᵢ times, rounded up or down, and N·wᵢ times on average. It takes NumPy or JAX arrays.
@@ -16,7 +16,7 @@ def resample(log_weights: Any, uniform: Any, count: int | None = None) -> Any:
     return xp.searchsorted(cumulative, points * cumulative[-1])
 
 
-def effective_size(log_weights: Any) -> Any:
+def effective_size(log_weights: Numbers) -> Numbers:
     """(Σw)² / Σw², the number of equal weights that these are worth. It takes NumPy or JAX arrays."""
     weights = log_weights.__array_namespace__().exp(log_weights - log_weights.max())
     return weights.sum() ** 2 / (weights**2).sum()

@@ -8,7 +8,7 @@ walker, picked at random after each step, so that the draws use them all and the
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Info, Kernel, State, Traits, tuned
 from jaxmc.core.metric import Metric
-from jaxmc.core.struct import static
+from jaxmc.core.struct import Fields, static
 from jaxmc.core.trees import Position, ravel, select, taken
 from jaxmc.kernels.base.vector import VectorKernel, aiming_at, random_walk_acceptance
 
@@ -151,7 +151,7 @@ class DifferentialEvolution(Ensemble):
         return x + gamma * (partners[first] - partners[second + (second >= first)]), 0.0
 
 
-def _fields(step_size: Any, num_walkers: Any, target_acceptance: Any) -> dict[str, Any]:
+def _fields(step_size: float | None, num_walkers: int | None, target_acceptance: float | None) -> Fields:
     num_walkers = validation.whole_number("num_walkers", num_walkers, least=4)
     if num_walkers is not None and num_walkers % 2:
         raise JaxmcError(f"num_walkers must be even, as the ensemble moves in halves, got {num_walkers}.")

@@ -1,14 +1,11 @@
 """The Gibbs step: draw from the exact conditional distribution, and always accept."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import random, validation
-from jaxmc.core.density import LogDensity, as_density, takes, with_data
+from jaxmc.core.density import LogDensity, UserFunction, as_density, takes, with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
 from jaxmc.core.struct import static
@@ -17,7 +14,7 @@ from jaxmc.kernels.compose.substeps import strongly_typed
 
 
 class Gibbs(Kernel):
-    conditional: Callable[..., Any] = static()
+    conditional: UserFunction = static()
 
     default_warmup = 500
 
@@ -71,7 +68,7 @@ class Gibbs(Kernel):
 
 
 @validation.strict_keywords
-def gibbs(conditional: Callable[..., Any]) -> Kernel:
+def gibbs(conditional: UserFunction) -> Kernel:
     """The Gibbs sampler: draw a block from its exact full conditional. `check_kernel` tests that it is the right one.
 
     A draw that is not finite or has zero density is not taken, and is reported in `run.problems`.

@@ -1,21 +1,18 @@
 """The independence sampler: draw y ~ q whatever x is, and accept by r = f(y) q(x) / f(x) q(y)."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import random, validation
-from jaxmc.core.density import LogDensity, as_density
+from jaxmc.core.density import LogDensity, UserDensity, UserFunction, as_density
 from jaxmc.core.kernel import Combinator, Kernel, State, nested_conditionals, nested_kernels
 from jaxmc.core.trees import Position, leaf_names
 from jaxmc.kernels.metropolis_hastings import MetropolisHastings
 
 
 class Independence(MetropolisHastings):
-    def _supplied(self, function: Callable[..., Any], logdensity: LogDensity, x: Position) -> Callable[..., Any]:
+    def _supplied(self, function: UserFunction, logdensity: LogDensity, x: Position) -> UserFunction:
         supplied = as_density(logdensity).supply(function, x)
         return lambda first, origin: supplied(first)
 
@@ -53,7 +50,7 @@ def log_weights(key: Array, kernel: Kernel, logdensity: LogDensity, position: Po
 
 
 @validation.strict_keywords
-def independence(propose: Callable[..., Any], log_proposal: Callable[..., Any]) -> Kernel:
+def independence(propose: UserFunction, log_proposal: UserDensity) -> Kernel:
     """The independence sampler: Metropolis–Hastings with a proposal that ignores the current position.
 
     The proposal's tails should be heavier than the target's. After a run, `sample` weighs fresh proposals by target

@@ -7,27 +7,25 @@ The reverse move needs the noise ξ′ = (x − y − α ∇(y)) / h = −ξ −
 With a metric L, all of this holds in the whitened coordinates L⁻¹x.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import random, validation
 from jaxmc.core.accept import accept_given, metropolis
-from jaxmc.core.density import Density, as_scalar, with_data
+from jaxmc.core.density import Density, UserFunction, as_scalar, with_data
 from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import Info, Kernel, Traits, tuned
-from jaxmc.core.metric import Metric, metric_fields
+from jaxmc.core.metric import Metric, MetricLike, metric_fields
 from jaxmc.core.struct import static
+from jaxmc.core.trees import Numbers
 from jaxmc.kernels.base.gaussian_proposal import GaussianProposal
 from jaxmc.kernels.base.vector import GradientState
 
 
 class GradientShift(GaussianProposal):
     metric: Metric
-    shift: Any
-    gradient_of: Callable[..., Any] | None = static()
+    shift: Numbers
+    gradient_of: UserFunction | None = static()
     target_acceptance: float = static()
     vary_step: bool = static()
 
@@ -69,7 +67,7 @@ def _shrinkage(normal: Array) -> Array:
 
 
 @validation.strict_keywords
-def mala(step_size: float | None = None, *, metric: Any = None, target_acceptance: float = 0.574) -> Kernel:
+def mala(step_size: float | None = None, *, metric: MetricLike = None, target_acceptance: float = 0.574) -> Kernel:
     """The Metropolis-adjusted Langevin algorithm (MALA): propose x + h²∇/2 + hξ. One gradient a step.
 
     Args:
@@ -102,8 +100,8 @@ def gradient_shift(
     shift: float | None = None,
     step_size: float | None = None,
     *,
-    gradient_of: Callable[..., Any] | None = None,
-    metric: Any = None,
+    gradient_of: UserFunction | None = None,
+    metric: MetricLike = None,
     target_acceptance: float = 0.574,
 ) -> Kernel:
     """Metropolis–Hastings with the Langevin proposal x + α∇ + hξ, whose shift (drift) and noise are set separately.

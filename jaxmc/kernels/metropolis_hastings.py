@@ -9,18 +9,18 @@ from jax import Array
 
 from jaxmc.core import random, validation
 from jaxmc.core.accept import RULES, accept_given, barker
-from jaxmc.core.density import LogDensity, as_density, as_scalar, takes
+from jaxmc.core.density import LogDensity, UserDensity, UserFunction, as_density, as_scalar, takes
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State, tuned
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, conform, is_float, same_structure, select
+from jaxmc.core.trees import Numbers, Position, conform, is_float, same_structure, select
 from jaxmc.kernels.symmetry.flows import Flows
 
 
 class MetropolisHastings(Kernel):
-    step_size: Any = None
-    proposal: Callable[..., Any] = static()
-    proposal_density: Callable[..., Any] | None = static()
+    step_size: Numbers = None
+    proposal: UserFunction = static()
+    proposal_density: UserDensity | None = static()
     rule: Any = static(default="metropolis")
     target_acceptance: float | None = static(default=None)
 
@@ -82,7 +82,7 @@ class MetropolisHastings(Kernel):
                 "let `support` or a log-density of -inf reject what falls outside."
             )
 
-    def _supplied(self, function: Callable[..., Any], logdensity: LogDensity, x: Position) -> Callable[..., Any]:
+    def _supplied(self, function: UserFunction, logdensity: LogDensity, x: Position) -> UserFunction:
         extras = {} if self.target_acceptance is None else {"step_size": tuned(self, "step_size")}
         return as_density(logdensity).supply(function, x, **extras)
 
@@ -95,10 +95,10 @@ class MetropolisHastings(Kernel):
 
 @validation.strict_keywords
 def metropolis_hastings(
-    propose: Callable[..., Any],
-    log_proposal: Callable[..., Any] | None = None,
+    propose: UserFunction,
+    log_proposal: UserDensity | None = None,
     *,
-    rule: str | Callable[..., Any] = "metropolis",
+    rule: str | Callable[[Position, Position, Array], Numbers] = "metropolis",
     step_size: float | None = None,
     target_acceptance: float = 0.3,
 ) -> Kernel:

@@ -12,7 +12,7 @@ from jaxmc.core.accept import accept
 from jaxmc.core.density import LogDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Combinator, Info, Kernel, KernelState, Restricted, inner_kernels, require_kernel
-from jaxmc.core.trees import Position, PyTree
+from jaxmc.core.trees import Numbers, Position, PyTree
 from jaxmc.kernels.base.vector import Unconstrained
 from jaxmc.kernels.compose.substeps import choose
 from jaxmc.kernels.langevin import GradientShift
@@ -27,7 +27,7 @@ class MixtureProposalState(NamedTuple):
 
 
 class MixtureProposal(Combinator):
-    weights: Any
+    weights: Numbers
 
     def init(self, logdensity: LogDensity, position: Position) -> MixtureProposalState:
         position = jax.tree.map(jnp.asarray, self.cast(logdensity, position))

@@ -1,18 +1,15 @@
 """Random-walk Metropolis: propose y = x + h L ξ for a symmetric ξ, and accept with probability min(1, f(y) / f(x))."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import numpy as np
 from jax import Array
 
 from jaxmc.core import random, validation
 from jaxmc.core.accept import accept_given, metropolis
-from jaxmc.core.density import Density, LogDensity
+from jaxmc.core.density import Density, LogDensity, UserFunction
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State, Traits, tuned
-from jaxmc.core.metric import Metric, metric_fields
+from jaxmc.core.metric import Metric, MetricLike, metric_fields
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, conform, ravel
 from jaxmc.kernels.base.gaussian_proposal import GaussianProposal
@@ -21,7 +18,7 @@ from jaxmc.kernels.base.vector import aiming_at, random_walk_acceptance
 
 class RandomWalk(GaussianProposal):
     metric: Metric
-    increment: Callable[..., Any] | None = static()
+    increment: UserFunction | None = static()
     target_acceptance: float | None = static()
 
     default_warmup = 3000
@@ -61,8 +58,8 @@ class RandomWalk(GaussianProposal):
 def random_walk(
     step_size: float | None = None,
     *,
-    increment: Callable[..., Any] | None = None,
-    metric: Any = None,
+    increment: UserFunction | None = None,
+    metric: MetricLike = None,
     target_acceptance: float | None = None,
 ) -> Kernel:
     """Random-walk Metropolis: add symmetric noise to the position, and accept or reject. It needs no gradient.

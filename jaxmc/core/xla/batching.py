@@ -3,10 +3,11 @@
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
+from jax import Array
 
+from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import chains_last, jaxprs, platform
 from jaxmc.core.xla.jaxprs import abstract
 
@@ -14,18 +15,18 @@ from jaxmc.core.xla.jaxprs import abstract
 class ChainFunction:
     """`function(shared, own)`, traced on example arguments. `shapes` describes one chain's result."""
 
-    def __init__(self, function: Callable[[Any, Any], Any], shared: Any, own: Any) -> None:
+    def __init__(self, function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, own: PyTree) -> None:
         self.arguments = abstract(shared), abstract(own)
         with platform.full_precision():
             program, self.shapes = jax.make_jaxpr(function, return_shape=True)(*self.arguments)
         self.program = jaxprs.snapshot(program)
 
-    def of_one(self, shared: Any, own: Any) -> Any:
+    def of_one(self, shared: PyTree, own: PyTree) -> PyTree:
         """The function for one chain, with no batching at all."""
         results = jaxprs.as_function(self.program)(*jax.tree.leaves((shared, own)))
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
-    def __call__(self, shared: Any, own: Any, axis: int, *, in_turn: bool = False) -> Any:
+    def __call__(self, shared: PyTree, own: PyTree, axis: int, *, in_turn: bool = False) -> PyTree:
         """Map over `axis` (0 or -1) of every leaf of `own`. The results have their chains on the same axis.
 
         With `in_turn`, the chains run one after another.
@@ -33,10 +34,10 @@ class ChainFunction:
         results = self._map(jax.tree.leaves(shared), jax.tree.leaves(own), axis, in_turn)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
-    def _map(self, shared: list[Any], own: list[Any], axis: int, in_turn: bool) -> list[Any]:
+    def _map(self, shared: list[Array], own: list[Array], axis: int, in_turn: bool) -> list[Array]:
         """By the fastest way that can run the whole program. Only the last way's errors are the program's own."""
 
-        def one(own: list[Any]) -> list[Any]:
+        def one(own: list[Array]) -> list[Array]:
             return jaxprs.as_function(self.program)(*shared, *own)
 
         if not in_turn:
@@ -65,6 +66,6 @@ class ChainFunction:
         return max((math.prod(operand.aval.shape) for each in products for operand in each.invars), default=0)
 
 
-def _traced_apart(function: Callable[[Any], list[Any]], own: list[Any]) -> list[Any]:
+def _traced_apart(function: Callable[[list[Array]], list[Array]], own: list[Array]) -> list[Array]:
     """`function(own)`, such that a failure half-way leaves none of its side effects in the caller's program."""
     return jax.jit(function, inline=True)(own)

@@ -14,8 +14,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmc.core import numerics
+from jaxmc.core.trees import Numbers, PyTree
 from jaxmc.core.xla import jaxprs
 from jaxmc.core.xla.jaxprs import Equation, Program
 from jaxmc.core.xla.platform import with_current_settings
@@ -32,7 +35,7 @@ def calls_back(program: Program) -> bool:
     return any("callback" in equation.params for equation in jaxprs.equations(program))
 
 
-def functions_called(program: Program) -> list[Any]:
+def functions_called(program: Program) -> list[Callable[..., object]]:
     """What was given to each `pure_callback`."""
     held = (equation.params.get("callback") for equation in jaxprs.equations(program))
     return [each.callback_func for each in held if hasattr(each, "callback_func")]  # type: ignore[union-attr]
@@ -44,12 +47,14 @@ class Guard:
     def __init__(self) -> None:
         self.failure: BaseException | None = None
         self.running = threading.RLock()
-        self.requests: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = queue.SimpleQueue()
+        self.requests: queue.SimpleQueue[tuple[Callable[[], list[np.ndarray]], Future[list[np.ndarray]]] | None] = (
+            queue.SimpleQueue()
+        )
 
     def guarded(self, program: Program) -> Program:
         return jaxprs.rewritten(program, replacement=self._replacement)
 
-    def _replacement(self, equation: Equation) -> Callable[..., list[Any]] | None:
+    def _replacement(self, equation: Equation) -> Callable[..., list[Array]] | None:
         """The same call, with its 64-bit arrays sent as pairs of words.
 
         XLA's threads know nothing of this call's precision, so JAX would round the arrays there.
@@ -62,25 +67,25 @@ class Guard:
             raise numerics.TracingError("A callback returns float32, and so may expect it too.")
         callback = equation.params["callback"]
 
-        def answer(arrays: Sequence[Any]) -> list[np.ndarray]:
+        def answer(arrays: Sequence[Array]) -> list[np.ndarray]:
             given = [_from_words(array, like) for array, like in zip(arrays, operands, strict=True)]
             if not isinstance(getattr(callback, "callback_func", None), TakesNumPy):
                 given = jax.device_put(given, jax.local_devices(backend="cpu")[0])
             return _checked(jax.tree.leaves(callback(*given)), results)
 
-        changes: dict[str, Any] = {"callback": lambda *arrays: self._ask(lambda: answer(arrays))}
+        changes: dict[str, object] = {"callback": lambda *arrays: self._ask(lambda: answer(arrays))}
         if results:
             changes["result_avals"] = tuple(map(_form_as_words, results))
 
-        def call(*arrays: Any) -> list[Any]:
+        def call(*arrays: Array) -> list[Array]:
             returned = jaxprs.bind(equation, list(map(_as_words, arrays)), **changes)
             return [_from_words(array, like) for array, like in zip(returned, results, strict=True)]
 
         return call
 
-    def _ask(self, answer: Callable[[], Any]) -> Any:
+    def _ask(self, answer: Callable[[], list[np.ndarray]]) -> list[np.ndarray]:
         """On XLA's thread: wait while the caller's works out the answer."""
-        reply: Future[Any] = Future()
+        reply: Future[list[np.ndarray]] = Future()
         self.requests.put((answer, reply))
         return reply.result()
 
@@ -102,14 +107,14 @@ class Guard:
 class Guarded:
     """An executable whose callbacks run on the thread that calls it, and whose call raises what they raised."""
 
-    def __init__(self, executable: Any, guard: Guard) -> None:
+    def __init__(self, executable: jax.stages.Compiled, guard: Guard) -> None:
         self.executable = executable
         self.guard = guard
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.executable, name)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         guard = self.guard
         run = with_current_settings(lambda: jax.block_until_ready(self.executable(*arguments)))
         with guard.running:  # so that requests and failures reach the call that they belong to
@@ -128,19 +133,19 @@ def _form_as_words(like: Any) -> Any:
     return jax.core.ShapedArray((math.prod(like.shape) * like.dtype.itemsize // 4,), np.uint32)
 
 
-def _as_words(array: Any) -> Any:
+def _as_words(array: Numbers) -> Numbers:
     array = array if isinstance(array, np.ndarray) else jnp.asarray(array)
     return array.ravel().view(np.uint32) if numerics.is_wide(array) else array
 
 
-def _from_words(array: Any, like: Any) -> Any:
+def _from_words(array: Numbers, like: jax.ShapeDtypeStruct) -> Numbers:
     if not numerics.is_wide(like):
         return array
     words = array if isinstance(array, jax.core.Tracer) else np.asarray(array)
     return words.view(like.dtype).reshape(like.shape)
 
 
-def _checked(returned: list[Any], results: list[Any]) -> list[np.ndarray]:
+def _checked(returned: list[ArrayLike], results: list[jax.ShapeDtypeStruct]) -> list[np.ndarray]:
     """As words, and as copies: a result may be a work array, which the next call overwrites before XLA has read it."""
     arrays = [np.array(each, jax.dtypes.canonicalize_dtype(np.asarray(each).dtype)) for each in returned]
     got, declared = ([f"{each.dtype}{list(each.shape)}" for each in side] for side in (arrays, results))

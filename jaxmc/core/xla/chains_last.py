@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxmc.core import numerics
+from jaxmc.core.trees import Numbers
 from jaxmc.core.xla import jaxprs
 from jaxmc.core.xla.jaxprs import CALLS, Equation, Program, bind
 from jaxmc.core.xla.shortcuts import Trial
@@ -24,7 +25,7 @@ from jaxmc.core.xla.vector_math import VECTORISED
 
 
 class _Value(NamedTuple):
-    array: Any
+    array: Numbers
     per_chain: bool
 
 
@@ -62,7 +63,7 @@ def reindexes(program: Program) -> bool:
     return handles(program) and any(equation.primitive.name in rules for equation in jaxprs.equations(program))
 
 
-def evaluate(program: Program, shared: Sequence[Any], per_chain: Sequence[Any]) -> list[Any]:
+def evaluate(program: Program, shared: Sequence[Array], per_chain: Sequence[Array]) -> list[Array]:
     """Run one chain's `program` on its `shared` inputs, then its `per_chain` ones, which end in a chain axis.
 
     The result is for running, not for differentiating: take gradients inside the program.
@@ -99,7 +100,7 @@ def _apply(equation: Equation, inputs: _Values, chains: int) -> _Values:
     return [_Value(array, True) for array in arrays]
 
 
-def _spread(value: _Value, chains: int, shape: tuple[int, ...] | None = None) -> Any:
+def _spread(value: _Value, chains: int, shape: tuple[int, ...] | None = None) -> Array:
     """`value` with a chain axis, and broadcast to `shape` for each chain."""
     own = np.shape(value.array)[:-1] if value.per_chain else np.shape(value.array)
     shape = own if shape is None else shape
@@ -113,7 +114,7 @@ def _shape(name: Any) -> tuple[int, ...]:
     return tuple(name.aval.shape)
 
 
-def _elementwise(equation: Equation, inputs: _Values, chains: int) -> list[Any]:
+def _elementwise(equation: Equation, inputs: _Values, chains: int) -> list[Array]:
     name, shape = equation.primitive.name, _shape(equation.outvars[0])
     takes_scalars = name not in ("select_n", "clamp", "add_any", "jaxmc_threefry")
     arrays = [
@@ -125,44 +126,44 @@ def _elementwise(equation: Equation, inputs: _Values, chains: int) -> list[Any]:
     return bind(equation, arrays)
 
 
-def _by_axis(equation: Equation, inputs: _Values, chains: int) -> list[Any]:
+def _by_axis(equation: Equation, inputs: _Values, chains: int) -> list[Array]:
     return bind(equation, [_spread(value, chains) for value in inputs])
 
 
-def _broadcast(equation: Equation, inputs: _Values, chains: int) -> list[Any]:
+def _broadcast(equation: Equation, inputs: _Values, chains: int) -> list[Array]:
     shape, axes = _shape(equation.outvars[0]), equation.params["broadcast_dimensions"]
     return [lax.broadcast_in_dim(inputs[0].array, (*shape, chains), (*axes, len(shape)))]
 
 
-def _reshape(equation: Equation, inputs: _Values, chains: int) -> list[Any] | None:
+def _reshape(equation: Equation, inputs: _Values, chains: int) -> list[Array] | None:
     if equation.params["dimensions"] is not None:
         return None
     return [lax.reshape(inputs[0].array, (*_shape(equation.outvars[0]), chains))]
 
 
-def _slice(equation: Equation, inputs: _Values, chains: int) -> list[Any]:
+def _slice(equation: Equation, inputs: _Values, chains: int) -> list[Array]:
     start, limit, strides = (equation.params[name] for name in ("start_indices", "limit_indices", "strides"))
     return [lax.slice(inputs[0].array, (*start, 0), (*limit, chains), strides and (*strides, 1))]
 
 
-def _dynamic_slice(equation: Equation, inputs: _Values, chains: int) -> list[Any] | None:
+def _dynamic_slice(equation: Equation, inputs: _Values, chains: int) -> list[Array] | None:
     start = _shared_start(inputs[1:])
     # Not `lax.dynamic_slice`, which would wrap a negative index a second time.
     return start and bind(equation, [inputs[0].array, *start], slice_sizes=(*equation.params["slice_sizes"], chains))
 
 
-def _dynamic_update(equation: Equation, inputs: _Values, chains: int) -> list[Any] | None:
+def _dynamic_update(equation: Equation, inputs: _Values, chains: int) -> list[Array] | None:
     start = _shared_start(inputs[2:])
     return start and bind(equation, [_spread(inputs[0], chains), _spread(inputs[1], chains), *start])
 
 
-def _shared_start(indices: _Values) -> list[Any] | None:
+def _shared_start(indices: _Values) -> list[Array] | None:
     if not indices or any(index.per_chain for index in indices):
         return None
     return [*(index.array for index in indices), lax.full_like(indices[0].array, 0)]
 
 
-def _gather(equation: Equation, inputs: _Values, chains: int) -> list[Any] | None:
+def _gather(equation: Equation, inputs: _Values, chains: int) -> list[Array] | None:
     if inputs[1].per_chain:
         return None
     numbers, sizes = equation.params["dimension_numbers"], equation.params["slice_sizes"]
@@ -170,7 +171,7 @@ def _gather(equation: Equation, inputs: _Values, chains: int) -> list[Any] | Non
     return bind(equation, [value.array for value in inputs], dimension_numbers=numbers, slice_sizes=(*sizes, chains))
 
 
-def _scatter(equation: Equation, inputs: _Values, chains: int) -> list[Any] | None:
+def _scatter(equation: Equation, inputs: _Values, chains: int) -> list[Array] | None:
     operand, indices, updates = inputs
     if indices.per_chain:
         return None
@@ -203,11 +204,11 @@ def _reach(program: Program, flags: Sequence[bool]) -> list[bool]:
     return jaxprs.interpret(program, flags, apply, lambda constant: False)
 
 
-def _arrays(values: _Values, flags: Sequence[bool], chains: int) -> list[Any]:
+def _arrays(values: _Values, flags: Sequence[bool], chains: int) -> list[Array]:
     return [_spread(value, chains) if flag else value.array for value, flag in zip(values, flags, strict=True)]
 
 
-def _values(arrays: Sequence[Any], flags: Sequence[bool]) -> list[_Value]:
+def _values(arrays: Sequence[Array], flags: Sequence[bool]) -> list[_Value]:
     return [_Value(array, flag) for array, flag in zip(arrays, flags, strict=True)]
 
 
@@ -219,14 +220,14 @@ def _while(equation: Equation, inputs: _Values, chains: int) -> _Values:
     (ragged,) = _reach(test, [value.per_chain for value in for_test] + flags)
     flags = [flag or ragged for flag in flags]
 
-    def going(arrays: list[Any]) -> Any:
+    def going(arrays: list[Array]) -> Array:
         (value,) = _run(test, for_test + _values(arrays, flags), chains)
         return _spread(value, chains) if ragged else value.array
 
-    def advance(arrays: list[Any]) -> list[Any]:
+    def advance(arrays: list[Array]) -> list[Array]:
         return _arrays(_run(body, for_body + _values(arrays, flags), chains), flags, chains)
 
-    def advance_unfinished(loop: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+    def advance_unfinished(loop: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         active, old = loop
         new = [lax.select(jnp.broadcast_to(active, a.shape), a, b) for a, b in zip(advance(old), old, strict=True)]
         return going(new), new
@@ -245,7 +246,7 @@ def _scan(equation: Equation, inputs: _Values, chains: int) -> _Values:
     flags = _settle(body, fixed, carry, row_flags)
     stacked_flags: list[bool] = []
 
-    def advance(arrays: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+    def advance(arrays: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
         outputs = _run(body, fixed + _values(arrays, flags) + _values(row, row_flags), chains)
         stacked_flags[:] = [value.per_chain for value in outputs[carried:]]
         return _arrays(outputs[:carried], flags, chains), [value.array for value in outputs[carried:]]
@@ -266,7 +267,7 @@ def _cond(equation: Equation, inputs: _Values, chains: int) -> _Values | None:
     return [_Value(array, True) for array in lax.switch(index.array, branches)]
 
 
-_INDEXING: dict[str, Callable[[Equation, _Values, int], list[Any] | None]] = {
+_INDEXING: dict[str, Callable[[Equation, _Values, int], list[Array] | None]] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "gather": _gather,

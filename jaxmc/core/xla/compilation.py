@@ -9,12 +9,13 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxmc.core import numerics
+from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import callbacks, jaxprs, platform, shortcuts
 from jaxmc.core.xla.fingerprint import Fingerprint, Opaque, tells_programs_apart
 from jaxmc.core.xla.options import RUN_ONCE, Options
@@ -22,19 +23,24 @@ from jaxmc.core.xla.platform import with_current_settings
 from jaxmc.core.xla.whole_loop import lowering_for
 
 _KEPT = 32
-_executables: OrderedDict[Hashable, tuple[Fingerprint, Any]] = OrderedDict()
+Executable: TypeAlias = jax.stages.Compiled | callbacks.Guarded
+"""A compiled program, to be called with arguments like those that it was traced on."""
+
+_executables: OrderedDict[Hashable, tuple[Fingerprint, Executable]] = OrderedDict()
 _shelves: OrderedDict[Hashable, tuple[Fingerprint, Any]] = OrderedDict()
 _refused: set[str] = set()
 _lock = threading.Lock()
 _config: Any = jax.config  # its settings are attributes made at run time
 
 
-def compile_in_background(function: Callable[..., Any], *arguments: Any, options: Options | None = None) -> Future[Any]:
+def compile_in_background(
+    function: Callable[..., PyTree], *arguments: PyTree, options: Options | None = None
+) -> Future[Executable]:
     """Trace `function` on the arguments now and compile it on another thread. `options` apply on a CPU only."""
     with platform.full_precision():
         traced = jax.jit(lambda *given: function(*given)).trace(*arguments)
     options = options if options and shortcuts.are_allowed() and platform.default_device().platform == "cpu" else {}
-    result: Future[Any] = Future()
+    result: Future[Executable] = Future()
     key = None
     if fingerprint := _fingerprint(traced.jaxpr):
         placement = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(arguments))
@@ -72,13 +78,13 @@ def shelf_for(program: jaxprs.Program, *more: Hashable) -> dict[Hashable, Any]:
     return shelf
 
 
-def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
+def run_once(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """The result, in NumPy, of a check that takes longer to compile than to run."""
     program = compile_in_background(function, *arguments, options=RUN_ONCE).result()
     return jax.tree.map(np.asarray, program(*arguments))
 
 
-def run_optimised(function: Callable[..., Any], *arguments: Any) -> Any:
+def run_optimised(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`jax.jit(function)(*arguments)`, with what `compile_in_background` ensures of constants and callbacks."""
     return compile_in_background(function, *arguments).result()(*arguments)
 
@@ -93,7 +99,7 @@ def _fingerprint(program: jaxprs.Program) -> Fingerprint | None:
 _FINGERPRINTS_WORK = shortcuts.Trial("reuse of compiled programs", tells_programs_apart)
 
 
-def _remember(store: OrderedDict[Hashable, Any], key: Hashable, fingerprint: Fingerprint, value: Any) -> None:
+def _remember(store: OrderedDict[Hashable, Any], key: Hashable, fingerprint: Fingerprint, value: object) -> None:
     with _lock:
         store[key] = fingerprint, value
         while len(store) > _KEPT:
@@ -109,12 +115,12 @@ def _recall(store: OrderedDict[Hashable, Any], key: Hashable) -> Any:
         return value
 
 
-def _guarded(traced: Any, arguments: tuple[Any, ...], guard: callbacks.Guard) -> Any:
+def _guarded(traced: jax.stages.Traced, arguments: tuple[PyTree, ...], guard: callbacks.Guard) -> jax.stages.Traced:
     flat, structure = jaxprs.as_function(guard.guarded(traced.jaxpr)), jax.tree.structure(traced.out_info)
     return jax.jit(lambda *given: jax.tree.unflatten(structure, flat(*jax.tree.leaves(given)))).trace(*arguments)
 
 
-def _compile(lowered: Any, options: Options) -> Any:
+def _compile(lowered: jax.stages.Lowered, options: Options) -> Any:
     options = {name: value for name, value in options.items() if name not in _refused}
     try:
         return lowered.compile(options)

@@ -9,12 +9,13 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import lax
 from jax.ref import AbstractRef
 
+from jaxmc.core.trees import Numbers
 from jaxmc.core.xla import jaxprs
 from jaxmc.core.xla.chains_last import ELEMENTWISE
 from jaxmc.core.xla.jaxprs import Equation, Program
@@ -35,7 +36,7 @@ _MOVED |= dict.fromkeys(("stack", "transpose", "unstack"))
 class _Value(NamedTuple):
     span: np.ndarray | None = None
     """With a last axis of the first index and minus the last, so that a minimum joins two spans."""
-    constant: Callable[[], Any] | None = None
+    constant: Callable[[], Numbers] | None = None
     """Computes the value, if no input affects it."""
 
 
@@ -56,7 +57,7 @@ def spans(program: Program, place: int) -> list[Span]:
     return [Span(*(np.where(each[..., 0] == _NONE, -1, abs(each[..., side])) for side in (0, 1))) for each in found]
 
 
-def constants(program: Program) -> list[Callable[[], Any] | None]:
+def constants(program: Program) -> list[Callable[[], Numbers] | None]:
     """For each output that no input affects, a function that computes it."""
     return [value.constant for value in _run(program, _unknown_inputs(program), [])]
 

@@ -8,10 +8,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Var
 
+from jaxmc.core.trees import Numbers
 from jaxmc.core.xla import jaxprs
-from jaxmc.core.xla.jaxprs import Equation, Program
+from jaxmc.core.xla.jaxprs import Atom, Equation, Program
 
 # Rules for differentiating or batching a call, which do not affect running it.
 _UNUSED_PARAMETERS = {
@@ -37,7 +38,7 @@ class Fingerprint:
 
     def __init__(self, program: Program) -> None:
         self._program = program  # keeps alive every object whose id is in the key
-        self._arrays: dict[int, tuple[Any, str]] = {}
+        self._arrays: dict[int, tuple[np.ndarray, str]] = {}
         self._parts: list[Hashable] = []
         self._add(program)
         self.key = tuple(self._parts)
@@ -77,9 +78,9 @@ class Fingerprint:
 
     def _add_program(self, program: Program) -> None:
         values, inputs, equations, outputs = jaxprs.parts(program)
-        numbers: dict[Any, int] = {}
+        numbers: dict[Var, int] = {}
 
-        def add_names(names: Sequence[Any]) -> None:
+        def add_names(names: Sequence[Atom]) -> None:
             self._parts.append(len(names))
             for name in names:
                 if isinstance(name, Literal):
@@ -113,18 +114,18 @@ def tells_programs_apart() -> bool:
     return first == same and first not in others
 
 
-def _parameters(equation: Equation) -> dict[str, Any]:
+def _parameters(equation: Equation) -> dict[str, object]:
     unused = _UNUSED_PARAMETERS.get(equation.primitive.name, ())
     return {name: value for name, value in sorted(equation.params.items()) if name not in unused}
 
 
-def _is_description(item: Any) -> bool:
+def _is_description(item: object) -> bool:
     """Whether it is one of JAX's own immutable values, such as a shape or a sharding, with no code in it."""
     own = type(item).__module__.partition(".")[0] in ("jax", "jaxlib") and not isinstance(item, jax.Ref)
     return own and isinstance(item, Hashable) and (not callable(item) or isinstance(item, jax.sharding.Mesh))
 
 
-def array_digest(array: Any) -> str:
+def array_digest(array: Numbers) -> str:
     """Its dtype and shape, then "#" and a hash of its values."""
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
@@ -164,7 +165,7 @@ def _labels(equation: Equation, inputs: list[int]) -> list[int]:
     return [_hash(label, place) for place in range(len(equation.outvars))]
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     """What can be said of a parameter or a constant in another process.
 
     Of equal settings, JAX's caches keep whichever they met first, so all of those must have one text. An array that
@@ -181,5 +182,5 @@ def _text(value: Any) -> str:
     return array_digest(value) if hasattr(value, "__array__") else ""
 
 
-def _hash(*things: Any) -> int:
+def _hash(*things: object) -> int:
     return int.from_bytes(hashlib.blake2b(repr(things).encode(), digest_size=16).digest())

@@ -6,13 +6,16 @@ JAX raises no error for an index that is out of range: a read takes the nearest 
 import dis
 import os
 from collections.abc import Iterator, Sequence
+from types import CodeType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jaxmc.core.trees import Numbers, PyTree
 from jaxmc.core.xla import jaxprs
 from jaxmc.core.xla.jaxprs import CALLS, Equation, Program
 
@@ -57,7 +60,9 @@ def sites(program: Program, path: _Path = ()) -> Iterator[Site]:
             yield from (Site(here, column, axis, shape, writes, wraps, _line(equation)) for column, axis in axes)
 
 
-def watch(program: Program, watched: Sequence[Site], inputs: Sequence[Any], disturbances: Array) -> tuple[Any, Array]:
+def watch(
+    program: Program, watched: Sequence[Site], inputs: Sequence[Array], disturbances: Array
+) -> tuple[list[Array], Array]:
     """The program's outputs, and the lowest and highest index of each site, as (site, 2).
 
     Each site's disturbance, unless it is 0, changes what is read out of range by about that share, and sends what is
@@ -75,10 +80,10 @@ class _Watcher:
         self.amounts, self.disturbed = amounts, disturbed
         self.leading_to_sites = {path[:end] for path, _ in amounts for end in range(1, len(path) + 1)}
 
-    def run(self, program: Program, path: _Path, inputs: Sequence[Any], seen: _Seen) -> tuple[list[Any], _Seen]:
+    def run(self, program: Program, path: _Path, inputs: Sequence[Array], seen: _Seen) -> tuple[list[Array], _Seen]:
         numbers, seen = iter(range(len(jaxprs.parts(program)[2]))), dict(seen)
 
-        def apply(equation: Equation, arrays: list[Any]) -> list[Any]:
+        def apply(equation: Equation, arrays: list[Array]) -> list[Array]:
             name, here = equation.primitive.name, (*path, next(numbers))
             if here not in self.leading_to_sites:
                 return jaxprs.bind(equation, arrays)
@@ -92,10 +97,10 @@ class _Watcher:
 
         return jaxprs.interpret(program, inputs, apply), seen
 
-    def _index(self, equation: Equation, here: _Path, arrays: list[Any], seen: _Seen) -> tuple[list[Any], _Seen]:
+    def _index(self, equation: Equation, here: _Path, arrays: list[Array], seen: _Seen) -> tuple[list[Array], _Seen]:
         name, seen, arrays = equation.primitive.name, dict(seen), list(arrays)
         first = {"dynamic_slice": 1, "dynamic_update_slice": 2}.get(name)
-        share: Any = 0.0
+        share: Numbers = 0.0
         for site, amount in (pair for (path, _), pair in self.amounts.items() if path == here):
             index = jnp.asarray(arrays[first + site.column] if first else arrays[1][..., site.column])
             low, high = seen[here, site.column]
@@ -114,10 +119,10 @@ class _Watcher:
             share = jnp.expand_dims(share, equation.params["dimension_numbers"].offset_dims)
         return [_disturbed(outputs[0], share)] if name in ("gather", "dynamic_slice") else outputs, seen
 
-    def _scan(self, equation: Equation, here: _Path, arrays: list[Any], seen: _Seen) -> tuple[list[Any], _Seen]:
+    def _scan(self, equation: Equation, here: _Path, arrays: list[Array], seen: _Seen) -> tuple[list[Array], _Seen]:
         (fixed, carried), params = jaxprs.scan_inputs(equation), equation.params
 
-        def advance(loop: Any, row: list[Any]) -> Any:
+        def advance(loop: tuple[list[Array], _Seen], row: list[Array]) -> tuple[tuple[list[Array], _Seen], list[Array]]:
             outputs, seen = self.run(params["jaxpr"], (*here, 0), [*arrays[:fixed], *loop[0], *row], loop[1])
             return (outputs[:carried], seen), outputs[carried:]
 
@@ -125,20 +130,20 @@ class _Watcher:
         (last, seen), stacked = lax.scan(advance, start, rows, length=params["length"], reverse=params["reverse"])
         return [*last, *stacked], seen
 
-    def _while(self, equation: Equation, here: _Path, arrays: list[Any], seen: _Seen) -> tuple[list[Any], _Seen]:
+    def _while(self, equation: Equation, here: _Path, arrays: list[Array], seen: _Seen) -> tuple[list[Array], _Seen]:
         (test, body), first = _inner(equation), equation.params["cond_nconsts"]
         second = first + equation.params["body_nconsts"]
 
-        def tested(carry: list[Any], seen: _Seen, count: Any) -> Any:
+        def tested(carry: list[Array], seen: _Seen, count: Numbers) -> PyTree:
             (going,), seen = self.run(test, (*here, 0), [*arrays[:first], *carry], seen)
             return going & ~(self.disturbed & (count > _MOST_DISTURBED_ITERATIONS)), carry, seen, count + 1
 
-        def advance(loop: Any) -> Any:
+        def advance(loop: PyTree) -> PyTree:
             return tested(*self.run(body, (*here, 1), [*arrays[first:second], *loop[1]], loop[2]), loop[3])
 
         return lax.while_loop(lambda loop: loop[0], advance, tested(arrays[second:], seen, np.int32(0)))[1:3]
 
-    def _cond(self, equation: Equation, here: _Path, arrays: list[Any], seen: _Seen) -> tuple[list[Any], _Seen]:
+    def _cond(self, equation: Equation, here: _Path, arrays: list[Array], seen: _Seen) -> tuple[list[Array], _Seen]:
         branches = [
             lambda which=which, branch=branch: self.run(branch, (*here, which), arrays[1:], seen)
             for which, branch in enumerate(_inner(equation))
@@ -146,7 +151,7 @@ class _Watcher:
         return lax.switch(arrays[0], branches)
 
 
-def _disturbed(values: Any, share: Any) -> Array:
+def _disturbed(values: ArrayLike, share: ArrayLike) -> Array:
     values = jnp.asarray(values)
     if jnp.issubdtype(values.dtype, jnp.inexact):
         changed = values + share * (abs(values) + 1)
@@ -201,13 +206,13 @@ def _says_what_to_do(equation: Equation) -> bool:
     return mode != lax.GatherScatterMode.PROMISE_IN_BOUNDS and caller is not None and _passes_mode(*caller)
 
 
-def _is_default_fill(fill: Any, dtype: np.dtype) -> bool:
+def _is_default_fill(fill: Numbers, dtype: np.dtype) -> bool:
     if dtype.kind in "iu":
         return bool(fill == (np.iinfo(dtype).min or np.iinfo(dtype).max))
     return bool(fill != fill)
 
 
-def _frames(equation: Equation) -> tuple[list[Any], tuple[Any, int] | None]:
+def _frames(equation: Equation) -> tuple[list[Any], tuple[CodeType, int] | None]:
     """JAX's own code on the way to an operation, innermost first; and the code that called it, with its place there."""
     traceback = equation.source_info.traceback
     codes, places = traceback.raw_frames() if traceback else ((), ())
@@ -215,7 +220,7 @@ def _frames(equation: Equation) -> tuple[list[Any], tuple[Any, int] | None]:
     return list(codes[:inside]), (codes[inside], places[inside]) if inside < len(codes) else None
 
 
-def _passes_mode(code: Any, place: int) -> bool:
+def _passes_mode(code: CodeType, place: int) -> bool:
     """Whether the call at this place in the bytecode has a keyword named `mode`."""
     before = [each for each in dis.get_instructions(code) if each.offset <= place]
     loaded = [code.co_consts[each.arg or 0] for each in before[-3:] if each.opname in ("KW_NAMES", "LOAD_CONST")]

@@ -8,11 +8,16 @@ from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, Primitive, get_opaque_trace_state, jaxpr_as_fun
+from jax import Array
+from jax.extend.core import JaxprEqn, Literal, Primitive, Var, get_opaque_trace_state, jaxpr_as_fun
+
+from jaxmc.core.trees import Numbers, PyTree
 
 Program: TypeAlias = Any
 """A jaxpr, with its constants or without. jax 0.12 has one class for both, and earlier versions two."""
 Equation: TypeAlias = Any
+Atom: TypeAlias = Var | Literal
+"""An equation's operand: a variable, or a constant written in place."""
 Value = TypeVar("Value")
 
 CALLS = {
@@ -32,7 +37,7 @@ def is_tracing() -> bool:
     return get_opaque_trace_state() != outside
 
 
-def is_program(item: Any) -> bool:
+def is_program(item: object) -> bool:
     return hasattr(_body(item), "eqns")
 
 
@@ -40,13 +45,13 @@ def _body(program: Program) -> Any:
     return getattr(program, "jaxpr", program)
 
 
-def parts(program: Program) -> tuple[list[Any], list[Any], list[Equation], list[Any]]:
+def parts(program: Program) -> tuple[list[Numbers], list[Any], list[Equation], list[Any]]:
     """The values of the constants, the names of those and then of the inputs, the equations, and the outputs."""
     body = _body(program)
     return list(getattr(program, "consts", ())), [*body.constvars, *body.invars], body.eqns, body.outvars
 
 
-def inner_programs(item: Any) -> Iterator[Program]:
+def inner_programs(item: object) -> Iterator[Program]:
     """The programs directly inside an equation, such as a loop's test and body."""
     if is_program(item):
         yield item
@@ -68,12 +73,12 @@ def equations(program: Program) -> Iterator[Equation]:
     return (equation for each in programs(program) for equation in _body(each).eqns)
 
 
-def constants(program: Program) -> Iterator[Any]:
+def constants(program: Program) -> Iterator[Numbers]:
     """The arrays that the traced function closed over, at any depth."""
     return (value for each in programs(program) for value in parts(each)[0])
 
 
-def as_function(program: Program) -> Callable[..., list[Any]]:
+def as_function(program: Program) -> Callable[..., list[Array]]:
     """From the program's flat inputs to its flat outputs."""
     return jaxpr_as_fun(program)
 
@@ -82,13 +87,13 @@ def interpret(
     program: Program,
     inputs: Sequence[Value],
     apply: Callable[[Equation, list[Value]], Sequence[Value]],
-    lift: Callable[[Any], Value] = lambda constant: constant,
+    lift: Callable[[Numbers], Value] = lambda constant: constant,
 ) -> list[Value]:
     """Run `program` on values of any kind: `apply` does each equation, and `lift` makes a value of a constant."""
     values, names, steps, outputs = parts(program)
     known = dict(zip(names, [*map(lift, values), *inputs], strict=True))
 
-    def read(name: Any) -> Value:
+    def read(name: Atom) -> Value:
         return lift(name.val) if isinstance(name, Literal) else known[name]
 
     for equation in steps:
@@ -97,7 +102,7 @@ def interpret(
     return [read(name) for name in outputs]
 
 
-def bind(equation: Equation, arrays: Sequence[Any], **changes: Any) -> list[Any]:
+def bind(equation: Equation, arrays: Sequence[Numbers], **changes: object) -> list[Array]:
     """The equation's operation on other arrays, and with some parameters changed."""
     primitive = equation.primitive
     with equation.ctx.manager:
@@ -119,8 +124,8 @@ def scan_inputs(equation: Equation) -> tuple[int, int]:
 def rewritten(
     item: Any,
     *,
-    replacement: Callable[[Equation], Callable[..., list[Any]] | None] = lambda equation: None,
-    constant: Callable[[Any], Any] = lambda value: value,
+    replacement: Callable[[Equation], Callable[..., list[Array]] | None] = lambda equation: None,
+    constant: Callable[[Numbers], Numbers] = lambda value: value,
 ) -> Any:
     """A copy of a program, with every constant passed through `constant`.
 
@@ -148,7 +153,7 @@ def rewritten(
     return item.replace(jaxpr=body, consts=values) if hasattr(item, "consts") else body
 
 
-def _same(new: Iterable[Any], old: Iterable[Any]) -> bool:
+def _same(new: Iterable[object], old: Iterable[object]) -> bool:
     return all(map(operator.is_, new, old))
 
 
@@ -156,7 +161,7 @@ def snapshot(program: Program) -> Program:
     """With copies of the NumPy arrays that it closes over, which their owner could go on to edit."""
     copies: dict[int, np.ndarray] = {}
 
-    def copied(value: Any) -> Any:
+    def copied(value: Numbers) -> Numbers:
         if not isinstance(value, np.ndarray) or (value.flags.owndata and not value.flags.writeable):
             return value
         if id(value) not in copies:
@@ -194,6 +199,6 @@ def package_of(primitive: Primitive) -> str | None:
 _packages: dict[Primitive, str] = {}
 
 
-def abstract(tree: Any) -> Any:
+def abstract(tree: PyTree) -> PyTree:
     """The shapes and dtypes of a pytree's leaves."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jax.numpy.shape(leaf), jax.numpy.result_type(leaf)), tree)

@@ -3,9 +3,11 @@
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+
+R = TypeVar("R")
 
 _planned: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
 
@@ -36,7 +38,7 @@ def planning_for(platform: str) -> Iterator[None]:
         _planned.reset(token)
 
 
-def full_precision() -> contextlib.AbstractContextManager[Any]:
+def full_precision() -> contextlib.AbstractContextManager[object]:
     """For tracing a user's code. Products keep every bit of float32, unless the user has set JAX's default.
 
     A recent GPU's default, TF32, has ten bits, and would move an intercept of 170 in steps of 0.125.
@@ -45,12 +47,12 @@ def full_precision() -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext() if chosen or on_cpu() else jax.default_matmul_precision("highest")
 
 
-def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_current_settings(function: Callable[..., R]) -> Callable[..., R]:
     """`function` for another thread, which would not otherwise see this thread's precision and default device."""
     x64 = jax.enable_x64.value
     device = jax.default_device.value
 
-    def wrapped(*arguments: Any) -> Any:
+    def wrapped(*arguments: object) -> R:
         with jax.enable_x64(x64), jax.default_device(device):
             return function(*arguments)
 

@@ -4,18 +4,17 @@ One chain on a CPU swaps items in place, from both ends inwards. Under `vmap` th
 every swap, so a batch is reversed by one gather instead. It is a primitive so that it can have both forms.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.core.trees import Numbers, PyTree
 from jaxmc.core.xla import primitives
 from jaxmc.core.xla.loops import item, with_item
 
 
-def reverse(first: Any, length: Any, ring: Array, *inverse: Array) -> list[Array]:
+def reverse(first: Numbers, length: Numbers, ring: Array, *inverse: Array) -> list[Array]:
     """`ring` with `length` items reversed, from index `first` on and round its end.
 
     If `ring` is a permutation, its `inverse` may be given, and is then returned up to date.
@@ -24,7 +23,7 @@ def reverse(first: Any, length: Any, ring: Array, *inverse: Array) -> list[Array
     return operation(jnp.asarray(first, np.int32), jnp.asarray(length, np.int32), ring, *inverse)
 
 
-def wrap(index: Any, size: int) -> Array:
+def wrap(index: Numbers, size: int) -> Array:
     """`index` modulo `size`, for an index from −size to 2 size − 1."""
     return jnp.where(index < 0, index + size, jnp.where(index >= size, index - size, index))
 
@@ -41,7 +40,7 @@ def _by_swaps(first: Array, length: Array, ring: Array, *inverse: Array) -> list
     def ends(done: Array) -> tuple[Array, Array]:
         return wrap(first + done, len(ring)), wrap(first + length - 1 - done, len(ring))
 
-    def swap(carry: Any) -> Any:
+    def swap(carry: PyTree) -> PyTree:
         # The two items come in the carry: XLA copies an array that is read after part of it has been replaced.
         done, left_item, right_item, ring, inverse = carry
         left, right = ends(done)
@@ -49,7 +48,7 @@ def _by_swaps(first: Array, length: Array, ring: Array, *inverse: Array) -> list
         inverse = [with_item(with_item(each, right_item, left), left_item, right) for each in inverse]
         return done + 1, *(item(ring, end) for end in ends(done + 1)), ring, inverse
 
-    start: Any = (np.int32(0), *(item(ring, end) for end in ends(jnp.int32(0))), ring, list(inverse))
+    start: PyTree = (np.int32(0), *(item(ring, end) for end in ends(jnp.int32(0))), ring, list(inverse))
     *_, ring, updated = lax.while_loop(lambda carry: 2 * carry[0] + 1 < length, swap, start)
     return [ring, *updated]
 

@@ -7,10 +7,11 @@ its own, which costs more than the waiting.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxmc.core.xla import platform
 from jaxmc.core.xla.whole_loop import whole_if_allowed
@@ -30,7 +31,7 @@ def sequential_vmap(size: int, compute: Callable[[], T]) -> T:
     return _in_turn(compute) if runs_sequentially(size) else compute()
 
 
-def sequential_loop(goes_on: Callable[[T], Any], body: Callable[[T], T], start: T, key: jax.Array) -> T:
+def sequential_loop(goes_on: Callable[[T], ArrayLike], body: Callable[[T], T], start: T, key: jax.Array) -> T:
     """`lax.while_loop`, for lengths so uneven that on a CPU waiting loses more than any batch gains.
 
     `key` is the step's. No random number is drawn from it.
@@ -42,13 +43,13 @@ def sequential_loop(goes_on: Callable[[T], Any], body: Callable[[T], T], start: 
 def _in_turn(compute: Callable[[], T]) -> T:
     program, shapes = jax.make_jaxpr(compute, return_shape=True)()
 
-    def run(inputs: Sequence[Any]) -> list[Any]:
+    def run(inputs: Sequence[Array]) -> list[Array]:
         return jax.core.eval_jaxpr(program.jaxpr, inputs)
 
     looped = jax.custom_batching.custom_vmap(run)
 
     @looped.def_vmap
-    def _(chains: int, batched: Sequence[Sequence[bool]], inputs: Sequence[Any]) -> tuple[list[Any], list[bool]]:
+    def _(chains: int, batched: Sequence[Sequence[bool]], inputs: Sequence[Array]) -> tuple[list[Array], list[bool]]:
         own = {index: value for index, value in enumerate(inputs) if batched[0][index]}
         outputs = lax.map(lambda own: run([own.get(index, value) for index, value in enumerate(inputs)]), own)
         return outputs, [True] * len(outputs)

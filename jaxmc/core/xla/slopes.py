@@ -7,7 +7,6 @@ test keeps a kernel exact whatever it uses for the gradient.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +45,7 @@ def _replacement(equation: Equation) -> Callable[..., list[Array]] | None:
     def changed(operands: tuple[Array, ...], place: int, operand: Array) -> Array:
         return jaxprs.bind(equation, [*operands[:place], operand, *operands[place + 1 :]])[0]
 
-    def derivative(operands: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    def derivative(operands: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         value = operation(*operands)
         change = jnp.zeros_like(value)
         for place, (operand, tangent) in enumerate(zip(operands, tangents, strict=True)):

@@ -5,11 +5,10 @@ arithmetic around it; written as straight-line code it vectorises and runs sever
 that its hundred operations are traced once for each shape, not at each use.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxmc.core.xla import primitives
 
@@ -17,7 +16,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def threefry(key0: Any, key1: Any, counter0: Any, counter1: Any) -> tuple[Array, Array]:
+def threefry(key0: ArrayLike, key1: ArrayLike, counter0: ArrayLike, counter1: ArrayLike) -> tuple[Array, Array]:
     """Two random 32-bit words for each element of the four uint32 arrays, which broadcast together."""
     words = (key0, key1, counter0, counter1)
     shape = np.broadcast_shapes(*map(np.shape, words))
@@ -27,7 +26,7 @@ def threefry(key0: Any, key1: Any, counter0: Any, counter1: Any) -> tuple[Array,
     return first, second
 
 
-def _stretch(word: Any, shape: tuple[int, ...]) -> Array:
+def _stretch(word: ArrayLike, shape: tuple[int, ...]) -> Array:
     return lax.broadcast_in_dim(word, shape, tuple(range(len(shape) - np.ndim(word), len(shape))))
 
 
@@ -46,7 +45,7 @@ def _rounds(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Arra
     return x0, x1
 
 
-def _batch(words: tuple[Array, ...], axes: tuple[int | None, ...]) -> tuple[Any, tuple[int, int]]:
+def _batch(words: tuple[Array, ...], axes: tuple[int | None, ...]) -> tuple[tuple[Array, Array], tuple[int, int]]:
     leading = (
         word if axis is None else jax.numpy.moveaxis(word, axis, 0) for word, axis in zip(words, axes, strict=True)
     )

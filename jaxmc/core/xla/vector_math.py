@@ -6,11 +6,12 @@ most likelihoods.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
+
+from jaxmc.core.trees import Numbers
 
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
 
@@ -34,7 +35,7 @@ def _log(x: Array, exact_excess: Array | None) -> Array:
         f = lax.select(lax.eq(k, np.int64(0)), exact_excess, f)
     s = lax.div(f, lax.add(f, 2.0))
     square = lax.mul(s, s)
-    series: Any = 2 / 19
+    series: Numbers = 2 / 19
     for power in range(17, 0, -2):
         series = lax.add(lax.mul(series, square), 2 / power)
     value = lax.add(lax.mul(lax.convert_element_type(k, np.float64), math.log(2)), lax.mul(series, s))

@@ -13,8 +13,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend.core import Primitive
 
+from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import jaxprs, options
 from jaxmc.core.xla.shortcuts import Trial
 
@@ -36,7 +38,7 @@ _MOST_OPERANDS = 2**17  # elements, which `whole_if_allowed` copies at every cal
 _allowed = contextvars.ContextVar("whole loops are allowed", default=False)
 
 
-def whole_loop(function: Callable[..., Any], *arguments: Any) -> Any:
+def whole_loop(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function(*arguments)`, compiled whole if it can be. For a CPU, with `SMALL_ARRAYS`."""
     if not _MARKS_WORK:
         return function(*arguments)
@@ -46,7 +48,7 @@ def whole_loop(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(structure, marked)
 
 
-def whole_if_allowed(compute: Callable[[], Any], key: jax.Array) -> Any:
+def whole_if_allowed(compute: Callable[[], PyTree], key: jax.Array) -> PyTree:
     """As `whole_loop`, for a kernel, which cannot know how it will be compiled. It waits for `lowering_for` to say.
 
     jaxlib 0.10 aborts if an operand of a marked call is a constant, or if two are found to be equal. So there is one
@@ -66,7 +68,7 @@ def whole_if_allowed(compute: Callable[[], Any], key: jax.Array) -> Any:
     joined = {dtype: jnp.concatenate(group) for dtype, group in groups.items()}
     operands = {dtype: jnp.where(true, vector, (vector == 0).astype(dtype)) for dtype, vector in joined.items()}
 
-    def run(operands: dict[str, jax.Array]) -> list[Any]:
+    def run(operands: dict[str, jax.Array]) -> list[Array]:
         inputs = []
         taken = dict.fromkeys(operands, 0)
         for given, value in zip(program.consts, values, strict=True):
@@ -81,7 +83,7 @@ def whole_if_allowed(compute: Callable[[], Any], key: jax.Array) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), _mark_p.bind(*jax.jit(run)(operands), always=False))
 
 
-def _is_key(value: Any) -> bool:
+def _is_key(value: Array) -> bool:
     return jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
@@ -111,7 +113,10 @@ def _mark_call(context: Any, *results: Any, always: bool) -> Any:
     """Mark the call that gave these results. `set_xla_metadata` would mark every call inside it as well."""
     from jax.extend.mlir import ir
 
-    marks: dict[str, Any] = {"xla_cpu_small_call": ir.StringAttr.get("true"), "inlineable": ir.StringAttr.get("false")}
+    marks: dict[str, ir.Attribute] = {
+        "xla_cpu_small_call": ir.StringAttr.get("true"),
+        "inlineable": ir.StringAttr.get("false"),
+    }
     for result in results if always or _allowed.get() else ():
         operation = getattr(result.owner, "operation", None)
         if operation is not None and operation.name == "func.call":

@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 from jaxmc.core.xla import callbacks, jaxprs
-from jaxmc.core.xla.jaxprs import Program
+from jaxmc.core.xla.jaxprs import Atom, Program
 
 _TURNS = 4  # of a loop that decides its own length
 _INDEXING = ("gather", "dynamic_slice", "slice")
@@ -40,5 +39,5 @@ def _count(program: Program) -> float:
     return total
 
 
-def _largest(variables: Iterable[Any]) -> int:
+def _largest(variables: Iterable[Atom]) -> int:
     return max((math.prod(getattr(each.aval, "shape", ())) for each in variables), default=0)

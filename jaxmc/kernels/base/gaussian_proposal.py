@@ -1,7 +1,6 @@
 """Proposals of the form y ~ N(mean(x), h² L Lᵀ), as parts of a mixture proposal."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,12 +8,12 @@ from jax import Array
 from jaxmc.core import random
 from jaxmc.core.density import LogDensity
 from jaxmc.core.kernel import KernelState, tuned
-from jaxmc.core.trees import Position, ravel
+from jaxmc.core.trees import Numbers, Position, ravel
 from jaxmc.kernels.base.vector import VectorKernel
 
 
 class GaussianProposal(VectorKernel):
-    def drift(self, state: KernelState) -> Any:
+    def drift(self, state: KernelState) -> Numbers:
         """The proposal's mean step, in whitened coordinates."""
         return 0.0
 
@@ -25,7 +24,7 @@ class GaussianProposal(VectorKernel):
         noise = random.normal(key, x.shape, x.dtype)
         return unravel(x + kernel.metric.unwhiten(kernel.drift(state) + tuned(kernel, "step_size") * noise))
 
-    def log_proposal(self, logdensity: LogDensity, to: Any, origin: Any) -> Array:
+    def log_proposal(self, logdensity: LogDensity, to: KernelState, origin: KernelState) -> Array:
         """log q(to | origin), normalised."""
         x, y = ravel(origin.position)[0], ravel(to.position)[0]
         kernel = self._matching(x)

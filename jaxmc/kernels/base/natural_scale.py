@@ -1,7 +1,7 @@
 """Vector kernels whose geometry the user gives on the natural scale: a region, or the level sets of factors."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core import validation
-from jaxmc.core.density import Density, LogDensity, as_density
+from jaxmc.core.density import Density, LogDensity, UserFunction, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, KernelState, Traits
 from jaxmc.core.struct import static
 from jaxmc.core.support import real
 from jaxmc.core.transform import Transform
-from jaxmc.core.trees import Position, PyTree, as_floats, ravel
+from jaxmc.core.trees import Numbers, Position, PyTree, as_floats, ravel
 from jaxmc.kernels.base.vector import Unconstrained, VectorKernel
 
 
@@ -33,7 +33,7 @@ class NaturalKernel(VectorKernel):
         assert self.layout is not None
         return self.layout.constrain(x)[0]
 
-    def supplied(self, function: Callable[..., Any], density: Density) -> Callable[[Array], Any]:
+    def supplied(self, function: UserFunction, density: Density) -> Callable[[Array], PyTree]:
         """A user's function of the position, as a function of the vector."""
         return lambda x: density.supply(function, x)(self.natural(x))
 
@@ -63,7 +63,7 @@ class Flattened(Unconstrained):
         return super().disperse(key, logdensity, position, spread) if moved is None else unravel(moved)
 
 
-def numbers(name: str, value: Any, *, finite: bool = False) -> Any:
+def numbers(name: str, value: PyTree, *, finite: bool = False) -> PyTree:
     """`value`, a number, an array or a dict of them, with its arrays as floats."""
     if isinstance(value, Mapping):
         return {key: numbers(f"{name}[{key!r}]", each, finite=finite) for key, each in value.items()}
@@ -78,7 +78,7 @@ def numbers(name: str, value: Any, *, finite: bool = False) -> Any:
     return array.astype(float)
 
 
-def for_each_scalar(name: str, value: Any, position: Position) -> Any:
+def for_each_scalar(name: str, value: PyTree, position: Position) -> PyTree:
     """A vector like `ravel(position)`, from a number, such a vector, an array that fits each leaf, or a dict."""
     if isinstance(value, Mapping):
         if not isinstance(position, Mapping) or set(value) != set(position):
@@ -98,7 +98,7 @@ def for_each_scalar(name: str, value: Any, position: Position) -> Any:
         ) from None
 
 
-def box(low: Any, high: Any, position: Position, *, flat_sides: bool = False) -> tuple[Any, Any]:
+def box(low: PyTree, high: PyTree, position: Position, *, flat_sides: bool = False) -> tuple[Numbers, Numbers]:
     """The corners of a box as vectors. With `flat_sides`, a side may have no length."""
     low, high = for_each_scalar("low", low, position), for_each_scalar("high", high, position)
     if not validation.is_traced((low, high)):
@@ -111,7 +111,7 @@ def box(low: Any, high: Any, position: Position, *, flat_sides: bool = False) ->
     return low, high
 
 
-def as_membership(value: Any) -> Array:
+def as_membership(value: Numbers) -> Array:
     """What a user's `inside` returned, which must be one boolean."""
     if not isinstance(value, bool) and not (hasattr(value, "dtype") and value.dtype == np.bool_ and not value.shape):
         came = f"{value.dtype} of shape {value.shape}" if hasattr(value, "dtype") else type(value).__name__

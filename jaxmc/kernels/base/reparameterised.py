@@ -1,14 +1,12 @@
 """A kernel that moves in the coordinates that warm-up learned, presented as a kernel on the natural scale."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.reparameterisation import Level, to_original, to_standardised
-from jaxmc.core.trees import Position, PyTree
+from jaxmc.core.trees import Numbers, Position, PyTree
 from jaxmc.kernels.base.vector import Unconstrained, UnconstrainedState
 
 
@@ -22,14 +20,14 @@ class ReparameterisedState(UnconstrainedState):
         return self.original
 
     @property
-    def log_jacobian(self) -> Any:
+    def log_jacobian(self) -> Numbers:
         return super().log_jacobian + self.log_determinant
 
 
 class Reparameterised(Unconstrained):
     families: tuple[Level, ...]
 
-    def constrain(self, vector: Array) -> tuple[Position, Any]:
+    def constrain(self, vector: Array) -> tuple[Position, Array | float]:
         original, log_determinant = to_original(self.families, vector, jnp)
         position, log_jacobian = super().constrain(original)
         return position, log_jacobian + log_determinant

@@ -16,7 +16,7 @@ from jaxmc.core.kernel import Combinator, Info, Kernel, KernelState, State, Trai
 from jaxmc.core.metric import Metric
 from jaxmc.core.struct import Struct, static
 from jaxmc.core.transform import Transform
-from jaxmc.core.trees import Position, PyTree, as_floats, ravel
+from jaxmc.core.trees import Numbers, Position, PyTree, as_floats, ravel
 
 
 class GradientState(NamedTuple):
@@ -52,7 +52,7 @@ class VectorKernel(Kernel):
         1
     """
 
-    step_size: Any = None
+    step_size: Numbers = None
     metric: Metric | None = None
     metric_kind: str = static(default="auto")
 
@@ -172,15 +172,15 @@ class UnconstrainedState(Struct):
         return self._constrained()[0]
 
     @property
-    def log_jacobian(self) -> Any:
+    def log_jacobian(self) -> Numbers:
         return self._constrained()[1]
 
     @property
     def logdensity(self) -> Array:
         return (self.inner[0].logdensity - self.log_jacobian).astype(self.inner[0].logdensity.dtype)
 
-    def _constrained(self) -> tuple[Position, Any]:
-        constrain: Callable[[Array], tuple[Position, Any]] = self.transform.constrain
+    def _constrained(self) -> tuple[Position, Array | float]:
+        constrain: Callable[[Array], tuple[Position, Array | float]] = self.transform.constrain
         for _ in range(self.vector.ndim - 1):
             constrain = jax.vmap(constrain)
         return constrain(self.vector)
@@ -242,7 +242,7 @@ class Unconstrained(Combinator):
         offset = spread * (4 * random.uniform(key, centre.shape, jnp.float32) - 2)
         return self.constrain(centre + offset.astype(centre.dtype))[0]
 
-    def constrain(self, vector: Array) -> tuple[Position, Any]:
+    def constrain(self, vector: Array) -> tuple[Position, Array | float]:
         """The position that the inner kernel's `vector` stands for, and the log of the Jacobian determinant."""
         return self.transform.constrain(vector)
 

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from jaxmc.core import random, validation
 from jaxmc.core.density import LogDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.kernel import Info, Kernel, Restricted, require_kernel, unprefixed
+from jaxmc.core.kernel import Info, Kernel, KernelState, Restricted, require_kernel, unprefixed
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, PyTree, is_float, leaf_names, same_structure
+from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names, same_structure
 from jaxmc.kernels.compose import substeps
 from jaxmc.kernels.compose.parts import Part
 from jaxmc.kernels.compose.substeps import SubstepState, step_part
@@ -26,7 +26,7 @@ _LONGEST_WARMUP = 5  # times a kernel's default, if it is seldom chosen
 
 
 class Composite(substeps.Substepping):
-    weights: Any
+    weights: Numbers
     """The chance of choosing each kernel, or None to apply them all in order."""
     shared_key: Array | None = None
     parts: tuple[Part, ...] = static()
@@ -183,7 +183,7 @@ def _movers_of(kernel: Kernel, logdensity: LogDensity, position: Position) -> tu
         return _movers_of(kernel.kernels[0], logdensity, position)
     cast, space = kernel.cast(logdensity, position), kernel.traits().space
 
-    def kind(old: Any, new: Any) -> str:
+    def kind(old: KernelState, new: KernelState) -> str:
         if space == "discrete" or not is_float(new):
             return "discrete"
         return "continuous" if space == "real" or not is_float(old) else "either"
@@ -191,7 +191,7 @@ def _movers_of(kernel: Kernel, logdensity: LogDensity, position: Position) -> tu
     return cast, [{kind(*pair)} for pair in zip(jax.tree.leaves(position), jax.tree.leaves(cast), strict=True)]
 
 
-def _composite(what: str, kernels: Sequence[Any], parts: Sequence[Part] | None, weights: Any) -> Kernel:
+def _composite(what: str, kernels: Sequence[Kernel], parts: Sequence[Part] | None, weights: Numbers) -> Kernel:
     if not kernels:
         raise JaxmcError(f"{what} needs at least one kernel, got none.")
     names = tuple(map(str, range(len(kernels)))) if parts is None else tuple(part.label for part in parts)
@@ -260,7 +260,7 @@ def mixture(kernels: Sequence[Kernel], weights: ArrayLike | None = None) -> Kern
 
 
 @validation.strict_keywords
-def blocks(kernels: Mapping[Any, Kernel], weights: Any = None) -> Kernel:
+def blocks(kernels: Mapping[Any, Kernel], weights: Numbers = None) -> Kernel:
     """Update named parts of the position, each by its own kernel and given the rest: Metropolis within Gibbs.
 
     This is how discrete and continuous unknowns are sampled together. An ensemble or `parallel_tempering` cannot be one

@@ -4,8 +4,7 @@ The Q-step draws y ~ q(· | x). The R-step moves the pair (x, y) and keeps that 
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core import random, validation
-from jaxmc.core.density import Density, LogDensity, as_density, as_scalar
+from jaxmc.core.density import Density, LogDensity, UserDensity, UserFunction, as_density, as_scalar
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
 from jaxmc.core.struct import Struct, static
@@ -30,8 +29,8 @@ _LARGEST_JACOBIAN = 500
 
 
 class QStep(Struct):
-    propose: Callable[..., Any] = static()
-    log_proposal: Callable[..., Any] = static()
+    propose: UserFunction = static()
+    log_proposal: UserDensity = static()
 
     def draw(self, key: Array, density: Density, x: Position) -> PyTree:
         return substeps.strongly_typed(density.supply(self.propose, x)(key, x))
@@ -48,7 +47,7 @@ class AmongNeighbours(Kernel):
     """The R-step draws from a finite neighbourhood of (x, y), in proportion to the joint density."""
 
     q: QStep
-    neighbours: Callable[..., Any] = static()
+    neighbours: UserFunction = static()
     metropolized: bool = static()
 
     def step(self, key: Array, logdensity: LogDensity, state: State) -> tuple[State, Info]:
@@ -168,9 +167,9 @@ class GivenAuxiliary(substeps.Substepping):
 
 @validation.strict_keywords
 def generalized_markov(
-    propose: Callable[..., Any],
-    log_proposal: Callable[..., Any],
-    r_step: Callable[..., Any] | Kernel,
+    propose: UserFunction,
+    log_proposal: UserDensity,
+    r_step: UserFunction | Kernel,
     *,
     metropolized: bool = False,
 ) -> Kernel:

@@ -2,14 +2,16 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
+from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.trees import Position, PyTree, leaf_names
+from jaxmc.core.trees import KeyPath, Position, PyTree, leaf_names
 from jaxmc.core.validation import suggest
 
 _Path = tuple[int, ...]
@@ -22,7 +24,7 @@ class Part:
     key: Any = None
 
     @property
-    def names(self) -> tuple[Any, ...]:
+    def names(self) -> tuple[Hashable, ...]:
         return self.key if isinstance(self.key, tuple) else (self.key,)
 
     @property
@@ -49,7 +51,7 @@ class Part:
         density = as_density(logdensity)
         return density if self.key is None else density.through(lambda value: self.put(position, value))
 
-    def call(self, method: Callable[..., PyTree], logdensity: LogDensity, position: Position, *more: Any) -> PyTree:
+    def call(self, method: Callable[..., PyTree], logdensity: LogDensity, position: Position, *more: Array) -> PyTree:
         """A kernel's `method(logdensity, position, ...)`, for this part given the rest."""
         with self.named_in_errors(position):
             return method(self.conditional(logdensity, position), self.of(position), *more)
@@ -87,7 +89,7 @@ class Part:
         return found
 
 
-def _children(tree: PyTree) -> tuple[list[tuple[Any, Any]], Any]:
+def _children(tree: PyTree) -> tuple[list[tuple[KeyPath, PyTree]], PyTreeDef]:
     keyed, structure = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
     return [(key, child) for key, child in keyed if key], structure
 

@@ -1,7 +1,7 @@
 """One inner kernel's part of a step: bringing its state up to date, and stepping it only if it was chosen."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,13 @@ from jax import Array, lax
 
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.kernel import EVENTS, RATES, Combinator, Info, Kernel, KernelState, Restricted, State, prefixed
-from jaxmc.core.trees import Position, PyTree, conform, is_float
+from jaxmc.core.trees import Numbers, Position, PyTree, conform, is_float
 from jaxmc.core.xla import jaxprs
 from jaxmc.kernels.base.vector import Unconstrained
 from jaxmc.kernels.compose.parts import Part
 
 Step = Callable[[KernelState], tuple[KernelState, Info]]
-NOBODY: Any = np.int32(-1)
+NOBODY: Numbers = np.int32(-1)
 
 
 class SubstepState(NamedTuple):
@@ -89,7 +89,7 @@ def step_if(condition: Array, step: Step, state: KernelState) -> tuple[KernelSta
         for name, like in shapes[1].items()
     }
 
-    def once(loop: Any) -> Any:
+    def once(loop: PyTree) -> PyTree:
         results = jaxprs.as_function(program)(*jax.tree.leaves(loop[1][0]))
         return False, jax.tree.unflatten(jax.tree.structure(shapes), results)
 

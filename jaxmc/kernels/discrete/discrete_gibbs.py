@@ -5,7 +5,6 @@ min(1, (1 − p(x)) / (1 − p(y))).
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +17,12 @@ from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State, Traits
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, is_float, leaf_names
+from jaxmc.core.trees import Numbers, Position, is_float, leaf_names
 from jaxmc.kernels.compose.substeps import num_scalars, strongly_typed
 
 
 class DiscreteGibbs(Kernel):
-    values: Any
+    values: Numbers
     metropolized: bool = static()
     fractional: bool = static()
     scan: str = static(default="systematic")
@@ -46,13 +45,17 @@ class DiscreteGibbs(Kernel):
         info = {"acceptance_rate": totals[0] / num_scalars(leaves), "nonfinite": totals[1]}
         return State(jax.tree.unflatten(structure, leaves), value), info
 
-    def _sweep(self, key: Array, density: Density, leaf: Array, value: Array, totals: Any) -> tuple[Array, Array, Any]:
+    def _sweep(
+        self, key: Array, density: Density, leaf: Array, value: Array, totals: tuple[Array, Array]
+    ) -> tuple[Array, Array, tuple[Array, Array]]:
         """Make as many updates as one leaf has coordinates, adding up acceptance rates and noting any NaN."""
         values, places = jnp.asarray(self.values, leaf.dtype), np.arange(leaf.size).reshape(leaf.shape)
         # If every Metropolised move were accepted the chain could be periodic, so one coordinate gets a plain draw.
         plain = random.integers(key, leaf.size) if leaf.size > 1 else -1
 
-        def update(number: Any, carry: Any) -> Any:
+        def update(
+            number: Array | int, carry: tuple[Array, Array, tuple[Array, Array]]
+        ) -> tuple[Array, Array, tuple[Array, Array]]:
             leaf, old_value, (rates, nonfinite) = carry
             place, place_key = number, random.fold_in(key, number)
             if self.scan == "random":
@@ -139,7 +142,7 @@ def _show(values: np.ndarray) -> str:
 
 
 @validation.strict_keywords
-def discrete_gibbs(values: Any, *, metropolized: bool = False, scan: str = "systematic") -> Kernel:
+def discrete_gibbs(values: Numbers, *, metropolized: bool = False, scan: str = "systematic") -> Kernel:
     """Gibbs sampling by enumeration, for categorical or binary unknowns: draw each coordinate in turn given the rest.
 
     Its conditional comes from the density at each of `values`, so a step costs coordinates × values evaluations.

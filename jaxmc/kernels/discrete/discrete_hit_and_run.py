@@ -6,7 +6,7 @@ between the sides at random, which keeps that so.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from jaxmc.core import random, validation
 from jaxmc.core.accept import accept_given, metropolis
-from jaxmc.core.density import LogDensity, as_density
+from jaxmc.core.density import LogDensity, UserFunction, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, PyTree, is_float, leaf_names, pack, ravel, select, spans
+from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names, pack, ravel, select, spans
 from jaxmc.core.xla.sequential_vmap import sequential_vmap
 from jaxmc.kernels.base.natural_scale import as_membership, box, numbers
 
@@ -38,10 +38,10 @@ class _Walk(NamedTuple):
 
 
 class DiscreteHitAndRun(Kernel):
-    low: Any
-    high: Any
-    max_steps: Any
-    inside: Callable[..., Any] | None = static()
+    low: Numbers
+    high: Numbers
+    max_steps: Numbers
+    inside: UserFunction | None = static()
 
     def init(self, logdensity: LogDensity, position: Position) -> State:
         return super().init(logdensity, self.cast(logdensity, position))
@@ -84,11 +84,13 @@ class DiscreteHitAndRun(Kernel):
         capped = walk.cut_short & (2 * walk.length > most)
         return unravel(walk.choice), {"n_steps": walk.length, "capped": capped, "invalid": ~(in_box(x) & feasible(x))}
 
-    def _tests(self, logdensity: LogDensity, position: Position) -> tuple[Callable[..., Array], Callable[..., Any]]:
+    def _tests(
+        self, logdensity: LogDensity, position: Position
+    ) -> tuple[Callable[..., Array], Callable[..., Array | bool]]:
         low, high = (jnp.asarray(end, np.int32) for end in box(self.low, self.high, position, flat_sides=True))
         density, unravel = as_density(logdensity), ravel(position)[1]
 
-        def feasible(x: Array) -> Any:
+        def feasible(x: Array) -> Array | bool:
             return True if self.inside is None else as_membership(density.supply(self.inside, unravel(x))(unravel(x)))
 
         return lambda x: ((low <= x) & (x <= high)).all(), feasible
@@ -126,7 +128,7 @@ class DiscreteHitAndRun(Kernel):
             )
 
 
-def _require_room(position: Position, low: Any, high: Any) -> None:
+def _require_room(position: Position, low: Numbers, high: Numbers) -> None:
     """Refuse a box whose corners would wrap around in a leaf's dtype."""
     leaves = jax.tree.leaves(position)
     for name, leaf, span in zip(leaf_names(position), leaves, spans(list(map(jnp.shape, leaves))), strict=True):
@@ -138,7 +140,7 @@ def _require_room(position: Position, low: Any, high: Any) -> None:
             )
 
 
-def _corner(name: str, value: Any) -> Any:
+def _corner(name: str, value: PyTree) -> PyTree:
     value = numbers(name, value, finite=True)
     for leaf in [] if validation.is_traced(value) else jax.tree.leaves(value):
         if (leaf != np.round(leaf)).any() or (np.abs(leaf) >= _LARGEST).any():
@@ -148,7 +150,7 @@ def _corner(name: str, value: Any) -> Any:
 
 @validation.strict_keywords
 def discrete_hit_and_run(
-    inside: Callable[..., Any] | None = None, low: PyTree = None, high: PyTree = None, *, max_steps: int | None = None
+    inside: UserFunction | None = None, low: PyTree = None, high: PyTree = None, *, max_steps: int | None = None
 ) -> Kernel:
     """Hit-and-run on the integer points of a box, with a Metropolis step for the density.
 

@@ -1,7 +1,6 @@
 """Slice sampling on the integers, by shrinking a wide interval. It needs no list of values, and has nothing to tune."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxmc.core.accept import accept
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.kernel import Info, Kernel, State, Traits
 from jaxmc.core.struct import static
+from jaxmc.core.trees import PyTree
 
 
 class IntegerSlice(Kernel):
@@ -38,7 +38,7 @@ class IntegerSlice(Kernel):
     def _in_turn(self, key: Array, density: Density, state: State) -> tuple[State, Info]:
         places = np.arange(state.position.size).reshape(state.position.shape)
 
-        def update(place: Any, carry: tuple[State, Array]) -> tuple[State, Array]:
+        def update(place: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             (x, level), here = carry[0], places == place
             value, level, nonfinite = self._slice(
                 random.fold_in(key, place), lambda value: density(jnp.where(here, value, x)), x.ravel()[place], level
@@ -70,7 +70,7 @@ class IntegerSlice(Kernel):
         height = level + random.log_uniform(height_key, x.shape)
         low = x - random.integers(place_key, self.width, x.shape) if self.low is None else jnp.full_like(x, self.low)
 
-        def shrink(loop: Any) -> Any:
+        def shrink(loop: PyTree) -> PyTree:
             attempt, done, y, reached, low, high, nonfinite = loop
             y = jnp.where(done, y, low + random.integers(random.fold_in(draw_key, attempt), high - low + 1, x.shape))
             found = levels(y).astype(level.dtype)

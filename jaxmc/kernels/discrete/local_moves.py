@@ -4,7 +4,7 @@ A move that supplies its change in log-density is decided first and then made in
 replaced by a full evaluation about once a sweep, which removes rounding and exposes a change that is wrong.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, Restricted, Traits
 from jaxmc.core.struct import static
 from jaxmc.core.tempering import blend
-from jaxmc.core.trees import Position, PyTree, select
+from jaxmc.core.trees import Numbers, Position, PyTree, select
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.core.xla.loops import when
 from jaxmc.kernels.compose.substeps import num_scalars
@@ -45,7 +45,7 @@ class Noise(NamedTuple):
 
 class Proposal(NamedTuple):
     move: PyTree
-    log_correction: Any = 0.0
+    log_correction: Numbers = 0.0
     """log q(x | y) − log q(y | x); −inf if there is no move to make."""
 
 
@@ -75,7 +75,7 @@ class LocalKernel(Kernel):
         """`state` with its position and lookup edited by `move`, if that is `wanted`."""
         raise NotImplementedError
 
-    def difference(self, density: Density, state: LocalState, move: PyTree) -> Any:
+    def difference(self, density: Density, state: LocalState, move: PyTree) -> Numbers:
         """What `move` adds to the model's log-density, before any tempering."""
         raise NotImplementedError
 

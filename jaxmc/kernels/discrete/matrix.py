@@ -1,7 +1,5 @@
 """Kernels on the states 0, ..., n − 1 that follow a transition matrix, or propose from one."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +13,7 @@ from jaxmc.core.density import LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position
+from jaxmc.core.trees import Numbers, Position
 from jaxmc.core.xla.compilation import run_once
 
 
@@ -26,7 +24,7 @@ def cumulative_rows(matrix: np.ndarray) -> np.ndarray:
 
 
 class MatrixKernel(Kernel):
-    cumulative: Any
+    cumulative: Numbers
 
     def draw(self, key: Array, position: Array) -> Array:
         """A state from the row of `position`."""
@@ -40,7 +38,7 @@ class MatrixKernel(Kernel):
 
     def cast(self, logdensity: LogDensity, position: Position) -> Position:
         last, alone = len(self.cumulative) - 1, np.isscalar(position) or getattr(position, "shape", None) == ()
-        dtype: Any = jnp.result_type(position) if alone else np.dtype(object)
+        dtype: np.dtype = jnp.result_type(position) if alone else np.dtype(object)
         known = dtype.kind in "iu" and not validation.is_traced(position)
         if dtype.kind not in "iu" or (known and not 0 <= position <= last):
             raise JaxmcError(
@@ -78,7 +76,7 @@ class MarkovChain(MatrixKernel):
 
 
 class MatrixProposal(MatrixKernel):
-    log_matrix: Any
+    log_matrix: Numbers
     rule: str = static()
 
     def step(self, key: Array, logdensity: LogDensity, state: State) -> tuple[State, Info]:

@@ -1,7 +1,6 @@
 """Propose one of x's N(x) neighbours uniformly, and accept it by r = f(y) N(x) / f(x) N(y)."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import random, validation
-from jaxmc.core.density import Density, LogDensity, as_density, as_scalar
+from jaxmc.core.density import Density, LogDensity, UserDensity, UserFunction, as_density, as_scalar
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, PyTree, conform, is_float, leaf_names, select
+from jaxmc.core.struct import Fields, static
+from jaxmc.core.trees import Numbers, Position, PyTree, conform, is_float, leaf_names, select
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.core.xla.loops import item, read_first, when, with_item
 from jaxmc.core.xla.reversal import reverse
@@ -27,22 +26,22 @@ _MUTUAL_ELEMENTS = 2**18  # neighbours × scalars, beyond which the way back is 
 class SuppliedChange(LocalKernel):
     """A move is a tuple of indices, which the user's `change` is given."""
 
-    change: Callable[..., Any] | None = static()
+    change: UserDensity | None = static()
 
-    def difference(self, density: Density, state: LocalState, move: PyTree) -> Any:
+    def difference(self, density: Density, state: LocalState, move: PyTree) -> Numbers:
         assert self.change is not None
         change = density.supply(self.change, state.position)
         return read_first(lambda: as_scalar("change", change(state.position, *move)))
 
 
 class Neighbourhood(SuppliedChange):
-    neighbour: Callable[..., Any] = static()
-    count: Callable[..., Any] | int = static()
+    neighbour: UserFunction = static()
+    count: UserDensity | int = static()
 
     def propose(self, choices: PyTree, density: Density, state: LocalState) -> Proposal:
         here = self._count(density, state.position)
         choice = random.below(choices[0], jnp.maximum(here, 1))
-        log_correction: Any = 0.0
+        log_correction: Numbers = 0.0
         if callable(self.count):
             there = self._count(density, self._neighbour(density, state.position, choice))
             log_correction = jnp.where((here > 0) & (there > 0), jnp.log(here / there), -jnp.inf)
@@ -147,7 +146,7 @@ def _pair(choices: PyTree, size: int) -> Proposal:
     return Proposal((jnp.minimum(one, other), jnp.maximum(one, other)), jnp.where(one == other, -jnp.inf, 0.0))
 
 
-def _only_array(kernel: str, position: Position, least: int) -> Any:
+def _only_array(kernel: str, position: Position, least: int) -> Array:
     leaves = jax.tree.leaves(position)
     if len(leaves) != 1:
         raise JaxmcError(
@@ -166,7 +165,7 @@ def _same(one: Position, other: Position) -> Array:
     return jnp.array(jax.tree.leaves(jax.tree.map(equal, one, other))).all()
 
 
-def _with_change(change: Callable[..., Any] | None, call: str) -> dict[str, Any]:
+def _with_change(change: UserDensity | None, call: str) -> Fields:
     if change is not None:
         validation.function("change", change, call)
     return {"change": change, "incremental": change is not None}
@@ -174,7 +173,7 @@ def _with_change(change: Callable[..., Any] | None, call: str) -> dict[str, Any]
 
 @validation.strict_keywords
 def neighbourhood(
-    neighbour: Callable[..., Any], num_neighbours: int | Callable[..., Any], *, change: Callable[..., Any] | None = None
+    neighbour: UserFunction, num_neighbours: int | UserFunction, *, change: UserDensity | None = None
 ) -> Kernel:
     """Metropolis–Hastings that picks uniformly among a state's neighbours, corrected by N(x) / N(y).
 
@@ -207,7 +206,7 @@ def neighbourhood(
 
 
 @validation.strict_keywords
-def bit_flip(*, change: Callable[..., Any] | None = None) -> Kernel:
+def bit_flip(*, change: UserDensity | None = None) -> Kernel:
     """Metropolis on a binary array: flip one of its n bits, or with probability 1 / (n + 1) none, to stay aperiodic.
 
     Args:
@@ -233,7 +232,7 @@ def bit_flip(*, change: Callable[..., Any] | None = None) -> Kernel:
 
 
 @validation.strict_keywords
-def transposition(*, change: Callable[..., Any] | None = None) -> Kernel:
+def transposition(*, change: UserDensity | None = None) -> Kernel:
     """Metropolis on permutations: swap two of an array's n items, or with probability 1 / n none, to stay aperiodic.
 
     Args:
@@ -258,7 +257,7 @@ def transposition(*, change: Callable[..., Any] | None = None) -> Kernel:
 
 
 @validation.strict_keywords
-def two_opt(*, change: Callable[..., Any] | None = None) -> Kernel:
+def two_opt(*, change: UserDensity | None = None) -> Kernel:
     """The 2-opt move on a tour: reverse the stretch between two of an array's n items, or with probability 1 / n stay.
 
     Args:
@@ -283,7 +282,7 @@ def two_opt(*, change: Callable[..., Any] | None = None) -> Kernel:
 
 
 @validation.strict_keywords
-def uniform_on(feasible: Callable[..., Any]) -> Callable[..., Array]:
+def uniform_on(feasible: UserFunction) -> Callable[..., Array]:
     """The log-density of the uniform distribution on a set: 0 inside it and −inf outside.
 
     Args:
@@ -300,7 +299,7 @@ def uniform_on(feasible: Callable[..., Any]) -> Callable[..., Array]:
     """
     validation.function("feasible", feasible, "feasible(x)")
 
-    def logdensity(*arguments: Any) -> Array:
+    def logdensity(*arguments: PyTree) -> Array:
         inside = jnp.asarray(feasible(*arguments))
         if inside.shape or inside.dtype != bool:
             raise JaxmcError(

@@ -6,7 +6,7 @@ q(a, b) / q(a, c). Every move is carried out as up to three reversals, on the sh
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ from jaxmc.core import random
 from jaxmc.core.density import Density, LogDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, PyTree
+from jaxmc.core.trees import Numbers, Position, PyTree
 from jaxmc.core.xla.loops import item
 from jaxmc.core.xla.reversal import reverse, wrap
 from jaxmc.kernels.discrete.local_moves import LocalKernel, LocalState, Noise, Proposal
@@ -37,10 +37,10 @@ class Edit(NamedTuple):
 
 
 class TourMoves(LocalKernel):
-    distances: Any
-    nearest: Any
+    distances: Numbers
+    nearest: Numbers
     """Row a lists the other cities, nearest first, and then a."""
-    ranks: Any
+    ranks: Numbers
     """The inverse of each row of `nearest`."""
     symmetric: bool = static()
 
@@ -113,7 +113,7 @@ class TourMoves(LocalKernel):
         u = least + (1 - least) * 2.0**-31 * ((word >> 1).astype(np.int32).astype(np.float32) + 0.5)
         return jnp.clip((_REACH / u - _REACH).astype(np.int32), 0, others - 1)
 
-    def _cost(self, *edges: tuple[Array, Array]) -> Any:
+    def _cost(self, *edges: tuple[Array, Array]) -> Numbers:
         return sum(item(self.distances, *edge) for edge in edges)
 
     def _two_opt(self, walk: "_Walk", a: Array, b: Array, c: Array) -> tuple[Edit, Array]:

@@ -6,7 +6,7 @@ where ΔH is the kinetic energy gained in the kicks less the gain in log f.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,9 +18,9 @@ from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import Info, Traits, tuned
-from jaxmc.core.metric import Metric, metric_fields
-from jaxmc.core.struct import static
-from jaxmc.core.trees import Position
+from jaxmc.core.metric import Metric, MetricLike, metric_fields
+from jaxmc.core.struct import Fields, static
+from jaxmc.core.trees import Numbers, Position
 from jaxmc.core.xla import platform
 from jaxmc.kernels.base.vector import GradientKernel, GradientState
 
@@ -54,9 +54,9 @@ class Plan(NamedTuple):
     drift: Array
     half_kick: Array
     steps: Array
-    fine: Any
+    fine: Numbers
     kick: Callable[[Array, Array, Array], tuple[Array, Array]]
-    changes_speed: Any
+    changes_speed: Numbers
     """Whether a kick's gain is in the momentum's length. If not, only its direction moves."""
 
 
@@ -64,11 +64,11 @@ class Dynamics(GradientKernel):
     """A subclass writes `kick`."""
 
     metric: Metric
-    num_steps: Any
-    trajectory_length: Any
-    fine_share: Any = 0.04
+    num_steps: Numbers
+    trajectory_length: Numbers
+    fine_share: Numbers = 0.04
     """With `vary_step`, the share of trajectories that take twice the steps, each a third or a ninth as long."""
-    shared_key: Any = None
+    shared_key: Array | None = None
     vary_step: bool = static()
     target_acceptance: float = static()
 
@@ -136,7 +136,7 @@ class Dynamics(GradientKernel):
         h, n, fine = self._steps(word)
         return Plan(h, h / 2, n, fine, self.kick, self.changes_speed)
 
-    def _steps(self, word: Array) -> tuple[Array, Array, Any]:
+    def _steps(self, word: Array) -> tuple[Array, Array, Numbers]:
         """The size and number of this trajectory's steps, jittered against resonance, and whether they are fine."""
         h = tuned(self, "step_size")
         u, v = (half.astype(h.dtype) * 2.0**-16 for half in (word >> 16, word & 0xFFFF))
@@ -176,8 +176,12 @@ class Dynamics(GradientKernel):
 
 
 def dynamics_fields(
-    step_size: Any, num_steps: Any, trajectory_length: Any, metric: Any, target_acceptance: float
-) -> dict[str, Any]:
+    step_size: float | None,
+    num_steps: int | None,
+    trajectory_length: float | None,
+    metric: MetricLike,
+    target_acceptance: float,
+) -> Fields:
     """A `Dynamics`'s fields from its constructor's arguments."""
     if num_steps is not None and trajectory_length is not None:
         raise JaxmcError("Give num_steps or trajectory_length, not both.")

@@ -1,12 +1,11 @@
 """Hamiltonian Monte Carlo: leapfrog steps on H(x, p) = −log f(x) + |p|² / 2. `dynamics.py` has the loop."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import validation
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.metric import MetricLike
 from jaxmc.kernels.hamiltonian.dynamics import Dynamics, dynamics_fields
 
 
@@ -22,7 +21,7 @@ def hmc(
     num_steps: int | None = None,
     *,
     trajectory_length: float | None = None,
-    metric: Any = None,
+    metric: MetricLike = None,
     target_acceptance: float = 0.8,
 ) -> Kernel:
     """Hamiltonian Monte Carlo, with one gradient for each leapfrog step. With no arguments it tunes everything.

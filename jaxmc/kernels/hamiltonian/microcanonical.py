@@ -10,7 +10,6 @@ and shrinks volume on the sphere by m^(d − 1), which enters the accept test as
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from jax import Array, lax
 
 from jaxmc.core import validation
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.metric import MetricLike
 from jaxmc.core.trees import together
 from jaxmc.kernels.hamiltonian.dynamics import Dynamics, dynamics_fields
 
@@ -25,7 +25,9 @@ from jaxmc.kernels.hamiltonian.dynamics import Dynamics, dynamics_fields
 class Microcanonical(Dynamics):
     changes_speed = False
 
-    def kick(self, momentum: Array, force: Array, time: Array, at_any_speed: Any = None) -> tuple[Array, Array]:
+    def kick(
+        self, momentum: Array, force: Array, time: Array, at_any_speed: Array | None = None
+    ) -> tuple[Array, Array]:
         """Where `at_any_speed` is true it is Hamiltonian dynamics' kick instead, in the same compiled kernels."""
         d = momentum.size
         pp, pf, ff = together(jnp.sum(momentum**2), jnp.sum(momentum * force), jnp.sum(force**2))
@@ -57,7 +59,7 @@ def microcanonical(
     num_steps: int | None = None,
     *,
     trajectory_length: float | None = None,
-    metric: Any = None,
+    metric: MetricLike = None,
     target_acceptance: float = 0.86,
 ) -> Kernel:
     """HMC at constant speed, with an exact accept test. With no arguments it is the default kernel of `sample`.

@@ -8,7 +8,7 @@ Loop counters are the same for all chains, so that under `vmap` checkpoints are 
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ from jaxmc.core import random, validation
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Info, Kernel, Traits, tuned
-from jaxmc.core.metric import Metric, metric_fields
+from jaxmc.core.metric import Metric, MetricLike, metric_fields
 from jaxmc.core.struct import static
 from jaxmc.core.trees import select
 from jaxmc.core.xla.sequential_vmap import sequential_vmap
@@ -226,7 +226,11 @@ def _check_turns(checkpoints: Array, number: Array, last: Array, total: Array, s
 
 @validation.strict_keywords
 def nuts(
-    step_size: float | None = None, *, metric: Any = None, max_tree_depth: int = 10, target_acceptance: float = 0.8
+    step_size: float | None = None,
+    *,
+    metric: MetricLike = None,
+    max_tree_depth: int = 10,
+    target_acceptance: float = 0.8,
 ) -> Kernel:
     """The No-U-Turn Sampler: Hamiltonian Monte Carlo that chooses each trajectory's length as it goes.
 

@@ -11,7 +11,6 @@ In a steep tail it overshoots, and the ordinary trajectories lead the chain back
 
 import functools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from jax import Array, lax
 
 from jaxmc.core import random
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.trees import Numbers
 from jaxmc.kernels.hamiltonian.dynamics import Plan
 from jaxmc.kernels.hamiltonian.microcanonical import Microcanonical, microcanonical
 
@@ -26,9 +26,9 @@ _JITTER = 0.1
 
 
 class Rotating(Microcanonical):
-    rotation_share: Any = 0.0
+    rotation_share: Numbers = 0.0
     """The share of trajectories that are quarter turns."""
-    rotation_steps: Any = 1.0
+    rotation_steps: Numbers = 1.0
     """The steps in one."""
 
     def plan(self, key: Array) -> Plan:

@@ -5,7 +5,6 @@ normal itself, so it is exact for any density, and fast where the normal is near
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +14,7 @@ from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
 from jaxmc.core.metric import Metric, metric_fields
+from jaxmc.core.trees import Numbers
 from jaxmc.core.xla.sequential_vmap import sequential_vmap
 from jaxmc.kernels.base.natural_scale import for_each_scalar, numbers
 from jaxmc.kernels.base.vector import VectorKernel
@@ -25,8 +25,8 @@ class EllipticalSlice(VectorKernel):
     """Σ = scale² L Lᵀ, for the metric's L."""
 
     metric: Metric
-    mean: Any
-    scale: Any
+    mean: Numbers
+    scale: Numbers
 
     def move(self, key: Array, density: Density, state: State) -> tuple[State, Info]:
         x = state.position
@@ -50,7 +50,7 @@ class EllipticalSlice(VectorKernel):
 
 
 @validation.strict_keywords
-def elliptical_slice(covariance: Any = 1.0, mean: Any = 0.0) -> Kernel:
+def elliptical_slice(covariance: Numbers = 1.0, mean: Numbers = 0.0) -> Kernel:
     """Elliptical slice sampling, for a Gaussian prior such as a Gaussian process. It needs no gradient and no tuning.
 
     Give `sample` the whole log-density, prior included, as for every kernel. Where a leaf has a `support`, the normal

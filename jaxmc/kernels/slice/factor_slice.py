@@ -4,19 +4,16 @@ Whatever the factors leave of the density is one more factor, so the draws follo
 be it tempered, conditional or more than the product.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import random, validation
 from jaxmc.core.accept import accept_given, metropolis
-from jaxmc.core.density import Density
+from jaxmc.core.density import Density, UserDensity, UserFunction
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
-from jaxmc.core.metric import Metric
+from jaxmc.core.metric import Metric, MetricLike
 from jaxmc.core.struct import static
 from jaxmc.core.trees import conform, pack, ravel
 from jaxmc.kernels.base.natural_scale import NaturalKernel
@@ -26,7 +23,7 @@ _LEAST_POWER = 1e-3  # keeps the heights finite at beta = 0
 
 
 class _Factored(NaturalKernel):
-    log_factors: Callable[..., Any] = static()
+    log_factors: UserDensity = static()
 
     def factors(self, density: Density, x: Array) -> Array:
         values = jax.tree.leaves(self.supplied(self.log_factors, density)(x))
@@ -58,7 +55,7 @@ class FactorSlice(_Factored, Slice):
 
 
 class DrawnFactorSlice(_Factored):
-    draw: Callable[..., Any] = static()
+    draw: UserFunction = static()
 
     def move(self, key: Array, density: Density, state: State) -> tuple[State, Info]:
         height_key, draw_key, accept_key = random.split(key, 3)
@@ -75,12 +72,12 @@ class DrawnFactorSlice(_Factored):
 
 @validation.strict_keywords
 def factor_slice(
-    log_factors: Callable[..., Any],
-    draw: Callable[..., Any] | None = None,
+    log_factors: UserDensity,
+    draw: UserFunction | None = None,
     *,
     step_size: float | None = None,
     direction: str = "coordinate",
-    metric: Any = None,
+    metric: MetricLike = None,
     max_steps: int = 1000,
 ) -> Kernel:
     """The product slice sampler: one auxiliary height for each factor of the density, on the natural scale.

@@ -4,8 +4,7 @@ The proposal is symmetric, so accepting it with probability min(1, f(y) / f(x)) 
 flat one is never rejected. For a peaked one, most moves keep to a window of the chord, placed at random around x.
 """
 
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +12,12 @@ from jax import Array, lax
 
 from jaxmc.core import random, validation
 from jaxmc.core.accept import accept_given, metropolis
-from jaxmc.core.density import Density, LogDensity, as_density
+from jaxmc.core.density import Density, LogDensity, UserFunction, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
-from jaxmc.core.metric import Diagonal, Metric, metric_fields
+from jaxmc.core.metric import Diagonal, Metric, MetricLike, metric_fields
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, PyTree, as_floats, ravel
+from jaxmc.core.trees import Numbers, Position, PyTree, as_floats, ravel
 from jaxmc.core.xla.sequential_vmap import sequential_vmap
 from jaxmc.kernels.base.natural_scale import NaturalKernel, as_membership, box, numbers
 from jaxmc.kernels.slice.line_search import shrink
@@ -32,10 +31,10 @@ _SCATTERING_MOVES = 10
 
 class HitAndRun(NaturalKernel):
     metric: Metric
-    low: Any
-    high: Any
-    polytope: Any
-    inside: Callable[..., Any] | None = static()
+    low: Numbers
+    high: Numbers
+    polytope: tuple[Numbers, Numbers] | None
+    inside: UserFunction | None = static()
     target_acceptance: float = static()
 
     default_warmup = 2000
@@ -103,7 +102,7 @@ class HitAndRun(NaturalKernel):
             )
         return super().fitted(position).replace(low=low, high=high)
 
-    def _matching(self, x: Array) -> Any:
+    def _matching(self, x: Array) -> Self:
         if self.metric is not None:
             return super()._matching(x)
         sides = self.high - self.low
@@ -135,13 +134,13 @@ class HitAndRun(NaturalKernel):
 
 @validation.strict_keywords
 def hit_and_run(
-    inside: Callable[..., Any] | None = None,
+    inside: UserFunction | None = None,
     low: PyTree = -np.inf,
     high: PyTree = np.inf,
     *,
-    polytope: tuple[Any, Any] | None = None,
+    polytope: tuple[Numbers, Numbers] | None = None,
     step_size: float | None = None,
-    metric: Any = None,
+    metric: MetricLike = None,
     target_acceptance: float = 0.35,
 ) -> Kernel:
     """Hit-and-run in a region, with a Metropolis step for the density. For uniform draws, sample `lambda x: 0.0`.
@@ -186,7 +185,7 @@ def hit_and_run(
     )
 
 
-def _checked_polytope(polytope: Any) -> tuple[Any, Any]:
+def _checked_polytope(polytope: object) -> tuple[Numbers, Numbers]:
     if not isinstance(polytope, tuple | list) or len(polytope) != 2:
         raise JaxmcError(f"polytope must be a pair (A, b), for A x ≤ b, got {type(polytope).__name__}.")
     matrix, bound = numbers("The polytope's A", polytope[0], finite=True), numbers("The polytope's b", polytope[1])

@@ -1,7 +1,6 @@
 """Slice sampling: draw a height under f(x), then a point uniformly from the part of a line where f is above it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +10,8 @@ from jaxmc.core import random, validation
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State, tuned
-from jaxmc.core.metric import Metric, metric_fields
-from jaxmc.core.struct import static
+from jaxmc.core.metric import Metric, MetricLike, metric_fields
+from jaxmc.core.struct import Fields, static
 from jaxmc.core.xla.sequential_vmap import sequential_vmap
 from jaxmc.kernels.base.vector import VectorKernel
 from jaxmc.kernels.slice.line_search import step_out_and_shrink
@@ -77,7 +76,7 @@ def unit_vector(key: Array, like: Array) -> Array:
     return jnp.where(length > 0, noise / length, like.size**-0.5)
 
 
-def search_fields(step_size: Any, direction: Any, metric: Any, max_steps: Any) -> dict[str, Any]:
+def search_fields(step_size: float | None, direction: str, metric: MetricLike, max_steps: int) -> Fields:
     """The checked settings of stepping out."""
     max_steps = validation.whole_number("max_steps", max_steps)
     if max_steps is None or max_steps >= 2**31:
@@ -92,7 +91,7 @@ def search_fields(step_size: Any, direction: Any, metric: Any, max_steps: Any) -
 
 @validation.strict_keywords
 def slice_sampler(
-    step_size: float | None = None, *, direction: str = "coordinate", metric: Any = None, max_steps: int = 1000
+    step_size: float | None = None, *, direction: str = "coordinate", metric: MetricLike = None, max_steps: int = 1000
 ) -> Kernel:
     """Slice sampling by stepping out and shrinkage. It needs no gradient, and makes one update a scalar in each step.
 

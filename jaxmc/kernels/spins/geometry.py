@@ -6,26 +6,27 @@ Both sum `features(spins)`, an array with one more leading axis than the spins, 
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc.core.struct import Struct, static
+from jaxmc.core.trees import Numbers
 
 Features = Callable[[Array], Array]
 Words = tuple[Array, Array]
 Redraw = Callable[[Words, Array, Array], Array]
 """(two random words for each of some uncoupled sites, their spins, their local fields) → their new spins."""
-Bonds = list[tuple[Array, Array, Any]]
+Bonds = list[tuple[Array, Array, Numbers]]
 """Groups of bonds: the values at one end, the values at the other, and the couplings."""
 
 
 class Grid(Struct):
     """`couplings[k]`, broadcast to `shape`, joins each site to the next along axis k. It is 0 across a free edge."""
 
-    couplings: tuple[Any, ...]
+    couplings: tuple[Numbers, ...]
     shape: tuple[int, ...] = static()
     periodic: tuple[bool, ...] = static()
     uniform: bool = static()
@@ -76,14 +77,14 @@ class Grid(Struct):
 class Graph(Struct):
     """The neighbours of site i are `targets[offsets[i] : offsets[i + 1]]`. Padding has coupling 0."""
 
-    edges: Any
-    edge_couplings: Any
-    offsets: Any
-    targets: Any
-    target_couplings: Any
-    groups: Any
+    edges: Numbers
+    edge_couplings: Numbers
+    offsets: Numbers
+    targets: Numbers
+    target_couplings: Numbers
+    groups: Numbers
     """(group, slot): sites that share no edge, padded with an index beyond the last site."""
-    group_edges: tuple[Any, Any, Any]
+    group_edges: tuple[Numbers, Numbers, Numbers]
     """(group, edge): the slot at one end, the site at the other, and the coupling."""
     shape: tuple[int, ...] = static()
     degree: int = static()

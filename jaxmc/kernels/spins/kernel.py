@@ -1,7 +1,5 @@
 """What the spin kernels share: temperatures, starts, and the checks that their density is their model's."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +10,7 @@ from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel
 from jaxmc.core.struct import Struct
-from jaxmc.core.trees import Position
+from jaxmc.core.trees import Numbers, Position
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.kernels.spins.system import SpinSystem
 from jaxmc.kernels.spins.values import total, uniform_spins
@@ -128,5 +126,5 @@ class SpinKernel(Kernel):
         return -jnp.sum(self._inverse_temperature(density) * self.system._each(self.energy)(spins))
 
 
-def _rounding(scale: Any) -> Any:
+def _rounding(scale: Numbers) -> Numbers:
     return 1e-3 + 32 * np.finfo(scale.dtype).eps * scale

@@ -1,7 +1,5 @@
 """Single-site updates at sites chosen at random. Unlike a sweep, this is reversible."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,7 +20,7 @@ class SingleSpin(SpinKernel):
         field = jnp.reshape(system._field, (len(system._field), -1))
         site_key, value_key = random.split(key)
 
-        def update(flat: Array, chosen: Any) -> tuple[Array, None]:
+        def update(flat: Array, chosen: tuple[Array, tuple[Array, Array]]) -> tuple[Array, None]:
             site, words = chosen
             others, couplings = system._geometry.neighbours(site)
             local = jnp.sum(couplings * values.features(flat[others]), 1) + jnp.take(field, site, 1, mode="clip")

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax import Array
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.struct import Struct, static
+from jaxmc.core.trees import Numbers, PyTree
 from jaxmc.kernels.spins.geometry import Graph, Grid
 from jaxmc.kernels.spins.values import Colours, Signs, total
 
@@ -18,9 +18,9 @@ from jaxmc.kernels.spins.values import Colours, Signs, total
 class SpinSystem(Struct):
     """Calling it gives −energy / temperature. A vector of temperatures makes one independent lattice for each."""
 
-    temperature: Any
+    temperature: Numbers
     _geometry: Grid | Graph
-    _field: Any
+    _field: Numbers
     """Broadcasts to the shape of the spins' features."""
     _values: Signs | Colours = static()
     _has_field: bool = static()
@@ -31,7 +31,7 @@ class SpinSystem(Struct):
         """A position: every spin +1, or of colour 0."""
         return np.full(self._shape, self._values.of_index(0), np.min_scalar_type(-self._values.count))
 
-    def __call__(self, spins: Any) -> Array:
+    def __call__(self, spins: Numbers) -> Array:
         spins = self._checked(spins)
         logdensity = -jnp.sum(self._each(self._total_energy)(spins) / self.temperature)
         return jnp.where(self._values.valid(spins).all(), logdensity, -jnp.inf)
@@ -44,11 +44,11 @@ class SpinSystem(Struct):
     def _size(self) -> int:
         return math.prod(self._geometry.shape)
 
-    def _each(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def _each(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """A function of one lattice, mapped over the temperatures if there are several."""
         return jax.vmap(function) if jnp.ndim(self.temperature) else function
 
-    def _checked(self, spins: Any) -> Array:
+    def _checked(self, spins: Numbers) -> Array:
         if getattr(spins, "shape", None) != self._shape:
             got = f"shape {spins.shape}" if hasattr(spins, "shape") else f"a {type(spins).__name__}"
             raise JaxmcError(f"The spins must be an array of shape {self._shape}, got {got}. Start from `model.start`.")
@@ -65,7 +65,7 @@ class SpinSystem(Struct):
         return jnp.asarray(energy - _dot(self._values.features(spins), self._field) if self._has_field else energy)
 
 
-def _dot(terms: Array, weights: Any) -> Array:
+def _dot(terms: Array, weights: Numbers) -> Array:
     """Σ terms × weights. Terms that share a weight are added as integers, which is exact and faster."""
     if jnp.size(weights) == 1:
         return total(terms) * jnp.reshape(weights, ())
@@ -74,7 +74,7 @@ def _dot(terms: Array, weights: Any) -> Array:
     return jnp.sum(jnp.sum(terms.astype(np.int32), shared, np.int32, keepdims=True) * weights)
 
 
-def require_system(model: Any) -> SpinSystem:
+def require_system(model: object) -> SpinSystem:
     """`model`, which must be an Ising or Potts model."""
     if not isinstance(model, SpinSystem):
         raise JaxmcError(f"model must come from jaxmc.models.ising or jaxmc.models.potts, got {type(model).__name__}.")

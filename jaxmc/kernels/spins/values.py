@@ -7,13 +7,14 @@ integer threshold, which lets the same rules run on packed bits.
 
 import dataclasses
 import itertools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc.core import random
+from jaxmc.core.trees import Numbers
 
 RULES = ("metropolis", "heat_bath")
 _NEAR_TIE = 0.1
@@ -52,10 +53,10 @@ class Signs:
     count = 2
     description = "-1 or +1"
 
-    def of_index(self, index: Any) -> Any:
+    def of_index(self, index: Numbers) -> Numbers:
         return 1 - 2 * index
 
-    def valid(self, spins: Any) -> Any:
+    def valid(self, spins: Numbers) -> Numbers:
         return abs(spins) == 1
 
     def features(self, spins: Array) -> Array:
@@ -64,7 +65,7 @@ class Signs:
     def pair(self, first: Array, second: Array) -> Array:
         return first * second
 
-    def up_threshold(self, spins: Any, local: Array, beta: Array, rule: str) -> Array:
+    def up_threshold(self, spins: Numbers, local: Array, beta: Array, rule: str) -> Array:
         """The new spin is +1 if a random word is below this. Under "heat_bath" it rises with `local`."""
         # float32 cannot resolve a probability near 1, so take the threshold of its complement and invert the bits.
         if rule == "heat_bath":
@@ -90,10 +91,10 @@ class Colours:
     def description(self) -> str:
         return f"a whole number from 0 to {self.count - 1}"
 
-    def of_index(self, index: Any) -> Any:
+    def of_index(self, index: Numbers) -> Numbers:
         return index
 
-    def valid(self, spins: Any) -> Any:
+    def valid(self, spins: Numbers) -> Numbers:
         return (spins >= 0) & (spins <= self.count - 1) & (spins % 1 == 0)
 
     def features(self, spins: Array) -> Array:
@@ -117,6 +118,6 @@ class Colours:
         return jnp.where(words[0] < threshold(_acceptance(_scaled(gain, beta))), proposed, spins)
 
 
-def uniform_spins(key: Array, values: Signs | Colours, shape: tuple[int, ...], dtype: Any) -> Array:
+def uniform_spins(key: Array, values: Signs | Colours, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Independent spins, each value equally likely."""
     return values.of_index(random.integers(key, values.count, shape)).astype(dtype)

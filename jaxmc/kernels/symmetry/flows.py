@@ -11,7 +11,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,9 +18,9 @@ from jax import Array, lax
 
 from jaxmc.core import random
 from jaxmc.core.density import Density
-from jaxmc.core.trees import Position, is_float, leaf_names, scalar_names, spans, taken
+from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names, scalar_names, spans, taken
 from jaxmc.core.xla import jaxprs, options
-from jaxmc.core.xla.compilation import compile_in_background, shelf_for
+from jaxmc.core.xla.compilation import Executable, compile_in_background, shelf_for
 from jaxmc.core.xla.work import work
 from jaxmc.kernels.symmetry.regions import BINS, Box, Lattice, States, tolerance
 
@@ -121,7 +120,7 @@ class Flows:
 
     def _is_lopsided(self, region: States | Box, apart: bool) -> bool:
         batches: list[tuple[np.ndarray, np.ndarray]] = []
-        counts: Any = 0
+        counts: Numbers = 0
         while True:
             origins = [self._rounded(region.draw(self.generator, self.batch)) for _ in range(_TEST_BATCHES)]
             targets = [self._proposed(rows) for rows in origins]
@@ -142,7 +141,7 @@ class Flows:
 
     def _matters(self, region: States | Box, batches: list[tuple[np.ndarray, np.ndarray]], apart: bool) -> bool:
         """Whether the imbalance remains where the density is positive. That may be expensive, so stop when it does."""
-        counts: Any = 0
+        counts: Numbers = 0
         for origins, targets in batches:
             possible = (self._logdensities(origins) > -np.inf) & (self._logdensities(targets) > -np.inf)
             counts += _counts(region, origins[possible], targets[possible], apart)
@@ -183,15 +182,15 @@ class Flows:
         return np.asarray(self._compiled_density(np.uint32(0), self._positions(rows)))
 
     @functools.cached_property
-    def _compiled_proposal(self) -> Callable[..., Any]:
+    def _compiled_proposal(self) -> Executable:
         return self._compiled(self.propose)
 
     @functools.cached_property
-    def _compiled_density(self) -> Callable[..., Any]:
+    def _compiled_density(self) -> Executable:
         return self._compiled(lambda key, position: self.density(position))
 
-    def _compiled(self, function: Callable[[Array, Position], Any]) -> Callable[..., Any]:
-        def batched(number: Array, positions: Position) -> Any:
+    def _compiled(self, function: Callable[[Array, Position], PyTree]) -> Executable:
+        def batched(number: Array, positions: Position) -> PyTree:
             keys = jax.vmap(random.key_from_words, (None, 0))(number, lax.iota(np.uint32, self.batch))
             try:
                 return jax.vmap(function)(keys, positions)

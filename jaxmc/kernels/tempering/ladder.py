@@ -1,7 +1,6 @@
 """What parallel and simulated tempering share: a ladder of temperatures, with one kernel tuned for each rung."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import validation
-from jaxmc.core.density import Density, LogDensity, as_density, as_scalar, with_data
+from jaxmc.core.density import Density, LogDensity, UserDensity, as_density, as_scalar, with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Combinator, Info, Kernel, KernelState, Traits, nested_kernels, require_kernel, tuned
-from jaxmc.core.struct import Struct, static
+from jaxmc.core.struct import Fields, Struct, static
 from jaxmc.core.support import Support, real
 from jaxmc.core.tempering import temper
-from jaxmc.core.trees import Position, PyTree, conform, is_float, select
+from jaxmc.core.trees import Numbers, Position, PyTree, conform, is_float, select
 from jaxmc.kernels.compose.substeps import num_scalars
 
 HOTTEST = 1e-3
@@ -66,11 +65,11 @@ class LadderState(Struct):
 class Ladder(Combinator):
     """`kernels[0]` is the kernel at β = 1. `settings` holds its pytree leaves as tuned for each rung, rungs first."""
 
-    betas: Any
-    settings: list[Any] | None = None
+    betas: Numbers
+    settings: list[list[Numbers] | None] | None = None
     fence: Fence | None = None
     shared_key: Array | None = None
-    reference: Callable[..., Any] | None = static()
+    reference: UserDensity | None = static()
     num_rungs: int | None = static()
     hottest: float = static()
     supports: tuple[Support, ...] = static(default=())
@@ -173,7 +172,9 @@ def at_rung(tree: PyTree, rung: Array | int) -> PyTree:
     return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, rung, keepdims=False), tree)
 
 
-def ladder_fields(kernel: Any, betas: Any, num_rungs: Any, hottest: Any, reference: Any) -> dict[str, Any]:
+def ladder_fields(
+    kernel: Kernel, betas: Numbers, num_rungs: int | None, hottest: float | None, reference: UserDensity | None
+) -> Fields:
     """A `Ladder`'s fields, from the arguments of these names."""
     if reference is not None:
         validation.function("reference", reference, "reference(position) or reference(position, data)")
@@ -194,7 +195,7 @@ def ladder_fields(kernel: Any, betas: Any, num_rungs: Any, hottest: Any, referen
     }
 
 
-def _checked_betas(betas: Any) -> np.ndarray:
+def _checked_betas(betas: object) -> np.ndarray:
     array = np.asarray(betas)
     if array.ndim == 1 and array.size > 1 and array.dtype.kind in "iuf":
         ladder = np.sort(array.astype(float))[::-1]

@@ -4,8 +4,7 @@ Even and odd pairs of neighbouring rungs alternately propose a swap, accepted wi
 min(1, exp((βᵢ − βⱼ)(ℓⱼ − ℓᵢ))), where ℓ is the target less the reference. Then each rung takes one step of its kernel.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxmc.core import random, validation
 from jaxmc.core.accept import decide, metropolis
-from jaxmc.core.density import Density, LogDensity, as_density
+from jaxmc.core.density import Density, LogDensity, UserDensity, as_density
 from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import EVENTS, Info, Kernel
 from jaxmc.core.trees import PyTree
@@ -127,7 +126,7 @@ def parallel_tempering(
     *,
     num_rungs: int | None = None,
     hottest: float | None = None,
-    reference: Callable[..., Any] | None = None,
+    reference: UserDensity | None = None,
 ) -> Kernel:
     """Parallel tempering (replica exchange): run `kernel` on a ladder of flattened densities that swap their states.
 

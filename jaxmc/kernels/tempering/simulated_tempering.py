@@ -8,8 +8,8 @@ An excursion leaves its density invariant whatever the weights, and reads nothin
 the density may change between steps, as a block's does; only warm-up's replicas lag behind, and they are not recorded.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,10 @@ from numpy.typing import ArrayLike
 
 from jaxmc.core import random, validation
 from jaxmc.core.accept import decide, metropolis
-from jaxmc.core.density import Density, LogDensity, as_density
+from jaxmc.core.density import Density, LogDensity, UserDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Info, Kernel, KernelState, tuned
-from jaxmc.core.trees import Position, select
+from jaxmc.core.trees import Numbers, Position, select
 from jaxmc.core.xla.sequential_vmap import sequential_loop
 from jaxmc.kernels.compose.substeps import num_scalars
 from jaxmc.kernels.tempering.ladder import LadderState, at_rung, ladder_fields, require_no_replicas
@@ -44,8 +44,8 @@ class Walk(NamedTuple):
 
 
 class SimulatedTempering(ParallelTempering):
-    log_weights: Any
-    learning: Any = None
+    log_weights: Numbers
+    learning: Numbers = None
     """True while warm-up runs every rung at once; None if there is nothing to learn."""
 
     keeps_replicas = False
@@ -145,7 +145,7 @@ def simulated_tempering(
     log_weights: ArrayLike | None = None,
     num_rungs: int | None = None,
     hottest: float | None = None,
-    reference: Callable[..., Any] | None = None,
+    reference: UserDensity | None = None,
 ) -> Kernel:
     """Simulated tempering: one replica walks up and down a ladder of flattened densities, and so can change modes.
 

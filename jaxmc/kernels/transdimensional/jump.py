@@ -1,15 +1,14 @@
 """A jump between two models (Green, 1995): draw u, and map (x, u) one-to-one to (y, v), of the same dimension."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import validation
-from jaxmc.core.density import Density, as_scalar
+from jaxmc.core.density import Density, UserDensity, UserFunction, as_scalar
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position, PyTree, conform
 from jaxmc.kernels.compose.substeps import strongly_typed
@@ -32,10 +31,10 @@ class End:
     """How a jump leaves one of its two models."""
 
     model: int
-    transform: Callable[..., Any]
-    propose: Callable[..., Any] | None
-    log_proposal: Callable[..., Any] | None
-    weight: float | Callable[..., Any]
+    transform: UserFunction
+    propose: UserFunction | None
+    log_proposal: UserDensity | None
+    weight: float | UserDensity
 
     def draw(self, key: Array, density: Density, position: Position, x: PyTree) -> PyTree:
         return None if self.propose is None else strongly_typed(density.supply(self.propose, position)(key, x))
@@ -102,15 +101,15 @@ class Jump:
 def jump(
     source: int,
     target: int,
-    forward: Callable[..., Any],
-    backward: Callable[..., Any],
+    forward: UserFunction,
+    backward: UserFunction,
     *,
-    propose: Callable[..., Any] | None = None,
-    log_proposal: Callable[..., Any] | None = None,
-    weight: float | Callable[..., Any] = 1.0,
-    reverse_propose: Callable[..., Any] | None = None,
-    reverse_log_proposal: Callable[..., Any] | None = None,
-    reverse_weight: float | Callable[..., Any] = 1.0,
+    propose: UserFunction | None = None,
+    log_proposal: UserDensity | None = None,
+    weight: float | UserDensity = 1.0,
+    reverse_propose: UserFunction | None = None,
+    reverse_log_proposal: UserDensity | None = None,
+    reverse_weight: float | UserDensity = 1.0,
 ) -> Jump:
     """A move between two models and the move back, such as birth and death or split and merge, for `reversible_jump`.
 
@@ -160,7 +159,14 @@ def jump(
     )
 
 
-def _end(prefix: str, model: Any, transform: Any, propose: Any, log_proposal: Any, weight: Any) -> End:
+def _end(
+    prefix: str,
+    model: int,
+    transform: UserFunction,
+    propose: UserFunction | None,
+    log_proposal: UserDensity | None,
+    weight: float | UserDensity,
+) -> End:
     if propose is not None or log_proposal is not None:
         validation.function(f"{prefix}propose", propose, "propose(key, x)")
         validation.function(f"{prefix}log_proposal", log_proposal, "log_proposal(u, x)")

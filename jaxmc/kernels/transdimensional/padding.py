@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,7 @@ from jax import Array, lax
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.support import Shape, Support, real
-from jaxmc.core.trees import Position, PyTree, is_float
+from jaxmc.core.trees import Numbers, Position, PyTree, is_float
 from jaxmc.kernels.compose.parts import Part
 
 INDEX = "model"
@@ -26,7 +25,7 @@ class ModelPart(Part):
     """For every leaf that some model names, this one's shape, or None if it lacks the leaf."""
     supports: tuple[tuple[str, Support], ...] = ()
 
-    def of(self, tree: PyTree) -> dict[str, Any]:
+    def of(self, tree: PyTree) -> dict[str, PyTree]:
         """This model's parameters, without padding."""
         shapes = dict(self.shapes)
         parameters = {name: value for name, value in tree.items() if name != INDEX and shapes.get(name, ()) is not None}
@@ -40,11 +39,11 @@ class ModelPart(Part):
         }
         return {**value, **padded, INDEX: jnp.asarray(self.key, jnp.result_type(tree[INDEX]))}
 
-    def support(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    def support(self, parameters: Mapping[str, Support]) -> dict[str, Support]:
         """The `Support` of each of this model's parameters."""
         return {name: dict(self.supports).get(name, real) for name in parameters}
 
-    def contains(self, parameters: Mapping[str, Any]) -> Array:
+    def contains(self, parameters: Mapping[str, PyTree]) -> Array:
         """Whether these parameters lie in their supports."""
         return jnp.array(
             [support.contains(parameters[name]) for name, support in self.support(parameters).items()], bool
@@ -57,7 +56,7 @@ class ModelPart(Part):
             mask[corner(shape)] = True
         return mask
 
-    def check(self, position: Mapping[str, Any]) -> None:
+    def check(self, position: Mapping[str, PyTree]) -> None:
         """Raise unless `position` has room for this model."""
         for name, shape in self.shapes:
             if name not in position:
@@ -76,7 +75,7 @@ class ModelPart(Part):
         return f"In model {self.key}: {message}"
 
 
-def model_parts(models: Any) -> tuple[ModelPart, ...]:
+def model_parts(models: object) -> tuple[ModelPart, ...]:
     """From the `models` argument of `reversible_jump`."""
     if not isinstance(models, list | tuple) or not models or not all(isinstance(each, Mapping) for each in models):
         raise JaxmcError(f"models must be a list of dicts of shapes, such as [{{'b': 1}}, {{'b': 2}}], got {models!r}.")
@@ -107,7 +106,7 @@ def corner(shape: Shape) -> tuple[slice, ...]:
     return tuple(map(slice, shape))
 
 
-def _shape(name: str, given: Any) -> Shape | None:
+def _shape(name: str, given: object) -> Shape | None:
     if given is None:
         return None
     sizes = given if isinstance(given, tuple | list) else (given,)
@@ -115,11 +114,11 @@ def _shape(name: str, given: Any) -> Shape | None:
     return None if 0 in shape else shape
 
 
-def _cut(leaf: Any, shape: Shape) -> Any:
+def _cut(leaf: Numbers, shape: Shape) -> Numbers:
     return leaf[corner(shape)] if shape else leaf
 
 
-def _padded(value: Any, like: Any, support: Support, filler: float) -> Array:
+def _padded(value: Numbers, like: Numbers, support: Support, filler: float) -> Array:
     shape, dtype = jnp.shape(like), jnp.result_type(like)
     if value is not None and jnp.shape(value) == shape:
         return value
