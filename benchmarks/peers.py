@@ -27,7 +27,7 @@ _WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_thresh
 ENVIRONMENT = {"XLA_FLAGS": _WHOLE_LOOPS} if jax.__version_info__ < (0, 12) else {}
 
 
-def _split(target, flat, exp):
+def natural(target, flat, exp):
     """The natural-scale position for unconstrained values on the last axis, and the log-Jacobian."""
     position, log_jacobian, start = {}, 0.0, 0
     for name, leaf in target.init.items():
@@ -40,7 +40,7 @@ def _split(target, flat, exp):
 
 
 def flat_logdensity(target, flat):
-    position, log_jacobian = _split(target, flat, jnp.exp)
+    position, log_jacobian = natural(target, flat, jnp.exp)
     return target.logdensity(position, target.data) + log_jacobian
 
 
@@ -75,7 +75,7 @@ def _extender(target, chunk, states):
         seconds += time.perf_counter() - start
         for chain, new in zip(blocks, new_blocks, strict=True):
             chain.extend(new)
-        return _split(target, np.stack([np.concatenate(chain) for chain in blocks]), np.exp)[0], seconds
+        return natural(target, np.stack([np.concatenate(chain) for chain in blocks]), np.exp)[0], seconds
 
     return sample
 
