@@ -3,13 +3,14 @@
 States are numbered from 0, and `matrix[i, j]` is the probability of a step from i to j.
 """
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import Numbers
 
 __all__ = [
     "absorption_probabilities",
@@ -369,7 +370,7 @@ def gibbs_matrix(weights: ArrayLike, *, scan: Literal["random", "systematic"] = 
     return laws.reshape(weights.size, weights.size)
 
 
-def _as_floats(values: Any, what: str) -> np.ndarray:
+def _as_floats(values: object, what: str) -> np.ndarray:
     try:
         array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
         if array.dtype.kind == "c":
@@ -393,7 +394,7 @@ def _weights(weights: ArrayLike) -> np.ndarray:
     return weights
 
 
-def _state(state: Any, size: int) -> int:
+def _state(state: Numbers, size: int) -> int:
     if np.ndim(state) or np.asarray(state).dtype.kind not in "iu" or not 0 <= state < size:
         raise JaxmcError(f"Expected a state, a whole number from 0 to {size - 1}; got {state!r}.")
     return int(state)

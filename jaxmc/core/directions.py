@@ -12,7 +12,6 @@ from jax import Array
 
 from jaxmc.core import random
 from jaxmc.core.support import Shape, Support
-from jaxmc.core.trees import Numbers
 
 _WIDEST_SPREAD = 0.2  # of the log radius; a concentrated direction's width follows the radius, as in a funnel
 
@@ -45,7 +44,7 @@ class _UnitVector(Support):
         log_radius = _spread(free.shape[-1]) * random.normal(key, (*free.shape[:-1], 1), free.dtype)
         return jnp.exp(log_radius) * self.constrain(free)[0]
 
-    def contains(self, value: Array) -> Numbers:
+    def contains(self, value: Array) -> Array | bool:
         return (abs((value**2).sum(-1) - 1) < 1e-4).all()
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -82,10 +81,10 @@ class Circular(Support):
     def with_new_radius(self, key: Array, free: Array) -> Array:
         return unit_vector.with_new_radius(key, free)
 
-    def contains(self, value: Array) -> Numbers:
+    def contains(self, value: Array) -> Array | bool:
         return (abs(value) <= math.pi).all()
 
-    def accepts(self, start: Array) -> Numbers:
+    def accepts(self, start: Array) -> Array | bool:
         return True
 
     def free_shape(self, shape: Shape) -> Shape:

@@ -50,11 +50,11 @@ class Support:
         """How far the logarithm of what each entry stands for lies below the entry's own."""
         return jnp.zeros_like(value)
 
-    def contains(self, value: Array) -> Numbers:
+    def contains(self, value: Array) -> Array | bool:
         """Whether the whole array lies in the set."""
         return True
 
-    def accepts(self, start: Array) -> Numbers:
+    def accepts(self, start: Array) -> Array | bool:
         """Whether `unconstrain` can take this start."""
         return self.contains(start)
 
@@ -94,7 +94,7 @@ class _Positive(Support):
     def unconstrain(self, value: Array) -> Array:
         return jnp.log(value)
 
-    def contains(self, value: Array) -> Numbers:
+    def contains(self, value: Array) -> Array | bool:
         return (value > 0).all()
 
 
@@ -125,7 +125,7 @@ class _Interval(Support):
         part = (value - origin) / extent
         return jnp.log(part) - jnp.log1p(-jnp.where(bounded, part, 0.0))
 
-    def contains(self, value: Array) -> Numbers:
+    def contains(self, value: Array) -> Array | bool:
         low, high = self.ends()
         return ((value > low) & (value < high)).all()
 
@@ -161,7 +161,7 @@ class _SumToZero(Support):
         centred = value - value.mean(-1, keepdims=True)
         return centred[..., :-1] - centred[..., -1:] / (value.shape[-1] ** 0.5 + 1)
 
-    def contains(self, value: Array) -> Numbers:
+    def contains(self, value: Array) -> Array | bool:
         return (abs(value.sum(-1)) <= 1e-4 * abs(value).sum(-1)).all()
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -202,7 +202,7 @@ class _Simplex(Support):
         held = jnp.maximum(log_floor(jnp.result_type(value, float)) - jnp.log(value), 0)
         return jnp.expm1(held) - held
 
-    def contains(self, value: Array) -> Numbers:
+    def contains(self, value: Array) -> Array | bool:
         return (value > 0).all() & _is_one(value.sum(-1))
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -228,7 +228,7 @@ class _Ordered(Support):
     def unconstrain(self, value: Array) -> Array:
         return jnp.concatenate([value[..., :1], jnp.log(jnp.diff(value))], -1)
 
-    def contains(self, value: Array) -> Numbers:
+    def contains(self, value: Array) -> Array | bool:
         return (value[..., 1:] > value[..., :-1]).all()
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -255,7 +255,7 @@ class _PositiveOrdered(_Ordered):
     def unconstrain(self, value: Array) -> Array:
         return jnp.log(jnp.diff(value, prepend=0))
 
-    def contains(self, value: Array) -> Numbers:
+    def contains(self, value: Array) -> Array | bool:
         return super().contains(value) & (value > 0).all()
 
 
@@ -282,7 +282,7 @@ class _CovarianceCholesky(Support):
         entries = value[..., rows, columns]
         return jnp.where(rows == columns, jnp.log(jnp.where(rows == columns, entries, 1.0)), entries)
 
-    def contains(self, value: Array) -> Numbers:
+    def contains(self, value: Array) -> Array | bool:
         return _is_cholesky(value)
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -323,7 +323,7 @@ class _CorrelationCholesky(Support):
         rest_of_row = jnp.sqrt(jax.lax.cumsum(value**2, value.ndim - 1, reverse=True))
         return jnp.arcsinh(value[..., rows, columns] / rest_of_row[..., rows, columns + 1])
 
-    def contains(self, value: Array) -> Numbers:
+    def contains(self, value: Array) -> Array | bool:
         return _is_cholesky(value) & _is_one((value**2).sum(-1))
 
     def free_shape(self, shape: Shape) -> Shape:
@@ -344,11 +344,11 @@ def with_gradient_of(source: Array, value: Array) -> Array:
     return jax.lax.stop_gradient(value) + (source - jax.lax.stop_gradient(source))
 
 
-def _is_one(total: Numbers) -> Numbers:
+def _is_one(total: Array) -> Array:
     return (abs(total - 1) < 1e-4).all()
 
 
-def _is_cholesky(value: Numbers) -> Numbers:
+def _is_cholesky(value: Array) -> Array:
     diagonal, (rows, columns) = np.arange(value.shape[-1]), np.triu_indices(value.shape[-1], 1)
     return (value[..., diagonal, diagonal] > 0).all() & (value[..., rows, columns] == 0).all()
 

@@ -131,7 +131,7 @@ def where_rows(condition: Numbers, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: np.where(condition.reshape(-1, *[1] * (np.ndim(a) - 1)), a, b), if_true, if_false)
 
 
-def select(condition: Numbers, if_true: PyTree, if_false: PyTree) -> PyTree:
+def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
     """One of two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

@@ -4,7 +4,7 @@ import difflib
 import functools
 import inspect
 from collections.abc import Callable, Iterable
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +15,8 @@ from jaxmc.core.trees import Numbers, PyTree
 P = ParamSpec("P")
 R = TypeVar("R")
 Given = TypeVar("Given")
+Seed: TypeAlias = int | jax.Array
+"""An int from 0 to 2**64 - 1, or one JAX key, typed or as its words."""
 
 
 class _KeywordError(JaxmcError, TypeError):
@@ -92,7 +94,7 @@ def function(name: str, value: Given, call: str) -> Given:
     return value
 
 
-def probabilities(name: str, weights: Numbers, count: int) -> Numbers:
+def probabilities(name: str, weights: Numbers | None, count: int) -> Numbers:
     """`count` non-negative weights scaled to sum to 1; equal ones for None."""
     if weights is None:
         return np.full(count, 1 / count)

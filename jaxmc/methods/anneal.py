@@ -12,9 +12,11 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxmc.core import validation
+from jaxmc.core.density import UserDensity
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel, require_kernel
-from jaxmc.core.trees import Position, PyTree, is_float, leaf_names
+from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names
+from jaxmc.core.validation import Seed
 from jaxmc.driver import attempts
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.devices import Placement
@@ -81,21 +83,21 @@ class AnnealResult:
 
 @attempts.method
 def anneal(
-    objective: Callable[..., Any],
+    objective: UserDensity,
     init: Position,
     *,
     kernel: Kernel | None = None,
     maximize: bool = False,
     data: PyTree = None,
     support: PyTree = None,
-    schedule: str | float | Callable[[int], Any] = "geometric",
+    schedule: str | float | Callable[[int], Numbers] = "geometric",
     start_temperature: float | None = None,
     end_temperature: float | None = None,
     num_steps: int | None = None,
     num_chains: int | None = None,
     target: float | None = None,
     tolerance: float | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     progress: bool | None = None,
     directory: str | os.PathLike[str] | None = None,
     devices: Any = None,

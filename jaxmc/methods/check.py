@@ -1,8 +1,7 @@
 """Test that a kernel leaves its target invariant."""
 
 import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +9,11 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxmc.core import random, validation
-from jaxmc.core.density import with_data
+from jaxmc.core.density import UserDensity, UserFunction, with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.trees import Position, PyTree, leaf_names
+from jaxmc.core.validation import Seed
 from jaxmc.core.xla.compilation import run_once, run_optimised
 from jaxmc.diagnostics.invariance import largest_shift
 from jaxmc.driver import attempts
@@ -64,16 +64,16 @@ class KernelCheck(NamedTuple):
 @attempts.method
 def check_kernel(
     kernel: Kernel,
-    logdensity: Callable[..., Any],
+    logdensity: UserDensity,
     draws: Position,
     *,
-    simulate: Callable[..., Any] | None = None,
+    simulate: UserFunction | None = None,
     data: PyTree = None,
     support: PyTree = None,
     num_chains: int | None = None,
     num_steps: int = 10,
     false_alarm_rate: float = 1e-3,
-    seed: Any = 0,
+    seed: Seed = 0,
     dtype: DTypeLike | None = None,
 ) -> KernelCheck:
     """Start a chain at each of many exact draws, take some steps, and test that their distribution has not moved.

@@ -3,15 +3,14 @@
 If the prior, the simulator, the density and the kernel all describe one model, it keeps their joint distribution.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import random
-from jaxmc.core.density import Density, LogDensity, as_density, model_density, with_data
+from jaxmc.core.density import Density, LogDensity, UserDensity, UserFunction, as_density, model_density, with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Combinator, Info, Kernel, KernelState
 from jaxmc.core.struct import static
@@ -24,8 +23,8 @@ PARAMETERS, SIMULATED = "position", "simulated"
 class Joint(Combinator):
     """Its position is a dict of the PARAMETERS and the data that were last SIMULATED."""
 
-    log_joint: Callable[..., Any] = static()
-    simulate: Callable[..., Any] = static()
+    log_joint: UserDensity = static()
+    simulate: UserFunction = static()
 
     def step(self, key: Array, logdensity: LogDensity, state: SubstepState) -> tuple[SubstepState, Info]:
         (data_key, step_key), data = random.split(key), as_density(logdensity).data

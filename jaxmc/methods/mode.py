@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxmc.core import validation
 from jaxmc.core.black_box import black_boxes
+from jaxmc.core.density import UserDensity
 from jaxmc.core.errors import Problem
 from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import Kernel
@@ -52,7 +53,7 @@ class Mode(NamedTuple):
 
 @attempts.method
 def find_mode(
-    logdensity: Callable[..., Any],
+    logdensity: UserDensity,
     init: Position,
     *,
     data: PyTree = None,
@@ -119,7 +120,7 @@ def find_mode(
     return Mode(found, float(value), converged, int(steps), problems if converged else [*problems, failure])
 
 
-def _simplex_search(loss: Callable[[np.ndarray], Any], start: np.ndarray, max_steps: int) -> tuple[Any, ...]:
+def _simplex_search(loss: Callable[[np.ndarray], float], start: np.ndarray, max_steps: int) -> tuple[Any, ...]:
     """Nelder and Mead's, begun again until that gains nothing: the vector, minus its loss, the steps and the last gain.
 
     A step is counted for as many of its moves as there are scalars.

@@ -1,6 +1,6 @@
 """Read a reversible-jump run model by model."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -43,7 +43,7 @@ class ModelChoice(NamedTuple):
 
     probabilities: np.ndarray
     mcse: np.ndarray
-    draws: list[dict[str, Any]]
+    draws: list[dict[str, np.ndarray]]
     problems: list[Problem]
 
 
@@ -106,7 +106,7 @@ def _few_jumps(entries: np.ndarray, probabilities: np.ndarray) -> list[Problem]:
     return [Problem("few_jumps", message)]
 
 
-def _draws_in_model(draws: dict[str, Any], part: ModelPart, inside: np.ndarray) -> dict[str, Any]:
+def _draws_in_model(draws: dict[str, np.ndarray], part: ModelPart, inside: np.ndarray) -> dict[str, np.ndarray]:
     shapes = dict(part.shapes)
     kept = {name: value for name, value in draws.items() if name != INDEX and shapes.get(name, ()) is not None}
     rows = jax.tree.map(lambda leaf: np.asarray(leaf)[inside], kept)

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.trees import Position, PyTree, leaf_names, pack, scalar_names, spans
+from jaxmc.core.validation import Seed
 from jaxmc.core.weights import effective_size, log_mean_exp, pareto_shape
 from jaxmc.driver import attempts
 from jaxmc.methods.simulation import Simulation, call_for_arrays, call_for_number, seeds
@@ -60,7 +61,7 @@ def monte_carlo(
     *,
     data: PyTree = None,
     num_draws: int = 100_000,
-    seed: Any = 0,
+    seed: Seed = 0,
     dtype: DTypeLike | None = None,
 ) -> Integral:
     """The mean of `function(x)` over independent x = `draw(key)`, with its standard error.
@@ -94,7 +95,7 @@ def importance_sampling(
     self_normalized: bool = True,
     data: PyTree = None,
     num_draws: int = 100_000,
-    seed: Any = 0,
+    seed: Seed = 0,
     dtype: DTypeLike | None = None,
 ) -> Integral:
     """The mean of `function(x)` under `logdensity`, from weighted draws of another distribution.
@@ -139,7 +140,13 @@ def importance_sampling(
 
 
 def _integrate(
-    function: Function, draw: Function, log_weight: Function, data: PyTree, count: int, seed: Any, self_normalized: bool
+    function: Function,
+    draw: Function,
+    log_weight: Function,
+    data: PyTree,
+    count: int,
+    seed: Seed,
+    self_normalized: bool,
 ) -> Integral:
     """Draw `count` points, weigh each by `log_weight(x, data)`, and average the function."""
     validation.function("function", function, "function(x)")

@@ -1,7 +1,7 @@
 """The compiled program that moves particles by one kernel. The level of the density is one of its arguments."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmc.adaptation.tuners.particles import Cloud
 from jaxmc.core import numerics
-from jaxmc.core.density import Density
+from jaxmc.core.density import Density, UserFunction
 from jaxmc.core.kernel import EVENTS, Info, Kernel, KernelState
 from jaxmc.core.trees import Position, PyTree, conform
 from jaxmc.core.xla import options
@@ -39,9 +39,9 @@ class DensityPath(NamedTuple):
         first_name: the argument that the user gave it as, for messages.
     """
 
-    draw: Callable[..., Any]
+    draw: UserFunction
     first_level: float
-    density: Callable[[Any, PyTree], Density]
+    density: Callable[[PyTree, PyTree], Density]
     score: Callable[[Position, PyTree], Array]
     log_factor: Callable[[float, np.ndarray], np.ndarray]
     first: Callable[[PyTree, Position], Array]
@@ -89,7 +89,7 @@ class Mover:
 
     def run(
         self, kernel: Kernel, cloud: Cloud, level: float, seed: np.ndarray, first: int, steps: int, *, brief: bool
-    ) -> Any:
+    ) -> PyTree:
         """Steps from number `first` on: the cloud, states and last statistics, or if `brief` the cloud and events."""
         shared = (host_arrays(kernel), self.arrays, seed, host_array(float(level)), np.array([first, steps], np.uint32))
         own = np.arange(len(cloud.scores), dtype=np.uint32), cloud.positions

@@ -4,7 +4,6 @@ A guided filter draws each state from a proposal q that has seen the observation
 p(x | last x) p(y | x) / q(x | last x, y). The bootstrap filter's q is the transition, which leaves p(y | x).
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +13,10 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmc.core import validation
+from jaxmc.core.density import UserDensity, UserFunction
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position, PyTree, conform, leaf_names, select
+from jaxmc.core.validation import Seed
 from jaxmc.driver import attempts
 from jaxmc.driver.engine.target import host_arrays, plain_data
 from jaxmc.methods.replicates import population_shape
@@ -31,9 +32,9 @@ _GUIDE_CALLS = {
 
 
 class _Guide(NamedTuple):
-    propose: Callable[..., Any]
-    log_proposal: Callable[..., Any]
-    log_transition: Callable[..., Any]
+    propose: UserFunction
+    log_proposal: UserDensity
+    log_transition: UserDensity
 
     @classmethod
     def of(cls, **given: Any) -> "_Guide | None":
@@ -47,7 +48,9 @@ class _Guide(NamedTuple):
             )
         return cls(**{name: validation.function(name, given[name], call) for name, call in _GUIDE_CALLS.items()})
 
-    def step(self, key: Array, state: Position, time: Array, observation: PyTree, data: PyTree) -> tuple[Position, Any]:
+    def step(
+        self, key: Array, state: Position, time: Array, observation: PyTree, data: PyTree
+    ) -> tuple[Position, Array]:
         """A proposed state, and the log of its chance under the transition over that under the proposal."""
         new = call_for_arrays("propose", at_time(self.propose, time, 3), data, key, state, observation)
         new = conform("propose", new, state)
@@ -57,9 +60,9 @@ class _Guide(NamedTuple):
 
 
 class _StateSpace(NamedTuple):
-    draw: Callable[..., Any]
-    transition: Callable[..., Any]
-    log_likelihood: Callable[..., Any]
+    draw: UserFunction
+    transition: UserFunction
+    log_likelihood: UserDensity
     guide: _Guide | None
 
     @property
@@ -71,7 +74,9 @@ class _StateSpace(NamedTuple):
         weight = "log_likelihood + log_transition - log_proposal" if self.guided else "log_likelihood"
         return Wording("observation", weight, _REMEDY)
 
-    def step(self, key: Array, state: Position, time: Array, observation: PyTree, data: PyTree) -> tuple[Position, Any]:
+    def step(
+        self, key: Array, state: Position, time: Array, observation: PyTree, data: PyTree
+    ) -> tuple[Position, Array]:
         missing = jnp.array([jnp.isnan(leaf).all() for leaf in jax.tree.leaves(observation)]).all()
         moved = call_for_arrays("transition", at_time(self.transition, time), data, key, state)
         moved, log_ratio = conform("transition", moved, state), jnp.zeros(())
@@ -85,20 +90,20 @@ class _StateSpace(NamedTuple):
 
 @attempts.method
 def particle_filter(
-    draw: Callable[..., Any],
-    transition: Callable[..., Any],
-    log_likelihood: Callable[..., Any],
+    draw: UserFunction,
+    transition: UserFunction,
+    log_likelihood: UserDensity,
     observations: PyTree,
     *,
     data: PyTree = None,
-    track: Callable[..., Any] | None = None,
-    propose: Callable[..., Any] | None = None,
-    log_proposal: Callable[..., Any] | None = None,
-    log_transition: Callable[..., Any] | None = None,
+    track: UserFunction | None = None,
+    propose: UserFunction | None = None,
+    log_proposal: UserDensity | None = None,
+    log_transition: UserDensity | None = None,
     resample_below: float = 0.5,
     num_particles: int = 1000,
     num_replicates: int = 16,
-    seed: Any = 0,
+    seed: Seed = 0,
     dtype: DTypeLike | None = None,
 ) -> FilterResult:
     """Follow a hidden Markov process, continuous or discrete, through its observations.

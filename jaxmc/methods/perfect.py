@@ -5,7 +5,6 @@ Chains from every state, driven by the same random numbers, start further and fu
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
@@ -16,8 +15,10 @@ from jax.typing import DTypeLike
 
 from jaxmc import finite
 from jaxmc.core import random, validation
+from jaxmc.core.density import UserFunction
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.trees import PyTree
+from jaxmc.core.validation import Seed
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.core.xla.options import SMALL_ARRAYS
 from jaxmc.driver import attempts
@@ -60,9 +61,9 @@ def coupling_from_the_past(
     model: Any,
     num_draws: int = 1000,
     *,
-    track: Callable[..., Any] | None = None,
+    track: UserFunction | None = None,
     max_steps: int = 2**16,
-    seed: Any = 0,
+    seed: Seed = 0,
     dtype: DTypeLike | None = None,
 ) -> ExactDraws:
     """Independent draws from exactly the stationary distribution, with no warm-up to judge.
@@ -146,7 +147,7 @@ def _every_state(matrix: np.ndarray, count: int, max_steps: int, seed: np.ndarra
 
 
 def _monotone(
-    model: SpinSystem, count: int, track: Callable[..., Any], max_steps: int, seed: np.ndarray
+    model: SpinSystem, count: int, track: UserFunction, max_steps: int, seed: np.ndarray
 ) -> tuple[PyTree, np.ndarray]:
     """A heat-bath sweep keeps configurations in order, so all lie between the chains from all-up and all-down."""
     if not isinstance(model._values, Signs):

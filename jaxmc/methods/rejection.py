@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +11,10 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmc.core import random, validation
+from jaxmc.core.density import UserDensity, UserFunction
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.trees import Position, PyTree, taken
+from jaxmc.core.validation import Seed
 from jaxmc.core.weights import hill_shape
 from jaxmc.driver import attempts
 from jaxmc.driver.engine.memory import size_in_bytes
@@ -56,15 +57,15 @@ class RejectionDraws:
 
 @attempts.method
 def rejection_sampling(
-    logdensity: Callable[..., Any],
-    draw: Callable[..., Any],
-    log_proposal: Callable[..., Any],
+    logdensity: UserDensity,
+    draw: UserFunction,
+    log_proposal: UserDensity,
     log_bound: float,
     *,
     data: PyTree = None,
     num_draws: int = 10_000,
     max_proposals: int = 10**8,
-    seed: Any = 0,
+    seed: Seed = 0,
     dtype: DTypeLike | None = None,
 ) -> RejectionDraws:
     """Exact, independent draws by accept–reject, with the bound checked at every proposal.

@@ -1,7 +1,6 @@
 """Independent replicates of a particle method, whose spread is its error."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +15,7 @@ _WIDEST_SPREAD = 1.0  # of the logs; beyond it the mean of a few is ruled by one
 _MOST_BETWEEN = 0.03  # of a scalar's variance; a replicate is then worth only about thirty independent draws
 
 
-def population_shape(num_replicates: Any, num_particles: Any) -> tuple[int, int]:
+def population_shape(num_replicates: int, num_particles: int) -> tuple[int, int]:
     """The two arguments, checked."""
     return (
         validation.whole_number("num_replicates", 16 if num_replicates is None else num_replicates, least=2),

@@ -5,7 +5,7 @@ costs a few scalar operations, and the best state is copied only when it is beat
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,11 @@ from jax import Array
 
 from jaxmc.adaptation.tuners.cooling import Cooling, Stage
 from jaxmc.core.black_box import black_boxes
-from jaxmc.core.density import as_scalar
+from jaxmc.core.density import UserDensity, as_scalar
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, KernelState
 from jaxmc.core.tempering import blend, temper
-from jaxmc.core.trees import Position, PyTree, conform, is_float, select
+from jaxmc.core.trees import Numbers, Position, PyTree, conform, is_float, select
 from jaxmc.core.xla import options
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import run_once
@@ -49,18 +49,18 @@ class Report(NamedTuple):
     that lowered it.
     """
 
-    score: Any
-    best_score: Any
+    score: Numbers
+    best_score: Numbers
     best_position: Position
-    setbacks: Any
+    setbacks: Numbers
     rates: Info
     events: Info
 
 
-def signed(objective: Callable[..., Any], maximize: bool) -> Callable[..., Array]:
+def signed(objective: UserDensity, maximize: bool) -> Callable[..., Array]:
     """The score. Integers stay integers, since float32 would round a long tour's length."""
 
-    def score(*arguments: Any) -> Array:
+    def score(*arguments: PyTree) -> Array:
         value = objective(*arguments)
         as_float = as_scalar("The objective", value)
         value = jnp.asarray(value) if jnp.issubdtype(jnp.result_type(value), jnp.signedinteger) else as_float

@@ -1,12 +1,14 @@
 """The temperature of each stage of annealing, and the short trials that find its ends from the problem."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import Numbers
 from jaxmc.methods.restarts import Restarts
 
 _STAGES = 200
@@ -29,7 +31,13 @@ class Schedule:
     given: np.ndarray | None
 
     @classmethod
-    def of(cls, schedule: Any, hottest: Any, coldest: Any, num_steps: int) -> "Schedule":
+    def of(
+        cls,
+        schedule: str | float | Callable[[int], Numbers],
+        hottest: float | None,
+        coldest: float | None,
+        num_steps: int,
+    ) -> "Schedule":
         hottest = validation.positive_number("start_temperature", hottest)
         coldest = validation.positive_number("end_temperature", coldest)
         lengths = np.diff(np.linspace(0, num_steps, min(num_steps, _STAGES) + 1).round()).astype(int)
@@ -71,7 +79,7 @@ def _sampled_steps(lengths: np.ndarray) -> np.ndarray:
     return np.linspace(0, lengths.sum() - 1, len(lengths)).round().astype(int)
 
 
-def _plain(temperature: Any) -> Any:
+def _plain(temperature: Numbers | None) -> Any:
     return "None" if temperature is None else np.asarray(temperature).tolist()
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc.core import random, validation
-from jaxmc.core.density import as_scalar, takes, with_data
+from jaxmc.core.density import UserFunction, as_scalar, takes, with_data
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.trees import Position, PyTree, conform, stacked
+from jaxmc.core.trees import Numbers, Position, PyTree, conform, stacked
+from jaxmc.core.validation import Seed
 from jaxmc.core.weights import effective_size, hill_shape, resample
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import compile_in_background
@@ -71,19 +72,19 @@ class FilterResult:
     log_evidence: float
     log_evidence_mcse: float
     problems: list[Problem]
-    running_log_evidence: Any = dataclasses.field(default=None, repr=False)
-    running_log_evidence_mcse: Any = dataclasses.field(default=None, repr=False)
+    running_log_evidence: Numbers = dataclasses.field(default=None, repr=False)
+    running_log_evidence_mcse: Numbers = dataclasses.field(default=None, repr=False)
 
 
 class _Record(NamedTuple):
     """One replicate at one time."""
 
-    log_increment: Any
-    ess: Any
-    undefined: Any
+    log_increment: Numbers
+    ess: Numbers
+    undefined: Numbers
     mean: PyTree
     variance: PyTree
-    largest: Any
+    largest: Numbers
     """The largest log weights, if their tail is in doubt."""
 
 
@@ -91,7 +92,7 @@ class Process(Protocol):
     """What the particles follow."""
 
     @property
-    def draw(self) -> Callable[..., Any]:
+    def draw(self) -> UserFunction:
         """The user's `draw(key)`, for the first state."""
 
     @property
@@ -101,7 +102,9 @@ class Process(Protocol):
     def guided(self) -> bool:
         """Whether the user's own proposal makes the steps, so that the weights may have no bound."""
 
-    def step(self, key: Array, state: Position, time: Array, observation: PyTree, data: PyTree) -> tuple[Position, Any]:
+    def step(
+        self, key: Array, state: Position, time: Array, observation: PyTree, data: PyTree
+    ) -> tuple[Position, Array]:
         """The state at `time`, and the log of the factor on its weight."""
 
 
@@ -112,12 +115,14 @@ class Wording(NamedTuple):
 
 
 class _Extension(NamedTuple):
-    draw: Callable[..., Any]
-    propose: Callable[..., Any]
+    draw: UserFunction
+    propose: UserFunction
     wording: Wording = Wording("step", "the log weight", "Raise num_particles, or propose closer to the target.")
     guided: bool = True
 
-    def step(self, key: Array, state: Position, time: Array, observation: PyTree, data: PyTree) -> tuple[Position, Any]:
+    def step(
+        self, key: Array, state: Position, time: Array, observation: PyTree, data: PyTree
+    ) -> tuple[Position, Array]:
         with tracing("propose"):
             returned = with_data(at_time(self.propose, time), data, 2)(key, state)
         if not isinstance(returned, tuple) or len(returned) != 2:
@@ -130,16 +135,16 @@ class _Extension(NamedTuple):
 
 @attempts.method
 def sequential_importance_sampling(
-    draw: Callable[..., Any],
-    propose: Callable[..., Any],
+    draw: UserFunction,
+    propose: UserFunction,
     num_steps: int,
     *,
     data: PyTree = None,
-    track: Callable[..., Any] | None = None,
+    track: UserFunction | None = None,
     resample_below: float = 0.5,
     num_particles: int = 1000,
     num_replicates: int = 16,
-    seed: Any = 0,
+    seed: Seed = 0,
     dtype: DTypeLike | None = None,
 ) -> FilterResult:
     """Build weighted draws one step at a time from your own proposal, and estimate each step's normalising constant.
@@ -185,10 +190,10 @@ def follow(
     process: Process,
     observations: PyTree,
     data: PyTree,
-    track: Callable[..., Any] | None,
+    track: UserFunction | None,
     resample_below: float,
     population: tuple[int, int],
-    seed: Any,
+    seed: Seed,
 ) -> FilterResult:
     """Take a `population` of (replicates, particles) through one step for each of the `observations`."""
     if track is not None:
@@ -222,7 +227,7 @@ def follow(
 
 class _Tracked(NamedTuple):
     process: Process
-    track: Callable[..., Any] | None
+    track: UserFunction | None
 
     def start(self, key: Array, data: PyTree) -> PyTree:
         return call_for_arrays("draw", self.process.draw, data, key)
@@ -238,7 +243,7 @@ class _Tracked(NamedTuple):
 
 def _filter(
     space: _Tracked, model: Model, observation: PyTree, count: int, resample_below: float
-) -> Callable[..., Any]:
+) -> Callable[..., PyTree]:
     """One replicate's whole filter. Its particles are on the last axis, and use the streams from `offset` on."""
 
     def start(shared: PyTree, particle: Array) -> PyTree:
@@ -328,7 +333,7 @@ def _result(draws: Position, records: _Record, wording: Wording) -> FilterResult
     )
 
 
-def _problems(ess: np.ndarray, undefined: np.ndarray, largest: Any, wording: Wording) -> Iterator[Problem]:
+def _problems(ess: np.ndarray, undefined: np.ndarray, largest: np.ndarray, wording: Wording) -> Iterator[Problem]:
     if undefined.any():
         yield Problem(
             "nonfinite",
@@ -354,6 +359,6 @@ def _problems(ess: np.ndarray, undefined: np.ndarray, largest: Any, wording: Wor
             )
 
 
-def at_time(function: Callable[..., Any], time: Array, arguments: int = 2) -> Callable[..., Any]:
+def at_time(function: UserFunction, time: Array, arguments: int = 2) -> UserFunction:
     """`function`, given the `time` if it has such a parameter after its first `arguments`."""
     return functools.partial(function, time=time) if takes(function, "time", after=arguments) else function

@@ -1,14 +1,13 @@
 """Independent draws of one function, such as the first particles, on the engine's tiles."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.density import as_scalar, with_data
+from jaxmc.core.density import UserDensity, UserFunction, as_scalar, with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import options
@@ -37,7 +36,7 @@ def simulation_model(simulate: Callable[[Array, PyTree], PyTree], data: PyTree) 
     each of the user's functions, since any of them may need the value of an int in `data`.
     """
 
-    def probe(seed: Array, data: PyTree = None) -> Any:
+    def probe(seed: Array, data: PyTree = None) -> PyTree:
         leaves = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(simulate(step_key(seed, WORD, WORD), data))]
         return sum(jnp.where(jnp.isinf(leaf), 0, leaf).sum() for leaf in leaves)
 
@@ -71,7 +70,7 @@ class Simulation:
         return self._program.run((self.model.arrays, seed), np.arange(self.count, dtype=np.uint32))
 
 
-def call_for_arrays(name: str, function: Callable[..., Any], data: PyTree, *arguments: PyTree) -> PyTree:
+def call_for_arrays(name: str, function: UserFunction, data: PyTree, *arguments: PyTree) -> PyTree:
     """A user's function that returns a pytree, given `data` if it takes that."""
     with tracing(name):
         result = jax.tree.map(jnp.asarray, with_data(function, data, len(arguments))(*arguments))
@@ -82,7 +81,7 @@ def call_for_arrays(name: str, function: Callable[..., Any], data: PyTree, *argu
     return result
 
 
-def call_for_number(name: str, function: Callable[..., Any], data: PyTree, *arguments: Any) -> Array:
+def call_for_number(name: str, function: UserDensity, data: PyTree, *arguments: PyTree) -> Array:
     """A user's function that returns one number, given `data` if it takes that."""
     with tracing(name):
         return as_scalar(name, with_data(function, data, len(arguments))(*arguments))

@@ -12,10 +12,11 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmc.core import validation
-from jaxmc.core.density import Density
+from jaxmc.core.density import Density, UserDensity, UserFunction
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.trees import Position, PyTree
+from jaxmc.core.trees import Numbers, Position, PyTree
+from jaxmc.core.validation import Seed
 from jaxmc.driver import attempts
 from jaxmc.driver.engine.target import host_array
 from jaxmc.kernels.random_walk import random_walk
@@ -60,20 +61,20 @@ class SplittingResult:
 
 @attempts.method
 def splitting(
-    score: Callable[..., Any],
+    score: UserDensity,
     threshold: float,
-    draw: Callable[..., Any],
-    logdensity: Callable[..., Any],
+    draw: UserFunction,
+    logdensity: UserDensity,
     *,
     kernel: Kernel | None = None,
-    levels: Any = None,
+    levels: Numbers = None,
     data: PyTree = None,
     support: PyTree = None,
     num_particles: int = 1000,
     num_replicates: int = 16,
     num_steps: int | None = None,
     survival: float = 0.3,
-    seed: Any = 0,
+    seed: Seed = 0,
     progress: bool | None = None,
     directory: str | os.PathLike[str] | None = None,
     devices: Any = None,
@@ -168,14 +169,14 @@ def splitting(
 
 
 def cut_off_path(
-    draw: Callable[..., Any],
+    draw: UserFunction,
     score: Callable[[Position, PyTree], Array],
     first: Callable[[PyTree, Position], Array],
     first_name: str,
 ) -> DensityPath:
     """The first density, where the score is strictly above the level."""
 
-    def density(level: Any, data: PyTree) -> Density:
+    def density(level: Array, data: PyTree) -> Density:
         base = functools.partial(first, data)
 
         def above(position: Position) -> Array:
@@ -199,7 +200,7 @@ def _quantile_level(scores: np.ndarray, survival: float) -> float:
     return float(level if level > -np.inf else np.finfo(np.float32).min)
 
 
-def _checked_levels(threshold: Any, levels: Any) -> tuple[float, list[float] | None]:
+def _checked_levels(threshold: float, levels: Numbers | None) -> tuple[float, list[float] | None]:
     """The threshold, and the given levels followed by it, in the precision of the scores."""
     last = np.asarray(threshold)
     if last.ndim or last.dtype.kind not in "iuf" or not np.isfinite(last):

@@ -2,11 +2,11 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from jaxmc.adaptation.tuners.particles import MOST_STEPS
+from jaxmc.core.archive import Plain
 from jaxmc.core.errors import Problem
 
 _LARGEST_DRIFT, _LARGEST_INFLOW = 5.5, 0.03
@@ -38,7 +38,7 @@ class Tally:
     undefined: int = 0
     drift: float = 0.0
     inflow: float = 0.0
-    memo: dict[str, Any] = dataclasses.field(default_factory=dict)
+    memo: Plain = dataclasses.field(default_factory=dict)
 
     def problems(self, first: str, *, said_nonfinite: bool) -> Iterator[Problem]:
         """`first` names the first density. NaN weights are left out if a kernel's NaNs were reported already."""

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ class AngleCoordinate(Circular):
 
     logit: bool = False
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, free: Array) -> tuple[Array, Array | float]:
         angle, log_density = super().constrain(free)
         if not self.logit:
             return angle, log_density
@@ -29,7 +28,7 @@ class AngleCoordinate(Circular):
     def unconstrain(self, value: Array) -> Array:
         return super().unconstrain(2 * math.pi * (jax.nn.sigmoid(value) - 0.5) if self.logit else value)
 
-    def contains(self, value: Array) -> Any:
+    def contains(self, value: Array) -> bool:
         return True
 
     def __repr__(self) -> str:

@@ -1,13 +1,16 @@
 """The arrays that users describe a model with."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError
 
+Keywords: TypeAlias = dict[str, Any]
+"""Arguments by name, for a call such as `jaxmc.sample(**keywords)`."""
 
-def as_array(name: str, values: Any, dtype: type | None = None) -> np.ndarray:
+
+def as_array(name: str, values: object, dtype: type | None = None) -> np.ndarray:
     """The argument `name` as a new array."""
     try:
         return np.array(values, dtype)
@@ -15,7 +18,7 @@ def as_array(name: str, values: Any, dtype: type | None = None) -> np.ndarray:
         raise JaxmcError(f"{name} must be an array of numbers, with rows of one length: {error}") from None
 
 
-def real_numbers(name: str, values: Any) -> np.ndarray:
+def real_numbers(name: str, values: object) -> np.ndarray:
     """The argument `name` as a new array of integers or floats, whichever it holds."""
     if (array := as_array(name, values)).dtype.kind not in "iuf":
         raise JaxmcError(f"{name} must be real numbers, got an array of {array.dtype}.")

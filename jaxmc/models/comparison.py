@@ -2,23 +2,24 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.numerics import is_float64, precision
-from jaxmc.core.trees import PyTree, is_float
+from jaxmc.core.trees import Numbers, PyTree, is_float
 from jaxmc.core.xla import jaxprs
 from jaxmc.core.xla.compilation import compile_in_background, run_once
 from jaxmc.core.xla.jaxprs import Equation
 from jaxmc.core.xla.options import RUN_ONCE
+from jaxmc.models.arguments import Keywords
 from jaxmc.models.valid_start import Point
 
-Quantities = Callable[[Point], Mapping[str, Any]]
+Quantities = Callable[[Point], Mapping[str, Numbers]]
 """From a point to arrays, each under the words that a message has for it."""
-Bounds = Mapping[str, tuple[Any, Any]]
+Bounds = Mapping[str, tuple[Numbers, Numbers]]
 """The least and the greatest value of discrete variables. Either is None if there is none."""
 
 _SPREADS = (0.1, 0.5, 1.0)
@@ -37,14 +38,14 @@ class Probe:
         large = [each for each in jaxprs.parts(self.program)[0] if isinstance(each, np.ndarray | jax.Array)]
         self._constants = large
 
-        def flat(constants: list[Any], *given: PyTree) -> list[Any]:
+        def flat(constants: list[Array], *given: PyTree) -> list[Array]:
             swaps = dict(zip(map(id, large), constants, strict=True))
             program = self.program.replace(consts=[swaps.get(id(each), each) for each in self.program.consts])
             return jaxprs.as_function(program)(*jax.tree.leaves(given))
 
         self._compiled = compile_in_background(flat, large, point, data, options=RUN_ONCE)
 
-    def __call__(self, point: Point) -> Any:
+    def __call__(self, point: Point) -> PyTree:
         outputs = self._compiled.result()(self._constants, point, self._data)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), map(np.asarray, outputs))
 
@@ -57,7 +58,7 @@ class Probe:
         def sizes(*given: PyTree) -> list[jax.Array]:
             found = []
 
-            def apply(equation: Equation, arrays: list[Any]) -> list[Any]:
+            def apply(equation: Equation, arrays: list[Array]) -> list[Array]:
                 if equation.primitive.name in jaxprs.CALLS:
                     return jaxprs.interpret(equation.params[jaxprs.CALLS[equation.primitive.name]], arrays, apply)
                 results = jaxprs.bind(equation, arrays)
@@ -73,7 +74,7 @@ class Probe:
         return max(run_once(sizes, point, self._data), default=0) > np.iinfo(np.int32).max
 
 
-def in_double_precision(convert: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+def in_double_precision(convert: Callable[[], Keywords]) -> Keywords:
     """`convert()` in float64, or in float32 for a model that runs in no other."""
     try:
         with precision(float64=True):
@@ -102,7 +103,9 @@ def points_around(centre: Point, bounds: Bounds, spreads: Iterable[float] = _SPR
     return [centre, *({name: moved(name, centre[name], spread) for name in sorted(centre)} for spread in spreads)]
 
 
-def any_integers(generator: np.random.Generator, like: np.ndarray, low: Any, high: Any) -> np.ndarray:
+def any_integers(
+    generator: np.random.Generator, like: np.ndarray, low: Numbers | None, high: Numbers | None
+) -> np.ndarray:
     """Between the bounds, or near `like` where there are none."""
     low = like if low is None else np.asarray(low)
     high = like + _OPEN_RANGE if high is None else np.asarray(high)
@@ -127,7 +130,7 @@ def differences(ours: Quantities, theirs: Quantities, points: Iterable[Point]) -
     return found
 
 
-def _close(value: np.ndarray, expected: np.ndarray, noise: Any) -> np.ndarray:
+def _close(value: np.ndarray, expected: np.ndarray, noise: Numbers) -> np.ndarray:
     tolerance = 1e-6 if is_float64() else 1e-3
     with np.errstate(all="ignore"):
         close = np.isclose(value, expected, rtol=tolerance, atol=tolerance + _NOISE_MARGIN * noise)

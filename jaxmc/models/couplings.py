@@ -1,5 +1,6 @@
 """From the ways that people describe a lattice or a weighted graph to a checked geometry."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,11 +8,12 @@ import numpy as np
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import Numbers
 from jaxmc.kernels.spins.geometry import Graph, Grid
 from jaxmc.models.arguments import as_array
 
 
-def finite_numbers(name: str, value: Any) -> Any:
+def finite_numbers(name: str, value: Numbers) -> Numbers:
     """`value` as an array of finite floats. Traced values pass through."""
     if validation.is_traced(value):
         return jnp.asarray(value, float)
@@ -21,7 +23,9 @@ def finite_numbers(name: str, value: Any) -> Any:
     return array.astype(float)
 
 
-def geometry_of(shape: Any, coupling: Any, periodic: Any, edges: Any) -> tuple[Grid | Graph, bool]:
+def geometry_of(
+    shape: int | Sequence[int], coupling: Numbers, periodic: object, edges: Numbers
+) -> tuple[Grid | Graph, bool]:
     """The geometry that the arguments of `ising` describe, and whether none of its couplings is negative."""
     sides = as_array("shape", shape)
     if sides.ndim > 1 or not sides.size or shape is None:
@@ -44,7 +48,7 @@ def geometry_of(shape: Any, coupling: Any, periodic: Any, edges: Any) -> tuple[G
     return graph, bool((graph.edge_couplings >= 0).all())
 
 
-def _grid(shape: tuple[int, ...], coupling: np.ndarray, periodic: Any) -> Grid:
+def _grid(shape: tuple[int, ...], coupling: np.ndarray, periodic: object) -> Grid:
     axes, flags = len(shape), as_array("periodic", periodic)
     if flags.dtype != bool or flags.shape not in ((), (axes,)):
         raise JaxmcError(f"periodic must be True or False, or one of them for each of {axes} axes, got {periodic!r}.")
@@ -86,7 +90,7 @@ def _matrix_edges(matrix: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.n
     return np.column_stack([upper.row, upper.col]), upper.data
 
 
-def _graph(size: int, edges: Any, coupling: Any) -> Graph:
+def _graph(size: int, edges: Any, coupling: Numbers) -> Graph:
     edges = as_array("edges", edges if hasattr(edges, "shape") or not np.iterable(edges) else list(edges))
     edges = edges if edges.size else np.zeros((0, 2), int)
     if edges.ndim != 2 or edges.shape[1] != 2 or edges.dtype.kind not in "iu":

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax import Array, lax
 from jaxmc.core import random
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.trees import PyTree, is_float, ravel
+from jaxmc.core.trees import Numbers, PyTree, is_float, ravel
 from jaxmc.core.xla import dependence
 from jaxmc.driver.engine.target import Model, host_position
 from jaxmc.kernels.compose.composite import blocks
@@ -25,7 +24,7 @@ from jaxmc.models.comparison import Probe, any_integers, points_around
 from jaxmc.models.summing_out import Terms, Variable
 from jaxmc.models.valid_start import Point
 
-Joint = Callable[[Point, PyTree], tuple[Sequence[Array], Mapping[str, tuple[Any, Any]]]]
+Joint = Callable[[Point, PyTree], tuple[Sequence[Array], Mapping[str, tuple[Numbers, Numbers]]]]
 """(all the latent variables, data) → arrays of terms that add up to the log-density, and the least and greatest value
 of each discrete variable that has them."""
 
@@ -107,7 +106,9 @@ class Latents:
         continuous = microcanonical() if has_gradient else learned_proposal()
         if not self.sampled:
             return {} if has_gradient else {"kernel": continuous}
-        kernels: dict[Any, Kernel] = {each.name: self._kernel(each, start[each.name]) for each in self.sampled}
+        kernels: dict[str | tuple[str, ...], Kernel] = {
+            each.name: self._kernel(each, start[each.name]) for each in self.sampled
+        }
         if names := tuple(name for name in start if name not in kernels):
             kernels[names] = continuous
         return {"kernel": blocks(kernels)}
@@ -132,7 +133,7 @@ class Latents:
         return dict(position) | {each.name: each.filled(each.values.start) for each in self.summed if each.values}
 
 
-def _values(low: Callable[[], Any] | None, high: Callable[[], Any] | None) -> range | None:
+def _values(low: Callable[[], Numbers] | None, high: Callable[[], Numbers] | None) -> range | None:
     return range(int(np.min(low())), int(np.max(high())) + 1) if low and high else None
 
 
@@ -168,7 +169,7 @@ def _worth_summing(variable: Variable, variables: list[Variable]) -> bool:
     return cheap and not any(variable.shares_a_term(other) for other in variables if other is not variable)
 
 
-def ruled_out(term: Array, flags: Any) -> Array:
+def ruled_out(term: Array, flags: Numbers) -> Array:
     """`term` with a sum of −∞ if any of the `flags` is set, in as few of its elements as the shapes allow."""
     term, flags = jnp.asarray(term), jnp.asarray(flags)
     if flags.shape[: term.ndim] == term.shape:

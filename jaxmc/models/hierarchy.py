@@ -1,7 +1,6 @@
 """The normal hierarchy of meta-analysis, in its non-centred form: y ~ N(theta, sigma), theta = mu + tau z."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +9,11 @@ from jax import Array
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.support import positive
+from jaxmc.models.arguments import Keywords
 
 
 @validation.strict_keywords
-def normal_hierarchy(data: Mapping[str, Any], *, mu_sd: float = 5.0, tau_scale: float = 5.0) -> dict[str, Any]:
+def normal_hierarchy(data: Keywords, *, mu_sd: float = 5.0, tau_scale: float = 5.0) -> Keywords:
     """The normal hierarchy of meta-analysis, as in the eight schools: y ~ N(theta, sigma), with theta = mu + tau z.
 
     The priors are z ~ N(0, 1), mu ~ N(0, mu_sd) and tau ~ half-Cauchy(0, tau_scale). It records mu, tau and theta.

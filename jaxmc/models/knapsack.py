@@ -1,7 +1,5 @@
 """The 0/1 knapsack problem, and moves that can trade many small items for one large one."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,19 +10,19 @@ from jaxmc.core import random, validation
 from jaxmc.core.density import Density, LogDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.trees import Position
+from jaxmc.core.trees import Numbers, Position
 from jaxmc.core.xla.loops import item, with_item
 from jaxmc.kernels.discrete.local_moves import LocalKernel, LocalState, Proposal
-from jaxmc.models.arguments import real_numbers
+from jaxmc.models.arguments import Keywords, real_numbers
 from jaxmc.models.optimisation import Optimisation, summable
 
 _PRICED_REPACKS = 24  # in 4 n moves
 
 
 class Knapsack(Optimisation):
-    weights: Any
-    values: Any
-    capacity: Any
+    weights: Numbers
+    values: Numbers
+    capacity: Numbers
     maximize = True
 
     def objective(self, state: Position) -> Array:
@@ -49,7 +47,7 @@ class Knapsack(Optimisation):
     def _opposite_kernel(self) -> Kernel:
         return self.replace(values=-self.values).kernel
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> Keywords:
         size = len(self.weights)
         steps = min(max(20_000, 2_000 * size), 2_000_000)
         return {"num_chains": 16 if size <= 200 else 4, "num_steps": steps, "tolerance": 0.01}
@@ -67,10 +65,10 @@ class KnapsackMoves(LocalKernel):
     """
 
     problem: Knapsack
-    order: Any
-    price: Any
+    order: Numbers
+    price: Numbers
 
-    def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
+    def propose(self, choices: Array, density: Density, state: LocalState) -> Proposal:
         bits, size = state.position, len(self.order)
         if jnp.shape(bits) != (size,):
             raise JaxmcError(f"A packing must be an array of {size} bits, got shape {jnp.shape(bits)}.")
@@ -89,7 +87,7 @@ class KnapsackMoves(LocalKernel):
         # A fresh packing takes O(n) scalar steps, so its share falls as 1 / n.
         return Proposal(*lax.cond(kind < 2 + min(size, _PRICED_REPACKS), repack, flip))
 
-    def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
+    def apply(self, density: Density, state: LocalState, move: Array, wanted: Array) -> LocalState:
         return state._replace(position=jnp.where(wanted, move, state.position))
 
     def check_start(self, logdensity: LogDensity, position: Position) -> None:
@@ -109,7 +107,7 @@ class KnapsackMoves(LocalKernel):
         def pack(wishes: Array) -> tuple[Array, Array]:
             """Take each wished-for item that still fits: the packing, and the log-probability of proposing it."""
 
-            def consider(number: Array, carry: Any) -> Any:
+            def consider(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
                 taken, load, log_q = carry
                 index = item(self.order, number)
                 fits = (index != flipped) & (load + item(weights, index) <= capacity)

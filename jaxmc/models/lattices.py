@@ -1,7 +1,6 @@
 """Ising and Potts models on a lattice or a graph."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import Numbers
 from jaxmc.kernels.spins.geometry import Graph, Grid
 from jaxmc.kernels.spins.system import SpinSystem
 from jaxmc.kernels.spins.values import Colours, Signs, total
@@ -79,12 +79,12 @@ class SpinModel(SpinSystem):
 @validation.strict_keywords
 def ising(
     shape: int | Sequence[int],
-    temperature: Any,
+    temperature: Numbers,
     *,
-    coupling: Any = 1.0,
-    field: Any = 0.0,
+    coupling: Numbers = 1.0,
+    field: Numbers = 0.0,
     periodic: bool | Sequence[bool] | None = None,
-    edges: Any = None,
+    edges: Numbers = None,
 ) -> SpinModel:
     """Spins of ±1 with density ∝ exp((Σ J s s′ + Σ h s) / T), where the first sum takes each bond once.
 
@@ -125,13 +125,13 @@ def ising(
 @validation.strict_keywords
 def potts(
     shape: int | Sequence[int],
-    temperature: Any,
+    temperature: Numbers,
     *,
     num_colours: int,
-    coupling: Any = 1.0,
-    field: Any = 0.0,
+    coupling: Numbers = 1.0,
+    field: Numbers = 0.0,
     periodic: bool | Sequence[bool] | None = None,
-    edges: Any = None,
+    edges: Numbers = None,
 ) -> SpinModel:
     """Spins of colour 0, ..., q − 1 with density ∝ exp((Σ J [s = s′] + Σ h(s)) / T). Two colours are Ising at J / 2.
 
@@ -175,7 +175,7 @@ def potts(
 
 
 def _spin_model(
-    temperature: Any, geometry: Grid | Graph, field: Any, values: Signs | Colours, ferromagnetic: bool
+    temperature: Numbers, geometry: Grid | Graph, field: Numbers, values: Signs | Colours, ferromagnetic: bool
 ) -> SpinModel:
     temperature = finite_numbers("temperature", temperature)
     if temperature.ndim > 1 or not temperature.size:

@@ -1,7 +1,6 @@
 """The multinomial logit: P(j) ∝ exp(Σₖ βₖ xₖⱼ) over the alternatives j that are available."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
-from jaxmc.models.arguments import as_array
+from jaxmc.core.trees import Numbers
+from jaxmc.models.arguments import Keywords, as_array
 
 
 @validation.strict_keywords
@@ -21,7 +21,7 @@ def multinomial_logit(
     *,
     available: ArrayLike | None = None,
     prior_sd: float = 10.0,
-) -> dict[str, Any]:
+) -> Keywords:
     """The posterior of a logit's coefficients under independent normal priors, as keywords for `sample`.
 
     `jaxmc.sample(**multinomial_logit(...))` draws one scalar for each key of `attributes`.
@@ -77,7 +77,7 @@ def multinomial_logit(
 
 
 @validation.strict_keywords
-def logit_probabilities(position: Mapping[str, Any], data: Mapping[str, Any]) -> Array:
+def logit_probabilities(position: Mapping[str, Numbers], data: Mapping[str, Numbers]) -> Array:
     """The probability of each alternative under a multinomial logit.
 
     Args:
@@ -96,14 +96,14 @@ def logit_probabilities(position: Mapping[str, Any], data: Mapping[str, Any]) ->
     return jax.nn.softmax(_utilities(position, data), axis=0).T
 
 
-def _logdensity(position: Mapping[str, Any], data: Mapping[str, Any]) -> Array:
+def _logdensity(position: Mapping[str, Numbers], data: Mapping[str, Numbers]) -> Array:
     utilities = _utilities(position, data)
     top = jax.lax.stop_gradient(utilities.max(axis=0))
     log_likelihood = -jnp.sum(top + jnp.log(jnp.exp(utilities - top).sum(axis=0)))
     return log_likelihood - 0.5 * sum(value**2 for value in position.values()) / data["prior_sd"] ** 2
 
 
-def _utilities(position: Mapping[str, Any], data: Mapping[str, Any]) -> Array:
+def _utilities(position: Mapping[str, Numbers], data: Mapping[str, Numbers]) -> Array:
     utilities = sum(position[name] * values for name, values in data["differences"].items())
     return jnp.where(data["available"], utilities, -jnp.inf)
 
@@ -114,6 +114,6 @@ def _by_case(name: str, array: np.ndarray, shape: tuple[int, int]) -> np.ndarray
     return np.broadcast_to(array, shape)
 
 
-def _refuse(bad: Any, rule: str) -> None:
+def _refuse(bad: np.ndarray | np.bool_, rule: str) -> None:
     if bad.any():
         raise JaxmcError(f"{rule}, but is not in {bad.sum():,} case(s), first in case {bad.argmax()} (counted from 0).")

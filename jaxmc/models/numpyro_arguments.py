@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxmc.core.ordered import flatten_in_order
+from jaxmc.core.trees import KeyPath, Numbers, PyTree
 
 _OPERATORS = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "lt", "le", "gt", "ge", "eq", "ne")
 
@@ -21,23 +22,23 @@ _OPERATORS = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"
 class Arguments:
     """A leaf's key is its number, which stored runs are known by."""
 
-    leaves: dict[str, Any]
-    rebuilt: Callable[..., Any]
+    leaves: dict[str, PyTree]
+    rebuilt: Callable[..., PyTree]
 
     @classmethod
-    def of(cls, given: Any) -> "Arguments":
+    def of(cls, given: PyTree) -> "Arguments":
         leaves, rebuilt = flatten_in_order(given)
         return cls({str(number): leaf for number, leaf in enumerate(leaves)}, rebuilt)
 
     @property
-    def arrays(self) -> dict[str, Any]:
+    def arrays(self) -> dict[str, Numbers]:
         return {
             key: leaf
             for key, leaf in self.leaves.items()
             if isinstance(leaf, np.ndarray | jax.Array) and getattr(leaf.dtype, "kind", "O") in "biuf"
         }
 
-    def filled(self, data: Mapping[str, Any]) -> Any:
+    def filled(self, data: Mapping[str, PyTree]) -> PyTree:
         """The arguments and the keywords, with any arrays of `data` in their places."""
         return self.rebuilt(data.get(key, leaf) for key, leaf in self.leaves.items())
 
@@ -71,7 +72,7 @@ def _series_for_jax() -> type:
     return type("Series", (pandas.Series,), members | {"_constructor": property(type)})
 
 
-def argument_paths(model: Callable[..., Any], given: Any) -> dict[str, tuple[str, tuple[Any, ...]]]:
+def argument_paths(model: Callable[..., object], given: PyTree) -> dict[str, tuple[str, KeyPath]]:
     """For each leaf's key in `data`, the name of its argument and its path within that."""
     while hasattr(model, "process_message") and getattr(model, "fn", None):  # a handler around the model
         model = model.fn  # type: ignore[attr-defined]

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import itertools
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -16,22 +16,23 @@ from jaxmc.core import validation
 from jaxmc.core.betainc import uses_betainc
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.numerics import is_float64, precision
-from jaxmc.core.trees import Position, is_float
+from jaxmc.core.trees import Numbers, Position, PyTree, is_float
 from jaxmc.driver.engine.target import Model
+from jaxmc.models.arguments import Keywords
 from jaxmc.models.comparison import Probe, Quantities, differences, in_double_precision, points_around, widened
 from jaxmc.models.discrete_latents import Latents
 from jaxmc.models.numpyro_arguments import Arguments, argument_paths
 from jaxmc.models.numpyro_origin import numpyro_origin
 from jaxmc.models.numpyro_padding import held_value, masked_sites, padded_sites, unused_entries
-from jaxmc.models.numpyro_posterior import Posterior
-from jaxmc.models.numpyro_sites import Sites, bounds, latent_sites, log_terms, unwrapped_angles
+from jaxmc.models.numpyro_posterior import Data, Posterior
+from jaxmc.models.numpyro_sites import Site, Sites, bounds, latent_sites, log_terms, unwrapped_angles
 from jaxmc.models.numpyro_transforms import may_lose_tail
 from jaxmc.models.valid_start import Point, nearby, running, usable_points, warn_of_no_start
 
 _PRIOR_DRAWS, _VALIDATED_POINTS = 20, 10
 
 
-def from_numpyro(model: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> dict[str, Any]:
+def from_numpyro(model: Callable[..., object], /, *arguments: Any, **keywords: Any) -> Keywords:
     """The posterior of `model(*arguments, **keywords)`, for `jaxmc.sample(**jaxmc.from_numpyro(model, x, y=y))`.
 
     The chains move on NumPyro's unconstrained scale, from 0 or else from a valid point that a search finds. The draws
@@ -79,7 +80,7 @@ class _Start(NamedTuple):
     is_valid: bool = True
 
 
-def _converted(model: Callable[..., Any], given: Any, *, float64: bool) -> dict[str, Any]:
+def _converted(model: Callable[..., object], given: PyTree, *, float64: bool) -> Keywords:
     """`float64` is the caller's own setting."""
     readings = Arguments.of(given).readings()
     with running("The NumPyro model"):
@@ -92,7 +93,7 @@ def _converted(model: Callable[..., Any], given: Any, *, float64: bool) -> dict[
             warn_of_no_start({name: term for name, term in terms.items() if name in sites})
         posterior, position = _with_padding(posterior, arrays, sites, origin | start.position)
 
-    def logdensity(position: Position, data: Mapping[str, Any]) -> jax.Array:
+    def logdensity(position: Position, data: Data) -> jax.Array:
         return posterior.logdensity(position, data)
 
     init = widened(position)
@@ -102,7 +103,7 @@ def _converted(model: Callable[..., Any], given: Any, *, float64: bool) -> dict[
 
 
 def _as_numpyro_runs_it(
-    model: Callable[..., Any], readings: list[Arguments], *, float64: bool
+    model: Callable[..., object], readings: list[Arguments], *, float64: bool
 ) -> tuple[Posterior, Sites, Quantities]:
     """The model on the first reading of its arguments that NumPyro can run, its sites at 0, and its quantities."""
     import numpyro
@@ -121,7 +122,7 @@ def _as_numpyro_runs_it(
         return attempt(readings[-1])
 
 
-def _routes(own: Posterior, as_arrays: Arguments) -> Iterator[tuple[Posterior, dict[str, Any]]]:
+def _routes(own: Posterior, as_arrays: Arguments) -> Iterator[tuple[Posterior, Data]]:
     """Ways to run the model, each with its data, from the fastest to the plainest.
 
     Arrays in `data` are traced, and so follow JAX's rules: an index counts from 0, and `std` divides by n.
@@ -134,8 +135,8 @@ def _routes(own: Posterior, as_arrays: Arguments) -> Iterator[tuple[Posterior, d
 
 
 def _first_that_agrees(
-    routes: Iterable[tuple[Posterior, dict[str, Any]]], sites: Sites, origin: Point, reference: Quantities
-) -> tuple[Posterior, dict[str, Any], _Start]:
+    routes: Iterable[tuple[Posterior, Data]], sites: Sites, origin: Point, reference: Quantities
+) -> tuple[Posterior, Data, _Start]:
     """With its start."""
     import numpyro
 
@@ -161,15 +162,13 @@ def _first_that_agrees(
     )
 
 
-def _with_latents(posterior: Posterior, arrays: Mapping[str, Any], point: Point) -> Posterior:
+def _with_latents(posterior: Posterior, arrays: Data, point: Point) -> Posterior:
     if all(map(is_float, point.values())):
         return posterior
     return dataclasses.replace(posterior, latents=Latents.of(posterior.joint, point, arrays))
 
 
-def _with_padding(
-    posterior: Posterior, arrays: Mapping[str, Any], sites: Sites, point: Point
-) -> tuple[Posterior, Point]:
+def _with_padding(posterior: Posterior, arrays: Data, sites: Sites, point: Point) -> tuple[Posterior, Point]:
     """And its start, from a valid `point`."""
     if masked := masked_sites(sites, point):
         data = Model.of(posterior.logdensity, arrays, point).data
@@ -195,7 +194,7 @@ def _points_around(centre: Point, sites: Sites) -> list[Point]:
     return points_around(centre, {name: bounds(sites[name]) for name, leaf in centre.items() if not is_float(leaf)})
 
 
-def _start(posterior: Posterior, arrays: Mapping[str, Any], origin: Point) -> _Start:
+def _start(posterior: Posterior, arrays: Data, origin: Point) -> _Start:
     """NumPyro validates a model only outside compiled code, so a start is tried there too."""
     position: Callable[[Point], Point] = posterior.latents.position if posterior.latents else dict
     default = position(origin)
@@ -213,7 +212,7 @@ def _start(posterior: Posterior, arrays: Mapping[str, Any], origin: Point) -> _S
     return _Start(default, has_gradient=True, is_valid=False)
 
 
-def _initialised(posterior: Posterior, strategy: Callable[..., Any], seed: int) -> Sites:
+def _initialised(posterior: Posterior, strategy: Callable[..., Numbers], seed: int) -> Sites:
     from numpyro import handlers
 
     arguments, keywords = posterior.arguments.filled({})
@@ -221,7 +220,7 @@ def _initialised(posterior: Posterior, strategy: Callable[..., Any], seed: int) 
     return handlers.trace(model).get_trace(*arguments, **keywords)
 
 
-def _at_zero(site: Mapping[str, Any]) -> Any:
+def _at_zero(site: Site) -> Numbers:
     """As `init_to_feasible`, which compiles a random draw for each shape and then multiplies it by 0."""
     from numpyro.distributions import biject_to
     from numpyro.infer.util import helpful_support_errors
@@ -247,7 +246,7 @@ def _prior_draws(posterior: Posterior) -> Iterator[Point]:
 def _unconstrained(sites: Sites) -> Point:
     from numpyro.distributions import biject_to
 
-    def coordinate(site: Mapping[str, Any]) -> np.ndarray:
+    def coordinate(site: Site) -> np.ndarray:
         if site["fn"].support.is_discrete:
             return np.asarray(site["value"], jax.dtypes.canonicalize_dtype(int))
         return np.asarray(biject_to(site["fn"].support).inv(site["value"]))
@@ -255,14 +254,14 @@ def _unconstrained(sites: Sites) -> Point:
     return {name: coordinate(site) for name, site in latent_sites(sites).items()}
 
 
-def _fixed(posterior: Posterior, sites: Sites, *, float64: bool) -> dict[str, Any]:
+def _fixed(posterior: Posterior, sites: Sites, *, float64: bool) -> dict[str, PyTree]:
     """The `param` and `mutable` sites, in NumPy. A module's random weights are those of the caller's precision."""
     names = [name for name, site in sites.items() if site["type"] in ("param", "mutable")]
     if names and not float64:
         with precision(float64=False):
             sites = _initialised(posterior, _at_zero, 0)
 
-    def on_host(leaf: Any) -> Any:
+    def on_host(leaf: PyTree) -> PyTree:
         is_weight = isinstance(leaf, jax.Array) and is_float(leaf)
         return np.asarray(leaf, None if float64 else float) if is_weight else leaf
 

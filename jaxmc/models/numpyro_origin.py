@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core.origin import Origin, data_groups_of, require_variables
+from jaxmc.core.trees import KeyPath
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.core.xla.jaxprs import replayed
 from jaxmc.models.angles import AngleCoordinate
@@ -25,8 +26,8 @@ def numpyro_origin(
     posterior: Posterior,
     sites: Sites,
     start: Point,
-    arrays: Mapping[str, Any],
-    paths: Mapping[str, tuple[str, tuple[Any, ...]]],
+    arrays: Data,
+    paths: Mapping[str, tuple[str, KeyPath]],
 ) -> Origin:
     """`arrays` are the model's arguments, by their keys."""
     latent, observed = latent_sites(sites), observed_sites(sites)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core.trees import PyTree, is_float
+from jaxmc.core.trees import Numbers, PyTree, is_float
 from jaxmc.models.comparison import Probe, any_integers
 from jaxmc.models.numpyro_sites import Sites, bounds, checked_terms, masked_entries, partly_observed
 from jaxmc.models.valid_start import Point
@@ -31,7 +31,7 @@ def padded_sites(
     generator = np.random.default_rng(0)
     imputed: dict[str, str] = {}
 
-    def effects(point: Point, data: PyTree) -> Any:
+    def effects(point: Point, data: PyTree) -> PyTree:
         sites = run(point, data)
         imputed.update(partly_observed(sites))
         masks = {name: unused_entries(sites, name, point) for name in names}
@@ -85,7 +85,7 @@ def log_filler(sites: Sites, name: str, point: Point) -> jax.Array:
 
 def log_mass(sites: Sites, name: str, point: Point) -> jax.Array:
     """The constant that normalises each entry's filler. It counts where a mask depends on another variable."""
-    mass: Any = 1
+    mass: Numbers = 1
     if is_float(point[name]):
         mass = math.sqrt(2 * math.pi)
     elif held_value(sites, name) is None:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxmc.core.betainc import with_derivatives
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.numerics import NeedsFloat64, is_float64
-from jaxmc.core.trees import Position, is_float
+from jaxmc.core.trees import Numbers, Position, PyTree, is_float
 from jaxmc.models.discrete_latents import Latents
 from jaxmc.models.numpyro_arguments import Arguments
 from jaxmc.models.numpyro_padding import log_filler, log_mass
@@ -29,7 +29,7 @@ from jaxmc.models.numpyro_sites import (
 from jaxmc.models.numpyro_transforms import natural_value
 from jaxmc.models.valid_start import Point
 
-Data = Mapping[str, Any]
+Data = Mapping[str, PyTree]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,9 +46,9 @@ class Posterior:
         anchor: a point at which to count the padding.
     """
 
-    model: Callable[..., Any]
+    model: Callable[..., object]
     arguments: Arguments
-    fixed: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    fixed: Mapping[str, PyTree] = dataclasses.field(default_factory=dict)
     unwrapped: Mapping[str, str] = dataclasses.field(default_factory=dict)
     plain: bool = False
     needs_betainc: bool = False
@@ -72,14 +72,14 @@ class Posterior:
         total = with_derivatives(normalised) if self.needs_betainc else normalised()
         return total + self._padding_mass(data) if self.padded else total
 
-    def joint(self, point: Point, data: Data) -> tuple[list[jax.Array], dict[str, Any]]:
+    def joint(self, point: Point, data: Data) -> tuple[list[jax.Array], dict[str, tuple[Numbers, Numbers]]]:
         """See `discrete_latents.Joint`."""
         sites = self.sites(point, data)
         terms = [*(log_filler(sites, name, point) for name in self.padded), *checked_terms(sites, plain=self.plain)]
         limits = {name: bounds(sites[name]) for name, leaf in point.items() if not is_float(leaf)}
         return terms, {name: pair for name, pair in limits.items() if all(each is not None for each in pair)}
 
-    def track(self, position: Position, data: Data) -> dict[str, Any]:
+    def track(self, position: Position, data: Data) -> dict[str, PyTree]:
         point = jax.tree.map(jnp.asarray, position)
         if self.latents:  # compiled, since a start is validated outside any trace
             point = jax.jit(functools.partial(self.latents.completed, data=data), inline=True)(point)
@@ -92,7 +92,7 @@ class Posterior:
                 values[name] = jnp.where(masked_entries(sites[name], jnp.ndim(values[name])), shown, values[name])
         return values | {name: values[angle] for name, angle in self.unwrapped.items()}
 
-    def excess(self, position: Position, data: Data) -> Any:
+    def excess(self, position: Position, data: Data) -> Numbers:
         """See `Origin.excess`."""
         for name in self.unwrapped:
             raise JaxmcError(
@@ -129,11 +129,11 @@ class Posterior:
         arguments, keywords = self.arguments.filled(data)
         return self.traced(values).get_trace(*arguments, **keywords)
 
-    def quantities(self, point: Point, data: Data) -> dict[str, Any]:
+    def quantities(self, point: Point, data: Data) -> dict[str, Numbers]:
         """Each site's value and term, to compare with `numpyros_quantities`."""
         return _described(self.sites(point, data), point)
 
-    def numpyros_quantities(self, point: Point, data: Data) -> dict[str, Any]:
+    def numpyros_quantities(self, point: Point, data: Data) -> dict[str, Numbers]:
         """The same, from the function that NumPyro's samplers follow."""
         from numpyro.infer.util import potential_energy
 
@@ -164,17 +164,17 @@ class Posterior:
         return handlers.trace(WithKey(handlers.substitute(self.model, given) if given else self.model))
 
 
-def _on_device(leaf: Any) -> Any:
+def _on_device(leaf: PyTree) -> PyTree:
     """A module's other leaves, such as its activation, stay as they are."""
     return jnp.asarray(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
 
 
-def _recorded(sites: Sites, point: Point) -> dict[str, Any]:
+def _recorded(sites: Sites, point: Point) -> dict[str, PyTree]:
     values = {name: site["value"] for name, site in sites.items() if name in point or site["type"] == "deterministic"}
     return jax.tree.map(lambda leaf: leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf, values)
 
 
-def _described(sites: Sites, point: Point) -> dict[str, Any]:
+def _described(sites: Sites, point: Point) -> dict[str, Numbers]:
     values = jax.tree.leaves_with_path(_recorded(sites, point))
     terms = {f"the log-density of {name!r}": term for name, term in log_terms(sites).items()}
     return terms | {f"the value of {jax.tree_util.keystr(path, simple=True)!r}": leaf for path, leaf in values}

@@ -2,20 +2,25 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import Numbers
 from jaxmc.models.discrete_latents import ruled_out
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+    from numpyro.distributions.constraints import Constraint
 
 Site = Mapping[str, Any]
 Sites = Mapping[str, Site]
 
 
-def latent_sites(sites: Sites) -> dict[str, Any]:
+def latent_sites(sites: Sites) -> dict[str, Site]:
     """The sites to sample. One that cannot be sampled exactly is an error."""
     from numpyro.distributions import Delta
 
@@ -61,7 +66,7 @@ def partly_observed(sites: Sites) -> dict[str, str]:
     }
 
 
-def unwrapped_angles(sites: Sites, sites_at: Callable[[dict[str, Any]], Sites]) -> dict[str, str]:
+def unwrapped_angles(sites: Sites, sites_at: Callable[[dict[str, Numbers]], Sites]) -> dict[str, str]:
     """For each site that `CircularReparam` adds, the name of its angle. A whole turn of it changes nothing."""
     latent = {name: site["value"] for name, site in latent_sites(sites).items()}
 
@@ -76,10 +81,10 @@ def unwrapped_angles(sites: Sites, sites_at: Callable[[dict[str, Any]], Sites]) 
     return {name: angle for name, angle in angles.items() if wraps(name, angle)}
 
 
-def log_terms(sites: Sites) -> dict[str, Any]:
+def log_terms(sites: Sites) -> dict[str, jax.Array]:
     """Each sample site's part of the log-density, entry by entry."""
 
-    def term(site: Site) -> Any:
+    def term(site: Site) -> jax.Array:
         unscaled = site["fn"].log_prob(site["value"], *[site["intermediates"]] * bool(site["intermediates"]))
         return unscaled if site["scale"] is None else site["scale"] * unscaled
 
@@ -116,14 +121,14 @@ def bounds(site: Site) -> tuple[Any, Any]:
     return (0, 1) if isinstance(support, type(constraints.boolean)) else _ends(support)
 
 
-def _ends(constraint: Any) -> tuple[Any, Any]:
+def _ends(constraint: "Constraint") -> tuple[Numbers | None, Numbers | None]:
     """Of each entry. A multinomial's `upper_bound` is the total of a row."""
     if type(constraint).__name__ == "_Multinomial":
         return None, None
     return getattr(constraint, "lower_bound", None), getattr(constraint, "upper_bound", None)
 
 
-def _outside_support(site: Site) -> Iterator[Any]:
+def _outside_support(site: Site) -> Iterator[Numbers]:
     """Flags for the values of a discrete site that are out of its bounds, which its formula need not notice.
 
     A mask excuses an observation. A latent site keeps its bounds, unless padding has left no value between them.
@@ -148,7 +153,7 @@ def is_angle(site: Site) -> bool:
     return type(plain_support(site["fn"].support)).__name__ == "_Circular"
 
 
-def plain_support(constraint: Any) -> Any:
+def plain_support(constraint: "Constraint") -> "Constraint":
     """Without the wrapping that `to_event` gives it."""
     from numpyro.distributions import constraints
 
@@ -157,7 +162,7 @@ def plain_support(constraint: Any) -> Any:
     return constraint
 
 
-def innermost(distribution: Any) -> Any:
+def innermost(distribution: "Distribution") -> "Distribution":
     return [*_layers(distribution)][-1]
 
 
@@ -177,7 +182,7 @@ def axis_names(site: Site) -> list[str | None]:
     return names[: len(shape) - events] + given if len(given) == events else names
 
 
-def invalid_entries(site: Site) -> Iterator[Any]:
+def invalid_entries(site: Site) -> Iterator[Numbers]:
     """Arrays of flags for what is out of bounds at a sample site, as a negative rate is, and NumPyro would miss.
 
     It refuses a parameter only outside compiled code, and it checks no observation in a scan. Its formulas then go on
@@ -193,17 +198,17 @@ def invalid_entries(site: Site) -> Iterator[Any]:
         yield flags if masked is None else flags & ~masked
 
 
-def _validates(distribution: Any) -> bool:
+def _validates(distribution: "Distribution") -> bool:
     """A distribution that has been flattened, as in a scan, has None in place of NumPyro's default."""
     chosen = distribution._validate_args
     return bool(type(distribution)._validate_args if chosen is None else chosen)
 
 
-def _invalid_parameters(distribution: Any) -> Iterator[Any]:
+def _invalid_parameters(distribution: "Distribution") -> Iterator[Numbers]:
     """For each bounded parameter, flags over the batch."""
     from numpyro.distributions import Distribution, MaskedDistribution
 
-    def by_batch(flags: Any, event_axes: int) -> Any:
+    def by_batch(flags: jax.Array, event_axes: int) -> jax.Array:
         return jnp.any(flags, axis=tuple(range(-min(event_axes, jnp.ndim(flags)), 0)))
 
     if isinstance(distribution, MaskedDistribution):
@@ -221,7 +226,7 @@ def _invalid_parameters(distribution: Any) -> Iterator[Any]:
             yield by_batch(flags, constraint.event_dim)
 
 
-def _out_of_bounds(value: Any, constraint: Any) -> Any:
+def _out_of_bounds(value: Numbers, constraint: "Constraint") -> Numbers:
     """The bounds themselves pass, since a valid value can round to one, or just past it when it is a probability."""
     from numpyro.distributions import constraints
 
@@ -235,7 +240,7 @@ def _out_of_bounds(value: Any, constraint: Any) -> Any:
     return (value < low - slack) | (value > high + slack)
 
 
-def _layers(distribution: Any) -> Iterator[Any]:
+def _layers(distribution: "Distribution") -> Iterator["Distribution"]:
     """A distribution, and those that plates, masks and `to_event` have wrapped in it."""
     from numpyro.distributions import ExpandedDistribution, Independent, MaskedDistribution
 

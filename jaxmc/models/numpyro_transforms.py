@@ -6,7 +6,7 @@ logarithm, and the site's density goes on from the nearest float as a power of t
 """
 
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core.support import correlation_cholesky, log_floor, with_gradient_of
+from jaxmc.core.trees import Numbers
 from jaxmc.models.numpyro_sites import Site, innermost, masked_entries, plain_support
+
+if TYPE_CHECKING:
+    from numpyro.distributions.transforms import Transform
 
 _WITHOUT_POLES = (
     "Exponential", "Folded", "HalfCauchy", "HalfNormal", "InverseGamma", "LogNormal", "Pareto", "Truncated", "Uniform",
@@ -31,8 +35,8 @@ class _Image(NamedTuple):
 
 
 def natural_value(
-    position: Mapping[str, Any], site: Site, *, jacobian: bool, tails: bool, padded: Collection[str]
-) -> Any:
+    position: Mapping[str, Numbers], site: Site, *, jacobian: bool, tails: bool, padded: Collection[str]
+) -> Numbers:
     """For `handlers.substitute`. With `jacobian`, that becomes a factor, as in NumPyro's `potential_energy`.
 
     Without `tails`, every transform is NumPyro's own. The masked entries of the `padded` sites get no Jacobian.
@@ -87,7 +91,7 @@ def may_lose_tail(site: Site) -> bool:
     return not known or min(map(np.min, shapes)) < 1
 
 
-def _own_image(site: Site, transform: Any, free: Array) -> _Image | None:
+def _own_image(site: Site, transform: "Transform", free: Array) -> _Image | None:
     from numpyro.distributions import transforms
 
     if isinstance(transform, transforms.StickBreakingTransform):
@@ -117,7 +121,7 @@ def _broken_stick(free: Array) -> _Image:
     return _Image(value, logs.sum(-1), lax.stop_gradient(value * (logs - held)))
 
 
-def _near_bound(transform: Any, free: Array, bound: Any, inwards: Any, log_distance: Array) -> _Image:
+def _near_bound(transform: "Transform", free: Array, bound: Numbers, inwards: Numbers, log_distance: Array) -> _Image:
     """For a value whose nearest `bound` lies at a known distance. `inwards` is 1 for a lower bound, and −1 if not."""
     rounded = transform(free)
     least = jnp.maximum(2 * jnp.finfo(rounded.dtype).eps * abs(bound), float(np.exp(log_floor(rounded.dtype))))

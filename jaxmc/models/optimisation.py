@@ -12,6 +12,7 @@ from jaxmc.core.struct import Struct
 from jaxmc.core.trees import Position, is_float
 from jaxmc.driver.engine.starts import PerChain
 from jaxmc.methods.anneal import AnnealResult, anneal
+from jaxmc.models.arguments import Keywords
 
 
 class Optimisation(Struct):
@@ -61,10 +62,10 @@ class Optimisation(Struct):
 
         return anneal(objective, data=self, **settings)
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> Keywords:
         return {}
 
-    def _opposite_settings(self) -> dict[str, Any]:
+    def _opposite_settings(self) -> Keywords:
         return self._settings()
 
     def _opposite_kernel(self) -> Kernel:

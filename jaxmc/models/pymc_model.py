@@ -1,16 +1,18 @@
 """A PyMC model as keywords for `sample`."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.trees import Position
+from jaxmc.core.trees import Numbers, Position
 from jaxmc.driver.engine.target import Model
+from jaxmc.models.arguments import Keywords
 from jaxmc.models.comparison import Probe, Quantities, differences, in_double_precision, points_around, widened
 from jaxmc.models.discrete_latents import Latents
 from jaxmc.models.pymc_origin import pymc_origin
@@ -18,11 +20,15 @@ from jaxmc.models.pymc_terms import pymc_joint
 from jaxmc.models.pytensor_graphs import as_jax_function, as_numpy_function
 from jaxmc.models.valid_start import Point, nearby, running, usable_points, warn_of_no_start
 
+if TYPE_CHECKING:
+    import pymc
+    from pytensor.graph import Variable
+
 _DENSITY = "the log-density"
 
 
 @validation.strict_keywords
-def from_pymc(model: Any) -> dict[str, Any]:
+def from_pymc(model: "pymc.Model") -> Keywords:
     """The posterior of a `pymc.Model`, for `jaxmc.sample(**jaxmc.from_pymc(model))`.
 
     The chains move on PyMC's unconstrained scale. The draws are on the natural scale, under the names of the model's
@@ -62,7 +68,7 @@ def from_pymc(model: Any) -> dict[str, Any]:
     return in_double_precision(functools.partial(_converted, model))
 
 
-def _converted(model: Any) -> dict[str, Any]:
+def _converted(model: "pymc.Model") -> Keywords:
     """By PyTensor's usual rewrites, or else by as few as it can do with."""
     with running("Translating the PyMC model to JAX"):
         graphs = _Graphs(model)
@@ -80,7 +86,7 @@ def _converted(model: Any) -> dict[str, Any]:
 class _Graphs:
     """What is taken from a model once, whichever way it is then translated."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: "pymc.Model") -> None:
         from pymc.util import get_default_varnames
 
         self.model = model
@@ -91,7 +97,7 @@ class _Graphs:
         initial = model.initial_point(random_seed=0)
         self.point = {name: np.asarray(initial[name]) for name in self.names}
 
-    def in_jax(self, outputs: list[Any], *, plain: bool) -> Callable[[Point], Any]:
+    def in_jax(self, outputs: list["Variable"], *, plain: bool) -> Callable[[Point], Sequence[Array]]:
         function = as_jax_function(self.model.value_vars, outputs, check_bounds=self.model.check_bounds, plain=plain)
         names = self.names
         return lambda point: function(*(jnp.asarray(point[name]) for name in names))
@@ -102,7 +108,7 @@ class _Graphs:
 
         function = as_numpy_function(self.model.value_vars, [self.logp, *self.recorded], rewritten=rewritten)
 
-        def quantities(point: Point) -> dict[str, Any]:
+        def quantities(point: Point) -> dict[str, Numbers]:
             try:
                 return dict(zip([_DENSITY, *self.labels], function(*(point[name] for name in self.names)), strict=True))
             except ParameterValueError:
@@ -113,7 +119,7 @@ class _Graphs:
         return quantities
 
 
-def _translated(graphs: _Graphs, *, plain: bool) -> tuple[dict[str, Any], str | None]:
+def _translated(graphs: _Graphs, *, plain: bool) -> tuple[Keywords, str | None]:
     """The keywords, and how they differ from the model if they do."""
     model = graphs.model
     point = graphs.point
@@ -125,13 +131,13 @@ def _translated(graphs: _Graphs, *, plain: bool) -> tuple[dict[str, Any], str | 
         latents = Latents.of(joint, point, None) if joint else None
         terms = (lambda point: joint(point, None)[0]) if joint else in_jax([graphs.logp])
 
-    def logdensity(position: Position) -> Any:
+    def logdensity(position: Position) -> Array:
         return latents.logdensity(position) if latents else terms(position)[0]
 
-    def track(position: Position) -> Any:
+    def track(position: Position) -> Point:
         return dict(zip(recorded, natural(latents.completed(position) if latents else position), strict=True))
 
-    def quantities(point: Point, data: None) -> dict[str, Any]:
+    def quantities(point: Point, data: None) -> dict[str, Numbers]:
         return {_DENSITY: sum(map(jnp.sum, terms(point)))} | dict(zip(graphs.labels, natural(point), strict=True))
 
     with running("The PyMC model"):

@@ -2,20 +2,25 @@
 
 import copy
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxmc.core.origin import Origin, data_groups_of, require_variables
+from jaxmc.core.trees import Numbers
 from jaxmc.models.angles import AngleCoordinate
 from jaxmc.models.pytensor_graphs import as_jax_function, as_numpy_function, snapshot
 from jaxmc.models.valid_start import Point
 
+if TYPE_CHECKING:
+    import pymc
 
-def pymc_origin(model: Any, track: Callable[..., Point], start: Point, *, plain: bool) -> Origin:
+
+def pymc_origin(model: "pymc.Model", track: Callable[..., Point], start: Point, *, plain: bool) -> Origin:
     from pymc.logprob.basic import conditional_logp
     from pymc.logprob.transforms import CircularTransform
 
@@ -36,19 +41,19 @@ def pymc_origin(model: Any, track: Callable[..., Point], start: Point, *, plain:
     }
 
     @functools.cache
-    def pointwise() -> Callable[..., Any]:
+    def pointwise() -> Callable[..., Sequence[Array]]:
         inputs = [rv.type() for rv in free]
         values = [value.copy() for value in observations]
         terms = conditional_logp(dict(zip([*free, *observed], [*inputs, *values], strict=True)), warn_rvs=False)
         with jax.ensure_compile_time_eval():  # it is first wanted inside a trace, and makes its constants now
             return as_jax_function(inputs, [terms[value] for value in values], check_bounds=check_bounds, plain=plain)
 
-    def log_likelihood(draw: Point) -> dict[str, Any]:
+    def log_likelihood(draw: Point) -> dict[str, Numbers]:
         require_variables(draw, free_names, observed_names)
         terms = pointwise()(*(jnp.asarray(draw[name]) for name in free_names))
         return dict(zip(observed_names, terms, strict=True))
 
-    def data_groups(data: None) -> dict[str, dict[str, Any]]:
+    def data_groups(data: None) -> dict[str, dict[str, Numbers]]:
         values = as_numpy_function([], observations, rewritten=False)() if observations else ()
         constant = {name: array.copy() for name, array in arrays.items() if name not in as_observed | set(coords)}
         return data_groups_of(dict(zip(observed_names, map(np.array, values), strict=True)), constant)

@@ -1,18 +1,26 @@
 """A PyMC model's log-density term by term, for its discrete variables."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import Numbers
 from jaxmc.models.discrete_latents import Joint, ruled_out
 from jaxmc.models.valid_start import Point
 
+if TYPE_CHECKING:
+    import pymc
+    from pytensor.graph import Variable
 
-def pymc_joint(model: Any, translated: Callable[[list[Any]], Callable[[Point], Any]]) -> Joint:
+
+def pymc_joint(
+    model: "pymc.Model", translated: Callable[[list["Variable"]], Callable[[Point], Sequence[Array]]]
+) -> Joint:
     """`translated(outputs)` is a function of the model's value variables."""
     discrete = [rv for rv in model.free_RVs if model.rvs_to_values[rv] in model.discrete_value_vars]
     for rv in discrete:
@@ -27,7 +35,7 @@ def pymc_joint(model: Any, translated: Callable[[list[Any]], Callable[[Point], A
     graphs, structure = jax.tree.flatten((terms, limits))
     function = translated(graphs)
 
-    def joint(point: Point, data: None = None) -> tuple[list[Any], dict[str, Any]]:
+    def joint(point: Point, data: None = None) -> tuple[list[Array], dict[str, tuple[Numbers, Numbers]]]:
         terms, limits = jax.tree.unflatten(structure, function(point))
         return [
             functools.reduce(ruled_out, map(jnp.logical_not, conditions), term) for term, conditions in terms

@@ -9,22 +9,28 @@ import functools
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxmc.core.betainc import betainc
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.numerics import precision
+from jaxmc.core.trees import Numbers
+
+if TYPE_CHECKING:
+    from pytensor.compile import SharedVariable
+    from pytensor.graph import Variable
 
 _lock = threading.Lock()
 
 
 def as_jax_function(
-    inputs: Sequence[Any], outputs: Sequence[Any], *, check_bounds: bool, plain: bool = False
-) -> Callable[..., Any]:
+    inputs: Sequence["Variable"], outputs: Sequence["Variable"], *, check_bounds: bool, plain: bool = False
+) -> Callable[..., Sequence[jax.Array]]:
     """`outputs` as a function of `inputs`, on the values that shared variables have now. It traces in either precision.
 
     With `plain`, the graph gets only the rewrites that JAX needs.
@@ -48,7 +54,7 @@ def as_jax_function(
     with precision(float64=True), _replaced_translations(dispatch, check_bounds):  # its constants are made now
         function = dispatch(graph)
 
-    def quietly(*arguments: Any) -> Any:
+    def quietly(*arguments: Numbers) -> Sequence[Numbers]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Explicitly requested dtype")  # the graph names float64, even in float32
             return function(*arguments)
@@ -56,7 +62,9 @@ def as_jax_function(
     return quietly
 
 
-def as_numpy_function(inputs: Sequence[Any], outputs: Sequence[Any], *, rewritten: bool) -> Callable[..., Any]:
+def as_numpy_function(
+    inputs: Sequence["Variable"], outputs: Sequence["Variable"], *, rewritten: bool
+) -> Callable[..., Sequence[Numbers]]:
     """The same by PyTensor's own Python code, which needs no compiler. It is built at the first call."""
     import pytensor
     from pytensor.compile.mode import Mode
@@ -68,7 +76,7 @@ def as_numpy_function(inputs: Sequence[Any], outputs: Sequence[Any], *, rewritte
             list(inputs), list(outputs), mode=mode, on_unused_input="ignore", allow_input_downcast=True
         )
 
-    def function(*arguments: Any) -> Any:
+    def function(*arguments: Numbers) -> Sequence[Numbers]:
         # An inner graph, such as a scan's, is compiled in the default mode.
         with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), warnings.catch_warnings(action="ignore"):
             return built()(*arguments)
@@ -86,7 +94,7 @@ def _jax_dispatch() -> Any:
     return jax_funcify
 
 
-def snapshot(outputs: Sequence[Any]) -> list[Any]:
+def snapshot(outputs: Sequence["Variable"]) -> list[Any]:
     """Copies of these graphs that `pm.set_data` and edits of arrays do not reach. A constant may share its memory."""
     from pytensor.graph.replace import clone_replace
     from pytensor.graph.traversal import graph_inputs
@@ -94,19 +102,19 @@ def snapshot(outputs: Sequence[Any]) -> list[Any]:
     from pytensor.tensor.random.type import RandomType
 
     arrays = [each for each in graph_inputs(outputs) if isinstance(each, TensorConstant)]
-    copies: dict[Any, Any] = {each: type(each)(each.type, each.data.copy(), each.name) for each in arrays}
+    copies: dict[Variable, Variable] = {each: type(each)(each.type, each.data.copy(), each.name) for each in arrays}
     copies |= {each: _constant(each) for each in _shared(outputs) if not isinstance(each.type, RandomType)}
     return clone_replace(list(outputs), replace=copies)
 
 
-def _shared(outputs: Sequence[Any]) -> list[Any]:
+def _shared(outputs: Sequence["Variable"]) -> list["SharedVariable"]:
     from pytensor.compile import SharedVariable
     from pytensor.graph.traversal import graph_inputs
 
     return [variable for variable in graph_inputs(outputs) if isinstance(variable, SharedVariable)]
 
 
-def _with_constant_data(outputs: Sequence[Any]) -> list[Any]:
+def _with_constant_data(outputs: Sequence["Variable"]) -> list["Variable"]:
     from pytensor.graph.replace import clone_replace
     from pytensor.tensor.random.type import RandomType
 
@@ -116,11 +124,11 @@ def _with_constant_data(outputs: Sequence[Any]) -> list[Any]:
             "The PyMC model draws random numbers as it is evaluated, as pm.Minibatch, pm.Simulator or a .dist() in a "
             "formula does, so its density is not exact. Use all the data, and give each random quantity a name."
         )
-    constants: dict[Any, Any] = {each: _constant(each) for each in shared}
+    constants: dict[Variable, Variable] = {each: _constant(each) for each in shared}
     return clone_replace(list(outputs), replace=constants)
 
 
-def _constant(shared: Any) -> Any:
+def _constant(shared: "SharedVariable") -> "Variable":
     import pytensor.tensor
 
     value = shared.get_value()
@@ -140,15 +148,19 @@ def _replaced_translations(dispatch: Any, check_bounds: bool) -> Iterator[None]:
     from pytensor.raise_op import Assert, CheckAndRaise
     from pytensor.scalar.math import BetaInc, Erfcx, Softplus
 
-    def parameter_check(op: Any, **_: Any) -> Callable[..., Any]:
+    def parameter_check(op: Any, **_: object) -> Callable[..., Array]:
         if not check_bounds:
             return lambda value, *conditions: value
         return functools.partial(_checked, op, -np.inf if op.can_be_replaced_by_ninf else np.nan)
 
-    def assertion(op: Any, **_: Any) -> Callable[..., Any]:
+    def assertion(op: Any, **_: object) -> Callable[..., Array]:
         return functools.partial(_checked, op, np.nan)
 
-    replacements: dict[type, Any] = {CheckParameterValue: parameter_check, Assert: assertion, CheckAndRaise: assertion}
+    replacements: dict[type, Callable[..., object]] = {
+        CheckParameterValue: parameter_check,
+        Assert: assertion,
+        CheckAndRaise: assertion,
+    }
     replacements[BetaInc] = lambda op, **_: betainc
     replacements[Softplus] = lambda op, **_: _softplus
     if hasattr(jax.scipy.special, "erfcx"):  # for a truncated or censored normal; PyTensor 2 wants TensorFlow's
@@ -168,12 +180,12 @@ def _replaced_translations(dispatch: Any, check_bounds: bool) -> Iterator[None]:
                 dispatch.register(kind, translation)
 
 
-def _softplus(x: Any) -> Any:
+def _softplus(x: Array) -> Array:
     """PyTensor 2's has a gradient of NaN beyond 709, where a branch that it does not take overflows."""
     return jnp.where(x > 0, x, 0) + jnp.log1p(jnp.exp(jnp.where(x > 0, -x, x)))
 
 
-def _checked(op: Any, otherwise: float, value: Any, *conditions: Any) -> Any:
+def _checked(op: Any, otherwise: float, value: Array, *conditions: Array) -> Array:
     """`value`, or `otherwise` where PyTensor would raise, since compiled code cannot."""
     traced = [condition for condition in conditions if isinstance(condition, jax.core.Tracer)]
     holds = all(np.all(condition) for condition in conditions if not isinstance(condition, jax.core.Tracer))

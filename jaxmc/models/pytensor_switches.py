@@ -5,14 +5,15 @@ leaves the idle form out of its gradient. JAX multiplies that form's slope by 0,
 each branch pass through a gate that lets a gradient through only where the branch is taken.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Apply, Constant, Op
+from jax import Array
+from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.scalar import EQ, Exp, Sigmoid, Switch
 from pytensor.tensor.elemwise import Elemwise
@@ -29,23 +30,23 @@ class Gate(Op):
     def __init__(self, taken: bool) -> None:
         self.taken = taken
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         condition, value = inputs
         return Apply(self, inputs, [pt.switch(condition, value, value).type()])
 
-    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], output_storage: list[list[np.ndarray | None]]) -> None:
         output_storage[0][0] = np.where(inputs[0], inputs[1], inputs[1])
 
 
-def gate_in_jax(op: Gate, **_: Any) -> Callable[..., Any]:
-    def gate(condition: Any, value: Any) -> Any:
+def gate_in_jax(op: Gate, **_: object) -> Callable[..., Array]:
+    def gate(condition: Array, value: Array) -> Array:
         idle = jax.lax.stop_gradient(value)
         return jnp.where(condition, value, idle) if op.taken else jnp.where(condition, idle, value)
 
     return gate
 
 
-def ignore_underflow(graph: Any) -> None:
+def ignore_underflow(graph: FunctionGraph) -> None:
     """Never take the branch for 0 of a variable that is positive or on a simplex, in a graph that has been rewritten.
 
     The other branch has the variable's logarithm from its unconstrained value, and stays exact when the variable
@@ -53,7 +54,7 @@ def ignore_underflow(graph: Any) -> None:
     """
     simplexes = {each for each in graph.inputs if (each.name or "").endswith("_simplex__")}
 
-    def is_positive(node: Any) -> bool:
+    def is_positive(node: Apply) -> bool:
         if isinstance(node.op, Softmax):
             return all(each in simplexes or isinstance(each, Constant) for each in graph_inputs(node.inputs))
         return isinstance(getattr(node.op, "scalar_op", None), Exp | Sigmoid) and node.inputs[0] in graph.inputs
@@ -81,16 +82,16 @@ def gate_switches(graph: Any) -> None:
             graph.replace(node.outputs[0], gated, reason="gate_switches")
 
 
-def _is_check(condition: Any, *branches: Any) -> bool:
+def _is_check(condition: Variable, *branches: Variable) -> bool:
     """Whether the switch only makes a whole term −∞, where no gradient is needed."""
     is_zero = any(isinstance(branch, Constant) and np.all(branch.data == -np.inf) for branch in branches)
     return is_zero and all(condition.type.broadcastable)
 
 
-def _gated(branch: Any, condition: Any, taken: bool, varying: set[Any]) -> Any:
-    copies: dict[Any, Any] = {}
+def _gated(branch: Variable, condition: Variable, taken: bool, varying: set[Any]) -> Any:
+    copies: dict[Variable, Any] = {}
 
-    def copy(variable: Any, depth: int) -> Any:
+    def copy(variable: Variable, depth: int) -> Variable:
         if variable not in varying or not variable.type.dtype.startswith("float"):
             return variable
         if variable not in copies:

@@ -1,7 +1,5 @@
 """The n-queens problem, and Gibbs sampling for it."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,9 +9,10 @@ from jaxmc.core.density import Density, LogDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position
+from jaxmc.core.trees import Numbers, Position, PyTree
 from jaxmc.core.xla.loops import item, with_item
 from jaxmc.kernels.discrete.local_moves import LocalKernel, LocalState, Proposal
+from jaxmc.models.arguments import Keywords
 from jaxmc.models.optimisation import Optimisation
 
 _MOST_QUEENS = 10_000
@@ -39,7 +38,7 @@ class QueenGibbs(LocalKernel):
             )
         return _line_counts(position)
 
-    def propose(self, choices: Any, density: Density, state: LocalState) -> Proposal:
+    def propose(self, choices: Array, density: Density, state: LocalState) -> Proposal:
         column, row_key = random.below(choices[0], self.size), random.key_from_words(*choices[1:])
         old = item(state.position, column).astype(np.int32)
         attacks = sum(lax.dynamic_slice_in_dim(state.lookup, line, self.size) for line in _lines(self.size, column, 0))
@@ -49,10 +48,10 @@ class QueenGibbs(LocalKernel):
         added = item(attacks, new) - item(attacks, old)
         return Proposal((column, old, new, added), beta * added)
 
-    def difference(self, density: Density, state: LocalState, move: Any) -> Array:
+    def difference(self, density: Density, state: LocalState, move: Array) -> Array:
         return -move[3]
 
-    def apply(self, density: Density, state: LocalState, move: Any, wanted: Any) -> LocalState:
+    def apply(self, density: Density, state: LocalState, move: PyTree, wanted: Array) -> LocalState:
         column, old, new, _ = move
         new = jnp.where(wanted, new, old)
         counts = _placed(_placed(state.lookup, self.size, column, old, -1), self.size, column, new, 1)
@@ -80,12 +79,12 @@ class Queens(Optimisation):
     def kernel(self) -> Kernel:
         return QueenGibbs(size=self.size, incremental=True)
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> Keywords:
         # An attack costs 1 on every board: at 0.3 a few remain, and at 0.06 a new one is rarer than 1 in 10⁷.
         ends = {"start_temperature": 0.3, "end_temperature": 0.06}
         return {"target": 0, "num_chains": 4, "num_steps": max(40_000, 1_000 * self.size), **ends}
 
-    def _opposite_settings(self) -> dict[str, Any]:
+    def _opposite_settings(self) -> Keywords:
         # With all the queens on one line, every pair attacks.
         return {"target": self.size * (self.size - 1) // 2, "num_steps": self._settings()["num_steps"]}
 
@@ -93,7 +92,7 @@ class Queens(Optimisation):
         return QueenGibbs(size=self.size, cost=-1, incremental=True)
 
 
-def _lines(size: int, column: Any, row: Any) -> tuple[Any, Any, Any]:
+def _lines(size: int, column: Numbers, row: Numbers) -> tuple[Numbers, Numbers, Numbers]:
     """Where a square's row and its two diagonals are counted."""
     return row, size + row + column, 4 * size + row - column
 

@@ -8,12 +8,12 @@ Markov model, setting the even elements to one value and the odd ones to another
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxmc.core import random
 from jaxmc.core.xla.dependence import Span
@@ -28,7 +28,7 @@ class Variable:
 
     name: str
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: np.dtype
     values: range | None
     spans: list[Span]
 
@@ -37,7 +37,7 @@ class Variable:
         return math.prod(self.shape)
 
     @property
-    def traced_dtype(self) -> Any:
+    def traced_dtype(self) -> np.dtype:
         """In the precision of the moment, which need not be that of the conversion."""
         return jax.dtypes.canonicalize_dtype(self.dtype)
 
@@ -53,7 +53,7 @@ class Variable:
     def shares_a_term(self, other: "Variable") -> bool:
         return any(((a.last >= 0) & (b.last >= 0)).any() for a, b in zip(self.spans, other.spans, strict=True))
 
-    def filled(self, value: Any) -> Array:
+    def filled(self, value: ArrayLike) -> Array:
         return jnp.full(self.shape, value, self.traced_dtype)
 
     def by_element(self, terms: Sequence[Array]) -> Array:
@@ -82,7 +82,7 @@ class Variable:
         else:
             filtered = _filtered(transitions := self._transitions(terms))
 
-            def earlier(later: Array, row: Any) -> tuple[Array, Array]:
+            def earlier(later: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
                 key, own, onward = row
                 return (
                     drawn := random.categorical(
@@ -104,7 +104,7 @@ class Variable:
         """(element, its predecessor's value, its value)."""
         odd, values = np.arange(self.size) % 2 == 1, np.array(self.values)
 
-        def alternating(at_even: Any, at_odd: Any) -> Array:
+        def alternating(at_even: ArrayLike, at_odd: ArrayLike) -> Array:
             return self.by_element(terms(jnp.where(odd, at_odd, at_even).astype(self.traced_dtype).reshape(self.shape)))
 
         table = jax.vmap(jax.vmap(alternating, (None, 0)), (0, None))(values, values).transpose(2, 0, 1)

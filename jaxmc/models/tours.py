@@ -1,7 +1,5 @@
 """The travelling salesman problem."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,9 +8,9 @@ from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position
+from jaxmc.core.trees import Numbers, Position
 from jaxmc.kernels.discrete.tour_moves import TourMoves
-from jaxmc.models.arguments import real_numbers
+from jaxmc.models.arguments import Keywords, real_numbers
 from jaxmc.models.optimisation import Optimisation, summable
 
 _MOST_CITIES = 10_000
@@ -20,7 +18,7 @@ _MOVES_FOR_EACH_CITY, _FEWEST_MOVES, _MOST_MOVES = 400_000, 2 * 10**6, 15 * 10**
 
 
 class TravellingSalesman(Optimisation):
-    distances: Any
+    distances: Numbers
     symmetric: bool = static()
 
     def objective(self, state: Position) -> Array:
@@ -39,7 +37,7 @@ class TravellingSalesman(Optimisation):
     def _opposite_kernel(self) -> Kernel:
         return TourMoves.of(-self.distances, self.symmetric)
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> Keywords:
         size = len(self.distances)
         # A few long runs do better on a large problem, and many short ones on a small.
         chains = 16 if size <= 60 else 8 if size <= 200 else 4 if size <= 500 else 2
@@ -48,7 +46,7 @@ class TravellingSalesman(Optimisation):
 
 
 @validation.strict_keywords
-def travelling_salesman(distances: Any) -> TravellingSalesman:
+def travelling_salesman(distances: Numbers) -> TravellingSalesman:
     """The shortest closed tour of 3 to 10,000 cities. A state lists the cities, numbered from 0, in the tour's order.
 
     The kernel joins near neighbours, by 2-opt reversals if the distances are symmetric and by transpositions if not,

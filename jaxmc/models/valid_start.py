@@ -10,15 +10,16 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.trees import is_float
+from jaxmc.core.trees import Numbers, PyTree, is_float
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.options import RUN_ONCE
 from jaxmc.core.xla.slopes import with_finite_slopes
 from jaxmc.driver.engine.target import Model, host_position, tracing
 
-Point = dict[str, Any]
+Point = dict[str, Numbers]
 
 _RADII = (2.0, 0.5, 0.05, 5.0, 12.0, 30.0)
 _TRIES_AT_EACH_RADIUS = 100
@@ -58,8 +59,8 @@ def usable_points(model: Model, default: Point, others: Iterable[Point], *, grad
 
 def _finiteness(model: Model, example: Point, derivatives: Sequence[Callable[..., Any]]) -> Callable[..., Any]:
     def compiled(derivative: Callable[..., Any]) -> Any:
-        def finite(arrays: Any, point: Point) -> Any:
-            def density(floats: Point) -> Any:
+        def finite(arrays: list[Array], point: Point) -> PyTree:
+            def density(floats: Point) -> Array:
                 return model.density(arrays)(point | floats)
 
             floats = {name: leaf for name, leaf in point.items() if is_float(leaf)}
@@ -75,7 +76,7 @@ def _finiteness(model: Model, example: Point, derivatives: Sequence[Callable[...
     return compiled(lambda density: density)
 
 
-def warn_of_no_start(terms: Mapping[str, Any]) -> None:
+def warn_of_no_start(terms: Mapping[str, Numbers]) -> None:
     """Name the `terms` of the density that are at fault. It is no error yet, since the caller may have a start."""
     bad = [f"{name!r} ({np.sum(term)})" for name, term in terms.items() if not np.isfinite(term).all()]
     cause = f"the log-density of {', '.join(bad[:6])} is not finite" if bad else "the gradient is not finite"

@@ -16,6 +16,7 @@ from jaxmc.core.trees import Numbers, PyTree
 Program: TypeAlias = Any
 """A jaxpr, with its constants or without. jax 0.12 has one class for both, and earlier versions two."""
 Equation: TypeAlias = Any
+"""A `JaxprEqn`, left unchecked because JAX types its operands without their shapes and dtypes."""
 Atom: TypeAlias = Var | Literal
 """An equation's operand: a variable, or a constant written in place."""
 Value = TypeVar("Value")

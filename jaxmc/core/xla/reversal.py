@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core.trees import Numbers, PyTree
+from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import primitives
 from jaxmc.core.xla.loops import item, with_item
 
 
-def reverse(first: Numbers, length: Numbers, ring: Array, *inverse: Array) -> list[Array]:
+def reverse(first: Array | int, length: Array | int, ring: Array, *inverse: Array) -> list[Array]:
     """`ring` with `length` items reversed, from index `first` on and round its end.
 
     If `ring` is a permutation, its `inverse` may be given, and is then returned up to date.
@@ -23,7 +23,7 @@ def reverse(first: Numbers, length: Numbers, ring: Array, *inverse: Array) -> li
     return operation(jnp.asarray(first, np.int32), jnp.asarray(length, np.int32), ring, *inverse)
 
 
-def wrap(index: Numbers, size: int) -> Array:
+def wrap(index: Array | int, size: int) -> Array:
     """`index` modulo `size`, for an index from −size to 2 size − 1."""
     return jnp.where(index < 0, index + size, jnp.where(index >= size, index - size, index))
 

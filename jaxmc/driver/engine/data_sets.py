@@ -3,14 +3,13 @@
 import dataclasses
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.ordered import flatten_in_order
-from jaxmc.core.trees import PyTree
+from jaxmc.core.trees import Numbers, PyTree
 from jaxmc.driver.engine.target import Model, host_array, plain_data
 
 _STACK = "Stack the sets along a first axis, as jax.tree.map(lambda *each: np.stack(each), *sets) does."
@@ -54,7 +53,7 @@ class DataSets:
         if not self.count:
             raise JaxmcError(f"data must hold at least one data set, but the first axis of {first} is empty.")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return DataSets, (self.whole,)
 
     @property
@@ -81,10 +80,10 @@ class DataSets:
         arrays = [host_array(self._leaves[place]) for place in self._own]
         return lambda values: jax.vmap(lambda value, own: function(value, self._with(own)))(values, arrays)
 
-    def _with(self, arrays: list[Any]) -> PyTree:
+    def _with(self, arrays: list[Numbers]) -> PyTree:
         own = dict(zip(self._own, arrays, strict=True))
         return self._rebuilt(own.get(place, leaf) for place, leaf in enumerate(self._leaves))
 
 
-def _is_sparse(node: Any) -> bool:
+def _is_sparse(node: object) -> bool:
     return hasattr(node, "todense")

@@ -16,7 +16,7 @@ _PYMC_DEVICES = 100
 
 
 class Placement(NamedTuple):
-    local: list[Any]
+    local: list[jax.Device]
     """This process's devices."""
     hosts: Hosts
     platform: str
@@ -50,7 +50,7 @@ class Placement(NamedTuple):
             yield
 
 
-def _chosen(devices: Any) -> list[Any]:
+def _chosen(devices: Any) -> list[jax.Device]:
     if devices is None and (devices := jax.default_device.value) is None:
         return _without_pymc_copies(jax.devices())
     if isinstance(devices, str):
@@ -78,11 +78,11 @@ def _chosen(devices: Any) -> list[Any]:
     return chosen
 
 
-def _without_pymc_copies(devices: list[Any]) -> list[Any]:
+def _without_pymc_copies(devices: list[jax.Device]) -> list[jax.Device]:
     """One CPU device for each process that has the virtual ones which importing `pymc.sampling.jax` asks for."""
     if devices[0].platform != "cpu":
         return devices
-    by_process: dict[int, list[Any]] = {}
+    by_process: dict[int, list[jax.Device]] = {}
     for device in devices:
         by_process.setdefault(device.process_index, []).append(device)
     return [device for own in by_process.values() for device in (own[:1] if len(own) == _PYMC_DEVICES else own)]

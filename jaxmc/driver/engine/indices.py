@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.trees import Position, is_float
+from jaxmc.core.trees import Numbers, Position, is_float
 from jaxmc.core.xla import indexing
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.indexing import Site
@@ -50,7 +50,7 @@ def index_problems(
     return [Problem("index_out_of_range", f"{_described(each, model)} {_fix(each.site)}") for each in strays[:1]]
 
 
-def _strays(program: Program, arrays: list[Any], position: Position, shelf: dict[str, Any]) -> list[_Stray]:
+def _strays(program: Program, arrays: list[Numbers], position: Position, shelf: dict[str, Any]) -> list[_Stray]:
     if "sites" not in shelf:
         shelf["sites"] = list(indexing.sites(program))
     if not (sites := shelf["sites"]):
@@ -65,7 +65,7 @@ def _strays(program: Program, arrays: list[Any], position: Position, shelf: dict
         )
     compiled = shelf["compiled"].result()
 
-    def value(leaves: list[Any], disturbances: np.ndarray) -> np.ndarray:
+    def value(leaves: list[Numbers], disturbances: np.ndarray) -> np.ndarray:
         return np.concatenate([np.ravel(output) for output in compiled([*arrays, *leaves], disturbances)[0]])
 
     strays = []
@@ -79,7 +79,7 @@ def _strays(program: Program, arrays: list[Any], position: Position, shelf: dict
     return strays
 
 
-def _matters(value: Callable[..., np.ndarray], leaves: list[Any], chosen: np.ndarray) -> bool | None:
+def _matters(value: Callable[..., np.ndarray], leaves: list[Numbers], chosen: np.ndarray) -> bool | None:
     """Whether what the chosen site finds out of range affects the value. None if that is not finite anyway."""
     rng, found = np.random.default_rng(0), None
     # At a start of zeros, a factor of zero would pass for a mask.
@@ -106,7 +106,7 @@ def _described(stray: _Stray, model: Model) -> str:
     )
 
 
-def _could_be(array: Any, stray: _Stray) -> bool:
+def _could_be(array: Numbers, stray: _Stray) -> bool:
     if not array.size or not jax.numpy.isdtype(array.dtype, ("integral", "real floating")):
         return False
     values, length = np.asarray(array), stray.site.shape[stray.site.axis]

@@ -1,14 +1,13 @@
 """Integers in a start that is given to a continuous kernel: `{"mu": 0}` means 0.0, but a label or a count does not."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmc.core.trees import Position, is_float, leaf_names
 from jaxmc.core.xla import jaxprs
-from jaxmc.core.xla.jaxprs import Equation, Program
+from jaxmc.core.xla.jaxprs import Atom, Equation, Program
 
 _STEPWISE = frozenset({"floor", "ceil", "round", "sign"})
 
@@ -63,5 +62,5 @@ def is_smooth_in(program: Program, place: int) -> bool:
     return any(reached(program, [index == count + place for index in range(count)]))
 
 
-def _holds_floats(output: Any) -> bool:
+def _holds_floats(output: Atom) -> bool:
     return jax.dtypes.issubdtype(getattr(output.aval, "dtype", float), np.inexact)

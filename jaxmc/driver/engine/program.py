@@ -173,7 +173,7 @@ def fitted(program_for: Callable[[Tiling], Program], tiling: Tiling, resident: i
     return program
 
 
-def on_each_device(function: Callable[[PyTree, PyTree], PyTree], mesh: Any) -> Callable[[PyTree, Batch], Batch]:
+def on_each_device(function: Callable[[PyTree, PyTree], PyTree], mesh: Mesh) -> Callable[[PyTree, Batch], Batch]:
     def of_a_stack(shared: PyTree, own: Batch) -> Batch:
         return taken(function(shared, taken(own, 0)), None)
 

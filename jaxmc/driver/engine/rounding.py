@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmc.core.errors import Problem
-from jaxmc.core.trees import Position
+from jaxmc.core.trees import Numbers, Position
 from jaxmc.core.xla import jaxprs
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.jaxprs import Program
@@ -26,7 +26,7 @@ _TRIALS = 4  # sets of errors, since those of any one may happen to cancel
 
 class _Suspect(NamedTuple):
     name: str
-    array: Any
+    array: Numbers
     """As the program has it."""
     error: float
     spread: float
@@ -81,7 +81,7 @@ def _suspects(model: Model, program: Program) -> Iterator[_Suspect]:
             yield from _worst_column(name, array, given)
 
 
-def _name_of_constant(model: Model, array: Any) -> str:
+def _name_of_constant(model: Model, array: Numbers) -> str:
     held = np.asarray(array) if isinstance(array.dtype, np.dtype) else np.zeros(0)
     for name, given in model.origin.constants.items():
         if given.size == held.size and np.array_equal(given.astype(held.dtype).ravel(), held.ravel()):
@@ -96,7 +96,7 @@ def _floats_ints(program: Program) -> bool:
     )
 
 
-def _worst_column(name: str, array: Any, given: Any) -> Iterator[_Suspect]:
+def _worst_column(name: str, array: Numbers, given: Numbers | None) -> Iterator[_Suspect]:
     """By its true errors if the array was `given` in more digits, and otherwise by those that it may have."""
     held = np.asarray(array)
     known = held.dtype.kind == "i" or (given is not None and np.asarray(given).dtype.itemsize > 4)
@@ -128,16 +128,18 @@ def _neighbours(values: np.ndarray, trial: int) -> np.ndarray:
     return (values + gaps * np.random.default_rng(trial).choice([-1.0, 1.0], values.shape)).astype(values.dtype)
 
 
-def _changes(model: Model, program: Program, positions: Sequence[Position], array: Any, moved: Any) -> np.ndarray:
+def _changes(
+    model: Model, program: Program, positions: Sequence[Position], array: Numbers, moved: Numbers
+) -> np.ndarray:
     """What putting `moved` in the place of `array` does to the log-density at each position."""
 
-    def values(swap: Any) -> np.ndarray:
+    def values(swap: Callable[[Numbers], Numbers]) -> np.ndarray:
         function, arrays = jaxprs.as_function(jaxprs.rewritten(program, constant=swap)), list(map(swap, model.arrays))
         inputs = [[*arrays, *jax.tree.leaves(position)] for position in positions]
         compiled = compile_in_background(function, *inputs[0], options=RUN_ONCE).result()
         return np.array([compiled(*each)[0] for each in inputs], float)
 
-    def swap(replacement: Any, value: Any) -> Any:
+    def swap(replacement: Numbers, value: Numbers) -> Numbers:
         return replacement if value is array else value
 
     with np.errstate(invalid="ignore"):

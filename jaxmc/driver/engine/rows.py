@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,17 +9,17 @@ from jax import Array
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import EVENTS, RATES
-from jaxmc.core.trees import pack, spans
+from jaxmc.core.trees import Numbers, PyTree, pack, spans
 from jaxmc.driver.engine.memory import free_memory
 
-Rows = dict[str, Any]
+Rows = dict[str, Numbers]
 """For each dtype's name, an array that is (chain, draw, column) on the host."""
 
 
 class RowLayout:
     """The statistics come first, as floats; then the draw's leaves, each in the row of its own dtype."""
 
-    def __init__(self, draw: Any, stats: dict[str, Any], angles: Sequence[str] = ()) -> None:
+    def __init__(self, draw: PyTree, stats: dict[str, jax.ShapeDtypeStruct], angles: Sequence[str] = ()) -> None:
         self.angles = list(angles)
         """The names of the leaves that are angles."""
         self.leaves, self.structure = jax.tree.flatten(draw)
@@ -39,9 +38,9 @@ class RowLayout:
     def row_bytes(self) -> int:
         return sum(np.dtype(dtype).itemsize * width for dtype, width in self.widths.items())
 
-    def pack(self, draw: Any, stats: Array) -> dict[str, Array]:
+    def pack(self, draw: PyTree, stats: Array) -> dict[str, Array]:
         """One chain's row, from its draw and the vector of its statistics."""
-        parts: dict[str, list[Any]] = {dtype: [] for dtype in self.widths}
+        parts: dict[str, list[Array]] = {dtype: [] for dtype in self.widths}
         parts[self.stat_dtype].append(jax.lax.optimization_barrier(stats))
         for leaf, model in zip(jax.tree.leaves(draw), self.leaves, strict=True):
             parts[model.dtype.name].append(leaf)
@@ -54,7 +53,7 @@ class RowLayout:
             return {dtype: np.empty((chains, draws, width), dtype) for dtype, width in widths.items()}
         return {dtype: np.empty((draws, width, chains), dtype).transpose(2, 0, 1) for dtype, width in widths.items()}
 
-    def draws(self, rows: Rows) -> Any:
+    def draws(self, rows: Rows) -> PyTree:
         """The recorded pytree, as views of `rows`."""
         pairs = zip(self.leaves, self.leaf_spans, strict=True)
         return jax.tree.unflatten(
@@ -78,7 +77,7 @@ class RowLayout:
         return {name: typed(name, values) for name, values in self.raw_stats(rows).items()}
 
 
-def columns(stats: dict[str, Any], kind: tuple[str, ...]) -> np.ndarray:
+def columns(stats: dict[str, jax.ShapeDtypeStruct], kind: tuple[str, ...]) -> np.ndarray:
     """Which columns of statistics with these shapes have a name that ends in one of `kind`."""
     return np.repeat([name.endswith(kind) for name in sorted(stats)], [stats[name].size for name in sorted(stats)])
 

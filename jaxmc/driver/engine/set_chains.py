@@ -6,7 +6,6 @@ another's trajectories. Chains are numbered on from set to set, which gives each
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -109,7 +108,7 @@ class SetChains:
         """As (set, chain, ...), in NumPy."""
         return self.program.join(self._states, len(self.members))
 
-    def by_set(self, tree: PyTree) -> Any:
+    def by_set(self, tree: PyTree) -> PyTree:
         """From (chain of any set, ...) to (set, chain, ...)."""
         return jax.tree.map(lambda leaf: leaf.reshape(len(self.members), self.chains, *leaf.shape[1:]), tree)
 
@@ -193,5 +192,5 @@ def _check_batching(setup: Setup, kernel: Kernel, seed: np.ndarray, tiling: Tili
     starter.check_batching(kernel)
 
 
-def _moved(tree: PyTree, source: int, destination: int) -> Any:
+def _moved(tree: PyTree, source: int, destination: int) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination), tree)

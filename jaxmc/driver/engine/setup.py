@@ -2,13 +2,12 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmc.core.black_box import BlackBox
+from jaxmc.core.density import UserDensity
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.leaf_supports import resolve
 from jaxmc.core.support import real
@@ -40,7 +39,7 @@ class Setup:
     @classmethod
     def of(
         cls,
-        logdensity: Callable[..., Any],
+        logdensity: UserDensity,
         init: Position,
         kernel: Kernel,
         data: PyTree,
@@ -94,7 +93,7 @@ class Setup:
         return jax.tree.map(lambda leaf: np.asarray(leaf[chain if self.own_starts else 0]), self.positions)
 
 
-def _cast_hint(given: Any, cast: list[str]) -> str:
+def _cast_hint(given: PyTree, cast: list[str]) -> str:
     nodes = jax.tree.leaves(given, is_leaf=lambda node: isinstance(node, list))
     if any(isinstance(node, list) and not any(map(np.ndim, jax.tree.leaves(node))) for node in nodes):
         return " A list in the start is a pytree of separate numbers. For one vector, write np.array([...])."

@@ -3,6 +3,7 @@
 import signal
 import threading
 from collections.abc import Callable
+from types import FrameType
 from typing import Any, Self
 
 import jax
@@ -34,7 +35,7 @@ class HeldSignals:
                     self._previous[number] = signal.signal(number, self._note)
         return self
 
-    def __exit__(self, *error: Any) -> None:
+    def __exit__(self, *error: object) -> None:
         if any(error):
             self._restore()
         else:
@@ -53,7 +54,7 @@ class HeldSignals:
         while self._previous:
             signal.signal(*self._previous.popitem())
 
-    def _note(self, number: int, frame: Any) -> None:
+    def _note(self, number: int, frame: FrameType | None) -> None:
         if number == signal.SIGINT and self.received:
             raise KeyboardInterrupt
         self.received = number

@@ -3,10 +3,11 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxmc.core import numerics, validation
 from jaxmc.core.density import with_data
@@ -68,7 +69,7 @@ def per_chain(positions: Position) -> PerChain:
     return PerChain(positions)
 
 
-def chain_count(asked: Any, init: Position, platform: str) -> int:
+def chain_count(asked: int | None, init: Position, platform: str) -> int:
     """The `num_chains` that was asked for, or that of `per_chain` starts, or the platform's default."""
     asked = validation.whole_number("num_chains", asked)
     if not isinstance(init, PerChain):
@@ -132,8 +133,8 @@ def explain_bad_start(model: Model, position: Position, chain: int, *, shared: b
     if np.isfinite(value):
         real = [index for index, leaf in enumerate(leaves) if is_float(leaf)]
 
-        def gradients(floats: list[Any]) -> Any:
-            def of_vector(x: Any) -> Any:
+        def gradients(floats: list[Array]) -> PyTree:
+            def of_vector(x: Array) -> Array:
                 moved = dict(zip(real, unravel(x), strict=True))
                 return model.density()(
                     jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])

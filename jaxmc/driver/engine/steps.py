@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxmc.core import random
 from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, KernelState
-from jaxmc.core.trees import PyTree, conform
+from jaxmc.core.trees import Numbers, PyTree, conform
 from jaxmc.core.xla import jaxprs
 from jaxmc.core.xla.loops import item
 from jaxmc.core.xla.whole_loop import whole_loop
@@ -32,7 +33,7 @@ Note = Callable[[PyTree, KernelState, KernelState, Info], tuple[PyTree, PyTree]]
 """(memo, state before, state after, info) → the new memo, and numbers to add to the totals."""
 
 
-def step_key(seed: Any, chain: Any, step: Any) -> Array:
+def step_key(seed: Array | np.ndarray, chain: ArrayLike, step: ArrayLike) -> Array:
     """Threefry is built to give independent streams under consecutive keys, so no hashing is needed."""
     return random.key_from_words(seed[0] + chain, seed[1] + step)
 
@@ -42,7 +43,7 @@ class Walker(NamedTuple):
 
     kernel: Kernel
     density: Density
-    seed: Any
+    seed: Numbers
     chain: Array
 
     def step(self, number: Array, state: KernelState) -> tuple[KernelState, Info]:

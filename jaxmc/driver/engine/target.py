@@ -9,16 +9,17 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxmc.core import validation
 from jaxmc.core.black_box import BlackBox
-from jaxmc.core.density import Density, model_density
+from jaxmc.core.density import Density, UserDensity, model_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.numerics import NeedsFloat64, TracingError, is_wide
 from jaxmc.core.ordered import flatten_in_order, map_in_order
 from jaxmc.core.origin import Origin, origin_of
 from jaxmc.core.struct import Struct
-from jaxmc.core.trees import Position, PyTree, leaf_names
+from jaxmc.core.trees import Numbers, Position, PyTree, leaf_names
 from jaxmc.core.xla import jaxprs, platform
 from jaxmc.core.xla.jaxprs import Program
 from jaxmc.driver.engine.memory import device_memory, size_in_bytes
@@ -28,22 +29,22 @@ from jaxmc.driver.engine.memory import device_memory, size_in_bytes
 class Model:
     """`logdensity` and its data, split into the `arrays` that compiled code takes as arguments and the rest."""
 
-    logdensity: Callable[..., Any]
-    arrays: list[Any]
-    assemble: Callable[[list[Any]], Any]
-    given: list[Any]
+    logdensity: UserDensity
+    arrays: list[Numbers]
+    assemble: Callable[[list[Numbers]], PyTree]
+    given: list[Numbers]
     """The `arrays` as they came, before any rounding."""
     names: list[str]
     places: list[int]
     """Of the `arrays`, among the leaves of the data."""
     program: Program | None = None
     """The log-density as it was traced, if the model is `fixed`."""
-    form: Any = None
+    form: tuple[list[jax.ShapeDtypeStruct], PyTreeDef] | None = None
     """That of the positions which the `program` takes."""
     fixed_origin: Origin | None = None
 
     @classmethod
-    def of(cls, logdensity: Callable[..., Any], data: PyTree, position: Position) -> "Model":
+    def of(cls, logdensity: UserDensity, data: PyTree, position: Position) -> "Model":
         """Python ints in `data` are arguments too, unless the density needs their values, as for a shape."""
         validation.function("logdensity", logdensity, "logdensity(position) or logdensity(position, data)")
         data = plain_data(data)
@@ -61,11 +62,11 @@ class Model:
         return cls(logdensity, [], lambda arrays: data, [], [], [])
 
     @classmethod
-    def _split(cls, logdensity: Callable[..., Any], data: PyTree, fixed: tuple[type, ...]) -> "Model":
+    def _split(cls, logdensity: UserDensity, data: PyTree, fixed: tuple[type, ...]) -> "Model":
         keyed, (leaves, rebuilt) = jax.tree.leaves_with_path(data), flatten_in_order(data)
         traced = [index for index, leaf in enumerate(leaves) if _is_numeric(leaf) and not isinstance(leaf, fixed)]
 
-        def assemble(arrays: list[Any]) -> Any:
+        def assemble(arrays: list[Numbers]) -> PyTree:
             given = dict(zip(traced, arrays, strict=True))
             return rebuilt(given.get(index, leaf) for index, leaf in enumerate(leaves))
 
@@ -94,21 +95,21 @@ class Model:
             origin = origin.fixed(self.data) if origin.fixed else origin
         return dataclasses.replace(self, program=program, form=_form(position), fixed_origin=origin)
 
-    def density(self, arrays: list[Any] | None = None) -> Density:
+    def density(self, arrays: list[Numbers] | None = None) -> Density:
         """The density of a position, on these (traced) arrays or on the model's own."""
         arrays = self.arrays if arrays is None else arrays
         as_written = model_density(self.logdensity, self.assemble(arrays))
         if self.program is None:
             return as_written
 
-        def as_traced(position: Position) -> Any:
+        def as_traced(position: Position) -> PyTree:
             if _form(position) != self.form:
                 return as_written(position)
             return jaxprs.as_function(self.program)(*arrays, *jax.tree.leaves(position))[0]
 
         return as_written.with_function(as_traced)
 
-    def arrays_in(self, data: PyTree) -> list[Any]:
+    def arrays_in(self, data: PyTree) -> list[Numbers]:
         """The inverse of `assemble`."""
         leaves = jax.tree.leaves(data)
         return [leaves[place] for place in self.places]
@@ -118,44 +119,44 @@ class Model:
         return self.fixed_origin or origin_of(self.logdensity)
 
     @property
-    def data(self) -> Any:
+    def data(self) -> PyTree:
         return self.assemble(self.arrays)
 
 
-def _form(position: Position) -> Any:
+def _form(position: Position) -> tuple[list[jax.ShapeDtypeStruct], PyTreeDef]:
     return jax.tree.flatten(jaxprs.abstract(position))
 
 
-def _snapshot(leaf: Any) -> Any:
+def _snapshot(leaf: Numbers) -> Numbers:
     """`leaf` on the device. JAX may share a NumPy array's memory, which its owner could go on to edit."""
     array = host_array(leaf)
     return jax.device_put(array.copy() if isinstance(array, np.ndarray) else array)
 
 
-def on_device(data: PyTree) -> Any:
+def on_device(data: PyTree) -> PyTree:
     """So that a function of the draws can index the arrays with a traced value."""
 
-    def moved(leaf: Any) -> Any:
+    def moved(leaf: PyTree) -> PyTree:
         is_array = isinstance(leaf, np.ndarray | np.generic) and _is_numeric(leaf)
         return jax.device_put(host_array(leaf)) if is_array else leaf
 
     return map_in_order(moved, data)
 
 
-def for_the_caller(data: PyTree, *, float64: bool) -> Any:
+def for_the_caller(data: PyTree, *, float64: bool) -> PyTree:
     """Where JAX's 64-bit types are off, such arrays are of use only in NumPy."""
 
-    def moved(leaf: Any) -> Any:
+    def moved(leaf: PyTree) -> PyTree:
         return np.asarray(leaf) if isinstance(leaf, jax.Array) and is_wide(leaf) else leaf
 
     return data if float64 else map_in_order(moved, data)
 
 
-def plain_data(data: PyTree) -> Any:
+def plain_data(data: PyTree) -> PyTree:
     """`data` with tables as dicts of columns, lists of numbers as arrays, and SciPy's sparse matrices as JAX's."""
     pandas, sparse = sys.modules.get("pandas"), sys.modules.get("scipy.sparse")
 
-    def convert(node: Any) -> Any:
+    def convert(node: PyTree) -> PyTree:
         if pandas and isinstance(node, pandas.DataFrame):
             return {name: column.to_numpy() for name, column in node.items()}
         if sparse and sparse.issparse(node):
@@ -176,7 +177,7 @@ def _as_bcoo(matrix: Any) -> Any:
     return BCOO(arrays, shape=entries.shape, unique_indices=True)
 
 
-def _is_number_list(node: Any) -> bool:
+def _is_number_list(node: object) -> bool:
     if not isinstance(node, list) or not node:
         return False
     if all(isinstance(item, int | float | np.number) for item in node):
@@ -184,11 +185,11 @@ def _is_number_list(node: Any) -> bool:
     return all(map(_is_number_list, node)) and len({np.shape(item) for item in node}) == 1
 
 
-def _is_numeric(leaf: Any) -> bool:
+def _is_numeric(leaf: object) -> bool:
     return isinstance(leaf, int | float | jax.Array) or getattr(getattr(leaf, "dtype", None), "kind", "O") in "biufc"
 
 
-def host_array(leaf: Any) -> Any:
+def host_array(leaf: Numbers) -> Numbers:
     """`leaf` as an array in JAX's precision, without running anything on a device."""
     if isinstance(leaf, jax.Array) and not leaf.weak_type:
         return leaf

@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxmc.core.trees import PyTree
+from jaxmc.core.trees import Numbers, PyTree
 from jaxmc.core.xla import platform
 from jaxmc.core.xla.jaxprs import abstract
 from jaxmc.core.xla.options import TINY
@@ -74,7 +75,7 @@ class Tiling(NamedTuple):
     def tile(self, example: PyTree) -> PyTree:
         """The shapes of a tile, from one chain's arrays or shapes."""
 
-        def widen(leaf: Any) -> Any:
+        def widen(leaf: Numbers) -> Numbers:
             shape = (self.width, *leaf.shape) if self.axis == 0 else (*leaf.shape, self.width)
             return jax.ShapeDtypeStruct(shape, leaf.dtype)
 
@@ -92,7 +93,7 @@ class Tiling(NamedTuple):
     def join(self, tiles: Sequence[PyTree], chains: int) -> PyTree:
         """The inverse of `split`, in NumPy."""
 
-        def joined(*leaves: Any) -> np.ndarray:
+        def joined(*leaves: ArrayLike) -> np.ndarray:
             whole = np.concatenate(list(map(np.asarray, leaves)), self.axis)
             return (whole if self.axis == 0 else whole.transpose(-1, *range(whole.ndim - 1)))[:chains]
 

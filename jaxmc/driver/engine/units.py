@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +13,7 @@ from jaxmc.core.black_box import black_boxes
 from jaxmc.core.kernel import KernelState
 from jaxmc.core.support import in_units, real
 from jaxmc.core.transform import Transform
-from jaxmc.core.trees import Position, PyTree, is_float, leaf_names, same_structure, spans, taken
+from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names, same_structure, spans, taken
 from jaxmc.core.xla.compilation import compile_in_background, run_once
 from jaxmc.driver.engine.setup import Setup
 
@@ -32,7 +31,7 @@ def searched(setup: Setup, states: KernelState) -> Setup | None:
         leaves, log_jacobian = transform.constrain(vector)
         return setup.model.density(arrays)(floats.into(leaves)) + log_jacobian
 
-    def unconstrained(state: KernelState) -> Any:
+    def unconstrained(state: KernelState) -> list[Array]:
         return [transform.unconstrain(floats.of(position)) for position in (given, state.position)]
 
     starts, arrays = run_once(unconstrained, taken(states, 0)), setup.model.arrays
@@ -64,7 +63,7 @@ def guessed(setup: Setup) -> Setup:
     )
 
 
-def from_sizes(support: PyTree, position: Position) -> Any:
+def from_sizes(support: PyTree, position: Position) -> PyTree:
     """`support` with the sizes of a start for units, where those leave no doubt. An objective has no other scale."""
     units = units_of_sizes(support, position)
     if units is None or not (beyond_doubt := abs(np.log2(units)) > 2 * np.log2(EXTREME)).any():
@@ -79,7 +78,7 @@ def with_units(setup: Setup, units: np.ndarray) -> Setup:
     return dataclasses.replace(setup, kernel=kernel, units=units)
 
 
-def support_in_units(support: PyTree, position: Position, units: np.ndarray) -> Any:
+def support_in_units(support: PyTree, position: Position, units: np.ndarray) -> PyTree:
     floats = _Floats(position)
     own = floats.of(support)
     places = spans(Transform.of(floats.of(position), own).free_shapes)
@@ -102,10 +101,10 @@ class _Floats:
     def __init__(self, position: Position) -> None:
         self.position, self.chosen = position, [is_float(leaf) for leaf in jax.tree.leaves(position)]
 
-    def of(self, tree: PyTree) -> list[Any]:
+    def of(self, tree: PyTree) -> list[Numbers]:
         return [leaf for leaf, chosen in zip(jax.tree.leaves(tree), self.chosen, strict=True) if chosen]
 
-    def into(self, leaves: list[Any], tree: PyTree = None) -> Any:
+    def into(self, leaves: list[Numbers], tree: PyTree = None) -> PyTree:
         (old, structure), new = jax.tree.flatten(self.position if tree is None else tree), iter(leaves)
         return jax.tree.unflatten(
             structure, [next(new) if chosen else leaf for leaf, chosen in zip(old, self.chosen, strict=True)]

@@ -8,7 +8,6 @@ import re
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from jaxmc.core import archive
 from jaxmc.core.errors import JaxmcError
@@ -22,7 +21,7 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Directory:
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: object) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "://" in str(path):
             raise JaxmcError(f"directory must be the path of a folder on a mounted file system, got {path!r}.")
         self.path = Path(path).expanduser().absolute()

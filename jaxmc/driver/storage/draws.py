@@ -12,8 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 import zarr
+from zarr.core.buffer import Buffer
 from zarr.storage import LocalStore, StorePath
 
+from jaxmc.core.archive import Plain
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.files import sync_names
 from jaxmc.driver.records import Column, Kept, Schema, add_events, public_stats
@@ -33,7 +35,7 @@ class _DurableStore(LocalStore):
         super().__init__(directory.draws)
         self._put = directory.put
 
-    async def set(self, key: str, value: Any) -> None:
+    async def set(self, key: str, value: Buffer) -> None:
         self.set_sync(key, value)
 
     def set_sync(self, key: str, value: Any) -> None:
@@ -43,12 +45,12 @@ class _DurableStore(LocalStore):
 class StoredDraws:
     """`state` is what a checkpoint holds of it."""
 
-    def __init__(self, directory: Directory, schema: Schema, state: dict[str, Any] | None = None) -> None:
+    def __init__(self, directory: Directory, schema: Schema, state: Plain | None = None) -> None:
         self.directory = directory
         self.path = directory.draws
         self.schema = schema
         groups = {"posterior": schema.leaves, "sample_stats": schema.stats}
-        self.state: dict[str, Any] = state or {
+        self.state: Plain = state or {
             "drawn": 0,
             "events": {},
             "peaks": np.zeros(sum(leaf.scalars for leaf in schema.leaves)),
@@ -108,7 +110,7 @@ class StoredDraws:
         ]
         return [array[...] for array in arrays] if sum(array.nbytes for array in arrays) <= _LOADED_BYTES else arrays
 
-    def _metadata(self, group: str, name: str, length: int) -> dict[str, Any]:
+    def _metadata(self, group: str, name: str, length: int) -> Plain:
         metadata = self.state["arrays"][group][name]
         return metadata | {"shape": [self.schema.chains, length, *metadata["shape"][2:]]}
 
@@ -124,13 +126,13 @@ def _nonfinite(leaf: np.ndarray) -> np.ndarray:
     return np.abs(leaf).max(axis=(0, 1))
 
 
-def _group() -> dict[str, Any]:
+def _group() -> Plain:
     return {"zarr_format": 3, "node_type": "group", "attributes": {"inference_library": "jaxmc"}}
 
 
-def _describe(columns: list[Column], schema: Schema) -> dict[str, Any]:
+def _describe(columns: list[Column], schema: Schema) -> Plain:
     """Zarr's metadata for each column, under a name that xarray and every file system accept."""
-    arrays: dict[str, Any] = {}
+    arrays: Plain = {}
     taken = {"chain", "draw", "zarr.json"}
     for column in columns:
         dtype = np.dtype(column.dtype)

@@ -15,12 +15,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxmc.core.archive import Plain
 from jaxmc.core.black_box import recipe_of
 from jaxmc.core.density import with_data
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.recipe import Recipe
-from jaxmc.core.trees import Position, PyTree, is_float, leaf_names
+from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names
 from jaxmc.core.xla import callbacks
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.fingerprint import array_digest, dataflow_digest
@@ -41,7 +43,7 @@ _CALLBACK_STRICTNESS = 3e-3  # no digest sees inside a callback, so its values m
 _FUNCTION = "a function"
 
 
-def facts(kernel: Kernel, seed: np.ndarray, data: PyTree, supports: PyTree, settings: Mapping[str, Any]) -> Facts:
+def facts(kernel: Kernel, seed: np.ndarray, data: PyTree, supports: PyTree, settings: Mapping[str, object]) -> Facts:
     """`supports` has one for each leaf of the position, and `settings` the method's other arguments by name."""
     named = zip(_lasting_names(supports), jax.tree.leaves(supports), strict=True)
     return {
@@ -54,7 +56,7 @@ def facts(kernel: Kernel, seed: np.ndarray, data: PyTree, supports: PyTree, sett
     }
 
 
-def facts_of_setup(setup: Setup, kernel: Kernel, seed: np.ndarray, settings: Mapping[str, Any]) -> Facts:
+def facts_of_setup(setup: Setup, kernel: Kernel, seed: np.ndarray, settings: Mapping[str, object]) -> Facts:
     start = _leaves("the start", setup.positions if setup.own_starts else setup.position(0))
     start["the start's kind"] = "per_chain" if setup.own_starts else "one position"
     found = facts(kernel, seed, setup.model.data, setup.support, settings)
@@ -93,7 +95,7 @@ def behaviour(
     structure = jax.tree.structure(positions[0])
     inputs = [(model.arrays, jax.tree.unflatten(structure, leaves)) for leaves in places]
 
-    def probed(given: Callable[[PyTree], Callable[[Position], PyTree]]) -> dict[str, Any]:
+    def probed(given: Callable[[PyTree], Callable[[Position], PyTree]]) -> Plain:
         def function(arrays: PyTree, position: Position) -> PyTree:
             return jax.tree.map(jnp.asarray, given(arrays)(position))
 
@@ -165,7 +167,7 @@ def changed_behaviour(old: Behaviour, new: Behaviour) -> list[str]:
 def scattered(setup: Setup, kernel: Kernel) -> list[Position]:
     """A few positions near the start and far from it."""
 
-    def disperse(kernel: Kernel, arrays: PyTree, number: Any, spread: Any, position: Position) -> Any:
+    def disperse(kernel: Kernel, arrays: PyTree, number: Array, spread: Array, position: Position) -> Position:
         key = step_key(jnp.ones(2, jnp.uint32), number, number)
         moved = kernel.disperse(key, setup.model.density(arrays), position, spread)
         return jax.tree.map(lambda new, like: jnp.asarray(new, like.dtype), moved, position)
@@ -219,7 +221,7 @@ def _own_version() -> str:
     return f"{number}+{hashlib.sha256(b''.join(file.read_bytes() for file in files)).hexdigest()[:8]}"
 
 
-def _table(rows: list[list[Any]]) -> np.ndarray:
+def _table(rows: list[list[Numbers]]) -> np.ndarray:
     """A row for each list of arrays, with a bounded number of values from each array."""
     return np.array(
         [np.concatenate([np.ravel(x)[:: x.size // _PROBED_COLUMNS + 1] for x in row]).real for row in rows], float
@@ -233,7 +235,7 @@ def _leaves(what: str, tree: PyTree) -> dict[str, str]:
     return described
 
 
-def _fields(name: str, value: Any) -> Iterator[tuple[str, str]]:
+def _fields(name: str, value: object) -> Iterator[tuple[str, str]]:
     """A text for each part of a value. Functions are only noted: the probes tell them apart."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         own = type(value).__module__.startswith("jaxmc.")

@@ -7,6 +7,7 @@ directory. With no directory, a keeper finds nothing and saves nothing.
 import functools
 import time
 from collections.abc import Callable
+from os import PathLike
 from typing import Any, NoReturn
 
 from jaxmc.core import numerics
@@ -24,7 +25,7 @@ _SHORTEST_INTERVAL, _USUAL_INTERVAL = 1.0, 60.0  # seconds
 _SAVING_SHARE = 0.02
 
 
-def stored_numerics(path: Any) -> Numerics | None:
+def stored_numerics(path: str | PathLike[str] | None) -> Numerics | None:
     """Those of the run in this directory, if there is one."""
     if path is None:
         return None
@@ -40,7 +41,7 @@ class Keeper:
 
     def __init__(
         self,
-        path: Any,
+        path: str | PathLike[str] | None,
         hosts: Hosts,
         method: str,
         facts: Callable[[], Facts],

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxmc.core.errors import JaxmcError
 
@@ -27,10 +28,10 @@ class StoredArray(np.lib.mixins.NDArrayOperatorsMixin):
         except ValueError as error:
             raise JaxmcError(f"The draws in {self._path} are damaged: {error}. Restore them from a copy.") from error
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[...], dtype)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if any(isinstance(each, StoredArray) for each in options.get("out", ())):
             raise JaxmcError("Stored draws are read-only. Take a copy with numpy.asarray.")
         return getattr(ufunc, method)(*(x[...] if isinstance(x, StoredArray) else x for x in inputs), **options)
@@ -49,7 +50,7 @@ class StoredArray(np.lib.mixins.NDArrayOperatorsMixin):
         return f"StoredArray(shape={self.shape}, dtype={self.dtype}, path={str(self._path)!r})"
 
 
-def _is_basic(index: Any) -> bool:
+def _is_basic(index: object) -> bool:
     if isinstance(index, slice):
         return (index.step or 1) > 0
     return index is Ellipsis or (isinstance(index, int | np.integer) and not isinstance(index, bool))
@@ -71,7 +72,7 @@ def pieces(shape: tuple[int, ...], most: int) -> Iterator[tuple[slice, ...]]:
         yield tuple(slice(number * step, (number + 1) * step) for number, step in zip(index, steps, strict=True))
 
 
-def column_blocks(leaves: list[Any], stride: int = 1, values: int = 2**20) -> Iterator[np.ndarray]:
+def column_blocks(leaves: list[np.ndarray | StoredArray], stride: int = 1, values: int = 2**20) -> Iterator[np.ndarray]:
     """Every `stride`-th draw, as (chain, draw, scalar) blocks of about this many values, or of one scalar."""
     for leaf in leaves:
         chains, length = leaf.shape[0], -(-leaf.shape[1] // stride)

@@ -8,12 +8,12 @@ from jax import Array
 from jaxmc.core import random
 from jaxmc.core.density import LogDensity
 from jaxmc.core.kernel import KernelState, tuned
-from jaxmc.core.trees import Numbers, Position, ravel
+from jaxmc.core.trees import Position, ravel
 from jaxmc.kernels.base.vector import VectorKernel
 
 
 class GaussianProposal(VectorKernel):
-    def drift(self, state: KernelState) -> Numbers:
+    def drift(self, state: KernelState) -> Array | float:
         """The proposal's mean step, in whitened coordinates."""
         return 0.0
 

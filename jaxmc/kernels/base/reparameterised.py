@@ -6,7 +6,7 @@ from jax import Array
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.reparameterisation import Level, to_original, to_standardised
-from jaxmc.core.trees import Numbers, Position, PyTree
+from jaxmc.core.trees import Position, PyTree
 from jaxmc.kernels.base.vector import Unconstrained, UnconstrainedState
 
 
@@ -20,7 +20,7 @@ class ReparameterisedState(UnconstrainedState):
         return self.original
 
     @property
-    def log_jacobian(self) -> Numbers:
+    def log_jacobian(self) -> Array | float:
         return super().log_jacobian + self.log_determinant
 
 

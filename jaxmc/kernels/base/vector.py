@@ -172,7 +172,7 @@ class UnconstrainedState(Struct):
         return self._constrained()[0]
 
     @property
-    def log_jacobian(self) -> Numbers:
+    def log_jacobian(self) -> Array | float:
         return self._constrained()[1]
 
     @property

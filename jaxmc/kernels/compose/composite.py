@@ -191,7 +191,7 @@ def _movers_of(kernel: Kernel, logdensity: LogDensity, position: Position) -> tu
     return cast, [{kind(*pair)} for pair in zip(jax.tree.leaves(position), jax.tree.leaves(cast), strict=True)]
 
 
-def _composite(what: str, kernels: Sequence[Kernel], parts: Sequence[Part] | None, weights: Numbers) -> Kernel:
+def _composite(what: str, kernels: Sequence[Kernel], parts: Sequence[Part] | None, weights: Numbers | None) -> Kernel:
     if not kernels:
         raise JaxmcError(f"{what} needs at least one kernel, got none.")
     names = tuple(map(str, range(len(kernels)))) if parts is None else tuple(part.label for part in parts)

@@ -136,7 +136,7 @@ class Dynamics(GradientKernel):
         h, n, fine = self._steps(word)
         return Plan(h, h / 2, n, fine, self.kick, self.changes_speed)
 
-    def _steps(self, word: Array) -> tuple[Array, Array, Numbers]:
+    def _steps(self, word: Array) -> tuple[Array, Array, Array | bool]:
         """The size and number of this trajectory's steps, jittered against resonance, and whether they are fine."""
         h = tuned(self, "step_size")
         u, v = (half.astype(h.dtype) * 2.0**-16 for half in (word >> 16, word & 0xFFFF))
