@@ -4,31 +4,21 @@ import difflib
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
-from jaxmc.readers.arrays import Loaders, array_columns
-from jaxmc.readers.bulk import bulk_grid
-from jaxmc.readers.packing import unpack
-from jaxmc.readers.table_formats import entry_locator, flatten, json_variables, workbook_grid
-from jaxmc.readers.table_layout import Grid, collect_rows, split, text_head, trim
-from jaxmc.readers.table_totals import refuse_summary_rows
-from jaxmc.readers.table_values import Cell, decimal_marks, parse_column, parse_text
-from jaxmc.readers.text import (
-    ENCODING_FIX,
-    MAX_BYTES,
-    FilePath,
-    decode,
-    is_undecoded,
-    printable,
-    quote,
-    read_bytes,
-)
+from jaxmc.readers.arrays import Loader, array_columns, json_columns, nested_columns
+from jaxmc.readers.columns import PADDING, parse_column, parse_text
+from jaxmc.readers.delimited import text_grid
+from jaxmc.readers.grid import Grid
+from jaxmc.readers.packing import read_unpacked
+from jaxmc.readers.text import ENCODING_FIX, FilePath, decode, is_undecoded, printable, quote
+from jaxmc.readers.workbook import SheetGrid
 
 _OPTIONS_OF = {
     "text": ("decimal", "delimiter", "encoding", "header_row"),
@@ -43,7 +33,7 @@ class UnknownColumnError(JaxmcError, KeyError):
     __str__ = Exception.__str__  # KeyError's own would put the message in quotes
 
 
-class _Column(NamedTuple):
+class _Entry(NamedTuple):
     name: str
     load: Callable[[], np.ndarray]
 
@@ -64,10 +54,11 @@ class Table(Mapping[str, np.ndarray]):
         ['Height', 'Leaves'] [4 7]
     """
 
-    def __init__(self, source: str, columns: Sequence[_Column]) -> None:
-        self._source, self._columns = source, columns
+    def __init__(self, source: str, columns: Sequence[_Entry]) -> None:
+        self._source = source
+        self._columns = columns
         self._used: dict[str, np.ndarray | None] = {}
-        self._by_key: dict[str, list[_Column]] = {}
+        self._by_key: dict[str, list[_Entry]] = {}
         for column in columns:
             self._by_key.setdefault(_key(column.name), []).append(column)
 
@@ -118,7 +109,7 @@ class Table(Mapping[str, np.ndarray]):
         return recorder._used
 
     def _with_column(self, name: str, values: np.ndarray) -> "Table":
-        return Table(self._source, [*self._columns, _Column(name, lambda: values)])
+        return Table(self._source, [*self._columns, _Entry(name, lambda: values)])
 
     def _refuse_text(self) -> None:
         for name, values in self._used.items():
@@ -128,11 +119,11 @@ class Table(Mapping[str, np.ndarray]):
                     "numbers. Remove any units from the values, or replace labels with whole-number codes."
                 )
 
-    def _matches(self, name: object) -> list[_Column]:
+    def _matches(self, name: object) -> list[_Entry]:
         if not isinstance(name, str):
             return []
         alike = self._by_key.get(_key(name), [])
-        return [column for column in alike if printable(column.name) == trim(name)] or alike
+        return [column for column in alike if printable(column.name) == name.strip(PADDING)] or alike
 
     def _unknown(self, name: object) -> str:
         nearest = difflib.get_close_matches(_key(str(name)), self._by_key, n=1, cutoff=0.5)
@@ -181,10 +172,17 @@ def read_table(
         >>> table["height"].tolist()
         [1.5, 2.25]
     """
-    _check_options(decimal, delimiter, header_row, sheet)
-    as_text = [text] if isinstance(text, str) else list(text)
-    text_keys, source = {_key(str(name)) for name in as_text}, str(path)
-    form, content = unpack(read_bytes(path), source, MAX_BYTES)
+    if decimal not in (None, ".", ","):
+        raise JaxmcError(f"decimal must be '.' or ','; got {decimal!r}.")
+    if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise JaxmcError(f"delimiter must be one character, such as ';' or '\\t'; got {delimiter!r}.")
+    if header_row is not None and (type(header_row) is not int or header_row < 1):
+        raise JaxmcError(f"header_row must be a row number, counted from 1; got {header_row!r}.")
+    if not isinstance(sheet, str | None):
+        raise JaxmcError(f"sheet must be the name of a sheet; got {sheet!r}.")
+    as_text = {_key(str(name)): name for name in ([text] if isinstance(text, str) else text)}
+    source = str(path)
+    form, content = read_unpacked(path)
     decoded = decode(content, path, encoding=encoding, keep_undecoded=True) if form == "text" else ""
     if form == "text" and (Path(path).suffix.lower() == ".json" or re.match(r"\s*{", decoded)):
         form = "JSON"
@@ -194,82 +192,50 @@ def read_table(
             raise JaxmcError(f"{option} is {value!r}, which means nothing in {source} ({form}). Leave it out.")
 
     if form == "text":
-        head = text_head(decoded, source, delimiter, header_row, decimal)
-        rows = split(decoded, str(head.delimiter), head.where, strict=True)
-        grid = bulk_grid(decoded, head, decimal) or head.fill(collect_rows(rows, source))
-        loaders = _grid_columns(grid, decimal, text_keys)
+        del content  # as large as the text
+        loaders = _grid_columns(text_grid(decoded, source, delimiter, header_row, decimal), as_text)
     elif form == "xlsx":
-        loaders = _grid_columns(workbook_grid(content, source, sheet, header_row), decimal, text_keys)
+        loaders = _grid_columns(SheetGrid(content, source, sheet, header_row), as_text)
     elif form == "JSON":
-        loaders = _named_columns(json_variables(decoded, source), source, decimal, text_keys)
+        loaders = json_columns(decoded, source)
     else:
         loaders = array_columns(form, content, source)
-    table = _table(source, loaders, text_keys)
-    for name in as_text:
+    table = _table(source, loaders, decimal, as_text, is_undecoded(decoded))
+    for name in as_text.values():
         if name not in table:
             raise UnknownColumnError(table._unknown(name))
     return table
 
 
-def inline_table(source: str, variables: Mapping[str, Any]) -> Table:
+def inline_table(source: str, variables: Mapping[str, object]) -> Table:
     """Numbers and nested lists from a config, checked as those of a JSON file are."""
-    return _table(source, _named_columns(variables.items(), source, ".", set()), set())
+    return _table(source, nested_columns(variables.items(), source), ".", (), is_code_page=False)
 
 
-def _check_options(decimal: Any, delimiter: Any, header_row: Any, sheet: Any) -> None:
-    if decimal not in (None, ".", ","):
-        raise JaxmcError(f"decimal must be '.' or ','; got {decimal!r}.")
-    if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise JaxmcError(f"delimiter must be one character, such as ';' or '\\t'; got {delimiter!r}.")
-    if header_row is not None and (type(header_row) is not int or header_row < 1):
-        raise JaxmcError(f"header_row must be a row number, counted from 1; got {header_row!r}.")
-    if not isinstance(sheet, str | None):
-        raise JaxmcError(f"sheet must be the name of a sheet; got {sheet!r}.")
+def _grid_columns(grid: Grid, as_text: Collection[str]) -> list[tuple[str, Loader]]:
+    grid.refuse_summary_rows()
+    return [(name, functools.partial(grid.load, i, _key(name) in as_text)) for i, name in enumerate(grid.names) if name]
 
 
-def _grid_columns(grid: Grid, decimal: str | None, text_keys: set[str]) -> Loaders:
-    refuse_summary_rows(grid)
-
+def _table(
+    source: str, loaders: list[tuple[str, Loader]], decimal: str | None, as_text: Collection[str], is_code_page: bool
+) -> Table:
     @functools.cache
-    def shown() -> tuple[set[str], bool]:
-        cells = {cell for column in range(len(grid.names)) for cell in grid.telling_cells(column)}
-        return decimal_marks(cells), any(re.fullmatch(r"-?\d+,\d+|\d+\.\d+\.\d{4}", str(cell)) for cell in cells)
-
-    def marks(cells: list[Cell]) -> set[str]:
-        # Where 1.234 is a thousand, spreadsheets use semicolons or tabs. With tabs it takes a further sign: 1,234 or
-        # 31.12.2024 in the file, or a bare 950 in the column.
-        proved, continental = shown()
-        thousands = grid.delimiter == "\t" and (continental or any(str(cell).lstrip("-").isdigit() for cell in cells))
-        return proved or (set() if thousands or grid.delimiter in (";", None) else {"."})
-
-    def load(column: int, name: str) -> np.ndarray:
-        if _key(name) in text_keys:
-            return Grid.parsed(grid, column, parse_text)
-        return grid.parsed(column, lambda cells, at: parse_column(name, cells, at, decimal, lambda: marks(cells)))
-
-    return [(name, functools.partial(load, column, name)) for column, name in enumerate(grid.names) if name]
-
-
-def _named_columns(pairs: Iterable[tuple[str, Any]], source: str, decimal: str | None, text_keys: set[str]) -> Loaders:
-    def load(name: str, value: Any) -> np.ndarray:
-        cells, shape = flatten(value, place := f"{source}, variable {quote(name)}")
-        if _key(name) in text_keys:
-            return parse_text(cells, entry_locator(place, shape)).reshape(shape)
-        return parse_column(name, cells, entry_locator(place, shape), decimal, lambda: {"."}).reshape(shape)
-
-    return [(name, functools.partial(load, name, value)) for name, value in pairs]
-
-
-def _table(source: str, loaders: Loaders, text_keys: set[str]) -> Table:
-    def frozen(name: str, load: Callable[[], np.ndarray]) -> np.ndarray:
+    def checked(name: str, load: Loader) -> np.ndarray:
         values = load()
-        values = values.astype(str) if _key(name) in text_keys and values.dtype.kind in "bif" else values
+        if not isinstance(values, np.ndarray):
+            values = parse_text(values) if _key(name) in as_text else parse_column(values, decimal)
+        elif _key(name) in as_text and values.dtype.kind in "bif":
+            values = values.astype(str)
+        # Some letters of a code page pass for UTF-8 by chance, as other letters.
+        if is_code_page and values.dtype.kind in "UO" and not "".join(values.ravel().tolist()).isascii():
+            raise JaxmcError(f"{source} is not UTF-8, and column {quote(name)} is not plain ASCII. {ENCODING_FIX}")
         values.flags.writeable = False
         return values
 
-    columns = [_Column(trim(name), functools.cache(functools.partial(frozen, name, load))) for name, load in loaders]
-    return Table(source, columns)
+    entries = [_Entry(name.strip(PADDING), functools.partial(checked, name, load)) for name, load in loaders]
+    return Table(source, entries)
 
 
 def _key(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", printable(trim(name))).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", printable(name.strip(PADDING))).casefold().split())

@@ -1,101 +1,78 @@
 """The one place where users' files become text."""
 
-import codecs
+import json
 import os
 import re
 import stat
 
-from jaxmc.core.errors import JaxmcError
+from jaxmc.core.errors import JaxmcError, as_bad_input
 
 FilePath = str | os.PathLike[str]
 
 MAX_BYTES = 100_000_000
 ENCODING_FIX = 'Save the file as UTF-8, or name its code page, as in encoding="cp1252".'
 
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_UNDECODED = re.compile("[\udc80-\udcff]")
-
-
-def read_text(
-    path: FilePath, *, encoding: str | None = None, max_bytes: int = MAX_BYTES, keep_undecoded: bool = False
-) -> str:
-    """The text of a file, with no byte-order mark and with "\\n" line ends. See `decode` for the options."""
-    return decode(read_bytes(path, max_bytes), path, encoding=encoding, keep_undecoded=keep_undecoded)
-
 
 def read_bytes(path: FilePath, max_bytes: int = MAX_BYTES) -> bytes:
     """The bytes of an ordinary file, refused unread if there are more than `max_bytes`."""
     if not isinstance(path, str | os.PathLike):
         raise JaxmcError(f"Expected the path of a file; got {type(path).__name__}.")
-    try:
-        status = os.stat(path)
-        if stat.S_ISREG(status.st_mode) and status.st_size <= max_bytes:
-            with open(path, "rb") as file:
-                return file.read(max_bytes)
-    except FileNotFoundError:
-        raise JaxmcError(f"{path}: no such file (looked for {os.path.abspath(path)}).") from None
-    except (OSError, ValueError) as error:
-        raise JaxmcError(f"{path} cannot be read: {error}.") from None
-    if not stat.S_ISREG(status.st_mode):
-        raise JaxmcError(f"{path} is a folder, pipe or device; expected an ordinary file.")
-    raise JaxmcError(f"{path} has {status.st_size:,} bytes; the limit is {max_bytes:,}.")
+    with as_bad_input(lambda error: f"{path} cannot be read: {error}."):
+        try:
+            status = os.stat(path)
+        except FileNotFoundError:
+            raise JaxmcError(f"{path}: no such file (looked for {os.path.abspath(path)}).") from None
+        if not stat.S_ISREG(status.st_mode):
+            raise JaxmcError(f"{path} is a folder, pipe or device; expected an ordinary file.")
+        if status.st_size > max_bytes:
+            raise JaxmcError(f"{path} has {status.st_size:,} bytes; the limit is {max_bytes:,}.")
+        with open(path, "rb") as file:
+            return file.read(max_bytes)
+
+
+def read_text(
+    path: FilePath, *, encoding: str | None = None, max_bytes: int = MAX_BYTES, keep_undecoded: bool = False
+) -> str:
+    return decode(read_bytes(path, max_bytes), path, encoding=encoding, keep_undecoded=keep_undecoded)
 
 
 def decode(content: bytes, path: FilePath, *, encoding: str | None = None, keep_undecoded: bool = False) -> str:
-    """Decode by the byte-order mark, or else by `encoding`, or else as UTF-16 or UTF-8.
-
-    A legacy code page is never guessed. Its bytes outside ASCII are an error that names the line, or with
-    `keep_undecoded` they stay as lone surrogates, for a reader that checks what it uses with `is_undecoded`.
-    """
-    known = next((name for mark, name in _MARKS.items() if content.startswith(mark)), encoding) or _utf16(content)
+    """Unicode, or the code page named, with "\\n" line ends. With `keep_undecoded`, bytes that are not UTF-8 stay as
+    lone surrogates, for a reader that checks what it uses with `is_undecoded`."""
+    codec: str = json.detect_encoding(content)  # the standard library's reading of byte-order marks
+    if encoding and codec == "utf-8":
+        codec = encoding
+    is_lenient = keep_undecoded and codec == "utf-8" and not encoding
     try:
-        text = content.decode(known or "utf-8")
+        text = content.decode(codec, "surrogateescape" if is_lenient else "strict")
     except UnicodeDecodeError as error:
-        if known or not keep_undecoded:
-            before = content[: error.start].decode(known or "utf-8", "replace")
-            line = _unix_line_ends(before).count("\n") + 1
-            raise JaxmcError(
-                f"{path}, line {line}: byte 0x{content[error.start]:02x} is not valid {known or 'utf-8'}. "
-                + (ENCODING_FIX if encoding else "Save the file as UTF-8.")
-            ) from None
-        text = content.decode("ascii", "surrogateescape")
+        line = len((error.object[: error.start].decode(codec, "replace") + ".").splitlines())
+        fix = ENCODING_FIX if encoding else "Save the file as UTF-8."
+        byte = error.object[error.start]
+        raise JaxmcError(f"{path}, line {line}: byte 0x{byte:02x} is not valid {error.encoding}. {fix}") from None
     except (LookupError, TypeError, ValueError):
         raise JaxmcError(f"Unknown encoding {encoding!r}; expected a name such as 'cp1252' or 'gbk'.") from None
     if len(re.findall("[\x01-\x08]|\x00+", text[:4096])) > 4 + len(text[:4096]) / 50:
-        raise JaxmcError(f"{path} is not a text file: it is full of control bytes. Unpack it or export it as text.")
-    return _unix_line_ends(text.lstrip("\ufeff").removesuffix("\x1a"))
+        raise JaxmcError(f"{path} is not a text file, or is UTF-16 with no byte-order mark. Save it as UTF-8 text.")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").removesuffix("\x1a")
 
 
 def is_undecoded(text: str) -> bool:
     """Whether `text` holds bytes of an unknown code page."""
-    return _UNDECODED.search(text) is not None
+    try:
+        return not (text.isascii() or text.encode())
+    except UnicodeEncodeError:
+        return True
 
 
 def printable(text: str) -> str:
     """`text` with each undecoded byte written as an escape."""
-    return _UNDECODED.sub(lambda match: f"\\x{ord(match[0]) - 0xDC00:02x}", text)
+    return re.sub("[\udc80-\udcff]", lambda match: f"\\x{ord(match[0]) - 0xDC00:02x}", text)
 
 
 def quote(value: object) -> str:
     """A value from a file, short and safe enough for a message."""
     text = str(value)
     return repr(printable(text[:40]) + "..." * (len(text) > 40)).replace("\\\\x", "\\x")
-
-
-def _utf16(content: bytes) -> str | None:
-    """Unmarked UTF-16 shows in its digits and separators, whose zero bytes all fall on one side."""
-    even, odd = content[:4096:2].count(0), content[1:4096:2].count(0)
-    if max(even, odd) <= max(len(content[:4096]) / 10, 4 * min(even, odd)):
-        return None
-    return "utf-16-le" if odd > even else "utf-16-be"
-
-
-def _unix_line_ends(text: str) -> str:
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
-from jaxmc.readers.packing import unpack
-from jaxmc.readers.text import MAX_BYTES, FilePath, decode, printable, quote, read_bytes
+from jaxmc.readers.packing import read_unpacked
+from jaxmc.readers.text import FilePath, decode, printable, quote
 
 MAX_CITIES = 10_000
 
@@ -88,7 +88,7 @@ def read_tsplib(path: FilePath) -> TsplibProblem:
     References:
         Reinelt (1991), TSPLIB: a traveling salesman problem library.
     """
-    _, content = unpack(read_bytes(path), str(path), MAX_BYTES)
+    _, content = read_unpacked(path)
     file = _File(str(path), decode(content, path, keep_undecoded=True))
     size = file.dimension()
     kind = file.choice("EDGE_WEIGHT_TYPE", ["EXPLICIT", *_METRICS])

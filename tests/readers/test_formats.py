@@ -15,7 +15,7 @@ import pytest
 
 import jaxmc
 from jaxmc import JaxmcError
-from jaxmc.readers import tables
+from jaxmc.readers import packing
 from tests.readers.test_tables import CLEAN, ROWS, VALUES, workbook
 
 TEXT = CLEAN.encode()
@@ -97,6 +97,8 @@ REFUSED = {
     "too large for int64": npz(y=np.array([2**63], np.uint64)),
     "Python objects": npz(y=np.array([None])),
     "2 files.*a.csv": zipped({"a.csv": TEXT, "b.csv": TEXT}),
+    "archive within an archive.*Unpack": zipped({"a.csv.gz": gzip.compress(TEXT)}),
+    "7-Zip.*Unpack": b"7z\xbc\xaf",
     "OpenDocument": zipped({"mimetype": "", "content.xml": ""}),
     "tar archive": gzip.compress(tarfile.TarInfo("a.csv").tobuf()),
     "R data file": gzip.compress(b"X\n\x00\x00\x00\x03"),
@@ -115,7 +117,7 @@ def test_what_cannot_be_read_is_named(read, message):
 
 
 def test_unpacking_has_a_limit(read, monkeypatch):
-    monkeypatch.setattr(tables, "MAX_BYTES", 1000)
+    monkeypatch.setattr(packing, "MAX_BYTES", 1000)
     with pytest.raises(JaxmcError, match="more than the limit of 1,000"):
         read(gzip.compress(TEXT * 100))
 

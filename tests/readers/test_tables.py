@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc import JaxmcError
-from jaxmc.readers import table_formats, table_layout
+from jaxmc.readers import columns, packing
 from jaxmc.readers.tables import read_table
 
 CLEAN = "n,dose\n1,0.5\n2,-1234.25\n3,2.125\n"
@@ -84,6 +84,9 @@ def test_every_form_gives_the_clean_result(read, form):
         ("x,y\n1,é\n".encode("cp1252"), {"encoding": "cp1252"}, ["é"]),
         ("y,2019,2020\n1,2,3\n", {"header_row": 1}, [1]),
         ("Title\nx;y\n1;2,5\n", {"header_row": 2}, [2.5]),
+        ('x,y\n1,"a\n\n# b"\n2,5" pipe\n3,c\0d\0\n', {}, ["a\n\n# b", '5" pipe', "c\0d"]),
+        ('x¦y\n1¦"a¦b"\n', {"delimiter": "¦"}, ["a¦b"]),
+        ("x,y\n1,é\n".encode("utf-8-sig"), {"encoding": "cp1252"}, ["é"]),
         ("x:y\n1:2\n", {"delimiter": ":"}, [2]),
         ('{"Y": 1, "y": [[1, 2], [3, "-Inf"]]}', {}, [[1, 2], [3, -np.inf]]),
         ('{"y": 3}', {}, 3),
@@ -109,6 +112,10 @@ def test_values(read, content, options, expected):
         ("x;y\n1;0,5\n2;1.234\n", "line 3.*ambiguous"),
         ("x;y\n1;0,5\n2;1.5\n", "line 3.*another decimal mark"),
         ("x,y\n1,é\n".encode("cp1252"), "line 2.*encoding="),
+        (b"x,y\n" + b"1,2\n" * 20 + b"3,\xb5\n", r"line 22.*expected a number; got '\\xb5'"),
+        ("x,y\n男,女\n".encode("gbk"), "not UTF-8.*encoding="),  # 女 would pass for Ů
+        ('x,y\n"a\nb",1\nc,\n', r"line 4 \(data row 2\).*missing"),
+        ('x,y\n1,2\n3,4\n5","\n6,7\n', "line 4.*quotation mark"),
         ("x,y\n1,2\n3,4,5\n6,7\n8,9\n", "line 3 has 3 values"),
         ("x y z\n1 2 3\n4 5\n6 7 8\n", "line 3 has 2 values"),
         ("x,y\n1,5,2,5\n3,5,4,5\n", "decimal commas"),
@@ -168,10 +175,10 @@ def test_size_limits(read, tmp_path, monkeypatch):
         file.truncate(100_000_001)
     with pytest.raises(JaxmcError, match="limit is 100,000,000"):
         read_table(tmp_path / "big.csv")
-    monkeypatch.setattr(table_formats, "MAX_UNPACKED_BYTES", 10_000)
+    monkeypatch.setattr(packing, "MAX_UNPACKED_BYTES", 10_000)
     with pytest.raises(JaxmcError, match="unpacks to"):
         read(workbook(a=ROWS))
-    monkeypatch.setattr(table_layout, "MAX_CELLS", 7)
+    monkeypatch.setattr(columns, "MAX_CELLS", 7)
     with pytest.raises(JaxmcError, match="limit of 7 cells"):
         read(CLEAN)
 

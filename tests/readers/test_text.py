@@ -30,6 +30,14 @@ def test_a_code_page_is_never_guessed(tmp_path):
     assert printable(kept) == TEXT.replace("ü", "\\xfc")
 
 
+def test_unmarked_utf16_in_another_script_needs_its_name(tmp_path):
+    text = "Доза,n\n1,2\n3,4\n"
+    (tmp_path / "f").write_bytes(text.encode("utf-16-le"))
+    with pytest.raises(JaxmcError, match="UTF-16 with no byte-order mark. Save it as UTF-8"):
+        read_text(tmp_path / "f", keep_undecoded=True)
+    assert read_text(tmp_path / "f", encoding="utf-16-le") == text
+
+
 def test_refusals(tmp_path):
     (tmp_path / "f").write_text("0123456789")
     (tmp_path / "packed").write_bytes(gzip.compress(str(list(range(999))).encode(), mtime=0))

@@ -1,4 +1,4 @@
-"""Large files go through pandas, and must read just as small ones do."""
+"""The numbers that pandas converts must be those that the cell-by-cell rules give, in a file of any size."""
 
 import csv
 
@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc import JaxmcError
-from jaxmc.readers import bulk, table_layout
+from jaxmc.readers import columns, delimited, lines
 from tests.readers.test_table_traps import READ, REFUSED
 from tests.readers.test_tables import SAVED_AS
 
@@ -32,8 +32,8 @@ def outcome(read, content):
 def assert_both_ways_agree(read, content):
     expected = outcome(read, content)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(bulk, "LEAST_CHARACTERS", 0)
-        patch.setattr(bulk, "_SAMPLE_CELLS", 100)
+        patch.setattr(delimited.TextGrid, "_is_doubtful", lambda *_: True)
+        patch.setattr(lines, "_BLOCK_ROWS", 2)
         assert outcome(read, content) == expected
 
 
@@ -67,8 +67,7 @@ def frame():
     "options", [{}, {"sep": ";", "decimal": ","}, {"sep": " "}, {"quoting": csv.QUOTE_ALL, "lineterminator": "\r\n"}]
 )
 def test_a_large_file_is_exact_and_is_not_read_cell_by_cell(read, frame, monkeypatch, options):
-    monkeypatch.setattr(table_layout.Grid, "fill", None)
-    monkeypatch.setattr(bulk._BulkGrid, "cells", None)
+    monkeypatch.setattr(columns, "_numbers", None)
     table = read("A title\n\n" + frame.to_csv(index=False, **options) + "\n# the end\n")
     assert {name: table[name].tolist() for name in table} == frame.to_dict("list")
 
@@ -99,3 +98,17 @@ def test_short_decimals_are_exact_too(read):
 def test_one_bad_line_in_a_large_file_is_named(read, frame, line, name, message):
     with pytest.raises(JaxmcError, match=f"line 5002.*{message}"):
         read(frame.to_csv(index=False) + line + "\n1,0.5,a,True\n")[name]
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd", "message"),
+    [("7", "007", "one number"), ("2.1", "2.10", "one number"), ("1.234", "950", "ambiguous"), ("0.5", "0,5", "mark")],
+)
+def test_a_doubtful_cell_is_found_outside_the_sampled_rows(read, usual, odd, message):
+    with pytest.raises(JaxmcError, match=message):
+        read(f"x\ty\n{usual}\t1\n{odd}\t1\n" + f"{usual}\t1\n" * 3000)["x"]
+
+
+def test_empty_rows_at_the_end_do_not_count_towards_the_limit(read, monkeypatch):
+    monkeypatch.setattr(columns, "MAX_CELLS", 1000)
+    assert read("x,y\n1,2\n" + ",\n" * 1000)["y"].tolist() == [2]
