@@ -3,7 +3,6 @@
 import contextlib
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,8 @@ from jaxmc.batch.user_code import UserCode
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position
 from jaxmc.readers.tables import Table, inline_table, read_table
+
+Values = np.ndarray | int | None  # None for a name that was only tested with `in`
 
 
 def load_table(data: Data, code: UserCode) -> Table | None:
@@ -32,8 +33,8 @@ def load_table(data: Data, code: UserCode) -> Table | None:
 
 
 def used_columns(
-    table: Table, functions: Iterable[Callable[..., Any]], position: Position, also: Iterable[str]
-) -> dict[str, Any]:
+    table: Table, functions: Iterable[Callable[..., object]], position: Position, also: Iterable[str]
+) -> dict[str, Values]:
     """The columns that each `function(position, data)` looks up, as an argument for compiled code."""
 
     def look_up(recorder: Table) -> None:
@@ -47,8 +48,8 @@ def used_columns(
 
 
 def columns_for_a_box(
-    table: Table, box: Callable[..., Any], starts: list[Position], also: Iterable[str]
-) -> dict[str, Any]:
+    table: Table, box: Callable[..., object], starts: list[Position], also: Iterable[str]
+) -> dict[str, Values]:
     """Every column of numbers, since tracing shows nothing of a black box; also as it spells them at `starts`."""
 
     def look_up(recorder: Table) -> None:
@@ -64,18 +65,18 @@ def columns_for_a_box(
     return {name: _static_int(values) for name, values in columns.items()}
 
 
-def _static_int(values: Any) -> Any:
+def _static_int(values: np.ndarray | None) -> Values:
     """`sample` keeps a Python int static if the density needs its value, as for a shape."""
     return values.item() if isinstance(values, np.ndarray) and not values.ndim and values.dtype.kind == "i" else values
 
 
-class _DeviceColumns(Mapping[str, Any]):
+class _DeviceColumns(Mapping[str, jax.Array | int]):
     """A table as a density will meet it: JAX arrays, which a traced value can index."""
 
     def __init__(self, table: Table) -> None:
         self.table = table
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> jax.Array | int:
         values = _static_int(self.table[name])
         return values if isinstance(values, int) else jnp.asarray(values)
 

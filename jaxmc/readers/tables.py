@@ -14,7 +14,6 @@ from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.readers.arrays import Loader, array_columns, json_columns, nested_columns
 from jaxmc.readers.columns import PADDING, parse_column, parse_text
-from jaxmc.readers.delimited import text_grid
 from jaxmc.readers.grid import Grid
 from jaxmc.readers.packing import read_unpacked
 from jaxmc.readers.text import ENCODING_FIX, FilePath, decode, is_undecoded, printable, quote
@@ -192,6 +191,8 @@ def read_table(
             raise JaxmcError(f"{option} is {value!r}, which means nothing in {source} ({form}). Leave it out.")
 
     if form == "text":
+        from jaxmc.readers.delimited import text_grid  # other formats need not wait for pandas to load
+
         del content  # as large as the text
         loaders = _grid_columns(text_grid(decoded, source, delimiter, header_row, decimal), as_text)
     elif form == "xlsx":
