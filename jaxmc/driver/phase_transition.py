@@ -14,7 +14,7 @@ from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position, taken
 from jaxmc.driver.engine.setup import Setup
-from jaxmc.driver.free_scale import FreeScale
+from jaxmc.driver.flat_density import FlatDensity
 from jaxmc.kernels.tempering.ladder import Ladder
 from jaxmc.kernels.tempering.parallel_tempering import TRY_NESTED_SAMPLING
 
@@ -23,17 +23,17 @@ HIGHEST = 0.005  # the share of the draws above the level from which the peak is
 _DRAWS, _FEWEST_DRAWS, _LEAST_MASS = 2048, 200, 0.05
 
 
-def missed_peak(free: FreeScale, logdensity: Callable[[np.ndarray], np.ndarray], draws: Position) -> list[Problem]:
-    """`draws` are (chain, draw, ...), and `logdensity` is that of rows on the `free` scale."""
+def missed_peak(flat: FlatDensity, logdensity: Callable[[np.ndarray], np.ndarray], draws: Position) -> list[Problem]:
+    """`draws` are (chain, draw, ...), and `logdensity` is that of rows on the unconstrained scale."""
     generator, (chains, length) = np.random.default_rng(0), jax.tree.leaves(draws)[0].shape[:2]
     rows = np.divmod(generator.choice(chains * length, min(chains * length, _DRAWS), replace=False), length)
-    x = free.vectors(taken(draws, rows))
+    x = flat.vectors(taken(draws, rows))
     values = logdensity(x)
     x, values = x[np.isfinite(values)], values[np.isfinite(values)]
     if len(x) < _FEWEST_DRAWS or not (modes := clusters.modes_of(x, generator)):
         return []
     # E[log f − log q] is at least the log of the mass that the draws cover, whatever constant f leaves out.
-    covered = np.mean(values - modes.logdensity(x)) + free.size / 2 * np.log(2 * np.pi)
+    covered = np.mean(values - modes.logdensity(x)) + flat.size / 2 * np.log(2 * np.pi)
     level = float(np.quantile(values, 1 - HIGHEST - 3 / len(x)))
     log_ratio = peaks.log_mass_above(level, logdensity, modes, generator) - covered
     if not log_ratio > np.log(_LEAST_MASS + 30 / len(x)):
@@ -48,16 +48,15 @@ def missed_peak(free: FreeScale, logdensity: Callable[[np.ndarray], np.ndarray],
 
 def missed_by_ladder(setup: Setup, kernel: Kernel, draws: Position | None) -> list[Problem]:
     """For `sample`, whose `draws` are None unless they are positions."""
-    if draws is None or not isinstance(kernel, Ladder) or not FreeScale.suits(kernel, setup.position(0), setup.support):
+    if (
+        draws is None
+        or not isinstance(kernel, Ladder)
+        or not FlatDensity.suits(kernel, setup.position(0), setup.support)
+    ):
         return []
-    model = setup.model
-
-    def values(data: object, position: Position) -> tuple[jax.Array, float]:
-        return model.density(model.arrays_in(data))(position), 0.0
-
-    free = FreeScale(model, values, setup.position(0), setup.support, EVALUATIONS)
+    flat = FlatDensity.for_search(setup.model, setup.position(0), setup.support, EVALUATIONS)
     # Stored draws are read by slices.
     some = jax.tree.map(
         lambda leaf: np.asarray(leaf[:, :: max(leaf.shape[0] * leaf.shape[1] // (8 * _DRAWS), 1)]), draws
     )
-    return missed_peak(free, lambda x: free.evaluate(x)[0], some)
+    return missed_peak(flat, flat, some)

@@ -14,19 +14,20 @@ from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import KernelState
 from jaxmc.core.trees import PyTree, taken
 from jaxmc.core.weights import hill_shape, log_mean_exp, pareto_shape
-from jaxmc.core.xla import options
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.core.xla.work import model_work
-from jaxmc.driver.engine.program import Program, fitted
+from jaxmc.driver.engine.pointwise import row_program
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.steps import SEED, WORD, step_key
-from jaxmc.driver.engine.tiles import Tiling, width_in_cache
 from jaxmc.kernels.independence import log_weights, proposes_independently
 
-_HEAVY_TAIL, _HOPELESS_TAIL = 0.5, 0.7
+_HEAVY_TAIL = 0.5
+_HOPELESS_TAIL = 0.7
 _SLIGHT_WEIGHT = 0.05
-_MOST_PLACES, _FEWEST_PROPOSALS, _MOST_PROPOSALS = 8, 2**12, 2**14  # the proposals are for each place
+_MOST_PLACES = 8
+_FEWEST_PROPOSALS = 2**12  # for each place
+_MOST_PROPOSALS = 2**14
 _SLIGHT_WORK = 2**27
 _LARGEST = 40
 
@@ -46,17 +47,18 @@ def proposal_problems(setup: Setup, states: Callable[[], KernelState], draws: in
     affordable = max(int(_SLIGHT_WORK / max(model_work(setup.inspection.program), 1)), draws // 4, _FEWEST_PROPOSALS)
     places = min(affordable // _FEWEST_PROPOSALS, _MOST_PLACES)
     count = min(affordable // places, _MOST_PROPOSALS)
-    tiling = Tiling(min(width_in_cache(function.largest_array()), _FEWEST_PROPOSALS), -1)
-    program = fitted(lambda each: Program.of(function, each, options.for_tiles(each.width)), tiling)
+    program = row_program(function, count, _FEWEST_PROPOSALS, places * count)
     positions = run_once(jax.vmap(lambda state: state.position), states())
-    chains, numbers = len(jax.tree.leaves(positions)[0]), np.arange(places * count, dtype=np.uint32).reshape(places, -1)
+    chains = len(jax.tree.leaves(positions)[0])
+    numbers = np.arange(places * count, dtype=np.uint32).reshape(places, -1)
     found = [
         program.run((setup.model.arrays, taken(positions, place * chains // places)), numbers[place])
         for place in range(places)
     ]
     for names in function.shapes:
         logs = np.array([each[names] for each in found])
-        if (shape := max(map(_shape, np.moveaxis(logs, -1, 0)))) > _HEAVY_TAIL:
+        shape = max(map(_shape, np.moveaxis(logs, -1, 0)))
+        if shape > _HEAVY_TAIL:
             yield Problem(
                 "heavy_tails",
                 f"The independence sampler's proposal for {names} seldom reaches part of the target: its weights have "
@@ -78,7 +80,8 @@ def _shape(logs: np.ndarray) -> float:
     if not logs.size:
         return 0.0
     logs -= log_mean_exp(logs, 1)[:, None]
-    weights, extreme = [np.exp(row[row > -np.inf]) for row in logs], float(hill_shape(logs.ravel(), _LARGEST))
+    weights = [np.exp(row[row > -np.inf]) for row in logs]
+    extreme = float(hill_shape(logs.ravel(), _LARGEST))
     # In many dimensions even the largest are far from their bound. But then most weights are next to nothing.
     if np.median(np.concatenate(weights)) < _SLIGHT_WEIGHT:
         return extreme if extreme > _HOPELESS_TAIL else 0.0

@@ -4,8 +4,9 @@ For a normalised g, and the optimal bridge a = 1 / (s f + (1 − s) Z g),  Z = E
 g, and the other half give the second mean. All is on the unconstrained scale, in any coordinates that warm-up learned.
 """
 
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,19 +19,18 @@ from jaxmc.adaptation.mixtures import Normals
 from jaxmc.core import random
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel, nested_kernels
-from jaxmc.core.transform import Transform
-from jaxmc.core.trees import Position, PyTree, is_float
-from jaxmc.core.xla import options
-from jaxmc.core.xla.batching import ChainFunction
+from jaxmc.core.trees import Position, is_float
 from jaxmc.core.xla.compilation import run_once
-from jaxmc.driver.engine.program import Program, fitted
+from jaxmc.driver.engine.pointwise import row_program
 from jaxmc.driver.engine.setup import Setup
-from jaxmc.driver.engine.target import host_arrays, tracing
+from jaxmc.driver.engine.target import host_arrays
+from jaxmc.driver.flat_density import FlatDensity, plain_coordinates
 from jaxmc.kernels.base.vector import Unconstrained
-from jaxmc.methods.simulation import particle_tiling
+from jaxmc.kernels.gradient_blocks import GradientBlock
 
 MOST_SCALARS = 2000
 _MOST_COMPONENTS, _LARGEST_MIXTURE = 6, 100
+_WIDEST = 1024
 _FEWEST_DRAWS = 20  # in a chain
 _FEWEST_SHARED = 50  # effective draws where the two densities overlap; with fewer, the error itself is unsure
 _LARGEST_ERROR = 0.15
@@ -62,7 +62,7 @@ def bridge(setup: Setup, kernel: Kernel, positions: Position, seed: np.ndarray) 
     if length < _FEWEST_DRAWS:
         raise JaxmcError(f"Bridge sampling needs {_FEWEST_DRAWS} draws a chain or more, got {length}. Raise num_draws.")
     if not (isinstance(kernel, Unconstrained) and kernel.traits().takes_offsets):
-        kernel = Unconstrained(kernels=(), names=(), transform=Transform.of(setup.position(0), setup.support))
+        kernel = plain_coordinates(setup.position(0), setup.support)
     vectors = _vectors(kernel, positions, seed).reshape(chains, length, -1)
     early, late = vectors[:, : length // 2], vectors[:, length // 2 :].reshape(-1, vectors.shape[2])
     normals, rng = _proposal(early), np.random.default_rng(seed)
@@ -71,7 +71,7 @@ def bridge(setup: Setup, kernel: Kernel, positions: Position, seed: np.ndarray) 
     points = np.concatenate([late, proposed])
     finite = np.isfinite(points).all(axis=1)
     points = np.where(finite[:, None], points, normals.means[0]).astype(vectors.dtype)
-    levels = _levels(setup, kernel, points) + sum(map(math.log, kernel.transform.units or ()))
+    levels = _logdensities(setup, kernel, points)
     ratios = levels - normals.logdensity(points.astype(float)) + points.shape[1] / 2 * math.log(2 * math.pi)
     ratios = np.where(finite, np.where(ratios < np.inf, ratios, -np.inf), np.inf)
     return _solved(ratios[: len(late)].reshape(chains, -1), ratios[len(late) :])
@@ -115,19 +115,14 @@ def _draws(normals: Normals, rng: np.random.Generator, count: int) -> np.ndarray
     return np.concatenate([mean + rng.normal(size=(own, size)) @ factor.T for own, mean, factor in triples])
 
 
-def _levels(setup: Setup, kernel: Unconstrained, points: np.ndarray) -> np.ndarray:
-    model, kernel = setup.model, host_arrays(kernel)
-
-    def level(shared: PyTree, vector: Array) -> Any:
-        kernel, arrays = shared
-        excess = model.origin.excess(kernel.constrain(vector)[0], model.assemble(arrays)) if model.origin.excess else 0
-        return kernel.free(model.density(arrays))(vector) - excess
-
-    with tracing("Evaluating the model"):
-        function = ChainFunction(level, (kernel, model.arrays), points[0])
-    tiling = particle_tiling(len(points), function.largest_array(), 1024, chains_last=False)
-    program = fitted(lambda each: Program.of(function, each, options.for_tiles(each.width)), tiling)
-    return program.run((kernel, model.arrays), points).astype(float)
+def _logdensities(setup: Setup, kernel: Unconstrained, points: np.ndarray) -> np.ndarray:
+    """With every constant that the evidence has: those of the units, and none that a converted model added."""
+    count = len(points)
+    program_of = functools.partial(row_program, rows=count, widest=_WIDEST, total=count, chains_last=False)
+    flat = FlatDensity(setup.model, GradientBlock(kernel), setup.positions, program_of, setup.model.origin.excess)
+    values, excess = flat.with_scores(points)
+    values = np.subtract(values, excess, out=np.full(count, -np.inf), where=excess > -np.inf)
+    return values + sum(map(math.log, kernel.transform.units or ()))
 
 
 def _solved(own: np.ndarray, proposed: np.ndarray) -> Bridge:

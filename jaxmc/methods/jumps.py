@@ -19,7 +19,7 @@ from jaxmc.adaptation.sparse_modes import Populous
 from jaxmc.adaptation.tuners.particles import Cloud
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import PyTree, taken
-from jaxmc.driver.free_scale import FreeScale
+from jaxmc.driver.flat_density import FlatDensity
 from jaxmc.kernels.mixture_jump import KNOTS, Components, MixtureJump
 from jaxmc.methods.mover import PILOTS, Mover
 
@@ -42,21 +42,21 @@ class Jumps:
 
     def __init__(
         self,
-        free: FreeScale,
+        flat: FlatDensity,
         support: PyTree,
         mover_for: Callable[[Kernel], Mover],
         shape: tuple[int, int],
         *,
         alone: bool,
     ) -> None:
-        self.free, self.shape, self.middle, self.alone = free, shape, shape[0] // 2 * shape[1], alone
-        self.slots = 32 if free.size <= 32 else 8
+        self.flat, self.shape, self.middle, self.alone = flat, shape, shape[0] // 2 * shape[1], alone
+        self.slots = 32 if flat.size <= 32 else 8
         self.modes: Normals | None = None
         self.begun = False
         self.sparse: list[np.ndarray] = []
         self.sine, self.share, self.rate = 0.7, 0.8 if alone else 1.0, 1.0
-        self._prepared: Any = MixtureJump().prepare(free.position, support)
-        standard = Normals(np.ones(1), np.zeros((1, free.size)), np.eye(free.size)[None])
+        self._prepared: Any = MixtureJump().prepare(flat.position, support)
+        standard = Normals(np.ones(1), np.zeros((1, flat.size)), np.eye(flat.size)[None])
         self._fits = [self._fit([(standard, np.array([KNOTS], float))])] * 2
         self.mover = functools.cache(lambda: mover_for(self.kernel()))
         if alone:
@@ -78,7 +78,7 @@ class Jumps:
         guide: Guide | None = None,
     ) -> bool:
         """Fit the mixtures, and say whether there are jumps to make. Sparse modes need the `logdensity`."""
-        x = self.free.vectors(cloud.positions)
+        x = self.flat.vectors(cloud.positions)
         halves = np.arange(len(x)) >= self.middle
         if not (finite := np.isfinite(x).all(axis=1)).all():  # a value can round to the edge of its support
             x, halves = x[finite], halves[finite]
@@ -145,7 +145,7 @@ class Jumps:
         rows = np.arange(len(before.scores)).reshape(self.shape)[:, :: -(-self.shape[1] // PILOTS)]
         with np.errstate(all="ignore"):
             old, new = (
-                modes.log_terms(self.free.vectors(taken(cloud.positions, rows.ravel()))).argmax(axis=0)[:, None]
+                modes.log_terms(self.flat.vectors(taken(cloud.positions, rows.ravel()))).argmax(axis=0)[:, None]
                 == np.arange(count)
                 for cloud in (before, after)
             )

@@ -15,12 +15,12 @@ from jaxmc.core.trees import Position, PyTree, conform
 from jaxmc.core.xla import options
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.driver.engine.devices import Placement
+from jaxmc.driver.engine.pointwise import particle_tiling
 from jaxmc.driver.engine.program import Program, fitted
 from jaxmc.driver.engine.starts import usable
 from jaxmc.driver.engine.steps import SEED, WORD, Walker
 from jaxmc.driver.engine.target import Model, host_array, host_arrays, tracing
 from jaxmc.driver.engine.tiles import Tiling
-from jaxmc.methods.simulation import particle_tiling
 
 PILOTS = 256
 """The copies of particles that settings are tried on, which are then thrown away."""

@@ -205,22 +205,22 @@ def _with_shell(population: Population, scores: np.ndarray, generator: np.random
 
 def _little_is_left(population: Population, scores: np.ndarray) -> bool:
     """By the highest likelihood among the particles, and then by a climb for any narrow peak above that."""
-    tally, free = population.tally, population.free
+    tally, flat = population.tally, population.flat
     if not tally.levels:
         return False
     so_far = float(log_mean_exp(tally.memo["log_evidences"], 0))
-    if tally.log_means[-1] + scores.max() > so_far + np.log(_REMAINDER if free else _BLIND_REMAINDER):
+    if tally.log_means[-1] + scores.max() > so_far + np.log(_REMAINDER if flat else _BLIND_REMAINDER):
         return False
-    if free is None:
+    if flat is None:
         return True
     generator = population.own_generator(_CLIMB)
-    x = generator.permutation(free.vectors(population.cloud.positions))[: 8 * peaks.BATCH]
+    x = generator.permutation(flat.vectors(population.cloud.positions))[: 8 * peaks.BATCH]
     x = x[np.isfinite(x).all(axis=1)]
     if not len(x) or (modes := clusters.modes_of(x, generator)) is None:
         return True
 
     def logdensity(x: np.ndarray) -> np.ndarray:
-        return np.add(*free.evaluate(x))
+        return np.add(*flat.with_scores(x))
 
     level = float(np.quantile(logdensity(x), 1 - HIGHEST, method="lower"))
     return bool(peaks.log_mass_above(level, logdensity, modes, generator) < so_far + np.log(_LEAST_PEAK))

@@ -29,12 +29,13 @@ from jaxmc.core.weights import log_mean_exp, resample
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.blas import one_blas_thread
 from jaxmc.driver.engine.devices import Placement
+from jaxmc.driver.engine.pointwise import particle_tiling
 from jaxmc.driver.engine.room import require_room
 from jaxmc.driver.engine.starts import check_values
 from jaxmc.driver.engine.supervisor import Supervisor
 from jaxmc.driver.engine.target import tracing
 from jaxmc.driver.exactness import require_exact
-from jaxmc.driver.free_scale import FreeScale
+from jaxmc.driver.flat_density import FlatDensity
 from jaxmc.driver.problems import event_problems
 from jaxmc.driver.storage import identity
 from jaxmc.driver.storage.directory import Checkpoint
@@ -44,7 +45,7 @@ from jaxmc.kernels.random_walk import random_walk
 from jaxmc.methods.jumps import WIDEST, Guide, Jumps
 from jaxmc.methods.mover import PILOTS, DensityPath, Mover
 from jaxmc.methods.replicates import draw_problems, pooled, population_shape, replicate_problems
-from jaxmc.methods.simulation import Simulation, call_for_arrays, particle_tiling
+from jaxmc.methods.simulation import Simulation, call_for_arrays
 from jaxmc.methods.tally import Tally
 
 _PROBED = 16
@@ -70,7 +71,7 @@ class Method(NamedTuple):
         policy: the next stage, or None at the end.
         default_kernel: None is the jumps alone, which also stand in for one that needs a gradient that there is not.
         facts: its own arguments, which a stored run must match.
-        searches: about how many points it evaluates on the population's `free` scale.
+        searches: about how many points it evaluates of the population's `flat` density.
     """
 
     name: str
@@ -125,7 +126,7 @@ def evolve(method: Method, arguments: Arguments) -> "Population":
 
 
 class Population:
-    """`free` is the first log-density and the score on the unconstrained scale, if the positions have one."""
+    """`flat` is the first log-density and the score on the unconstrained scale, if the positions have one."""
 
     def __init__(self, method: Method, arguments: Arguments, placement: Placement) -> None:
         self.path = path = method.path
@@ -149,9 +150,6 @@ class Population:
             self.tuner = particles.ParticleTuner(_prepared(kernel, density, example, support), longest)
             self._mover = functools.cache(lambda: mover_for(self.tuner.kernel))
 
-        def first_and_score(data: PyTree, position: Position) -> tuple[Array, Array]:
-            return path.first(data, position), path.score(position, data)
-
         simulation = Simulation(simulate, arguments.data, count)
         self.model, self._drawing = simulation.model, simulation.function
         density = path.density(path.first_level, self.model.data)
@@ -163,12 +161,13 @@ class Population:
         mover_for = functools.partial(Mover, path, self.model, example, count, placement)
         self.support = resolve(arguments.support, example)
         set_up(self.support)
-        self.free = self.jumps = None
-        if FreeScale.suits(self.tuner.kernel, example, self.support):
-            self.free = FreeScale(self.model, first_and_score, example, self.support, method.searches, placement)
+        self.flat = self.jumps = None
+        if FlatDensity.suits(self.tuner.kernel, example, self.support):
+            first = dataclasses.replace(self.model, logdensity=lambda x, data=None: path.first(data, x))
+            self.flat = FlatDensity.for_search(first, example, self.support, method.searches, path.score, placement)
             tiling = particle_tiling(count // 2, -(-simulation.function.largest_array() // 2), WIDEST)
             jumper_for = functools.partial(mover_for, tiling=tiling)
-            self.jumps = Jumps(self.free, self.support, jumper_for, self.shape, alone=chosen is None)
+            self.jumps = Jumps(self.flat, self.support, jumper_for, self.shape, alone=chosen is None)
         if not (alone := self.jumps and self.jumps.alone):
             self._mover()
         self.cloud, logdensities = simulation.run(self.seed)
@@ -228,11 +227,11 @@ class Population:
         return jax.tree.map(lambda leaf: leaf.reshape(*self.shape, *leaf.shape[1:]), self.cloud.positions)
 
     def at_level(self, level: float) -> Evaluate:
-        """The log-density, of rows on the `free` scale."""
+        """The log-density, of rows on the unconstrained scale."""
 
         def logdensity(x: np.ndarray) -> np.ndarray:
-            assert self.free is not None
-            first, scores = self.free.evaluate(x)
+            assert self.flat is not None
+            first, scores = self.flat.with_scores(x)
             return first + self.path.log_factor(level, scores)
 
         return logdensity

@@ -14,7 +14,7 @@ from jaxmc.adaptation import clusters
 from jaxmc.adaptation.peaks import BATCH
 from jaxmc.adaptation.sparse_modes import Populous, settled
 from jaxmc.core.errors import Problem
-from jaxmc.driver.free_scale import FreeScale
+from jaxmc.driver.flat_density import FlatDensity
 from jaxmc.methods.population import Population
 
 EVALUATIONS = 2**19
@@ -26,11 +26,11 @@ _WORTH_A_JUMP, _WORTH_A_PROBLEM = 1e-4, 0.15  # a route's mass against that of t
 
 
 class Scouts:
-    """Of a population, which has a `free` scale."""
+    """Of a population, which has a `flat` density."""
 
-    def __init__(self, population: Population, free: FreeScale, threshold: float) -> None:
-        self.free, self.threshold, self.seed, self.at_level = free, threshold, population.seed, population.at_level
-        first = free.vectors(population.first_draws)
+    def __init__(self, population: Population, flat: FlatDensity, threshold: float) -> None:
+        self.flat, self.threshold, self.seed, self.at_level = flat, threshold, population.seed, population.at_level
+        first = flat.vectors(population.first_draws)
         self.first = first[np.isfinite(first).all(axis=1)]
         self.normal = clusters.normal(self.first)
 
@@ -81,7 +81,7 @@ class Scouts:
     def _in_the_event(self) -> np.ndarray | None:
         if self.normal is None:
             return None
-        generator, centre, found = self._generator(1), self.normal.means[0], np.zeros((0, self.free.size))
+        generator, centre, found = self._generator(1), self.normal.means[0], np.zeros((0, self.flat.size))
         above = self.at_level(self.threshold)
         for stretch in _STRETCHES:
             x = centre + stretch * (generator.permutation(self.first)[:_STRETCHED] - centre)

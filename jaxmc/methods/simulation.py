@@ -10,23 +10,14 @@ from jax import Array
 from jaxmc.core.density import UserDensity, UserFunction, as_scalar, with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import PyTree
-from jaxmc.core.xla import options
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.driver.engine.comparison import Comparison
 from jaxmc.driver.engine.inspection import Inspection
-from jaxmc.driver.engine.program import Program, fitted
+from jaxmc.driver.engine.pointwise import row_program
 from jaxmc.driver.engine.steps import SEED, WORD, step_key
 from jaxmc.driver.engine.target import Model, tracing
-from jaxmc.driver.engine.tiles import Tiling, width_in_cache
 
-_QUICK_WORK = 2**22  # elements; less than this runs faster than an optimising compiler
-
-
-def particle_tiling(count: int, largest_array: int, widest: int, *, chains_last: bool = True) -> Tiling:
-    """As for chains, but wider where the cache allows: a particle takes few steps, so each call must do more."""
-    tiling = Tiling.choose(count, largest_array, chains_last)
-    least = 1 if tiling.in_turn else tiling.width  # particles always run side by side
-    return Tiling(max(least, min(width_in_cache(largest_array), widest, count)), tiling.axis)
+_WIDEST = 8192
 
 
 def simulation_model(simulate: Callable[[Array, PyTree], PyTree], data: PyTree) -> Model:
@@ -60,10 +51,8 @@ class Simulation:
             return simulate(step_key(seed, number, WORD), self.model.assemble(arrays))
 
         self.function = ChainFunction(one, (self.model.arrays, SEED), WORD)
-        tiling = particle_tiling(count, largest := self.function.largest_array(), 8192)
-        chosen = options.RUN_ONCE if count * largest < _QUICK_WORK else options.for_tiles(tiling.width)
-        self._program = fitted(lambda each: Program.of(self.function, each, chosen), tiling)
-        self._comparison = Comparison(self.function, self.inspection.program, tiling)
+        self._program = row_program(self.function, count, _WIDEST, count)
+        self._comparison = Comparison(self.function, self.inspection.program, self._program.tiling)
 
     def run(self, seed: np.ndarray) -> PyTree:
         self._comparison.check(self._program, (self.model.arrays, seed), np.arange(2, dtype=np.uint32))

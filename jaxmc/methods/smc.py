@@ -141,11 +141,11 @@ def smc(
         kernel, data, support, num_replicates, num_particles, num_steps, seed, progress, directory, devices
     )
     population = evolve(Method("smc", path, next_beta, default, {"ess_fraction": ess_fraction}, EVALUATIONS), arguments)
-    log_estimates, free = population.tally.log_estimates, population.free
+    log_estimates, flat = population.tally.log_estimates, population.flat
     log_evidence, mcse = pooled(log_estimates)
     draws = equally_weighted(population.draws(), log_estimates, population.own_generator(0))
     problems = list(population.problems(population.draws(), log_estimates))
-    problems += missed_peak(free, population.at_level(1.0), draws) if free else []
+    problems += missed_peak(flat, population.at_level(1.0), draws) if flat else []
     return SMCResult(
         draws=draws,
         log_evidence=log_evidence,

@@ -133,7 +133,7 @@ def splitting(
 
     @functools.cache
     def scouts(population: Population) -> routes.Scouts | None:
-        return routes.Scouts(population, population.free, threshold) if population.free else None
+        return routes.Scouts(population, population.flat, threshold) if population.flat else None
 
     def next_level(population: Population) -> Stage | None:
         tally, scores = population.tally, population.scores()
@@ -156,7 +156,7 @@ def splitting(
     probabilities, log_estimates = np.exp(population.tally.log_means), population.tally.log_estimates
     problems = list(population.problems(population.draws(), log_estimates))
     if (found := scouts(population)) and all(problem.kind != "missed_mode" for problem in problems):
-        problems += found.problems(found.free.vectors(population.cloud.positions))
+        problems += found.problems(found.flat.vectors(population.cloud.positions))
     return SplittingResult(
         probability=float(probabilities[-1]),
         mcse=float(probabilities[-1] * pooled(log_estimates)[1]),

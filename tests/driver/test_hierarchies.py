@@ -132,7 +132,7 @@ def test_it_is_off_when_told_or_when_a_setting_is_in_the_users_units(options, mo
 @pytest.mark.parametrize("name", ["banana", "skewed_product", "gaussian500"])
 def test_with_no_funnel_nothing_more_is_compiled_and_the_draws_are_the_same(name, monkeypatch):
     monkeypatch.delattr(Chains, "change_kernel")
-    monkeypatch.delattr("jaxmc.driver.warmup.slopes._BlockSlopes.run")
+    monkeypatch.delattr("jaxmc.driver.flat_density.FlatDensity._run")
     target = hard_targets.load(name)
 
     def shuffle(x):

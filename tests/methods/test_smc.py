@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import jaxmc
 from benchmarks import evidences
-from jaxmc.driver.free_scale import FreeScale
+from jaxmc.driver.flat_density import FlatDensity
 from jaxmc.methods.replicates import equally_weighted
 
 
@@ -70,7 +70,7 @@ def test_a_narrow_mode_that_has_few_particles_on_the_way_gets_its_weight(apart):
 
 
 def test_without_jumps_replicates_that_kept_other_modes_are_a_problem(monkeypatch):
-    monkeypatch.setattr(FreeScale, "suits", lambda *arguments: False)
+    monkeypatch.setattr(FlatDensity, "suits", lambda *arguments: False)
     with pytest.warns(jaxmc.SamplingWarning, match="replicates' draws differ"):
         jaxmc.smc(*evidences.four_modes(apart=10).functions)
 

@@ -3,19 +3,16 @@
 import functools
 
 import jax
-import numpy as np
-from jax import Array
 
 from jaxmc.adaptation.approach import Evaluate, approach
-from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import Kernel, KernelState
-from jaxmc.core.trees import Position, PyTree, taken
+from jaxmc.core.trees import Position, taken
 from jaxmc.core.xla import options
-from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.driver.engine.program import Program
 from jaxmc.driver.engine.starter import Starter
 from jaxmc.driver.engine.starts import where_usable
+from jaxmc.driver.flat_density import FlatDensity
 from jaxmc.kernels.gradient_blocks import GradientBlock
 
 
@@ -24,9 +21,9 @@ def climbed(blocks: list[GradientBlock], starter: Starter, kernel: Kernel, state
     if not blocks[0].path:
         return climbed_whole(starter, kernel, states)
     for block in {block.parts: block for block in blocks}.values():
-        slopes = _BlockSlopes(block, starter, states.position, starter.options)
-        vectors = approach(slopes, run_once(jax.vmap(block.vector_of), states.position))
-        states = where_usable(starter.at_positions(kernel, slopes.run(vectors)[2]), states)
+        flat = _flat_density(block, starter, states.position, starter.options)
+        vectors = approach(flat.slopes, run_once(jax.vmap(block.vector_of), states.position))
+        states = where_usable(starter.at_positions(kernel, flat.positions(vectors)), states)
     return states
 
 
@@ -46,34 +43,10 @@ def slopes_of(block: GradientBlock, starter: Starter, states: KernelState, *, ma
     if not block.path and not many:
         return functools.partial(starter.slopes, starter.kernel)
     positions = taken(states.position, [0]) if block.path else starter.setup.positions
-    return _BlockSlopes(block, starter, positions, options.for_tiles(starter.tiling.width) if many else starter.options)
+    chosen = options.for_tiles(starter.tiling.width) if many else starter.options
+    return _flat_density(block, starter, positions, chosen).slopes
 
 
-class _BlockSlopes:
-    """The rows of points take the rest of the position from the rows of `positions`, in turn."""
-
-    def __init__(self, block: GradientBlock, starter: Starter, positions: Position, chosen: options.Options) -> None:
-        self.block, self.starter, self.positions, self.options = block, starter, positions, chosen
-
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients, _ = self.run(points)
-        return values.astype(float), gradients.astype(float)
-
-    def run(self, points: np.ndarray) -> PyTree:
-        """With the whole positions too."""
-        program, dtype = self._program
-        positions = jax.tree.map(lambda leaf: leaf[np.arange(len(points)) % len(leaf)], self.positions)
-        seconds = 2e-8 * len(points) * self.starter.largest_array
-        return program.run(self.starter.setup.model.arrays, (positions, points.astype(dtype)), seconds=seconds)
-
-    @functools.cached_property
-    def _program(self) -> tuple[Program, np.dtype]:
-        block, starter, model = self.block, self.starter, self.starter.setup.model
-
-        def slope(arrays: PyTree, own: PyTree) -> tuple[Array, Array, Position]:
-            position, vector = own
-            return *value_and_gradient(block.density(model.density(arrays), position), vector), block.moved_to(*own)
-
-        example = jax.eval_shape(block.vector_of, starter.setup.position(0))
-        function = ChainFunction(slope, model.arrays, (starter.setup.position(0), example))
-        return Program.of(function, starter.tiling, self.options), example.dtype
+def _flat_density(block: GradientBlock, starter: Starter, positions: Position, chosen: options.Options) -> FlatDensity:
+    program_of = functools.partial(Program.of, tiling=starter.tiling, options=chosen)
+    return FlatDensity(starter.setup.model, block, positions, program_of)
