@@ -13,10 +13,10 @@ from benchmarks import harness, measures, peers, targets
 CHAINS, DRAWS, PEER_WARMUP = 256, 200, 300
 TARGETS = ("eight_schools", "arK", "radon_mn")
 METHOD = f"""\
-Each side is one jitted function of {CHAINS} starts, which tunes and then takes {DRAWS} draws, in float64. BlackJAX tunes
-each chain for {PEER_WARMUP} steps, with a diagonal metric and with a dense one, and is credited with the better. Gradients
-are all that the chains took, warm-up's included, but not those computed while a chain waited for the others. Times leave
-out compilation. Figures are medians over seeds, and a ratio above 1 favours jaxmc.\
+Each side is one jitted function of {CHAINS} starts, which tunes and then takes {DRAWS} draws, in float64. BlackJAX
+tunes each chain for {PEER_WARMUP} steps, with a diagonal metric and with a dense one, and is credited with the better.
+Gradients include warm-up's, but not those computed while a chain waited for the others. Times leave out compilation.
+Figures are medians over seeds, and a ratio above 1 favours jaxmc.\
 """
 
 

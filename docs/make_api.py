@@ -19,7 +19,7 @@ GROUPS = {
     "kernels": "Kernels",
     "methods": "Methods",
     "models": "Other libraries' models",
-    "batch": "Data files",
+    "readers": "Data files",
     "core": "Errors and the kernel protocol",
 }
 
