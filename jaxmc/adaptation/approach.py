@@ -5,22 +5,48 @@ optimum is no place to start, though: it may be the bottom of a funnel. So, in t
 Carpenter, Gelman and Vehtari, 2022), each point on the path is scored by its density times the volume that its
 curvature allows, and a chain starts at the first point that comes near its path's best score.
 
-This is NumPy rather than optax so that it needs no compilation, and can run while the sampler compiles.
+Under `sample` it runs in NumPy rather than optax, so that it needs no compilation, and can run while the sampler
+compiles. Under `warmup` the same iteration is traced.
 """
 
 from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxmc.adaptation.tuners.metric import LARGEST_DENSE
+from jaxmc.core.trees import Numbers
 
 _MOST_ITERATIONS = 200
 _PATIENCE = 12
 _EARLY_ITERATIONS = 24
 _PAIRS = 6
 
-Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Evaluate = Callable[[Numbers], tuple[Numbers, Numbers]]
 """(chain, scalar) points → their log-densities and gradients."""
+
+
+class _Climb(NamedTuple):
+    """Where each chain's L-BFGS stands."""
+
+    x: Numbers
+    value: Numbers
+    gradient: Numbers
+    steps: Numbers
+    gradient_changes: Numbers
+    variance: Numbers
+    """That which the latest curvature allows. NaN until there is one."""
+    radius: Numbers
+    best: Numbers
+    """The score of its last clear gain."""
+    waited: Numbers
+    """For each data set, the iterations since any of its chains gained."""
+    length: Numbers
+    """Of the path so far."""
 
 
 def approach(evaluate: Evaluate, x: np.ndarray, sets: int = 1) -> np.ndarray:
@@ -28,10 +54,40 @@ def approach(evaluate: Evaluate, x: np.ndarray, sets: int = 1) -> np.ndarray:
 
     The rows are the chains of this many `sets` in turn. Each set stops when its own chains have ceased to gain.
     """
+    chains, size = x.shape
     with np.errstate(all="ignore"):
-        path, scores = _climb(evaluate, x.astype(float), sets)
-    first = np.argmax(scores >= scores.max(axis=0) - _margin(x.shape[1]), axis=0)
-    return np.stack([path[iteration][chain] for chain, iteration in enumerate(first)])
+        climb = _begun(evaluate, x.astype(float), sets, np)
+        path = [(climb.x, climb.value, climb.variance)]
+        while _goes_on(climb):
+            climb = _iterated(evaluate, climb, np)
+            path.append((climb.x, climb.value, climb.variance))
+        points, values, variances = zip(*path, strict=True)
+        table = np.array(variances)
+        first_known = table[np.argmax(table > 0, axis=0), np.arange(chains)]
+        scores = _scores(np.array(values), np.where(table > 0, table, first_known), size, np)
+    scores = np.nan_to_num(scores, nan=-np.inf)
+    first = np.argmax(scores >= scores.max(axis=0) - _margin(size), axis=0)
+    return np.stack([points[iteration][chain] for chain, iteration in enumerate(first)])
+
+
+def traced_approach(evaluate: Evaluate, x: Array) -> Array:
+    """`approach` with no path kept: a chain's start moves up to it whenever the climb leaves that far behind."""
+    size = x.shape[1]
+
+    def iterated(carry: tuple[_Climb, Array, Array, Array]) -> tuple[_Climb, Array, Array, Array]:
+        climb, start, value, variance = carry
+        climb = _iterated(evaluate, climb, jnp)
+        variance = jnp.where(variance > 0, variance, climb.variance)
+        is_behind = _scores(climb.value, climb.variance, size, jnp) > _scores(value, variance, size, jnp) + _margin(
+            size
+        )
+        start = jnp.where(is_behind[:, None], climb.x, start)
+        return climb, start, jnp.where(is_behind, climb.value, value), jnp.where(is_behind, climb.variance, variance)
+
+    first = _begun(evaluate, x.astype(float), 1, jnp)
+    return jax.lax.while_loop(
+        lambda carry: _goes_on(carry[0]), iterated, (first, first.x, first.value, first.variance)
+    )[1]
 
 
 def _margin(size: int) -> float:
@@ -39,68 +95,76 @@ def _margin(size: int) -> float:
     return 20 + 3 * size
 
 
-def _climb(evaluate: Evaluate, x: np.ndarray, sets: int) -> tuple[list[np.ndarray], np.ndarray]:
+def _begun(evaluate: Evaluate, x: Numbers, sets: int, xp: ModuleType) -> _Climb:
+    ones = xp.ones(len(x))
+    pairs = xp.zeros((_PAIRS, *x.shape))
+    return _Climb(
+        x, *evaluate(x), pairs, pairs, np.nan * ones, ones, -np.inf * ones, xp.zeros(sets, int), xp.asarray(1)
+    )
+
+
+def _goes_on(climb: _Climb) -> Numbers:
+    size = climb.x.shape[1]
+    return (climb.waited < _PATIENCE).any() & (climb.length < _MOST_ITERATIONS * min(size, 2000) / size)
+
+
+def _iterated(evaluate: Evaluate, climb: _Climb, xp: ModuleType) -> _Climb:
+    x, value, gradient, steps, gradient_changes, variance, radius, best, waited, length = climb
     chains, size = x.shape
-    value, gradient = evaluate(x)
-    steps, gradient_changes = np.zeros((2, _PAIRS, chains, size))
-    variance, radius = np.full(chains, np.nan), np.ones(chains)
-    path, values, variances = [x], [value], [variance]
-    best, waited = np.full(chains, -np.inf), np.zeros(sets, int)
-    while (going := waited < _PATIENCE).any() and len(path) * size < _MOST_ITERATIONS * min(size, 2000):
-        step = _direction(gradient, steps, gradient_changes, np.where(variance > 0, variance, radius / _norm(gradient)))
-        step *= np.minimum(radius / _norm(step), 1)[:, None]
-        trial_value, trial_gradient = evaluate(x + step)
-        rose = np.isfinite(trial_value + _norm(trial_gradient)) & (
-            trial_value > value + 1e-4 * np.vecdot(step, gradient)
-        )
-        rose &= np.repeat(going, chains // sets)
-        change = gradient - trial_gradient
-        curved = rose & (np.vecdot(step, change) > 1e-10 * _norm(step) * _norm(change))
-        for history, newest in ((steps, step), (gradient_changes, change)):
-            history[:, curved] = np.concatenate([history[1:, curved], newest[None, curved]])
-            history[:, rose & ~curved] = 0
-        variance = np.where(
-            curved, np.vecdot(step, change) / np.vecdot(change, change), np.where(rose, 4 * variance, variance)
-        )
-        radius = np.where(rose, np.maximum(radius, 3 * _norm(step)), _norm(step) / 4)
-        x, gradient = np.where(rose[:, None], x + step, x), np.where(rose[:, None], trial_gradient, gradient)
-        value = np.where(rose, trial_value, value)
-        path.append(x)
-        values.append(value)
-        variances.append(variance)
+    step = _direction(climb, xp.where(variance > 0, variance, radius / _norm(gradient, xp)), xp)
+    step = step * xp.minimum(radius / _norm(step, xp), 1)[:, None]
+    distance = _norm(step, xp)
+    trial_value, trial_gradient = evaluate(x + step)
+    rose = xp.isfinite(trial_value + _norm(trial_gradient, xp))
+    rose &= trial_value > value + 1e-4 * xp.vecdot(step, gradient)
+    rose &= xp.repeat(waited < _PATIENCE, chains // len(waited))
+    change = gradient - trial_gradient
+    curvature = xp.vecdot(step, change)
+    curved = rose & (curvature > 1e-10 * distance * _norm(change, xp))
 
-        score = _scores(value, variance, size)
-        # A long climb that gains slowly is ill-conditioned. A sampler with a dense metric learns its way out sooner.
-        impatience = max(len(path) / _EARLY_ITERATIONS, 1) ** 2 if size <= LARGEST_DENSE else 1
-        gained = score > best + impatience * _margin(size) / 4
-        best, waited = np.where(gained, score, best), np.where(gained.reshape(sets, -1).any(axis=1), 0, waited + 1)
+    def with_newest(history: Numbers, newest: Numbers) -> Numbers:
+        kept = xp.where(rose[:, None], 0, history)  # a rise with no curvature makes the pairs useless
+        return xp.where(curved[:, None], xp.concatenate([history[1:], newest[None]]), kept)
 
-    table = np.array(variances)
-    first_known = table[np.argmax(table > 0, axis=0), np.arange(chains)]
-    return path, np.nan_to_num(_scores(np.array(values), np.where(table > 0, table, first_known), size), nan=-np.inf)
+    variance = xp.where(curved, curvature / xp.vecdot(change, change), xp.where(rose, 4 * variance, variance))
+    value = xp.where(rose, trial_value, value)
+    score = _scores(value, variance, size, xp)
+    # A long climb that gains slowly is ill-conditioned. A sampler with a dense metric learns its way out sooner.
+    impatience = xp.maximum((length + 1) / _EARLY_ITERATIONS, 1) ** 2 if size <= LARGEST_DENSE else 1
+    gained = score > best + impatience * _margin(size) / 4
+    return _Climb(
+        x=xp.where(rose[:, None], x + step, x),
+        value=value,
+        gradient=xp.where(rose[:, None], trial_gradient, gradient),
+        steps=with_newest(steps, step),
+        gradient_changes=with_newest(gradient_changes, change),
+        variance=variance,
+        radius=xp.where(rose, xp.maximum(radius, 3 * distance), distance / 4),
+        best=xp.where(gained, score, best),
+        waited=xp.where(gained.reshape(len(waited), -1).any(axis=1), 0, waited + 1),
+        length=length + 1,
+    )
 
 
-def _scores(values: np.ndarray, variances: np.ndarray, size: int) -> np.ndarray:
-    return values + size / 2 * np.log(variances)
+def _scores(values: Numbers, variances: Numbers, size: int, xp: ModuleType) -> Numbers:
+    return values + size / 2 * xp.log(variances)
 
 
-def _direction(
-    gradient: np.ndarray, steps: np.ndarray, gradient_changes: np.ndarray, variance: np.ndarray
-) -> np.ndarray:
+def _direction(climb: _Climb, variance: Numbers, xp: ModuleType) -> Numbers:
     """The two-loop recursion, for every chain at once. Pairs that are zero have no effect."""
-    curvatures = np.vecdot(steps, gradient_changes)
-    weights = np.where(curvatures > 0, 1 / curvatures, 0)
-    direction, shares = gradient.astype(float), np.zeros_like(weights)
+    curvatures = xp.vecdot(climb.steps, climb.gradient_changes)
+    weights = xp.where(curvatures > 0, 1 / curvatures, 0)
+    direction = climb.gradient
+    shares = {}
     for pair in reversed(range(_PAIRS)):
-        shares[pair] = weights[pair] * np.vecdot(steps[pair], direction)
-        direction -= shares[pair, :, None] * gradient_changes[pair]
-    direction *= variance[:, None]
+        shares[pair] = weights[pair] * xp.vecdot(climb.steps[pair], direction)
+        direction = direction - shares[pair][:, None] * climb.gradient_changes[pair]
+    direction = direction * variance[:, None]
     for pair in range(_PAIRS):
-        direction += (shares[pair] - weights[pair] * np.vecdot(gradient_changes[pair], direction))[:, None] * steps[
-            pair
-        ]
+        excess = shares[pair] - weights[pair] * xp.vecdot(climb.gradient_changes[pair], direction)
+        direction = direction + excess[:, None] * climb.steps[pair]
     return direction
 
 
-def _norm(rows: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.vecdot(rows, rows)) + 1e-300
+def _norm(rows: Numbers, xp: ModuleType) -> Numbers:
+    return xp.sqrt(xp.vecdot(rows, rows)) + 1e-300

@@ -160,3 +160,16 @@ def test_bad_input(changes, message):
 def test_sample_under_a_trace_points_here(transform):
     with pytest.raises(jaxmc.JaxmcError, match=r"sample cannot run under.*jaxmc\.warmup"):
         transform(lambda mean: jaxmc.sample(lambda x: norm.logpdf(x, mean).sum(), 0.0).draws)(np.zeros(2))
+
+
+def test_distant_starts_on_a_narrow_ridge():
+    """A line through years that are not centred, with a flat prior and a known noise."""
+    years = np.column_stack([np.ones(50), np.arange(1970, 2020)])
+    y = years @ [-3000, 1.6] + np.random.default_rng(0).normal(0, 0.1, 50)
+
+    def logdensity(line):
+        return norm.logpdf(y, years @ line, 0.1).sum()
+
+    kernel, states = jaxmc.warmup(KEY, logdensity, starts(32, 2))
+    exact = stats.norm(np.linalg.lstsq(years, y)[0][1], 0.1 * np.sqrt(np.linalg.inv(years.T @ years)[1, 1]))
+    assert_follows(np.asarray(drawn(kernel, logdensity, states, 200)[0][..., 1]), exact)

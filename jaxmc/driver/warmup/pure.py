@@ -9,17 +9,20 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc.adaptation import limits
+from jaxmc.adaptation.approach import traced_approach
 from jaxmc.adaptation.stages import Stage, round_lengths
 from jaxmc.adaptation.tuners import traced
 from jaxmc.adaptation.tuners.protocol import Round, Tuner, in_floats
 from jaxmc.core import random, validation
 from jaxmc.core.density import Density, as_density
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import Info, Kernel, KernelState, Restricted, nested_kernels, require_kernel
 from jaxmc.core.leaf_supports import resolve
 from jaxmc.core.trees import Position, PyTree, leaf_names
 from jaxmc.driver.engine.starts import usable
 from jaxmc.kernels.base.vector import Unconstrained
+from jaxmc.kernels.gradient_blocks import gradient_blocks
 from jaxmc.kernels.hamiltonian.microcanonical import microcanonical
 
 
@@ -35,8 +38,8 @@ def warmup(
 ) -> tuple[Kernel, KernelState]:
     """Tune a kernel's step size, metric and trajectory length on many chains together.
 
-    It is pure, so it runs under `jit`, `vmap` and `scan`, in JAX's own precision. Unlike `sample`, it moves no chain
-    but by the kernel's steps, looks for no funnel, and checks no draws.
+    It is pure, so it runs under `jit`, `vmap` and `scan`, in JAX's own precision. Unlike `sample`, it restarts no
+    chain from another, looks for no funnel, and checks no draws.
 
     Args:
         key: a JAX key.
@@ -75,6 +78,8 @@ def warmup(
     tuner, first, memory = traced.started(kernel, len(stages), _count(positions))
     states = jax.vmap(lambda position: first.init(density, first.cast(density, position)))(positions)
     _require_usable(states)
+    if tuner and not goes_on and isinstance(first, Unconstrained) and gradient_blocks(first):
+        states = _approached(first, density, states)
 
     def run_stage(carry: PyTree, row: PyTree) -> tuple[PyTree, None]:
         return _run_stage(tuner, density, *carry, *row), None
@@ -82,6 +87,18 @@ def warmup(
     rows = random.split(key, len(stages)), np.array(lengths), jax.tree.map(lambda *each: np.array(each), *stages)
     (kernel, _, states), _ = lax.scan(run_stage, (_in_arrays(first), in_floats(memory), states), rows)
     return kernel, states
+
+
+def _approached(kernel: Unconstrained, density: Density, states: KernelState) -> KernelState:
+    """Chains that start far from the typical set climb towards it, as under `sample`."""
+    free = kernel.free(density)
+    vectors = states.inner[0].position
+
+    def evaluate(points: Array) -> tuple[Array, Array]:
+        return in_floats(jax.vmap(lambda vector: value_and_gradient(free, vector))(points.astype(vectors.dtype)))
+
+    nearer = traced_approach(evaluate, vectors).astype(vectors.dtype)
+    return jax.vmap(lambda vector: kernel.holding(kernel.kernels[0].init(free, vector)))(nearer)
 
 
 def _run_stage(
