@@ -24,6 +24,7 @@ Parts = dict[str, str]
 
 _MOST_NAMED = 100  # items of a container that get paths of their own
 _DEEPEST = 12
+_LEAST_ADDRESS = 2**32
 _CODE = f" (its code under Python {sys.version_info.major}.{sys.version_info.minor})"
 # The standard library's other objects are plumbing, such as loggers, pools and files, which differ in each process.
 _STANDARD_RECORDS = ("types", "argparse", "collections")
@@ -35,11 +36,11 @@ class Recipe:
 
     def __init__(self, named: Mapping[str, object]) -> None:
         self._named = named
-        self._first = self._read()
         self._changing: set[str] = set()
+        self._first = self._read()
 
     def _read(self) -> Parts:
-        reader = _Reader()
+        reader = _Reader(self._changing)
         return dict(part for name, value in self._named.items() for part in reader.parts(name, value, 0))
 
     def parts(self) -> Parts:
@@ -69,9 +70,12 @@ def _phrase(path: str, was: str, now: str) -> str:
 
 @dataclasses.dataclass
 class _Reader:
+    passed_over: set[str]
     seen: dict[int, object] = dataclasses.field(default_factory=dict)
 
     def parts(self, path: str, value: object, depth: int) -> Iterator[tuple[str, str]]:
+        if path in self.passed_over:  # a cache can grow large
+            return
         if (text := _text(value)) is not None:
             yield path, text
         elif id(value) not in self.seen and depth < _DEEPEST:
@@ -87,6 +91,10 @@ class _Reader:
 
 def _text(value: object) -> str | None:
     """None if it has parts. Text is only ever given as a digest, since it may be a password."""
+    if isinstance(value, int) and value >= _LEAST_ADDRESS:
+        return "an address"  # as a library in C gives for a handle, which differs in each process
+    if isinstance(value, list | tuple) and len(value) > _MOST_NAMED and set(map(type, value)) <= {int, float, str}:
+        return _digest(value)
     if value is None or isinstance(value, numbers.Number | np.bool_ | range):
         return str(value)
     if isinstance(value, str | os.PathLike):
@@ -124,14 +132,18 @@ def _members(value: Any) -> dict[str, object]:
         own = [] if _is_installed(value) else [base for base in reversed(value.__mro__) if not _is_installed(base)]
         found = {name: member for base in own for name, member in vars(base).items()}
         return {f".{name}": member for name, member in found.items() if name[:2] != "__" or callable(member)}
+    is_librarys = _is_installed(type(value))
+    if is_librarys and hasattr(value, "__wrapped__"):  # a cached or compiled function is still the function
+        return {".wrapped": value.__wrapped__}
     package = _package(type(value))
     if package in sys.stdlib_module_names and package not in _STANDARD_RECORDS:
-        # A cached or static function is still the function.
-        return {".wrapped": value.__wrapped__} if hasattr(value, "__wrapped__") else {}
+        return {}
     slots = [name for base in type(value).__mro__ for name in vars(base).get("__slots__", ())]
     state = {name: getattr(value, name, None) for name in slots} | dict(getattr(value, "__dict__", {}))
-    state = {name: member for name, member in state.items() if name[:2] != "__" or name == "__wrapped__"}
-    return {f".{name}": member for name, member in state.items()} | {".class": type(value)}
+    if is_librarys and package not in _STANDARD_RECORDS:
+        # Its handles, process numbers and identifiers differ in each process.
+        state = {name: member for name, member in state.items() if type(member) not in (int, str)}
+    return {f".{name}": member for name, member in state.items() if name[:2] != "__"} | {".class": type(value)}
 
 
 def _named_by(function: types.FunctionType) -> dict[str, object]:

@@ -92,12 +92,14 @@ def bounded(bound):
     ],
     ids=["sample", "anneal"],
 )
-def test_a_stored_black_box_is_known_by_what_it_closes_over(stored, tmp_path):
+def test_a_stored_black_box_is_known_by_what_it_closes_over(stored, tmp_path, monkeypatch):
     first = stored(box := bounded(10), tmp_path)
     np.testing.assert_array_equal(stored(box, tmp_path), first)
     np.testing.assert_array_equal(stored(bounded(10), tmp_path), first)
     with pytest.raises(jaxmc.JaxmcError, match="a different run: the black box.bound was 10, and is now 100"):
         stored(bounded(100), tmp_path)
+    monkeypatch.setenv("JAXMC_SAME_BLACK_BOX", "1")
+    np.testing.assert_array_equal(stored(bounded(100), tmp_path), first)
 
 
 def module(source, **values):
@@ -135,6 +137,7 @@ WAYS_TO_HOLD_A_VALUE = {
     "cached helper": lambda n: module("f = lambda x: g(x)", g=functools.cache(closing_over(n))).f,
     "module's member": lambda n: module("def f(x): return x < settings.bound", settings=module("", bound=n)).f,
     "class attribute": lambda n: module(f"class F:\n bound = {n}\n def __call__(self, x): return self.bound").F(),
+    "compiled helper": lambda n: closing_over(jax.jit(closing_over(n))),
     "default": lambda n: lambda x, bound=n: x < bound,
     "partial": lambda n: functools.partial(min, n),
     "method": lambda n: Slotted(n).logdensity,

@@ -5,6 +5,7 @@ directory. With no directory, a keeper finds nothing and saves nothing.
 """
 
 import functools
+import os
 import time
 from collections.abc import Callable
 from os import PathLike
@@ -23,6 +24,7 @@ from jaxmc.driver.storage.leaves import forms, refilled
 
 _SHORTEST_INTERVAL, _USUAL_INTERVAL = 1.0, 60.0  # seconds
 _SAVING_SHARE = 0.02
+_SAME_BOX = "JAXMC_SAME_BLACK_BOX"
 
 
 def stored_numerics(path: str | PathLike[str] | None) -> Numerics | None:
@@ -114,8 +116,9 @@ class Keeper:
 
     def _changed_recipes(self) -> list[str]:
         assert self.found is not None
-        stored = self.found["recipes"]
-        return [change for name, own in self.recipes.items() for change in own.changes_from(stored.get(name, {}))]
+        stored = {} if os.environ.get(_SAME_BOX) == "1" else self.found["recipes"]
+        changes = [change for name, own in self.recipes.items() for change in own.changes_from(stored.get(name, {}))]
+        return [f"{changes[0]} (if the density is the same, set {_SAME_BOX}=1)", *changes[1:]] if changes else []
 
     def allow_mending(self) -> None:
         """A black box has failed, so the call that goes on may bring other code, if that gives the same values."""
