@@ -17,7 +17,9 @@ from jaxmc.batch.user_code import UserCode, blamed, is_reference
 from jaxmc.core.errors import JaxmcError, restated
 from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.support import Support, real
+from jaxmc.core.trees import PyTree
 from jaxmc.core.validation import suggest
+from jaxmc.models.arguments import Keywords
 
 Function = Callable[..., Any]
 
@@ -45,7 +47,7 @@ def methods() -> dict[str, Function]:
     return {"sample": jaxmc.sample, "sample_many": jaxmc.sample_many, **found}
 
 
-def choose(name: Any, known: Mapping[str, Any], where: str) -> Any:
+def choose(name: object, known: Mapping[str, Any], where: str) -> Any:
     if not isinstance(name, str) or name not in known:
         raise JaxmcError(f"{where} is {name!r}, which is not known. {suggest(name, known)}")
     return known[name]
@@ -61,7 +63,7 @@ def name_of(function: Function) -> str:
     return getattr(function, "__name__", "the function")
 
 
-def invoke(function: Function, arguments: Mapping[str, Any]) -> Any:
+def invoke(function: Function, arguments: Mapping[str, object]) -> Any:
     """Call `function` with arguments by name, whatever their kind: a list stands for `*kernels`."""
     signature = inspect.signature(function)
     named = {name: value for name, value in arguments.items() if name in signature.parameters}
@@ -72,10 +74,10 @@ def invoke(function: Function, arguments: Mapping[str, Any]) -> Any:
 class Calls:
     """`model` goes to any kernel that has a parameter of that name."""
 
-    def __init__(self, code: UserCode, model: Any = None) -> None:
+    def __init__(self, code: UserCode, model: object = None) -> None:
         self.code, self.model = code, model
 
-    def arguments(self, function: Function, table: Mapping[str, Any], where: str) -> dict[str, Any]:
+    def arguments(self, function: Function, table: Mapping[str, object], where: str) -> Keywords:
         """The entries of `table`, whose key in the config is `where`, as arguments of `function`."""
         parameters = dict(inspect.signature(function).parameters)
         rest = [parameters.pop(name) for name, each in list(parameters.items()) if each.kind == each.VAR_KEYWORD]
@@ -93,7 +95,7 @@ class Calls:
             converted[key] = self.argument(key, value, hint, join(where, key))
         return converted
 
-    def argument(self, name: str, value: Any, hint: Any, where: str) -> Any:
+    def argument(self, name: str, value: object, hint: object, where: str) -> Any:
         if name == "support":
             return self._support(value, where)
         if _is_kernel(hint) or hint == Kernel | None:
@@ -103,15 +105,15 @@ class Calls:
         value = self._plain(value, where)
         return as_arrays(value, where) if name in _ARRAY_TREES else _checked(value, hint, where)
 
-    def kernel(self, value: Any, where: str) -> Kernel:
+    def kernel(self, value: object, where: str) -> Kernel:
         """From a table with a `name`, or from the name alone."""
         table = {"name": value} if isinstance(value, str) else value
         if not isinstance(table, dict) or "name" not in table:
             raise JaxmcError(f'{where} must be a table with a name, such as name = "hmc", got {value!r}.')
         return require_kernel(where, self._call(table, kernels(), where))
 
-    def _kernels(self, value: Any, where: str) -> Any:
-        def inner(key: Any, each: Any) -> Any:
+    def _kernels(self, value: object, where: str) -> Any:
+        def inner(key: str | int, each: object) -> Any:
             return self._kernels(each, join(where, key))
 
         if isinstance(value, list):
@@ -146,7 +148,7 @@ class Calls:
             return {key: self._plain(each, join(where, key)) for key, each in value.items()}
         return value
 
-    def _support(self, value: Any, where: str) -> Any:
+    def _support(self, value: Any, where: str) -> PyTree:
         if isinstance(value, dict):
             return {key: self._support(each, join(where, key)) for key, each in value.items()}
         if isinstance(value, list) and len(value) == 2:
@@ -156,7 +158,7 @@ class Calls:
         return choose(value, named | {"real": real, "[low, high]": None}, where)
 
 
-def as_arrays(value: Any, where: str) -> Any:
+def as_arrays(value: object, where: str) -> PyTree:
     """`value` with its lists as arrays of numbers."""
     if isinstance(value, dict):
         return {key: as_arrays(each, join(where, key)) for key, each in value.items()}
@@ -168,18 +170,18 @@ def as_arrays(value: Any, where: str) -> Any:
     return value
 
 
-def _is_quoted_value(value: Any) -> bool:
+def _is_quoted_value(value: object) -> bool:
     """Whether this is text such as "5.0" or "False". Other text, such as "auto", may be what a function wants."""
     return isinstance(value, str) and bool(
         re.fullmatch(r"(?i)\s*([-+]?[.,]?\d[\d.,_]*(e[-+]?\d+)?|true|false)\s*", value)
     )
 
 
-def _is_kernel(hint: Any) -> bool:
+def _is_kernel(hint: object) -> bool:
     return isinstance(hint, type) and issubclass(hint, Kernel)
 
 
-def _holds_kernels(hint: Any) -> bool:
+def _holds_kernels(hint: object) -> bool:
     inner = () if typing.get_origin(hint) is Callable else typing.get_args(hint)
     return _is_kernel(hint) or any(map(_holds_kernels, inner))
 

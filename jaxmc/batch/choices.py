@@ -8,6 +8,7 @@ import numpy as np
 from jaxmc.batch.config import Section, validated
 from jaxmc.batch.formulas import evaluate
 from jaxmc.core.errors import JaxmcError
+from jaxmc.models.arguments import Keywords
 from jaxmc.models.logit import multinomial_logit
 from jaxmc.readers.text import quote
 
@@ -32,7 +33,7 @@ def logit_from_table(
     alternatives: dict[str, Any],
     keep: str | None = None,
     prior_sd: float = 10.0,
-) -> dict[str, Any]:
+) -> Keywords:
     """Keywords for `sample`. `choice` names a column, and `keep` is a formula that picks the rows."""
     described = {
         name: validated(Alternative, each, f"model.alternatives.{name}") for name, each in alternatives.items()

@@ -113,7 +113,7 @@ def _compilation_cache() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _setting(name: str, value: Any) -> Iterator[None]:
+def _setting(name: str, value: object) -> Iterator[None]:
     before = getattr(jax.config, name)
     jax.config.update(name, value)
     try:

@@ -7,7 +7,7 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import pydantic
 
@@ -26,6 +26,8 @@ _SYNTAX_HINTS = {
     r"=\s*-?\d+,\d": "Write numbers with a decimal point, and with no comma between thousands.",
     r"=\s*[A-Za-z]": "Put text in quotes, and write true and false in lower case.",
 }
+TomlTable: TypeAlias = dict[str, Any]
+"""A table as it was parsed, before its keys and values are checked."""
 
 
 class Section(pydantic.BaseModel):
@@ -83,7 +85,7 @@ class Point(NamedTuple):
     """A run of a sweep, and the values that set it apart. Without a sweep there is one point, with no settings."""
 
     config: Config
-    settings: dict[str, Any]
+    settings: TomlTable
 
 
 S = TypeVar("S", bound=Section)
@@ -112,7 +114,7 @@ def read_config(path: Path, changes: Sequence[str] = (), data_file: Path | None 
     return points
 
 
-def validated(section: type[S], table: Any, where: str = "") -> S:
+def validated(section: type[S], table: object, where: str = "") -> S:
     """`table` as a `section`, or one message about its first fault. `where` is its key in the config."""
     try:
         return section.model_validate(table)
@@ -148,7 +150,7 @@ def join(*keys: object) -> str:
     return ".".join(str(key) for key in keys if key != "")
 
 
-def _parse(text: str, path: Path) -> dict[str, Any]:
+def _parse(text: str, path: Path) -> TomlTable:
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -161,7 +163,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         raise JaxmcError(message.strip()) from None
 
 
-def _assignment(change: str) -> tuple[tuple[str, ...], Any]:
+def _assignment(change: str) -> tuple[tuple[str, ...], object]:
     """A value that is not TOML is text, so that the shell's removal of quotes does no harm."""
     key, equals, text = change.partition("=")
     keys = tuple(part.strip(" \"'") for part in key.split("."))
@@ -174,7 +176,7 @@ def _assignment(change: str) -> tuple[tuple[str, ...], Any]:
     return (("sweep", ".".join(keys[1:])) if keys[0] == "sweep" and keys[1:] else keys), value
 
 
-def _assign(tables: dict[str, Any], keys: tuple[str, ...], value: Any) -> None:
+def _assign(tables: TomlTable, keys: tuple[str, ...], value: object) -> None:
     """A number picks an item of a list, as in kernel.kernels.0.step_size."""
     node: Any = tables
     for depth, key in enumerate(keys):
@@ -189,7 +191,7 @@ def _assign(tables: dict[str, Any], keys: tuple[str, ...], value: Any) -> None:
             node = node[place] if isinstance(node, list) else node.setdefault(place, {})
 
 
-def _swept(table: Mapping[str, Any], above: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], list[Any]]]:
+def _swept(table: Mapping[str, object], above: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], list[object]]]:
     for key, values in table.items():
         keys = (*above, *key.split("."))
         if isinstance(values, dict):
@@ -200,7 +202,7 @@ def _swept(table: Mapping[str, Any], above: tuple[str, ...]) -> Iterator[tuple[t
             yield keys, values
 
 
-def _check_values(node: Any, keys: tuple[Any, ...]) -> None:
+def _check_values(node: object, keys: tuple[str | int, ...]) -> None:
     if len(keys) > MAX_DEPTH:
         raise JaxmcError(f"{printable(join(*keys[:3]))} nests lists or tables more than {MAX_DEPTH} deep.")
     if keys[:2] != ("data", "file") and any(isinstance(text, str) and is_undecoded(text) for text in (node, *keys)):

@@ -30,6 +30,7 @@ from jaxmc.methods.nested_sampling import NestedSamplingResult
 from jaxmc.methods.perfect import ExactDraws
 from jaxmc.methods.rejection import RejectionDraws
 from jaxmc.methods.smc import SMCResult
+from jaxmc.models.arguments import Keywords
 from jaxmc.readers.text import read_bytes
 
 _MOST_ROWS = 30
@@ -183,7 +184,7 @@ def _is_resumable(plan: Plan) -> bool:
     return "directory" in inspect.signature(calls.methods()[plan.method]).parameters
 
 
-def _quietly(function: calls.Function, arguments: dict[str, Any]) -> Any:
+def _quietly(function: calls.Function, arguments: Keywords) -> Any:
     """The result, without its `SamplingWarning`s: the verdict shows each problem once and in its place."""
     with warnings.catch_warnings(action="ignore", category=SamplingWarning):
         return calls.invoke(function, arguments)
@@ -259,5 +260,5 @@ def _folder_name(point: Point) -> str:
     return safe if safe == exact else f"{safe}-{_digest(point.settings)}"
 
 
-def _digest(value: Any) -> str:
+def _digest(value: object) -> str:
     return hashlib.sha256(ascii(value).encode()).hexdigest()[:8]

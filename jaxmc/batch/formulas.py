@@ -11,7 +11,7 @@ import numpy as np
 from jaxmc.core.errors import JaxmcError
 from jaxmc.readers.text import quote
 
-_OPERATIONS: dict[type, Callable[..., Any]] = {
+_OPERATIONS: dict[type, Callable[..., np.ndarray]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -28,7 +28,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
-_FUNCTIONS: dict[str, Callable[..., Any]] = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs}
+_FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs}
 _GRAMMAR = (
     "A formula holds column names (in `backticks` if they have spaces), numbers, 'text', + - * / **, single "
     "comparisons, in [...], and, or, not, log, exp, sqrt and abs."

@@ -14,6 +14,7 @@ from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.target import Model, tracing
 from jaxmc.driver.storage.identity import scattered
 from jaxmc.kernels.hamiltonian.microcanonical import microcanonical
+from jaxmc.models.arguments import Keywords
 from jaxmc.readers.tables import Table
 from jaxmc.readers.text import quote
 
@@ -54,7 +55,7 @@ class Groups:
         data = {name: values[self._rows] if np.ndim(values) else values for name, values in columns.items()}
         return data | {name: self.mask for name in columns if name.strip().lower() == MASK}
 
-    def require_masking(self, arguments: Mapping[str, Any]) -> None:
+    def require_masking(self, arguments: Keywords) -> None:
         """Refuse a density that counts the filling, as a comparison with the shortest group alone shows."""
         sizes = self.mask.sum(axis=1)
         if (size := sizes[shortest := sizes.argmin()]) == sizes.max():

@@ -3,7 +3,6 @@
 import json
 import math
 import re
-from typing import Any
 
 from jaxmc.batch.results import Record
 from jaxmc.diagnostics.summary import COLUMNS
@@ -23,7 +22,7 @@ def values(record: Record) -> dict[str, str]:
     return {name: brief(value) for name, value in record.items() if name not in _NOT_VALUES}
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     text = f"{value:.10g}" if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
     return text if len(text) <= 200 else f"{text[:200]}... (all of it is in result.json)"
 
@@ -56,7 +55,7 @@ def estimates(record: Record) -> dict[str, str]:
     return {name: _with_error(*pair) for name, pair in (own | found).items() if isinstance(pair[0], int | float)}
 
 
-def _with_error(value: float, error: Any) -> str:
+def _with_error(value: float, error: object) -> str:
     if not (isinstance(error, float) and error > 0):
         return f"{value:.10g}"
     digits = max(math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2, 2)
@@ -73,7 +72,7 @@ def side_by_side(runs: list[Record], most: int) -> tuple[list[str], list[list[st
     )
 
 
-def worst_first(summary: dict[str, Any]) -> list[str]:
+def worst_first(summary: Record) -> list[str]:
     """Scalars whose R-hat is over 1.01, highest first; then the rest by their least ESS; constants last."""
 
     def rank(name: str) -> tuple[float, float]:

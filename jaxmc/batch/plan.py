@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxmc.batch import builtin, calls
 from jaxmc.batch.calls import Calls, Function
-from jaxmc.batch.config import Config, Export
+from jaxmc.batch.config import Config, Export, TomlTable
 from jaxmc.batch.data import columns_for_a_box, load_table, used_columns
 from jaxmc.batch.groups import Groups
 from jaxmc.batch.posterior import skeleton
 from jaxmc.batch.user_code import UserCode, blamed, is_reference
 from jaxmc.core.black_box import BlackBox
-from jaxmc.core.density import with_data
+from jaxmc.core.density import UserDensity, with_data
 from jaxmc.core.errors import JaxmcError, restated
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.origin import origin_of
@@ -31,6 +31,7 @@ from jaxmc.driver.sample import sample
 from jaxmc.kernels.spins.sweep import spin_sweep
 from jaxmc.methods.anneal import anneal
 from jaxmc.methods.calibrate import calibrate
+from jaxmc.models.arguments import Keywords
 from jaxmc.models.lattices import SpinModel
 from jaxmc.models.optimisation import Optimisation
 from jaxmc.readers.tables import Table
@@ -43,7 +44,7 @@ class Plan(NamedTuple):
 
     method: str
     function: Function
-    arguments: dict[str, Any]
+    arguments: Keywords
     afterwards: Function | None = None
     log_likelihood: Function | None = None
 
@@ -101,7 +102,7 @@ def make_plan(config: Config, code: UserCode) -> Plan:
     return Plan(name, method, arguments, afterwards, pointwise)
 
 
-def _pointwise(setting: str | bool | None, logdensity: Any, code: UserCode) -> Function | None:
+def _pointwise(setting: str | bool | None, logdensity: UserDensity, code: UserCode) -> Function | None:
     """The function that export.log_likelihood stands for."""
     if isinstance(setting, str):
         return code.function(setting, "export.log_likelihood")
@@ -120,7 +121,7 @@ def _required(method: Function) -> list[str]:
     return [key for key, each in parameters.items() if each.default is each.empty and key != "kernel"]
 
 
-def _settings(config: Config, reader: Calls, method: Function) -> dict[str, Any]:
+def _settings(config: Config, reader: Calls, method: Function) -> Keywords:
     settings = reader.arguments(method, config.run, "run")
     if config.kernel is not None:
         if "kernel" not in inspect.signature(method).parameters:
@@ -173,7 +174,7 @@ def _model(config: Config, reader: Calls, method: Function) -> Any:
     return {first: density, **arguments} | ({} if data is None else {"data": data})
 
 
-def _built(function: Function, name: str, table: dict[str, Any], config: Config, reader: Calls) -> Any:
+def _built(function: Function, name: str, table: TomlTable, config: Config, reader: Calls) -> Any:
     """What a function of the model's settings and data returns."""
     hint = " If it is a log-density, give its start as model.init." if is_reference(name) else ""
     parameters = inspect.signature(function).parameters
@@ -219,7 +220,7 @@ def _match_data(name: str, *, takes: bool, has: bool, optional: bool) -> None:
         raise JaxmcError(f"Data were given, but the model {name} has no `data` parameter and would ignore them.")
 
 
-def _columns(arguments: Mapping[str, Any], first: str, pointwise: Function | None, also: list[str]) -> dict[str, Any]:
+def _columns(arguments: Keywords, first: str, pointwise: Function | None, also: list[str]) -> dict[str, Any]:
     """A whole table cannot enter compiled code, so follow the density and `track` to see what they use."""
     if isinstance(getattr(box := arguments[first], "func", box), BlackBox):
         start = [jax.tree.map(np.float64, _start(arguments))] if "init" in arguments else []
@@ -231,7 +232,7 @@ def _columns(arguments: Mapping[str, Any], first: str, pointwise: Function | Non
         return used_columns(arguments["data"], [arguments[first], recorded], _start(arguments), also)
 
 
-def _rehearse_export(arguments: Mapping[str, Any], naming: Export, pointwise: Function | None) -> None:
+def _rehearse_export(arguments: Keywords, naming: Export, pointwise: Function | None) -> None:
     """Find a mistake in [export] now rather than after the run."""
     with tracing("Evaluating the model at its start"):
         model = Model.of(arguments["logdensity"], arguments.get("data"), start := _start(arguments))
@@ -241,12 +242,12 @@ def _rehearse_export(arguments: Mapping[str, Any], naming: Export, pointwise: Fu
         skeleton(groups, naming, [], None, model.origin)
 
 
-def _start(arguments: Mapping[str, Any]) -> Position:
+def _start(arguments: Keywords) -> Position:
     init = arguments["init"]
     return jax.tree.map(lambda leaf: leaf[0], init.positions) if isinstance(init, PerChain) else host_position(init)
 
 
-def _recorded(arguments: Mapping[str, Any], pointwise: Function | None, position: Position, data: PyTree) -> PyTree:
+def _recorded(arguments: Keywords, pointwise: Function | None, position: Position, data: PyTree) -> PyTree:
     track, kernel = arguments.get("track"), arguments.get("kernel") or Kernel()
     draw = kernel.record(position) if track is None else with_data(track, data)(position)
     return {"posterior": draw} | ({} if pointwise is None else {"log_likelihood": with_data(pointwise, data)(draw)})

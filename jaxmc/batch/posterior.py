@@ -12,7 +12,7 @@ from jaxmc.batch.results import POSTERIOR, replacing
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import Problem
 from jaxmc.core.origin import Origin
-from jaxmc.core.trees import leaf_names
+from jaxmc.core.trees import PyTree, leaf_names
 from jaxmc.driver import export
 from jaxmc.driver.many.runs import Runs
 from jaxmc.driver.run import Run
@@ -87,7 +87,7 @@ def _header(dataset: Any) -> Any:
     return dataset.drop_vars(dataset.data_vars if "draw" in dataset.dims else ()).assign_coords(texts)
 
 
-def _variables(group: str, values: Any) -> dict[str, Any]:
+def _variables(group: str, values: PyTree) -> dict[str, Any]:
     values = as_real(values)
     names = ["y"] if group == "log_likelihood" and hasattr(values, "shape") else leaf_names(values)
     variables: dict[str, Any] = {}

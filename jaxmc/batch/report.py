@@ -87,7 +87,7 @@ def _require_report(path: Path) -> None:
     raise JaxmcError(f"{path} is not a jaxmc report, and will not be replaced. Name another file with --out.")
 
 
-def _chosen(wanted: Sequence[str], places: Mapping[str, tuple[str, Any]]) -> list[str]:
+def _chosen(wanted: Sequence[str], places: Mapping[str, tuple[str, tuple[int, ...]]]) -> list[str]:
     """Scalars by their own names, or by that of the array they are in."""
     chosen = []
     for name in wanted:

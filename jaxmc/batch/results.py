@@ -18,7 +18,7 @@ import psutil
 from jaxmc.core import files
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.trees import path_name
+from jaxmc.core.trees import PyTree, path_name
 from jaxmc.driver.many.runs import Runs
 from jaxmc.driver.run import Run, run_size
 from jaxmc.driver.scalars import as_scalars
@@ -57,7 +57,7 @@ def runs_record(runs: Runs) -> Record:
     }
 
 
-def split_fields(result: Any) -> tuple[Record, dict[str, np.ndarray]]:
+def split_fields(result: object) -> tuple[Record, dict[str, np.ndarray]]:
     """A method's result as the fields that are small enough for result.json, and all its arrays by name."""
     fields = _fields(result) or {"draws": result}
     fields = {name: value for name, value in fields.items() if not isinstance(value, Kernel) and value is not None}
@@ -73,7 +73,7 @@ def split_fields(result: Any) -> tuple[Record, dict[str, np.ndarray]]:
     return record, arrays
 
 
-def particle_summary(draws: Any) -> Record:
+def particle_summary(draws: PyTree) -> Record:
     """Of (replicate, particle, ...) draws. Particles are no chain, so only the replicates' spread gives an error."""
     table, names = as_scalars(draws)
     table = table.astype(float)
@@ -83,7 +83,7 @@ def particle_summary(draws: Any) -> Record:
     return {name: {key: values[index] for key, values in columns.items()} for index, name in enumerate(names)}
 
 
-def write_arrays(folder: Path, arrays: Mapping[str, Any]) -> None:
+def write_arrays(folder: Path, arrays: Mapping[str, np.ndarray]) -> None:
     with replacing(folder / ARRAYS) as partial, open(partial, "wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
 
@@ -137,7 +137,7 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, str | int | None) else str(value)
 
 
-def _fields(value: Any) -> dict[str, Any]:
+def _fields(value: Any) -> dict[str, object]:
     if dataclasses.is_dataclass(value):
         return {each.name: getattr(value, each.name) for each in dataclasses.fields(value) if each.name[0] != "_"}
     return value._asdict() if hasattr(value, "_asdict") else {}

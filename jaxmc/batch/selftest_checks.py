@@ -13,6 +13,7 @@ from jax import Array
 import jaxmc
 from jaxmc import diagnostics
 from jaxmc.core.errors import Problem
+from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import platform
 
 Outcome = tuple[bool, str]
@@ -21,7 +22,7 @@ _MOST_ERRORS = 5.0  # standard errors
 _DETERMINISM = "XLA_FLAGS=--xla_gpu_deterministic_ops=true"
 
 
-def _against(expected: list[tuple[np.ndarray, Any]], problems: list[Problem]) -> Outcome:
+def _against(expected: list[tuple[np.ndarray, np.ndarray | float]], problems: list[Problem]) -> Outcome:
     """Each (chain, draw, ...) array has a known mean."""
     errors = [
         np.abs(values.mean(axis=(0, 1), dtype=float) - mean) / diagnostics.mcse(values) for values, mean in expected
@@ -34,7 +35,7 @@ def _outcome(errors: float, problems: list[Problem]) -> Outcome:
     return bool(errors < _MOST_ERRORS) and not problems, f"within {errors:.1f} standard errors{kinds}"
 
 
-def _standard(z: np.ndarray) -> list[tuple[np.ndarray, Any]]:
+def _standard(z: np.ndarray) -> list[tuple[np.ndarray, np.ndarray | float]]:
     return [(z, 0), (z**2, 1), (abs(z) > 2, math.erfc(2**0.5))]
 
 
@@ -108,7 +109,7 @@ def resuming() -> Outcome:
     data = rng.integers(4, size=200), rng.normal(size=200)
 
     def sample(**options: Any) -> np.ndarray:
-        def logdensity(mu: Array, data: Any) -> Array:
+        def logdensity(mu: Array, data: PyTree) -> Array:
             return -0.5 * jnp.sum((data[1] - mu[data[0]]) ** 2)
 
         return np.asarray(jaxmc.sample(logdensity, np.zeros(4), data=data, **options).draws)

@@ -16,7 +16,7 @@ from jaxmc.readers.text import read_text
 _REFERENCE = re.compile(r"(.+\.py):(\w+)", re.IGNORECASE)
 
 
-def is_reference(value: Any) -> bool:
+def is_reference(value: object) -> bool:
     return isinstance(value, str) and _REFERENCE.fullmatch(value) is not None
 
 
