@@ -31,6 +31,9 @@ MOST_OUTSIDE = 0.4  # of the trajectories whose length may be shortened
 WATCHED_ROUNDS = 10
 REPEATED_ROUNDS = 12  # so that the next check sees only new ones
 MOST_REPEATS = 40  # an improper density never stops rising
+FAR_BEHIND = 3  # ordinary ranges below the median chain
+STUCK_ACCEPTANCE = 0.1  # for a chain that is far behind
+WEDGED_ACCEPTANCE = 0.01  # for one that is at all below the median
 
 # Minor modes.
 LARGEST_WEIGHED = 300  # parameters, since it takes a Hessian for each chain
@@ -42,7 +45,13 @@ TRIAL_FROM = 0.2  # as a share; earlier draws are burn-in
 MOST_TRIAL_CHAINS = 64
 MOST_TRIAL_ENTRIES = 2**19  # that are kept from one round, unless modes are weighed
 LONG_TRAJECTORY = 24  # gradients a step, at which the rest of a warm-up would be expensive
+JUDGED_PARAMETERS = 256  # the slowest, whose ESS gives a trial's cost
+FEWEST_FITTED_DRAWS = 30
+MOST_FITTED_ENTRIES = 2**21
+FEWEST_BESIDE_A_SERIES = 8  # coordinates, for a hierarchy to be looked for among them
 MOST_FITS = 3
+LEAST_FIT_GAIN = 1.3  # in cost, for a third fit to be made
+TRIAL_NOISE = 1.5  # the factor in cost by which a later fit may trail an earlier one, and still replace it
 # Chains that never enter a neck can look cheap, so between these two costs a funnel is still looked for, but it must be
 # a tight one.
 CHEAP = 4.0
@@ -59,6 +68,11 @@ SPLIT_TRIAL_DRAWS = (96, 128, 384)  # over all chains; the metric is fitted agai
 SPLIT_SLACK = 3.0  # by which the first of those fits may be hoped to lower the residual
 SPLIT_LONGEST_TIME = 2.0  # of autocorrelation
 SPLIT_LEAST_ACCEPTANCE = 0.5
+SPLIT_LEAST_CHAIN_ACCEPTANCE = 0.25
+SPLIT_GATE_ROUNDS = 3  # whose points give the first residual
+MOST_SPLIT_STEPS = 8
+MOST_SPLIT_ENTRIES = 2**22
+WORST_RESIDUAL = 0.16  # in one coordinate: about that of a Student t with 6 degrees of freedom
 LEAST_ORDINARY_SHARE = 0.04  # of the trajectories, which lead a chain back from a steep tail
 
 # Superchains.

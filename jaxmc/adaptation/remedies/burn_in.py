@@ -40,7 +40,8 @@ def is_trending(logdensities: np.ndarray) -> np.ndarray:
 
 def may_have_stragglers(logdensities: np.ndarray, rates: np.ndarray, size: int) -> np.ndarray:
     """For (set, round, chain) arguments: False for a set in which `replacements` would find none."""
-    return ~(np.ptp(logdensities[:, -1], axis=1) < 3 * ordinary_range(size)) | (rates.mean(axis=1) < 0.1).any(axis=1)
+    are_together = np.ptp(logdensities[:, -1], axis=1) < limits.FAR_BEHIND * ordinary_range(size)
+    return ~are_together | (rates.mean(axis=1) < limits.STUCK_ACCEPTANCE).any(axis=1)
 
 
 def replacements(logdensities: np.ndarray, rates: np.ndarray, size: int) -> np.ndarray:
@@ -52,10 +53,10 @@ def replacements(logdensities: np.ndarray, rates: np.ndarray, size: int) -> np.n
     """
     latest, chains = logdensities[-1], np.arange(logdensities.shape[1])
     wobble = ordinary_range(size)
-    behind = latest < np.median(latest) - 3 * wobble
-    unsettled = (rates.mean(axis=0) < 0.1) | (latest - logdensities[0] > wobble)
+    behind = latest < np.median(latest) - limits.FAR_BEHIND * wobble
+    unsettled = (rates.mean(axis=0) < limits.STUCK_ACCEPTANCE) | (latest - logdensities[0] > wobble)
     # A place that is both low and too narrow to move in, such as a start against a wall, holds next to no mass.
-    wedged = (latest < np.median(latest)) & (rates.mean(axis=0) < 0.01)
+    wedged = (latest < np.median(latest)) & (rates.mean(axis=0) < limits.WEDGED_ACCEPTANCE)
     healthy, lost = chains[latest >= np.median(latest)], (behind & unsettled) | wedged
     if not healthy.size or np.median(latest[healthy] - logdensities[0, healthy]) > wobble:
         return chains

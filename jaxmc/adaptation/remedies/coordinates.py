@@ -24,11 +24,6 @@ from jaxmc.diagnostics import ess
 from jaxmc.kernels.base.reparameterised import Reparameterised, ReparameterisedState
 from jaxmc.kernels.gradient_blocks import GradientBlock
 
-_FEWEST_DRAWS = 30
-_MOST_ENTRIES = 2**21
-_FEWEST_BESIDE_A_SERIES = 8  # coordinates, for a hierarchy to be looked for among them
-_JUDGED_PARAMETERS = 256
-
 
 def review_series(evidence: Evidence) -> Outcome | None:
     """Early, in a model too large for a dense metric, which would take a series' correlation."""
@@ -80,7 +75,7 @@ def trial_cost(trial: Sequence[Sample]) -> float:
     x = np.stack([each.x for each in trial], axis=1).astype(float)
     # Rounds apart, the slowest scalars are those that have moved least.
     moved = np.mean(np.diff(x[:, ::4], axis=1) ** 2, axis=(0, 1)) / (x.var(axis=(0, 1)) + 1e-300)
-    x = x[..., np.argsort(moved)[:_JUDGED_PARAMETERS]]
+    x = x[..., np.argsort(moved)[: limits.JUDGED_PARAMETERS]]
     least = np.fmin.reduce(
         [ess(each) for each in (x, np.abs(x - np.median(x, axis=(0, 1))))], axis=None, initial=x[..., 0].size
     )
@@ -97,7 +92,7 @@ def _totals(trial: Sequence[Sample]) -> list[float]:
 
 def latest_is_best(costs: Sequence[float]) -> bool:
     """Trials are noisy, so a fit to better draws replaces an earlier fit unless it is clearly more expensive."""
-    return costs[-1] < min([costs[0], *(1.5 * cost for cost in costs[1:-1])])
+    return costs[-1] < min([costs[0], *(limits.TRIAL_NOISE * cost for cost in costs[1:-1])])
 
 
 def worth_another_fit(costs: Sequence[float], trial: Sequence[Sample]) -> bool:
@@ -114,7 +109,7 @@ def worth_another_fit(costs: Sequence[float], trial: Sequence[Sample]) -> bool:
         return False
     growth = max(size / 100, 1) ** 0.25  # as that of a normal's cost
     cheap = growth * (limits.CHEAP if len(costs) == 1 else limits.CHEAP_ENOUGH)
-    gaining = len(costs) < 3 or costs[-1] < min(costs[:-1]) / 1.3
+    gaining = len(costs) < 3 or costs[-1] < min(costs[:-1]) / limits.LEAST_FIT_GAIN
     return len(costs) <= limits.MOST_FITS and min(costs) > cheap and gaining
 
 
@@ -126,10 +121,10 @@ def fitted(
     `at_length` gives what `evaluate` does, and is used only once a funnel has been found.
     """
     x = np.concatenate([each.x for each in trial]).astype(float)
-    x = x[rng.permutation(len(x))[: max(_MOST_ENTRIES // x.shape[1], 96)]]
-    if len(x) < _FEWEST_DRAWS:
+    x = x[rng.permutation(len(x))[: max(limits.MOST_FITTED_ENTRIES // x.shape[1], 96)]]
+    if len(x) < limits.FEWEST_FITTED_DRAWS:
         return []
-    few = fit.evaluated(evaluate, x[:_FEWEST_DRAWS])
+    few = fit.evaluated(evaluate, x[: limits.FEWEST_FITTED_DRAWS])
     if len(few.x) < 2:
         return []
     varies = (
@@ -140,7 +135,7 @@ def fitted(
         # Where the metric is dense it takes a series' correlation, and a family reaches further into its funnel.
         found = x.shape[1] > LARGEST_DENSE and series.fit(evaluate, few, rng.spawn(1)[0])
         below: list[Level] = [found] if found else []
-        if not varies or (found and x.shape[1] - np.size(found.children) < _FEWEST_BESIDE_A_SERIES):
+        if not varies or (found and x.shape[1] - np.size(found.children) < limits.FEWEST_BESIDE_A_SERIES):
             return below
         return [*below, *fit.fit(evaluate, at_length, x, rng, limits.TIGHT_FUNNEL if found else tightness, below)]
     except np.linalg.LinAlgError:  # gradients beyond the range of the arithmetic

@@ -8,13 +8,11 @@ import math
 
 import numpy as np
 
+from jaxmc.adaptation import limits
 from jaxmc.adaptation.tuners.metric import Points
 from jaxmc.core.metric import Dense, Diagonal, LowRank
 
 FittedMetric = Dense | Diagonal | LowRank
-
-_MOST_STEPS = 8
-_WORST_COORDINATE = 0.16  # about the residual of a Student t with 6 degrees of freedom
 
 
 def residuals(shape: FittedMetric, points: Points) -> np.ndarray:
@@ -40,8 +38,8 @@ def best_steps(residual: np.ndarray, slack: float = 1.0) -> tuple[int, float]:
 
     if not np.isfinite(residual).all():
         return 1, math.inf
-    steps = min(range(1, _MOST_STEPS + 1), key=cost)
-    spread_thinly = residual.max() < math.sqrt(slack) * max(steps - 1, 1) * _WORST_COORDINATE
+    steps = min(range(1, limits.MOST_SPLIT_STEPS + 1), key=cost)
+    spread_thinly = residual.max() < math.sqrt(slack) * max(steps - 1, 1) * limits.WORST_RESIDUAL
     return steps, cost(steps) if spread_thinly else math.inf
 
 

@@ -14,9 +14,6 @@ from jaxmc.adaptation.tuners.window import Window
 from jaxmc.core.kernel import Kernel, inner_kernels
 from jaxmc.kernels.hamiltonian.rotation import Rotating
 
-_GATE_ROUNDS = 3
-_MOST_ENTRIES = 2**22
-
 
 def review(evidence: Evidence) -> Adopt | None:
     """Once it succeeds, nothing is left to tune."""
@@ -59,7 +56,7 @@ def _tried(evidence: Evidence, own: Rotating, points: Points, to_beat: float) ->
     acceptance = float(rates.mean())
     time = max(normality.time_at(acceptance), normality.measured_time(np.array([each.x for each in latest])))
     are_together = np.ptp(levels.mean(axis=0)) < limits.ordinary_range(points.x.shape[1])
-    all_move = rates.mean(axis=0).min() > 0.25
+    all_move = rates.mean(axis=0).min() > limits.SPLIT_LEAST_CHAIN_ACCEPTANCE
     is_still_normal = normality.best_steps(normality.residuals(shape, points))[1] < to_beat
     gains = time < limits.SPLIT_LONGEST_TIME and steps * time < to_beat
     if not (are_together and all_move and is_still_normal and gains):
@@ -69,12 +66,14 @@ def _tried(evidence: Evidence, own: Rotating, points: Points, to_beat: float) ->
 
 def _latest(window: Window) -> Points:
     assert window.gradient is not None
-    return Points(*(rows[-_GATE_ROUNDS:].reshape(-1, rows.shape[-1]) for rows in (window.x, window.gradient)))
+    return Points(
+        *(rows[-limits.SPLIT_GATE_ROUNDS :].reshape(-1, rows.shape[-1]) for rows in (window.x, window.gradient))
+    )
 
 
 def _points(chains: Chains) -> Points:
     (inner,) = chains.states().inner
-    count = max(_MOST_ENTRIES // (64 * inner.position.shape[1]), limits.FEWEST_SPLIT_CHAINS)
+    count = max(limits.MOST_SPLIT_ENTRIES // (64 * inner.position.shape[1]), limits.FEWEST_SPLIT_CHAINS)
     return Points(inner.position[:count].astype(float), inner.gradient[:count].astype(float))
 
 
