@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxmc.adaptation.tuner import tuner_for
 
 import jaxmc
+from jaxmc.adaptation.tuners.protocol import tuner_for
 from jaxmc.core.support import real
 from tests.driver.every_kernel import PROBLEMS, normal
 
