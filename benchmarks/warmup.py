@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks import harness, measures, peers, targets
 
 CHAINS, DRAWS, PEER_WARMUP = 256, 200, 300
-TARGETS = ("eight_schools", "arK", "radon_mn")
+TARGETS = ("eight_schools", "arK")
 METHOD = f"""\
 Each side is one jitted function of {CHAINS} starts, which tunes and then takes {DRAWS} draws, in float64. BlackJAX
 tunes each chain for {PEER_WARMUP} steps, with a diagonal metric and with a dense one, and is credited with the better.
@@ -101,7 +101,6 @@ def main():
         rows.append(
             [name, 1 / ours[0], float(1 / best[0]), float(ours[0] / best[0]), ours[1], float(ours[1] / best[1])]
         )
-        print(rows[-1], flush=True)
     header = ["target", "gradients an effective draw", "BlackJAX", "ratio", "effective draws a second", "ratio"]
     print(harness.markdown_table(header, rows), METHOD, harness.machine_line("blackjax"), sep="\n\n")
 
