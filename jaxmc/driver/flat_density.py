@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.adaptation.peaks import BATCH
+from jaxmc.adaptation.mixtures.mass import BATCH
 from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.support import real

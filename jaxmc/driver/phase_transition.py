@@ -4,12 +4,10 @@ Such a peak has next to no mass at any β but the last few, so tempering passes 
 shows that. It can be found by climbing, and then weighed.
 """
 
-from collections.abc import Callable
-
 import jax
 import numpy as np
 
-from jaxmc.adaptation import clusters, peaks
+from jaxmc.adaptation.mixtures import clusters, mass
 from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position, taken
@@ -20,22 +18,27 @@ from jaxmc.kernels.tempering.parallel_tempering import TRY_NESTED_SAMPLING
 
 EVALUATIONS = 2**14
 HIGHEST = 0.005  # the share of the draws above the level from which the peak is weighed
-_DRAWS, _FEWEST_DRAWS, _LEAST_MASS = 2048, 200, 0.05
+_DRAWS = 2048
+_FEWEST_DRAWS = 200
+_LEAST_MASS = 0.05
 
 
-def missed_peak(flat: FlatDensity, logdensity: Callable[[np.ndarray], np.ndarray], draws: Position) -> list[Problem]:
+def missed_peak(flat: FlatDensity, logdensity: mass.RowDensity, draws: Position) -> list[Problem]:
     """`draws` are (chain, draw, ...), and `logdensity` is that of rows on the unconstrained scale."""
-    generator, (chains, length) = np.random.default_rng(0), jax.tree.leaves(draws)[0].shape[:2]
+    generator = np.random.default_rng(0)
+    chains, length = jax.tree.leaves(draws)[0].shape[:2]
     rows = np.divmod(generator.choice(chains * length, min(chains * length, _DRAWS), replace=False), length)
     x = flat.vectors(taken(draws, rows))
     values = logdensity(x)
-    x, values = x[np.isfinite(values)], values[np.isfinite(values)]
-    if len(x) < _FEWEST_DRAWS or not (modes := clusters.modes_of(x, generator)):
+    finite = np.isfinite(values)
+    x = x[finite]
+    values = values[finite]
+    modes = len(x) >= _FEWEST_DRAWS and clusters.modes_of(x, generator)
+    if not modes:
         return []
-    # E[log f − log q] is at least the log of the mass that the draws cover, whatever constant f leaves out.
-    covered = np.mean(values - modes.logdensity(x)) + flat.size / 2 * np.log(2 * np.pi)
+    covered = mass.log_mass_covered(values, x, modes).mean()
     level = float(np.quantile(values, 1 - HIGHEST - 3 / len(x)))
-    log_ratio = peaks.log_mass_above(level, logdensity, modes, generator) - covered
+    log_ratio = mass.log_mass_above(level, logdensity, modes, generator) - covered
     if not log_ratio > np.log(_LEAST_MASS + 30 / len(x)):
         return []
     message = (

@@ -14,8 +14,8 @@ from jax import Array
 from scipy import optimize, special
 
 from jaxmc import diagnostics
-from jaxmc.adaptation import mixtures
-from jaxmc.adaptation.mixtures import Normals
+from jaxmc.adaptation.mixtures import splits
+from jaxmc.adaptation.mixtures.normals import Normals
 from jaxmc.core import random
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel, nested_kernels
@@ -29,7 +29,8 @@ from jaxmc.kernels.base.vector import Unconstrained
 from jaxmc.kernels.gradient_blocks import GradientBlock
 
 MOST_SCALARS = 2000
-_MOST_COMPONENTS, _LARGEST_MIXTURE = 6, 100
+_MOST_COMPONENTS = 6
+_LARGEST_MIXTURE = 100  # scalars
 _WIDEST = 1024
 _FEWEST_DRAWS = 20  # in a chain
 _FEWEST_SHARED = 50  # effective draws where the two densities overlap; with fewer, the error itself is unsure
@@ -64,15 +65,15 @@ def bridge(setup: Setup, kernel: Kernel, positions: Position, seed: np.ndarray) 
     if not (isinstance(kernel, Unconstrained) and kernel.traits().takes_offsets):
         kernel = plain_coordinates(setup.position(0), setup.support)
     vectors = _vectors(kernel, positions, seed).reshape(chains, length, -1)
-    early, late = vectors[:, : length // 2], vectors[:, length // 2 :].reshape(-1, vectors.shape[2])
-    normals, rng = _proposal(early), np.random.default_rng(seed)
-    proposed = _draws(normals, rng, max(len(late), 2000)).astype(vectors.dtype)
+    late = vectors[:, length // 2 :].reshape(-1, vectors.shape[2])
+    normals = _proposal(vectors[:, : length // 2])
+    proposed = normals.draws(np.random.default_rng(seed), max(len(late), 2000)).astype(vectors.dtype)
     # A draw that rounded onto a bound has no vector, and there the density exceeds any normal's.
     points = np.concatenate([late, proposed])
     finite = np.isfinite(points).all(axis=1)
     points = np.where(finite[:, None], points, normals.means[0]).astype(vectors.dtype)
     levels = _logdensities(setup, kernel, points)
-    ratios = levels - normals.logdensity(points.astype(float)) + points.shape[1] / 2 * math.log(2 * math.pi)
+    ratios = levels - normals.logdensity(points.astype(float))
     ratios = np.where(finite, np.where(ratios < np.inf, ratios, -np.inf), np.inf)
     return _solved(ratios[: len(late)].reshape(chains, -1), ratios[len(late) :])
 
@@ -91,9 +92,11 @@ def _vectors(kernel: Unconstrained, positions: Position, seed: np.ndarray) -> np
 
 
 def _proposal(draws: np.ndarray) -> Normals:
-    x = draws.swapaxes(0, 1).reshape(-1, size := draws.shape[2]).astype(float)
+    size = draws.shape[2]
+    x = draws.swapaxes(0, 1).reshape(-1, size).astype(float)
     x = x[np.isfinite(x).all(axis=1)]
-    spread, moves = x.std(axis=0), np.count_nonzero(np.diff(draws, axis=1), axis=(0, 1))
+    spread = x.std(axis=0)
+    moves = np.count_nonzero(np.diff(draws, axis=1), axis=(0, 1))
     on_a_grid = any(
         len(np.unique(column)) < count / 10 for column, count in zip(x.T, np.minimum(moves, 2000), strict=True)
     )
@@ -101,18 +104,12 @@ def _proposal(draws: np.ndarray) -> Normals:
         moves.min() > 2 * size and np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(x.T)))[0] < 1e-13
     )
     most = _MOST_COMPONENTS if size <= _LARGEST_MIXTURE else 1
-    if on_a_grid or flat or not (normals := mixtures.fit(x[::2], x[1::2], 1, np.diag(spread))):
+    if on_a_grid or flat or not (normals := splits.fit(x[::2], x[1::2], 1, np.diag(spread))):
         raise JaxmcError(
             "Bridge sampling needs draws that vary freely in every direction, and these keep to a grid or a plane. "
             "Read the run's problems, and declare any constraint with `support`."
         )
-    return (most > 1 and mixtures.fit(x[: len(x) // 2], x[len(x) // 2 :], most, normals.factors[0])) or normals
-
-
-def _draws(normals: Normals, rng: np.random.Generator, count: int) -> np.ndarray:
-    counts, size = rng.multinomial(count, normals.weights), normals.means.shape[1]
-    triples = zip(counts, normals.means, normals.factors, strict=True)
-    return np.concatenate([mean + rng.normal(size=(own, size)) @ factor.T for own, mean, factor in triples])
+    return (most > 1 and splits.fit(x[: len(x) // 2], x[len(x) // 2 :], most, normals.factors[0])) or normals
 
 
 def _logdensities(setup: Setup, kernel: Unconstrained, points: np.ndarray) -> np.ndarray:

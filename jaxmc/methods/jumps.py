@@ -12,24 +12,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.adaptation import clusters, sparse_modes
-from jaxmc.adaptation.mixtures import Normals
-from jaxmc.adaptation.peaks import Evaluate
-from jaxmc.adaptation.sparse_modes import Populous
+from jaxmc.adaptation.mixtures import clusters, sparse_modes
+from jaxmc.adaptation.mixtures.elliptical import Elliptical
+from jaxmc.adaptation.mixtures.mass import RowDensity
+from jaxmc.adaptation.mixtures.normals import Normals
+from jaxmc.adaptation.mixtures.sparse_modes import Populous
 from jaxmc.adaptation.tuners.particles import Cloud
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import PyTree, taken
 from jaxmc.driver.flat_density import FlatDensity
-from jaxmc.kernels.mixture_jump import KNOTS, Components, MixtureJump
+from jaxmc.kernels.mixture_jump import MixtureJump
 from jaxmc.methods.mover import PILOTS, Mover
 
-_TURN_ACCEPTANCE, _TUNING_ROUNDS = 0.3, 2
-_ACCEPTED_JUMPS, _MOST_JUMPS = 1.5, 16  # for each particle at each stage, beside another kernel's steps
+_TURN_ACCEPTANCE = 0.3
+_TUNING_ROUNDS = 2
+_ACCEPTED_JUMPS = 1.5  # for each particle at each stage, beside another kernel's steps
+_MOST_JUMPS = 16
 WIDEST = 1024  # particles in a tile; a stage has so few jumps that narrower ones spend their time on the calls
-_SEARCH_EVERY, _POOR_FIT = 4, 0.5  # jumps alone look for new modes every so many stages, or below this acceptance rate
-_SAFE_COUNT, _SAFE_SPREAD = 50, 0.015  # of a mode in every replicate; and of its variance between them
-_HELD_OUT, _FEWEST_RADII = 4, 50  # one row in so many gives the radii, if that is at least so many
-_LEVELS = [(1 + math.erf(knot / 2**0.5)) / 2 for knot in KNOTS[1:-1]]
+_SEARCH_EVERY = 4  # jumps alone look for new modes every so many stages,
+_POOR_FIT = 0.5  # or below this acceptance rate
+_SAFE_COUNT = 50  # of a mode in every replicate
+_SAFE_SPREAD = 0.015  # of its share's variance between them
 
 Guide = Callable[[Populous], list[np.ndarray]]
 """Groups of points in other modes than these."""
@@ -49,15 +52,19 @@ class Jumps:
         *,
         alone: bool,
     ) -> None:
-        self.flat, self.shape, self.middle, self.alone = flat, shape, shape[0] // 2 * shape[1], alone
+        self.flat = flat
+        self.shape = shape
+        self.middle = shape[0] // 2 * shape[1]
+        self.alone = alone
         self.slots = 32 if flat.size <= 32 else 8
         self.modes: Normals | None = None
         self.begun = False
         self.sparse: list[np.ndarray] = []
-        self.sine, self.share, self.rate = 0.7, 0.8 if alone else 1.0, 1.0
-        self._prepared: Any = MixtureJump().prepare(flat.position, support)
-        standard = Normals(np.ones(1), np.zeros((1, flat.size)), np.eye(flat.size)[None])
-        self._fits = [self._fit([(standard, np.array([KNOTS], float))])] * 2
+        self.sine = 0.7
+        self.share = 0.8 if alone else 1.0
+        self.rate = 1.0
+        self._prepared = MixtureJump().prepare(flat.position, support)
+        self._fits = [Elliptical.standard(flat.size).components([], self.slots)] * 2
         self.mover = functools.cache(lambda: mover_for(self.kernel()))
         if alone:
             self.mover()
@@ -67,26 +74,30 @@ class Jumps:
 
     def resume(self, record: dict[str, Any]) -> None:
         self.modes = record["modes"] and Normals(*record["modes"])
-        self.sparse, (self.sine, self.share, self.rate, self.begun) = record["sparse"], record["tuned"]
+        self.sparse = record["sparse"]
+        self.sine, self.share, self.rate, self.begun = record["tuned"]
 
     def fit(
         self,
         cloud: Cloud,
         stage: int,
         generator: np.random.Generator,
-        logdensity: Evaluate | None = None,
+        logdensity: RowDensity | None = None,
         guide: Guide | None = None,
     ) -> bool:
         """Fit the mixtures, and say whether there are jumps to make. Sparse modes need the `logdensity`."""
         x = self.flat.vectors(cloud.positions)
         halves = np.arange(len(x)) >= self.middle
-        if not (finite := np.isfinite(x).all(axis=1)).all():  # a value can round to the edge of its support
-            x, halves = x[finite], halves[finite]
+        finite = np.isfinite(x).all(axis=1)
+        if not finite.all():  # a value can round to the edge of its support
+            x = x[finite]
+            halves = halves[finite]
         if halves.all() or not halves.any():
             return False
         search = not self.alone or stage % _SEARCH_EVERY == 1 or self.rate < _POOR_FIT
         labels = clusters.labelled(x, self.modes, self.slots, generator, search=search)
-        self.modes, groups = clusters.estimated(x, labels) if labels.any() else None, []
+        self.modes = clusters.estimated(x, labels) if labels.any() else None
+        groups = []
         if logdensity and (populous := Populous.of(x, labels)):
             groups = guide(populous) if guide else []
             self.sparse = [] if groups else sparse_modes.followed(self.sparse, x, populous, logdensity, generator)
@@ -94,10 +105,10 @@ class Jumps:
         self.begun = self.begun or bool(groups) or _at_risk(labels, np.flatnonzero(finite) // self.shape[1])
         if not (self.alone or (self.begun and (labels.any() or groups))):
             return False
-        guided = [found for group in groups if (found := _elliptical(group, np.zeros(len(group), int)))]
-        fits = [found for rows in (halves, ~halves) if (found := _elliptical(x[rows], labels[rows]))]
+        scouted = [found for group in groups if (found := Elliptical.of(group, np.zeros(len(group), int)))]
+        fits = [found for rows in (halves, ~halves) if (found := Elliptical.of(x[rows], labels[rows]))]
         if len(fits) == 2:
-            self._fits = [self._fit([fit, *guided]) for fit in fits]
+            self._fits = [fit.components(scouted, self.slots) for fit in fits]
         return len(fits) == 2
 
     def kernel(self, half: int = 0, share: float | None = None) -> Kernel:
@@ -112,7 +123,8 @@ class Jumps:
         """Fit the turns' angle, and share the steps by what each move takes off a coordinate's correlation."""
         for _ in range(_TUNING_ROUNDS):
             pilots, _, stats = run(self.mover(), self.kernel(share=0.5), pilots, 1)
-            rates, independent = stats["acceptance_rate"].astype(float), stats["independent"]
+            rates = stats["acceptance_rate"].astype(float)
+            independent = stats["independent"]
             jump, turn = (rates[rows].sum() / max(rows.sum(), 1) for rows in (independent, ~independent))
             gains = np.array([jump, turn * (1 - math.sqrt(1 - self.sine**2))]) + 1e-9
             self.rate = float(jump)
@@ -145,22 +157,13 @@ class Jumps:
         rows = np.arange(len(before.scores)).reshape(self.shape)[:, :: -(-self.shape[1] // PILOTS)]
         with np.errstate(all="ignore"):
             old, new = (
-                modes.log_terms(self.flat.vectors(taken(cloud.positions, rows.ravel()))).argmax(axis=0)[:, None]
-                == np.arange(count)
+                modes.labels(self.flat.vectors(taken(cloud.positions, rows.ravel())))[:, None] == np.arange(count)
                 for cloud in (before, after)
             )
         gains = (new.astype(float) - old).reshape(*rows.shape, count)
         # The spread of a few replicates can be small by chance.
         variance = gains.mean(axis=1).var(axis=0, ddof=1) / len(rows) + gains.var(axis=(0, 1)) / rows.size
         return max(float((gains.mean(axis=(0, 1)) - (2.5 + 12 / len(rows)) * np.sqrt(variance)).max()), 0.0)
-
-    def _fit(self, parts: list[tuple[Normals, np.ndarray]]) -> tuple[Components, int]:
-        """The first of the `parts` has most of the weight. A mode with few particles may be about to gain many."""
-        arrays = [((0.3 if n else 1) * fit.weights, *fit[1:], radii) for n, (fit, radii) in enumerate(parts)]
-        weights, means, factors, radii = map(np.concatenate, zip(*arrays, strict=True))
-        kept = np.argsort(-weights)[: self.slots]
-        weights = 0.85 * weights[kept] / weights[kept].sum() + 0.15 / len(kept)
-        return Components.of(weights, means[kept], factors[kept], radii[kept], self.slots), len(kept)
 
 
 def _at_risk(labels: np.ndarray, replicates: np.ndarray) -> bool:
@@ -173,28 +176,3 @@ def _at_risk(labels: np.ndarray, replicates: np.ndarray) -> bool:
         return True
     shares = counts / counts.sum(axis=1, keepdims=True)
     return bool((shares.var(axis=0) > _SAFE_SPREAD * shares.mean(axis=0) * (1 - shares.mean(axis=0))).any())
-
-
-def _elliptical(x: np.ndarray, labels: np.ndarray) -> tuple[Normals, np.ndarray] | None:
-    """A normal for each label in use, and the logs of its radii at the `KNOTS`.
-
-    The radii are those of other rows than the shape is from, which it would fit too well.
-    """
-    groups = [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels))]
-    held_out = [rows[: len(rows) // _HELD_OUT * (len(rows) >= _HELD_OUT * _FEWEST_RADII)] for rows in groups]
-    others = np.concatenate([rows[len(held) :] for rows, held in zip(groups, held_out, strict=True)])
-    if (normals := clusters.estimated(x[others], labels[others])) is None:
-        return None
-    size, inner = x.shape[1], []
-    for mean, factor, rows in zip(normals.means, normals.factors, held_out, strict=True):
-        white = (x[rows] - mean) @ np.linalg.inv(factor).T
-        squares = np.unique(np.vecdot(white, white))
-        if len(squares) < _FEWEST_RADII // 2:
-            inner.append(np.log(size) / 2 + KNOTS[1:-1] * (0.05 + size**-0.5))
-        else:
-            found = np.log(squares[(np.array(_LEVELS) * len(squares)).astype(int)] + 1e-30) / 2
-            inner.append(found + (found - found[2]) * 2 / len(squares) ** 0.5 + 1e-4 * KNOTS[1:-1])
-    # The tails reach the centre, where the next level may be, and well beyond the particles.
-    knots = np.array(inner)
-    ends = knots[:, 0] - np.maximum(knots[:, 1] - knots[:, 0], 4 / size), knots[:, -1] + np.ptp(knots, axis=1) / 2 + 0.1
-    return normals, np.column_stack([ends[0], knots, ends[1]])

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxmc.adaptation import clusters, peaks
+from jaxmc.adaptation.mixtures import clusters, mass
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
@@ -214,7 +214,7 @@ def _little_is_left(population: Population, scores: np.ndarray) -> bool:
     if flat is None:
         return True
     generator = population.own_generator(_CLIMB)
-    x = generator.permutation(flat.vectors(population.cloud.positions))[: 8 * peaks.BATCH]
+    x = generator.permutation(flat.vectors(population.cloud.positions))[: 8 * mass.BATCH]
     x = x[np.isfinite(x).all(axis=1)]
     if not len(x) or (modes := clusters.modes_of(x, generator)) is None:
         return True
@@ -223,7 +223,7 @@ def _little_is_left(population: Population, scores: np.ndarray) -> bool:
         return np.add(*flat.with_scores(x))
 
     level = float(np.quantile(logdensity(x), 1 - HIGHEST, method="lower"))
-    return bool(peaks.log_mass_above(level, logdensity, modes, generator) < so_far + np.log(_LEAST_PEAK))
+    return bool(mass.log_mass_above(level, logdensity, modes, generator) < so_far + np.log(_LEAST_PEAK))
 
 
 def _own_problems(population: Population, log_evidence: float) -> Iterator[Problem]:

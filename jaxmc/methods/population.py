@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc.adaptation.peaks import Evaluate
+from jaxmc.adaptation.mixtures.mass import RowDensity
 from jaxmc.adaptation.tuners import particles
 from jaxmc.adaptation.tuners.particles import Cloud
 from jaxmc.core import validation
@@ -226,7 +226,7 @@ class Population:
         """The positions, as (replicate, particle, ...)."""
         return jax.tree.map(lambda leaf: leaf.reshape(*self.shape, *leaf.shape[1:]), self.cloud.positions)
 
-    def at_level(self, level: float) -> Evaluate:
+    def at_level(self, level: float) -> RowDensity:
         """The log-density, of rows on the unconstrained scale."""
 
         def logdensity(x: np.ndarray) -> np.ndarray:

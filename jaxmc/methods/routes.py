@@ -10,26 +10,33 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmc.adaptation import clusters
-from jaxmc.adaptation.peaks import BATCH
-from jaxmc.adaptation.sparse_modes import Populous, settled
+from jaxmc.adaptation.mixtures import clusters
+from jaxmc.adaptation.mixtures.mass import BATCH
+from jaxmc.adaptation.mixtures.shrinkage import denoised
+from jaxmc.adaptation.mixtures.sparse_modes import Populous, settled
 from jaxmc.core.errors import Problem
 from jaxmc.driver.flat_density import FlatDensity
 from jaxmc.methods.population import Population
 
 EVALUATIONS = 2**19
-_STRETCHES, _STRETCHED = (1.5, 2, 3, 4.5, 7), 8192
-_STEPS_IN_THE_EVENT, _STEPS_AT_A_LEVEL = 400, 32
+_STRETCHES = (1.5, 2, 3, 4.5, 7)
+_STRETCHED = 8192
+_STEPS_IN_THE_EVENT = 400
+_STEPS_AT_A_LEVEL = 32
 _POINTS = 4096
 _FEWEST_SCOUTS = 8  # on a route
-_WORTH_A_JUMP, _WORTH_A_PROBLEM = 1e-4, 0.15  # a route's mass against that of the populous modes
+_WORTH_A_JUMP = 1e-4  # a route's mass against that of the populous modes
+_WORTH_A_PROBLEM = 0.15
 
 
 class Scouts:
     """Of a population, which has a `flat` density."""
 
     def __init__(self, population: Population, flat: FlatDensity, threshold: float) -> None:
-        self.flat, self.threshold, self.seed, self.at_level = flat, threshold, population.seed, population.at_level
+        self.flat = flat
+        self.threshold = threshold
+        self.seed = population.seed
+        self.at_level = population.at_level
         first = flat.vectors(population.first_draws)
         self.first = first[np.isfinite(first).all(axis=1)]
         self.normal = clusters.normal(self.first)
@@ -44,7 +51,10 @@ class Scouts:
         if not len(x):
             return
         populous = Populous.of(x, clusters.labelled(x, None, clusters.MOST_MODES, self._generator(0)))
-        if populous and (ratio := sum(ratio for _, ratio in self._routes(self.threshold, populous))) > _WORTH_A_PROBLEM:
+        if populous is None:
+            return
+        ratio = sum(ratio for _, ratio in self._routes(self.threshold, populous))
+        if ratio > _WORTH_A_PROBLEM:
             yield Problem(
                 "missed_mode",
                 f"A wider search found a part of the event that has few or no particles, and very roughly {ratio:.1g} "
@@ -55,37 +65,31 @@ class Scouts:
     def _routes(self, level: float, populous: Populous) -> Iterator[tuple[np.ndarray, float]]:
         if self.normal is None or self._in_the_event is None:
             return
-        generator, above = self._generator(int(np.float64(level).view(np.uint64))), self.at_level(level)
+        generator = self._generator(int(np.float64(level).view(np.uint64)))
+        above = self.at_level(level)
         scouts = settled(self._in_the_event, self.normal, above, _STEPS_AT_A_LEVEL, generator)
-        if len(scouts := scouts[populous.outside(scouts)]) < _FEWEST_SCOUTS:
+        scouts = scouts[populous.outside(scouts)]
+        if len(scouts) < _FEWEST_SCOUTS:
             return
         routes = clusters.labelled(scouts, None, clusters.MOST_MODES // 2, generator)
         for route in np.flatnonzero(np.bincount(routes) >= _FEWEST_SCOUTS):
-            mean, factor = self._shape(scouts[routes == route])
-            log_ratio = populous.log_mass_ratio(above, scouts[routes == route], factor)
-            yield mean + generator.standard_normal((_POINTS, mean.size)) @ factor.T, float(np.exp(min(log_ratio, 100)))
-
-    def _shape(self, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A mean and a factor of the covariance, which has the first draws' shape but in directions where it differs
-        by more than chance (Marchenko and Pastur, 1967)."""
-        assert self.normal is not None
-        factor, mean = self.normal.factors[0], group.mean(axis=0)
-        white = np.linalg.solve(factor, (group - mean).T)
-        variances, directions = np.linalg.eigh(white @ white.T / len(group))
-        noise = 1.2 * (mean.size / len(group)) ** 0.5
-        usual = (variances < (1 + noise) ** 2) & ((variances > (1 - noise) ** 2) | (noise > 1))
-        variances = np.where(usual, variances[usual].sum() / max(usual.sum(), 1), variances)
-        return mean, factor @ directions * np.sqrt(np.maximum(variances, 1e-12))
+            group = scouts[routes == route]
+            normal = denoised(group, self.normal.factor)
+            log_ratio = populous.log_mass_ratio(above, group, normal)
+            yield normal.draws(generator, _POINTS), float(np.exp(min(log_ratio, 100)))
 
     @functools.cached_property
     def _in_the_event(self) -> np.ndarray | None:
         if self.normal is None:
             return None
-        generator, centre, found = self._generator(1), self.normal.means[0], np.zeros((0, self.flat.size))
+        generator = self._generator(1)
+        centre = self.normal.mean
+        found = np.zeros((0, self.flat.size))
         above = self.at_level(self.threshold)
         for stretch in _STRETCHES:
             x = centre + stretch * (generator.permutation(self.first)[:_STRETCHED] - centre)
-            if len(found := np.concatenate([found, x[above(x) > -np.inf]])) >= BATCH:
+            found = np.concatenate([found, x[above(x) > -np.inf]])
+            if len(found) >= BATCH:
                 break
         if not len(found):
             return None

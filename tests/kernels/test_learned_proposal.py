@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.adaptation import mixtures
+from jaxmc.adaptation.mixtures import splits
 from jaxmc.kernels.base.student_mixture import StudentMixture
 from jaxmc.kernels.learned_proposal import MOVES
 from tests import harness
@@ -50,11 +50,11 @@ def test_the_mixture_is_normalised():
 def test_the_fit_finds_modes_of_unequal_weight_and_leaves_one_normal_whole(modes_only):
     rng, centres = np.random.default_rng(0), 6 * np.random.default_rng(1).normal(size=(3, 8))
     noise = rng.normal(size=(2, 1000, 8))
-    found = mixtures.fit(
+    found = splits.fit(
         *(noise + centres[rng.choice(3, (2, 1000), p=[0.05, 0.25, 0.7])]), 7, np.eye(8), modes_only=modes_only
     )
     np.testing.assert_allclose(found.means[np.argsort(found.weights)], centres, atol=0.5)
-    assert len(mixtures.fit(*noise, 7, np.eye(8), modes_only=modes_only).weights) == 1
+    assert len(splits.fit(*noise, 7, np.eye(8), modes_only=modes_only).weights) == 1
 
 
 def test_a_distant_and_ill_conditioned_normal_costs_few_evaluations():

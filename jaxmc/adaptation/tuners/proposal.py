@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.adaptation import limits, mixtures
+from jaxmc.adaptation import limits
+from jaxmc.adaptation.mixtures import splits
+from jaxmc.adaptation.mixtures.shrinkage import reweighted, shrunk
 from jaxmc.adaptation.tuners import step_size
 from jaxmc.adaptation.tuners.protocol import MoreRounds, Round, Tuner, tuner_for
 from jaxmc.adaptation.tuners.step_size import StepSize
@@ -81,14 +83,14 @@ class ProposalTuner:
     def _fitted(self, kernel: Any, memory: Memory, seen: Round) -> Any:
         kept = memory.logdensity > np.quantile(memory.logdensity[-1], 0.25) - 2 * limits.ordinary_range(self.size)
         x, half = memory.x[kept], kept.sum() // 2
-        normals = half > 2 and mixtures.fit(x[half:], x[:half], COMPONENTS - 1, kernel.metric.factor)
+        normals = half > 2 and splits.fit(x[half:], x[:half], COMPONENTS - 1, kernel.metric.factor)
         if not normals:
             return kernel
         one = len(normals.weights) == 1
         is_last = seen.stage.done >= limits.PROPOSAL_FITS[-1]
         if one and is_last:  # back towards the density itself
             weights = np.exp(-lifted(kernel.lift, memory.logdensity[kept]))
-            normals = mixtures.reweighted(normals, x, weights / weights.mean() + 0.3)
+            normals = reweighted(normals.components()[0], x, weights / weights.mean() + 0.3).as_mixture()
         return kernel.replace(
             mixture=StudentMixture.of(*normals),
             archive=x[np.random.default_rng(seen.stage.number).permutation(len(x))[np.arange(_ARCHIVE) % len(x)]],
@@ -141,7 +143,7 @@ def _reshaped(metric: Dense, steps: np.ndarray) -> Dense:
     weights = np.minimum(squares / np.median(squares), _LONGEST_STEP)
     shape = size * (white * (weights / squares / weights.sum())[:, None]).T @ white
     gain = min(len(white) / (len(white) + size**2 / 2 + 4 * size), 0.5)
-    change = np.linalg.cholesky((1 - gain) * np.eye(size) + gain * shape)
+    change = np.linalg.cholesky(shrunk(shape, np.eye(size), 1 - gain))
     return Dense.of(metric.factor @ change / np.exp(np.log(np.diagonal(change)).mean()))
 
 

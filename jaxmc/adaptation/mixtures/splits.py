@@ -1,34 +1,15 @@
 """A mixture of normals for a cloud of points: split one component at a time, for as long as held-out points agree."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
+
+from jaxmc.adaptation.mixtures.normals import Normal, Normals
+from jaxmc.adaptation.mixtures.shrinkage import doubt
 
 _ITERATIONS = 8  # of expectation–maximisation, after a split
 _LEAST_GAIN = 0.01  # in the mean log-density of the held-out points
 _FEWEST = 6  # points in a component
-
-
-class Normals(NamedTuple):
-    weights: np.ndarray
-    means: np.ndarray
-    factors: np.ndarray
-    """Lower Cholesky factors of the covariances."""
-
-    def log_terms(self, x: np.ndarray) -> np.ndarray:
-        """(component, point), up to a constant."""
-        white = (x - self.means[:, None]) @ np.linalg.inv(self.factors).mT
-        peaks = np.log(self.weights) - np.log(np.linalg.diagonal(self.factors)).sum(axis=1)
-        return peaks[:, None] - 0.5 * np.vecdot(white, white)
-
-    def logdensity(self, x: np.ndarray) -> np.ndarray:
-        peak = (terms := self.log_terms(x)).max(axis=0)
-        return peak + np.log(np.exp(terms - peak).sum(axis=0))
-
-    def memberships(self, x: np.ndarray) -> np.ndarray:
-        shares = np.exp((terms := self.log_terms(x)) - terms.max(axis=0))
-        return shares / shares.sum(axis=0)
 
 
 def fit(
@@ -39,8 +20,9 @@ def fit(
     A component of few points is drawn towards the `shape`, a Cholesky factor of any size. With `modes_only`, a
     component is split only across a gap, and not to follow a curve or a skew.
     """
-    centre = np.mean(x, axis=0)
-    x, held_out = (np.linalg.solve(shape, (rows - centre).T).T for rows in (x, held_out))
+    frame = Normal(np.mean(x, axis=0), shape)
+    x = frame.whiten(x)
+    held_out = frame.whiten(held_out)
     worth = _worth(x)
     if not (np.isfinite(x).all() and np.isfinite(held_out).all() and worth.sum() > 2):
         return None
@@ -63,16 +45,7 @@ def fit(
         best = _refined(both, best.memberships(both), _worth(both), 3 if len(best.weights) > 1 else 0)
     except np.linalg.LinAlgError:
         return None
-    return Normals(best.weights, centre + best.means @ shape.T, shape @ best.factors)
-
-
-def reweighted(normal: Normals, x: np.ndarray, weights: np.ndarray) -> Normals:
-    """A lone normal, fitted again to these weighted points. It changes little if they are few."""
-    (mean,), (factor,), size = normal.means, normal.factors, x.shape[1]
-    white, shares = np.linalg.solve(factor, (x - mean).T).T, weights / weights.mean() / (len(x) + size + 2)
-    shift = shares @ white
-    covariance = (white.T * shares) @ white + (1 - shares.sum()) * np.eye(size) - np.outer(shift, shift)
-    return Normals(normal.weights, (mean + factor @ shift)[None], (factor @ np.linalg.cholesky(covariance))[None])
+    return Normals(best.weights, frame.unwhiten(best.means), shape @ best.factors)
 
 
 def _worth(x: np.ndarray) -> np.ndarray:
@@ -83,13 +56,13 @@ def _worth(x: np.ndarray) -> np.ndarray:
 
 def _estimated(x: np.ndarray, memberships: np.ndarray, worth: np.ndarray) -> Normals:
     memberships = memberships[memberships.sum(axis=1) >= min(_FEWEST / 2, len(x))]
-    counts, size = memberships.sum(axis=1), x.shape[1]
+    counts = memberships.sum(axis=1)
+    size = x.shape[1]
     means = memberships @ x / counts[:, None]
     deviations = x - means[:, None]
     covariances = (deviations * memberships[..., None]).mT @ deviations / counts[:, None, None]
     widths = np.linalg.trace(covariances) / size
-    doubt = np.maximum(1 - memberships @ worth / (3 * size + 6), 0) ** 2 + 1e-12
-    ridge = doubt * np.maximum(widths, 1e-4 * widths.max())
+    ridge = (doubt(memberships @ worth, 3 * size + 6) + 1e-12) * np.maximum(widths, 1e-4 * widths.max())
     return Normals(counts / counts.sum(), means, np.linalg.cholesky(covariances + ridge[:, None, None] * np.eye(size)))
 
 
@@ -102,23 +75,25 @@ def _refined(x: np.ndarray, memberships: np.ndarray, worth: np.ndarray, iteratio
 
 def _splits(x: np.ndarray, normals: Normals, *, modes_only: bool) -> Iterator[np.ndarray]:
     """Memberships with one more row: a cut at the clearest gap, and cuts through the most bent components."""
-    owners = normals.log_terms(x).argmax(axis=0)
-    gaps, bent = [], []
-    for number, (mean, factor) in enumerate(zip(normals.means, normals.factors, strict=True)):
-        if len(rows := np.flatnonzero(owners == number)) >= 4 * _FEWEST:
-            own = x[rows] - mean
-            white = np.linalg.solve(factor, own.T).T
-            # Whitening hides a gap from the variance, but not from the third and fourth moments.
-            weighted = white * np.vecdot(white, white)[:, None]
-            skew, kurtosis = weighted.mean(axis=0), np.linalg.eigh(weighted.T @ white)[1]
-            widest = own @ np.linalg.eigh(own.T @ own)[1][:, -1]
-            gain, beyond = _clearest_gap(np.column_stack([own, widest, white @ skew, white @ kurtosis]))
-            gaps.append((gain * len(rows), rows[beyond]))
-            # If y follows x², the skew points along y, and y weights the square of x most.
-            bends, axes = np.linalg.eigh((white * (white @ skew)[:, None]).T @ white)
-            bent += [
-                (len(rows) * (skew @ skew), rows[cut > 0]) for cut in (white @ axes[:, abs(bends).argmax()], widest)
-            ]
+    owners = normals.labels(x)
+    gaps = []
+    bent = []
+    for number, normal in enumerate(normals.components()):
+        rows = np.flatnonzero(owners == number)
+        if len(rows) < 4 * _FEWEST:
+            continue
+        centred = x[rows] - normal.mean
+        white = normal.whiten(x[rows])
+        # Whitening hides a gap from the variance, but not from the third and fourth moments.
+        weighted = white * np.vecdot(white, white)[:, None]
+        skew = weighted.mean(axis=0)
+        kurtosis = np.linalg.eigh(weighted.T @ white)[1]
+        widest = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]
+        gain, beyond = _clearest_gap(np.column_stack([centred, widest, white @ skew, white @ kurtosis]))
+        gaps.append((gain * len(rows), rows[beyond]))
+        # If y follows x², the skew points along y, and y weights the square of x most.
+        bends, axes = np.linalg.eigh((white * (white @ skew)[:, None]).T @ white)
+        bent += [(len(rows) * (skew @ skew), rows[cut > 0]) for cut in (white @ axes[:, abs(bends).argmax()], widest)]
     gaps, bent = (sorted(each, key=lambda pair: -pair[0]) for each in (gaps, bent))
     for gain, rows in gaps[:1] + ([] if modes_only else bent[:4]):
         if gain > (x.shape[1] if modes_only else 0):
@@ -131,17 +106,18 @@ def _clearest_gap(projections: np.ndarray) -> tuple[float, np.ndarray]:
     """What two normals gain a point over one, at the best cut of any column (Kittler and Illingworth, 1986); and which
     points lie beyond that cut."""
     values = (projections - projections.mean(axis=0)) / (projections.std(axis=0) + 1e-300)
-    ordered, count = np.sort(values, axis=0), len(values)
+    ordered = np.sort(values, axis=0)
+    count = len(values)
     below = np.arange(1, count)[:, None]
-    sums, squares = np.cumsum(ordered, axis=0), np.cumsum(ordered**2, axis=0)
+    sums = np.cumsum(ordered, axis=0)
+    squares = np.cumsum(ordered**2, axis=0)
 
     def entropy(size: np.ndarray, total: np.ndarray, square: np.ndarray) -> np.ndarray:
         variance = np.maximum(square / size - (total / size) ** 2, 0) + 1 / size
         return size / count * (0.5 * np.log(variance) - np.log(size / count))
 
-    gains = -entropy(below, sums[:-1], squares[:-1]) - entropy(
-        count - below, sums[-1] - sums[:-1], squares[-1] - squares[:-1]
-    )
+    gains = -entropy(below, sums[:-1], squares[:-1])
+    gains -= entropy(count - below, sums[-1] - sums[:-1], squares[-1] - squares[:-1])
     gains = np.where(ordered[0] < ordered[-1], gains, -np.inf)[_FEWEST - 1 : 1 - _FEWEST]
     place, column = np.unravel_index(gains.argmax(), gains.shape)
     return float(gains[place, column]), values[:, column] > ordered[place + _FEWEST - 1, column]

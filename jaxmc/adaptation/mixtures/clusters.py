@@ -4,13 +4,15 @@ import itertools
 
 import numpy as np
 
-from jaxmc.adaptation import mixtures
-from jaxmc.adaptation.mixtures import Normals
+from jaxmc.adaptation.mixtures import splits
+from jaxmc.adaptation.mixtures.normals import Normal, Normals
+from jaxmc.adaptation.mixtures.shrinkage import doubt, shrunk
 
 MOST_MODES = 8
 """For a search from scratch, whose work grows as the square of this."""
 _APART = 2.2  # Bhattacharyya's distance; the two halves of a uniform distribution are 1.5 apart
-_SEARCHED, _FEWEST_TO_SPLIT = 1024, 48
+_SEARCHED = 1024
+_FEWEST_TO_SPLIT = 48
 
 
 def labelled(
@@ -19,17 +21,18 @@ def labelled(
     """The number of each row's mode. The `earlier` modes are kept, and with `search` each is split at any gap."""
     labels = np.zeros(len(x), int)
     if earlier is not None and len(earlier.weights) > 1:
-        labels = _renumbered(earlier.log_terms(x).argmax(axis=0))
+        labels = _renumbered(earlier.labels(x))
     if not search:
         return labels
     for label in range(labels.max() + 1):
-        rows, room = np.flatnonzero(labels == label), min(most - labels.max(), MOST_MODES)
+        rows = np.flatnonzero(labels == label)
+        room = min(most - labels.max(), MOST_MODES)
         sample = x[generator.permutation(rows[_distinct(x[rows])])[: 2 * _SEARCHED]]
         if len(sample) >= _FEWEST_TO_SPLIT and room > 1:
             shape = np.diag(np.maximum(sample.std(axis=0), np.finfo(float).tiny))
-            parts = mixtures.fit(sample[::2], sample[1::2], room, shape, modes_only=True)
+            parts = splits.fit(sample[::2], sample[1::2], room, shape, modes_only=True)
             if parts is not None and len(parts.weights) > 1:
-                part = _joined(parts)[parts.log_terms(x[rows]).argmax(axis=0)]
+                part = _joined(parts)[parts.labels(x[rows])]
                 labels[rows] = np.where(part > 0, labels.max() + part, label)
     labels = _renumbered(labels)
     normals = estimated(x, labels) if labels.any() else None
@@ -48,12 +51,12 @@ def estimated(x: np.ndarray, labels: np.ndarray) -> Normals | None:
         own = np.array([(each - mean).T @ (each - mean) / len(each) for each, mean in zip(groups, means, strict=True)])
         common = np.average(own, axis=0, weights=distinct)
         scales = np.sqrt(np.diagonal(common))
-        own, common = own / scales / scales[:, None], common / scales / scales[:, None]
-        common = common + (max(1 - distinct.sum() / (2 * size + 2), 0) ** 2) * np.eye(size)
+        own = own / scales / scales[:, None]
+        common = common / scales / scales[:, None] + doubt(distinct.sum(), 2 * size + 2) * np.eye(size)
         try:
             widths = np.where(distinct > 3, np.linalg.trace(np.linalg.solve(common, own)) / size, 1)
-            doubt = (np.maximum(1 - distinct / (8 * size + 8), 0) ** 2)[:, None, None]
-            factors = np.linalg.cholesky((1 - doubt) * own + doubt * widths[:, None, None] * common)
+            weights = doubt(distinct, 8 * size + 8)[:, None, None]
+            factors = np.linalg.cholesky(shrunk(own, widths[:, None, None] * common, weights))
         except np.linalg.LinAlgError:
             return None
     if not (np.isfinite(factors).all() and (np.linalg.diagonal(factors) > 1e-7 * np.sqrt(widths)[:, None]).all()):
@@ -61,9 +64,10 @@ def estimated(x: np.ndarray, labels: np.ndarray) -> Normals | None:
     return Normals(counts / counts.sum(), means, scales[:, None] * factors)
 
 
-def normal(x: np.ndarray) -> Normals | None:
+def normal(x: np.ndarray) -> Normal | None:
     """Of all the rows."""
-    return estimated(x, np.zeros(len(x), int)) if len(x) else None
+    normals = estimated(x, np.zeros(len(x), int)) if len(x) else None
+    return normals and normals.components()[0]
 
 
 def _distinct(x: np.ndarray) -> np.ndarray:
@@ -71,14 +75,10 @@ def _distinct(x: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(x[:, 0] + np.pi * x[:, -1], prepend=np.nan))
 
 
-def _log_volumes(normals: Normals) -> np.ndarray:
-    """Half the log-determinant of each covariance."""
-    return np.log(np.linalg.diagonal(normals.factors)).sum(axis=1)
-
-
 def _joined(normals: Normals) -> np.ndarray:
     """The number of each component's mode, which it shares with those that it overlaps."""
-    modes, volumes = np.arange(len(normals.weights)), _log_volumes(normals)
+    modes = np.arange(len(normals.weights))
+    volumes = normals.log_volumes()
     for i, j in itertools.combinations(range(len(modes)), 2):
         roots: np.ndarray = np.hstack([normals.factors[i], normals.factors[j]]).T / 2**0.5
         middle = np.transpose(np.linalg.qr(roots, mode="r"))

@@ -1,0 +1,61 @@
+"""Fit the proposal of `MixtureJump`: for each mode a normal's shape, with radii that follow the particles' own."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmc.adaptation.mixtures import clusters
+from jaxmc.adaptation.mixtures.normals import Normal, Normals
+from jaxmc.kernels.mixture_jump import KNOTS, Components
+
+_HELD_OUT = 4  # one row in so many gives the radii,
+_FEWEST_RADII = 50  # if that makes at least so many
+_LEVELS = np.array([(1 + math.erf(knot / 2**0.5)) / 2 for knot in KNOTS[1:-1]])
+_SCOUTED_WEIGHT = 0.3  # of a mode that the particles lack, against all of theirs
+
+
+class Elliptical(NamedTuple):
+    normals: Normals
+    log_radii: np.ndarray
+    """Each component's, at the `KNOTS`."""
+
+    @classmethod
+    def standard(cls, size: int) -> "Elliptical":
+        return cls(Normal(np.zeros(size), np.eye(size)).as_mixture(), np.array([KNOTS], float))
+
+    @classmethod
+    def of(cls, x: np.ndarray, labels: np.ndarray) -> "Elliptical | None":
+        """A component for each label in use. Its radii are of other rows than its shape, which it fits too well."""
+        groups = [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels))]
+        held_out = [rows[: len(rows) // _HELD_OUT * (len(rows) >= _HELD_OUT * _FEWEST_RADII)] for rows in groups]
+        others = np.concatenate([rows[len(held) :] for rows, held in zip(groups, held_out, strict=True)])
+        normals = clusters.estimated(x[others], labels[others])
+        if normals is None:
+            return None
+        pairs = zip(normals.components(), held_out, strict=True)
+        return cls(normals, np.array([_log_radii(normal, x[rows]) for normal, rows in pairs]))
+
+    def components(self, scouted: list["Elliptical"], slots: int) -> tuple[Components, int]:
+        """The heaviest of these components and the `scouted` ones, and how many they are."""
+        parts = [(*self.normals, self.log_radii)]
+        parts += [(_SCOUTED_WEIGHT * normals.weights, *normals[1:], radii) for normals, radii in scouted]
+        weights, means, factors, radii = map(np.concatenate, zip(*parts, strict=True))
+        kept = np.argsort(-weights)[:slots]
+        # A mode with few particles may be about to gain many.
+        weights = 0.85 * weights[kept] / weights[kept].sum() + 0.15 / len(kept)
+        return Components.of(weights, means[kept], factors[kept], radii[kept], slots), len(kept)
+
+
+def _log_radii(normal: Normal, x: np.ndarray) -> np.ndarray:
+    size = x.shape[1]
+    squares = np.unique(normal.as_mixture().distances(x))
+    if len(squares) < _FEWEST_RADII // 2:
+        inner = np.log(size) / 2 + KNOTS[1:-1] * (0.05 + size**-0.5)
+    else:
+        found = np.log(squares[(_LEVELS * len(squares)).astype(int)] + 1e-30) / 2
+        inner = found + (found - found[2]) * 2 / len(squares) ** 0.5 + 1e-4 * KNOTS[1:-1]
+    # The tails reach the centre, where the next level may be, and well beyond the particles.
+    lowest = inner[0] - max(inner[1] - inner[0], 4 / size)
+    highest = inner[-1] + np.ptp(inner) / 2 + 0.1
+    return np.array([lowest, *inner, highest])

@@ -1,0 +1,109 @@
+"""Modes that hold too few particles to be fitted, or to be safe from chance, and may hold much of the mass later.
+
+Particles that lie far outside every populous mode are copied, and the copies are moved on from level to
+level. They only shape the proposals of jumps, which then keep such a mode at its right share, even if that is none.
+"""
+
+import numpy as np
+
+from jaxmc.adaptation.mixtures import clusters
+from jaxmc.adaptation.mixtures.mass import BATCH, RowDensity, log_mass_covered
+from jaxmc.adaptation.mixtures.normals import Normal, Normals
+
+_POPULOUS = 0.03  # a share of the particles,
+_ENOUGH = 25  # or so many for each scalar
+_ROUNDS = 3
+_STEPS = 8
+_MOST_GROUPS = 4
+_TRIALS = 3
+_STAYING = 0.8  # the share of a group that must stay outside, or it is only a tail
+_LEAST_LOG_MASS = -20.0  # against the populous modes
+
+
+class Populous:
+    """The modes that hold many of the particles `x`, whose numbers are `labels`."""
+
+    def __init__(self, modes: Normals, x: np.ndarray) -> None:
+        self.modes = modes
+        self.x = x[:: max(len(x) // (4 * BATCH), 1)]
+        middle, far = np.quantile(modes.distances(self.x).min(axis=0), [0.5, 0.99])
+        self._edge = far + 1.3 * (far - middle) + 4  # which a normal passes a few times in a million
+
+    @classmethod
+    def of(cls, x: np.ndarray, labels: np.ndarray) -> "Populous | None":
+        rows = (np.bincount(labels) > min(_POPULOUS * len(x), _ENOUGH * (x.shape[1] + 4)))[labels]
+        if not rows.all():
+            x, labels = x[rows], labels[rows]
+        modes = clusters.estimated(x, labels) if len(x) else None
+        return modes and cls(modes, x)
+
+    def outside(self, points: np.ndarray) -> np.ndarray:
+        return self.modes.distances(points).min(axis=0) > self._edge
+
+    def log_mass_ratio(self, logdensity: RowDensity, points: np.ndarray, normal: Normal) -> float:
+        """Roughly, by entropy, of the mode that `points` follow, and this `normal` fits, to these modes."""
+        x = self.x[:: max(len(self.x) // BATCH, 1)][:BATCH]
+        known = np.median(log_mass_covered(logdensity(x), x, self.modes))
+        return float(np.median(logdensity(points)) + normal.entropy() - known)
+
+
+def followed(
+    earlier: list[np.ndarray], x: np.ndarray, populous: Populous, logdensity: RowDensity, generator: np.random.Generator
+) -> list[np.ndarray]:
+    """A group of points in each sparse mode of this density: from the `earlier` groups, and from the particles `x`."""
+    groups: list[np.ndarray] = []
+    waiting = list(earlier)
+    strays = generator.permutation(x[populous.outside(x)])
+    for _ in range(len(earlier) + _TRIALS):
+        if len(groups) == _MOST_GROUPS or not (waiting or len(strays)):
+            break
+        if waiting:
+            seeds = waiting.pop(0)
+        else:
+            seeds, strays = np.split(strays, [1])
+        found = _spread(seeds, populous, logdensity, generator)
+        if found is None:
+            continue
+        group, normal = found
+        mode = Populous(normal.as_mixture(), group)
+        strays = strays[mode.outside(strays)]
+        known = any(mode.outside(other).mean() < 0.5 for other in groups)
+        if not known and populous.log_mass_ratio(logdensity, group, normal) > _LEAST_LOG_MASS:
+            groups.append(group)
+    return groups
+
+
+def _spread(
+    seeds: np.ndarray, populous: Populous, logdensity: RowDensity, generator: np.random.Generator
+) -> tuple[np.ndarray, Normal] | None:
+    """Copies of the `seeds` once they have filled their mode, and its normal; or None if it is no mode apart."""
+    seeds = seeds[(logdensity(seeds) > -np.inf) & populous.outside(seeds)]
+    if not len(seeds):
+        return None
+    x = seeds[np.arange(BATCH) * len(seeds) // BATCH]
+    shape = populous.modes.factors[populous.modes.weights.argmax()]
+    normal = Normal(x[0], shape) if len(seeds) == 1 else clusters.normal(x)
+    for _ in range(_ROUNDS if len(seeds) > 1 else 3 * _ROUNDS):
+        if normal is None:
+            return None
+        x = settled(x, normal, logdensity, _STEPS, generator)
+        if populous.outside(x).mean() < _STAYING:
+            return None
+        normal = clusters.normal(x)
+    return normal and (x, normal)
+
+
+def settled(
+    x: np.ndarray, normal: Normal, logdensity: RowDensity, steps: int, generator: np.random.Generator
+) -> np.ndarray:
+    """The rows after Metropolis turns of many angles about the `normal` (preconditioned Crank–Nicolson)."""
+    white = normal.whiten(x)
+    values = logdensity(x)
+    for angles in 1.5 * 30 ** -generator.random((steps, len(x), 1)):
+        turned = np.cos(angles) * white + np.sin(angles) * generator.standard_normal(white.shape)
+        proposed = logdensity(normal.unwhiten(turned))
+        change = (np.vecdot(turned, turned) - np.vecdot(white, white)) / 2
+        accepted = values - generator.standard_exponential(len(x)) < proposed + change
+        white = np.where(accepted[:, None], turned, white)
+        values = np.where(accepted, proposed, values)
+    return normal.unwhiten(white)
