@@ -44,10 +44,10 @@ def test_a_living_writer_keeps_others_out_until_it_ends(tmp_path, useless_locks)
     first.claim()
     with pytest.raises(jaxmc.JaxmcError, match="another process is running"):
         second.claim()
-    first.write({"by": "first"})
+    first.write({"method": "smc", "by": "first"})
     first.release()
     second.claim()
-    assert second.read() == {"by": "first"}
+    assert second.read()["by"] == "first"
     second.release()
     assert set(os.listdir(tmp_path)) <= {"jaxmc.json", "jaxmc.lock", "checkpoints"}
 
@@ -60,16 +60,16 @@ def test_a_writer_that_wakes_in_the_middle_of_a_write_changes_nothing(tmp_path, 
     def after_a_takeover(*arguments):
         monkeypatch.setattr(Path, step, original)
         successor.claim()
-        successor.write({"by": "successor"})
+        successor.write({"method": "smc", "by": "successor"})
         return original(*arguments)
 
     monkeypatch.setattr(Path, step, after_a_takeover)
     with pytest.raises(jaxmc.JaxmcError, match="took over"), suspended.writing():
-        suspended.write({"by": "suspended"})
+        suspended.write({"method": "smc", "by": "suspended"})
     suspended.release()
-    assert successor.read() == {"by": "successor"}
+    assert successor.read()["by"] == "successor"
     assert (tmp_path / "jaxmc.lease").exists()
-    successor.write({"by": "successor, again"})
+    successor.write({"method": "smc", "by": "successor, again"})
     successor.release()
 
 
