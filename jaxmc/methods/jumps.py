@@ -84,6 +84,7 @@ class Jumps:
         generator: np.random.Generator,
         logdensity: RowDensity | None = None,
         guide: Guide | None = None,
+        summits: np.ndarray | None = None,
     ) -> bool:
         """Fit the mixtures, and say whether there are jumps to make. Sparse modes need the `logdensity`."""
         x = self.flat.vectors(cloud.positions)
@@ -100,7 +101,8 @@ class Jumps:
         groups = []
         if logdensity and (populous := Populous.of(x, labels)):
             groups = guide(populous) if guide else []
-            self.sparse = [] if groups else sparse_modes.followed(self.sparse, x, populous, logdensity, generator)
+            sources = [x] if summits is None else [x, summits]
+            self.sparse = [] if groups else sparse_modes.followed(self.sparse, sources, populous, logdensity, generator)
             groups = groups or self.sparse
         self.begun = self.begun or bool(groups) or _at_risk(labels, np.flatnonzero(finite) // self.shape[1])
         if not (self.alone or (self.begun and (labels.any() or groups))):

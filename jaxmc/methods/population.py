@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmc.adaptation.mixtures import sparse_modes
 from jaxmc.adaptation.mixtures.mass import RowDensity
 from jaxmc.adaptation.tuners import particles
 from jaxmc.adaptation.tuners.particles import Cloud
@@ -49,17 +50,20 @@ from jaxmc.methods.simulation import Simulation, call_for_arrays
 from jaxmc.methods.tally import Tally
 
 _PROBED = 16
+_PARTICLES_A_CLIMBER = 16
 
 
 class Stage(NamedTuple):
     """The next level, and the (replicate, particle) log weights that lead there, not all zero.
 
-    A `guide` knows of modes at that level that the particles may lack.
+    A `guide` knows of modes at that level that the particles may lack, and the `summits` are rows that may lie in
+    others.
     """
 
     level: float
     log_weights: np.ndarray
     guide: Guide | None = None
+    summits: np.ndarray | None = None
 
 
 class Method(NamedTuple):
@@ -236,6 +240,17 @@ class Population:
 
         return logdensity
 
+    @functools.cached_property
+    def summits(self) -> np.ndarray | None:
+        """Of the first log-density plus the score. They depend on the seed alone, so no checkpoint holds them."""
+        flat = self.flat
+        if flat is None:
+            return None
+        x = flat.vectors(taken(self.first_draws, slice(None, None, _PARTICLES_A_CLIMBER)))
+        x = x[np.isfinite(x).all(axis=1)]
+        generator = np.random.default_rng([*self.seed, _PARTICLES_A_CLIMBER])
+        return sparse_modes.summits(x, lambda x: np.add(*flat.with_scores(x)), generator) if len(x) else None
+
     def own_generator(self, purpose: int) -> np.random.Generator:
         """For work at this stage that leaves no record, and so must come out the same when a stored run repeats it."""
         return np.random.default_rng([*self.seed, len(self.tally.levels), purpose])
@@ -250,7 +265,9 @@ class Population:
         self.cloud = taken(self.cloud, self._ancestors(stage.log_weights))
         jumps, run, events = self.jumps, functools.partial(self._run, level), {}
         if jumps and (
-            jumping := jumps.fit(self.cloud, len(tally.levels), self.generator, self.at_level(level), stage.guide)
+            jumping := jumps.fit(
+                self.cloud, len(tally.levels), self.generator, self.at_level(level), stage.guide, stage.summits
+            )
         ):
             before, pilots = self.cloud, jumps.pilots(self.cloud, self.generator)
             if jumps.alone:

@@ -69,6 +69,14 @@ def test_a_narrow_mode_that_has_few_particles_on_the_way_gets_its_weight(apart):
     assert_four_modes(result.draws, apart)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jaxmc.smc, jaxmc.nested_sampling])
+def test_a_narrow_mode_that_empties_before_it_stands_apart_gets_its_weight(method):
+    model = evidences.mixture([0.5, 0.5], np.outer([-5, 5], np.ones(12)), [1, 0.4], 6.0)
+    result = method(*model.functions)
+    assert abs(result.log_evidence - model.exact) < 4.5 * result.log_evidence_mcse < 0.3
+
+
 def test_without_jumps_replicates_that_kept_other_modes_are_a_problem(monkeypatch):
     monkeypatch.setattr(FlatDensity, "suits", lambda *arguments: False)
     with pytest.warns(jaxmc.SamplingWarning, match="replicates' draws differ"):

@@ -2,6 +2,9 @@
 
 Particles that lie far outside every populous mode are copied, and the copies are moved on from level to
 level. They only shape the proposals of jumps, which then keep such a mode at its right share, even if that is none.
+
+A mode can also empty before it stands apart from the rest. So some of the first draws climb, each by itself, and the
+summits that they reach are explored in the same way.
 """
 
 import numpy as np
@@ -18,6 +21,8 @@ _MOST_GROUPS = 4
 _TRIALS = 3
 _STAYING = 0.8  # the share of a group that must stay outside, or it is only a tail
 _LEAST_LOG_MASS = -20.0  # against the populous modes
+_CLIMBING_STEPS = 128
+_STEP_GROWTH = 1.5
 
 
 class Populous:
@@ -47,29 +52,52 @@ class Populous:
         return float(np.median(logdensity(points)) + normal.entropy() - known)
 
 
+def summits(starts: np.ndarray, logdensity: RowDensity, generator: np.random.Generator) -> np.ndarray:
+    """The rows after a random climb each, in steps that are sized for one in five to gain (Rechenberg, 1973)."""
+    # Longer steps would lead from a small basin into a large one.
+    longest = np.subtract(*np.quantile(starts, [0.75, 0.25], axis=0)) / (2 * starts.shape[1] ** 0.5)
+    shares = np.ones((len(starts), 1))
+    x = starts
+    values = logdensity(x)
+    for _ in range(_CLIMBING_STEPS):
+        proposed = x + shares * longest * generator.standard_normal(x.shape)
+        reached = logdensity(proposed)
+        gains = reached > values
+        x = np.where(gains[:, None], proposed, x)
+        values = np.where(gains, reached, values)
+        shares = np.minimum(shares * _STEP_GROWTH ** np.where(gains, 1, -1 / 4)[:, None], 1)
+    return x
+
+
 def followed(
-    earlier: list[np.ndarray], x: np.ndarray, populous: Populous, logdensity: RowDensity, generator: np.random.Generator
+    earlier: list[np.ndarray],
+    sources: list[np.ndarray],
+    populous: Populous,
+    logdensity: RowDensity,
+    generator: np.random.Generator,
 ) -> list[np.ndarray]:
-    """A group of points in each sparse mode of this density: from the `earlier` groups, and from the particles `x`."""
+    """A group of points in each sparse mode of this density: from the `earlier` groups, and from a few rows of each of
+    the `sources`, such as the particles."""
     groups: list[np.ndarray] = []
-    waiting = list(earlier)
-    strays = generator.permutation(x[populous.outside(x)])
-    for _ in range(len(earlier) + _TRIALS):
-        if len(groups) == _MOST_GROUPS or not (waiting or len(strays)):
-            break
-        if waiting:
-            seeds = waiting.pop(0)
-        else:
-            seeds, strays = np.split(strays, [1])
-        found = _spread(seeds, populous, logdensity, generator)
-        if found is None:
-            continue
+    strays = [generator.permutation(x[populous.outside(x)]) for x in sources]
+
+    def follow(seeds: np.ndarray) -> None:
+        found = len(groups) < _MOST_GROUPS and _spread(seeds, populous, logdensity, generator)
+        if not found:
+            return
         group, normal = found
         mode = Populous(normal.as_mixture(), group)
-        strays = strays[mode.outside(strays)]
+        strays[:] = [x[mode.outside(x)] for x in strays]
         known = any(mode.outside(other).mean() < 0.5 for other in groups)
         if not known and populous.log_mass_ratio(logdensity, group, normal) > _LEAST_LOG_MASS:
             groups.append(group)
+
+    for group in earlier:
+        follow(group)
+    for source in list(range(len(sources))) * _TRIALS:
+        if len(strays[source]):
+            seed, strays[source] = np.split(strays[source], [1])
+            follow(seed)
     return groups
 
 
