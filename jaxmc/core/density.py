@@ -104,6 +104,12 @@ def as_scalar(what: str, value: Numbers) -> Array:
     return lax.convert_element_type(value, dtype if jnp.issubdtype(dtype, jnp.floating) else jnp.result_type(float))
 
 
+def as_exact_scalar(what: str, value: Numbers) -> Array:
+    """The same, but an integer stays one, since float32 would round a long tour's length."""
+    as_float = as_scalar(what, value)
+    return jnp.asarray(value) if jnp.issubdtype(jnp.result_type(value), jnp.signedinteger) else as_float
+
+
 def _parameters(function: Callable[..., object]) -> Mapping[str, inspect.Parameter]:
     try:
         return inspect.signature(function).parameters

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxmc.adaptation.tuners.cooling import Cooling, Stage
 from jaxmc.core.black_box import black_boxes
-from jaxmc.core.density import UserDensity, as_scalar
+from jaxmc.core.density import UserDensity, as_exact_scalar, as_scalar
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, KernelState
 from jaxmc.core.tempering import blend, temper
@@ -58,12 +58,10 @@ class Report(NamedTuple):
 
 
 def signed(objective: UserDensity, maximize: bool) -> Callable[..., Array]:
-    """The score. Integers stay integers, since float32 would round a long tour's length."""
+    """The score, of which more is better."""
 
     def score(*arguments: PyTree) -> Array:
-        value = objective(*arguments)
-        as_float = as_scalar("The objective", value)
-        value = jnp.asarray(value) if jnp.issubdtype(jnp.result_type(value), jnp.signedinteger) else as_float
+        value = as_exact_scalar("The objective", objective(*arguments))
         return value if maximize else -value
 
     return score

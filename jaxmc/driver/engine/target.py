@@ -13,7 +13,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxmc.core import validation
 from jaxmc.core.black_box import BlackBox
-from jaxmc.core.density import Density, UserDensity, model_density
+from jaxmc.core.density import Density, UserDensity, as_exact_scalar, model_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.numerics import NeedsFloat64, TracingError, is_wide
 from jaxmc.core.ordered import flatten_in_order, map_in_order
@@ -82,8 +82,12 @@ class Model:
 
     def trace(self, position: Position) -> Program:
         """The log-density as a program of the arrays and then the position's leaves."""
+
+        def value(arrays: list[Numbers], position: Position) -> jax.Array:
+            return as_exact_scalar("The log-density", self.density(arrays).function(position))
+
         with platform.full_precision():
-            traced = jax.make_jaxpr(lambda arrays, position: self.density(arrays)(position))(self.arrays, position)
+            traced = jax.make_jaxpr(value)(self.arrays, position)
         return jaxprs.snapshot(traced)
 
     def fixed(self, program: Program | None, position: Position) -> "Model":
