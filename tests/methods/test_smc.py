@@ -72,9 +72,12 @@ def test_a_narrow_mode_that_has_few_particles_on_the_way_gets_its_weight(apart):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [jaxmc.smc, jaxmc.nested_sampling])
 def test_a_narrow_mode_that_empties_before_it_stands_apart_gets_its_weight(method):
-    model = evidences.mixture([0.5, 0.5], np.outer([-5, 5], np.ones(12)), [1, 0.4], 6.0)
+    means = np.outer([-5, 5], np.ones(12))
+    model = evidences.mixture([0.5, 0.5], means, [1, 0.4], 6.0)
+    share = 0.5 * np.exp(evidences.normal(means[1], np.hypot(0.4, 6)) - model.exact)
     result = method(*model.functions)
-    assert abs(result.log_evidence - model.exact) < 4.5 * result.log_evidence_mcse < 0.3
+    assert abs(result.log_evidence - model.exact) < 4.5 * result.log_evidence_mcse
+    assert_replicates(result.draws[..., :1] > 0, share)
 
 
 def test_without_jumps_replicates_that_kept_other_modes_are_a_problem(monkeypatch):
