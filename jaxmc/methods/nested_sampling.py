@@ -147,7 +147,7 @@ def nested_sampling(
         tally.memo |= _with_shell(population, np.where(scores > level, -np.inf, scores), population.generator)
         if not (scores > level).any(axis=1).all():
             tally.memo.setdefault("before_extinction", float(log_mean_exp(tally.memo["log_evidences"], 0)))
-        return Stage(level, np.where(scores > level, 0.0, -np.inf), summits=population.summits)
+        return Stage(level, np.where(scores > level, 0.0, -np.inf), summits=population.summits())
 
     path = cut_off_path(draw, tempered.score, tempered.first, "reference")
     arguments = Arguments(

@@ -240,16 +240,26 @@ class Population:
 
         return logdensity
 
-    @functools.cached_property
     def summits(self) -> np.ndarray | None:
-        """Of the first log-density plus the score. They depend on the seed alone, so no checkpoint holds them."""
+        """Those that most particles score less than. A lower one is only a climb that was cut short."""
+        if self._climbed is None:
+            return None
+        x, scores = self._climbed
+        return x[scores > np.median(self.scores())]
+
+    @functools.cached_property
+    def _climbed(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The summits and their scores. They depend on the seed alone, so no checkpoint holds them."""
         flat = self.flat
         if flat is None:
             return None
         x = flat.vectors(taken(self.first_draws, slice(None, None, _PARTICLES_A_CLIMBER)))
         x = x[np.isfinite(x).all(axis=1)]
+        if not len(x):
+            return None
         generator = np.random.default_rng([*self.seed, _PARTICLES_A_CLIMBER])
-        return sparse_modes.summits(x, lambda x: np.add(*flat.with_scores(x)), generator) if len(x) else None
+        x = sparse_modes.summits(x, lambda x: np.add(*flat.with_scores(x)), generator)
+        return x, flat.with_scores(x)[1]
 
     def own_generator(self, purpose: int) -> np.random.Generator:
         """For work at this stage that leaves no record, and so must come out the same when a stored run repeats it."""

@@ -134,7 +134,7 @@ def smc(
                 "integral; if so, lower ess_fraction or use a reference nearer to it."
             )
         step = _largest_step(values[values > -np.inf], 1 - beta, ess_fraction)
-        return Stage(1.0 if step == 1 - beta else beta + step, step * values, summits=population.summits)
+        return Stage(1.0 if step == 1 - beta else beta + step, step * values, summits=population.summits())
 
     default = hmc(trajectory_length=_QUARTER_TURN, metric="auto", target_acceptance=0.85)
     arguments = Arguments(
