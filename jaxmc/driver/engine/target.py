@@ -113,11 +113,6 @@ class Model:
 
         return as_written.with_function(as_traced)
 
-    def arrays_in(self, data: PyTree) -> list[Numbers]:
-        """The inverse of `assemble`."""
-        leaves = jax.tree.leaves(data)
-        return [leaves[place] for place in self.places]
-
     @property
     def origin(self) -> Origin:
         return self.fixed_origin or origin_of(self.logdensity)
