@@ -96,6 +96,10 @@ class FlatDensity:
         values, scores = (np.where(np.isfinite(each), each, -np.inf).astype(float) for each in results)
         return values, scores
 
+    def plus_score(self, vectors: np.ndarray) -> np.ndarray:
+        """Their sum, which for a prior and a likelihood is the posterior."""
+        return np.add(*self.with_scores(vectors))
+
     def slopes(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-density and its gradient at each row."""
         values, gradients, _ = self._run(self._slope, vectors)

@@ -218,12 +218,8 @@ def _little_is_left(population: Population, scores: np.ndarray) -> bool:
     x = x[np.isfinite(x).all(axis=1)]
     if not len(x) or (modes := clusters.modes_of(x, generator)) is None:
         return True
-
-    def logdensity(x: np.ndarray) -> np.ndarray:
-        return np.add(*flat.with_scores(x))
-
-    level = float(np.quantile(logdensity(x), 1 - HIGHEST, method="lower"))
-    return bool(mass.log_mass_above(level, logdensity, modes, generator) < so_far + np.log(_LEAST_PEAK))
+    level = float(np.quantile(flat.plus_score(x), 1 - HIGHEST, method="lower"))
+    return bool(mass.log_mass_above(level, flat.plus_score, modes, generator) < so_far + np.log(_LEAST_PEAK))
 
 
 def _own_problems(population: Population, log_evidence: float) -> Iterator[Problem]:

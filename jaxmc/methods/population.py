@@ -258,7 +258,7 @@ class Population:
         if not len(x):
             return None
         generator = np.random.default_rng([*self.seed, _PARTICLES_A_CLIMBER])
-        x = sparse_modes.summits(x, lambda x: np.add(*flat.with_scores(x)), generator)
+        x = sparse_modes.summits(x, flat.plus_score, generator)
         return x, flat.with_scores(x)[1]
 
     def own_generator(self, purpose: int) -> np.random.Generator:
