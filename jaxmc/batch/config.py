@@ -13,7 +13,7 @@ import pydantic
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.validation import suggest
-from jaxmc.readers.text import is_undecoded, printable, quote, read_text
+from jaxmc.readers.text import UNDECODED, decode, quote, read_bytes
 
 MAX_BYTES, MAX_RUNS, MAX_DEPTH = 1_000_000, 1000, 32
 
@@ -93,7 +93,7 @@ S = TypeVar("S", bound=Section)
 
 def read_config(path: Path, changes: Sequence[str] = (), data_file: Path | None = None) -> list[Point]:
     """The runs that a config asks for, after `--set` and `--data`. Setting a swept key takes it out of the sweep."""
-    tables = _parse(read_text(path, max_bytes=MAX_BYTES, keep_undecoded=True), path)
+    tables = _parse(decode(read_bytes(path, MAX_BYTES), path, errors="replace"), path)
     assignments = [_assignment(change) for change in changes]
     if data_file is not None:
         assignments.append((("data", "file"), str(data_file.absolute())))
@@ -159,7 +159,7 @@ def _parse(text: str, path: Path) -> TomlTable:
         place = re.search(r"at line (\d+)", str(error))
         line = text.rstrip("\n").split("\n")[-1] if place is None else text.split("\n")[int(place[1]) - 1]
         hint = next((hint for pattern, hint in _SYNTAX_HINTS.items() if re.search(pattern, line)), "")
-        message = f"{path} is not valid TOML: {printable(str(error))}, in {quote(line.strip())}. {hint}"
+        message = f"{path} is not valid TOML: {error}, in {quote(line.strip())}. {hint}"
         raise JaxmcError(message.strip()) from None
 
 
@@ -204,9 +204,9 @@ def _swept(table: Mapping[str, object], above: tuple[str, ...]) -> Iterator[tupl
 
 def _check_values(node: object, keys: tuple[str | int, ...]) -> None:
     if len(keys) > MAX_DEPTH:
-        raise JaxmcError(f"{printable(join(*keys[:3]))} nests lists or tables more than {MAX_DEPTH} deep.")
-    if keys[:2] != ("data", "file") and any(isinstance(text, str) and is_undecoded(text) for text in (node, *keys)):
-        raise JaxmcError(f"{printable(join(*keys))} has bytes of a legacy code page. Save the config as UTF-8.")
+        raise JaxmcError(f"{join(*keys[:3])} nests lists or tables more than {MAX_DEPTH} deep.")
+    if any(isinstance(text, str) and UNDECODED in text for text in (node, *keys)):
+        raise JaxmcError(f"{join(*keys)} has bytes of a legacy code page. Save the config as UTF-8.")
     if isinstance(node, dict | list):
         for key, child in node.items() if isinstance(node, dict) else enumerate(node):
             _check_values(child, (*keys, key))

@@ -11,7 +11,7 @@ from typing import Any
 
 from jaxmc.core.errors import JaxmcError, as_bad_input
 from jaxmc.core.validation import suggest
-from jaxmc.readers.text import read_text
+from jaxmc.readers.text import decode, read_bytes
 
 _REFERENCE = re.compile(r"(.+\.py):(\w+)", re.IGNORECASE)
 
@@ -59,7 +59,7 @@ class UserCode:
 
     def _module(self, path: Path) -> types.ModuleType:
         if str(path) not in self.modules:
-            source = read_text(path)
+            source = decode(read_bytes(path), path)
             module = self.modules[str(path)] = types.ModuleType(f"jaxmc_config_{path.stem}")
             module.__file__ = str(path.absolute())
             sys.modules[module.__name__] = module  # dataclasses look their module up

@@ -2,38 +2,38 @@
 
 import io
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError, as_bad_input
-from jaxmc.readers.columns import Cell, Column, as_cell, check_cell_count, missing, parse_text
-from jaxmc.readers.text import ENCODING_FIX, is_undecoded, quote
+from jaxmc.readers.columns import Cell, Column, Loader, as_cell, check_cell_count, missing, parse_text
+from jaxmc.readers.text import quote
 
-Loader = Callable[[], Column | np.ndarray]  # gives cells that are yet to be checked, or checked values
+
+@dataclass
+class _JsonObject:
+    pairs: list[tuple[str, object]]  # not a dict, so that a repeated key is seen
 
 
 def json_columns(text: str, source: str) -> list[tuple[str, Loader]]:
     """The variables of a JSON object, or of the object under its "data" key."""
-    try:
-        content = json.loads(text, object_pairs_hook=tuple)  # as pairs, so that a repeated key is seen
-    except json.JSONDecodeError as error:
-        found = quote(text[error.pos :].partition("\n")[0]) if text[error.pos :].strip() else "the end of the file"
-        fix = f" It is also not UTF-8, which may be why. {ENCODING_FIX}" if is_undecoded(text) else ""
-        raise JaxmcError(f"{source}, line {error.lineno}: not valid JSON. {error.msg}; found {found}.{fix}") from None
-    except (RecursionError, ValueError):
-        raise JaxmcError(f"{source} has lists nested too deeply, or a number with thousands of digits.") from None
-    if isinstance(content, tuple):
-        content = next((value for name, value in content if name == "data" and isinstance(value, tuple)), content)
-    if not isinstance(content, tuple) or not content:
+    with as_bad_input(lambda error: f"{source} is not valid JSON: {error}."):
+        content = json.loads(text, object_pairs_hook=_JsonObject)
+    if not isinstance(content, _JsonObject) or not content.pairs:
         raise JaxmcError(f'{source} must hold one JSON object of names and values, as in {{"N": 2, "y": [1.5, 3]}}.')
-    return nested_columns(content, source)
+    inner = dict(content.pairs).get("data")
+    return nested_columns((inner if isinstance(inner, _JsonObject) else content).pairs, source)
 
 
 def nested_columns(variables: Iterable[tuple[str, object]], source: str) -> list[tuple[str, Loader]]:
-    return [(name, partial(_nested, name, value, f"{source}, variable {quote(name)}")) for name, value in variables]
+    def load(name: str, value: object, _as_text: bool) -> Column:
+        return _nested(name, value, f"{source}, variable {quote(name)}")
+
+    return [(name, partial(load, name, value)) for name, value in variables]
 
 
 def array_columns(form: str, content: bytes, source: str) -> list[tuple[str, Loader]]:
@@ -44,11 +44,10 @@ def array_columns(form: str, content: bytes, source: str) -> list[tuple[str, Loa
         stored = np.load(io.BytesIO(content), allow_pickle=False)
     names = stored.files if form == "npz" else stored.dtype.names
 
-    def load(name: str) -> np.ndarray:
+    def load(name: str, _as_text: bool) -> np.ndarray:
         place = f"{source}, array {quote(name)}"
         with as_bad_input(partial(_damage, place, "npy")):
-            array = stored[name] if names else stored
-            return _checked(array, place, partial(_entry, place, array.shape))
+            return _checked(stored[name] if names else stored, place)
 
     return [(name, partial(load, name)) for name in names or [Path(source).name.partition(".")[0]]]
 
@@ -63,59 +62,47 @@ def _parquet(content: bytes, source: str) -> list[tuple[str, Loader]]:
     check_cell_count(file.metadata.num_rows * file.metadata.num_columns, source)
     table = file.read(use_threads=False)
 
-    def load(name: str, column: pyarrow.ChunkedArray) -> Column | np.ndarray:
-        def locate(index: int) -> str:
-            return f"{source}, row {index + 1}, column {quote(name)}"
-
+    def load(name: str, column: pyarrow.ChunkedArray, _as_text: bool) -> Column | np.ndarray:
+        place = f"{source}, column {quote(name)}"
         if column.null_count:
-            raise JaxmcError(f"{locate(column.is_null().to_numpy().argmax())}: {missing('')}")
+            raise JaxmcError(f"{place}, row {column.is_null().to_numpy().argmax() + 1}: {missing('')}")
         if pyarrow.types.is_decimal(column.type) or pyarrow.types.is_nested(column.type):
-            return _nested(name, column.to_pylist(), f"{source}, column {quote(name)}")
-        return _checked(column.to_numpy(), f"{source}, column {quote(name)}", locate)
+            return _nested(name, column.to_pylist(), place)
+        return _checked(column.to_numpy(), place)
 
     return [(name, partial(load, name, column)) for name, column in zip(table.column_names, table, strict=True)]
 
 
 def _nested(name: str, value: object, place: str) -> Column:
     """A number, or a rectangular nested list."""
-    items = [value]
-    shape: list[int] = []
-    while any(isinstance(item, list) for item in items):
-        lengths = [len(item) if isinstance(item, list) else "a bare value" for item in items]
-        for index, length in enumerate(lengths):
-            if length != lengths[0]:
-                raise JaxmcError(
-                    f"{place} is not rectangular: at depth {len(shape)}, entry 1 has length {lengths[0]} and entry "
-                    f"{index + 1} has {length}. Store it flat, with an array of group indices."
-                )
-        shape.append(int(lengths[0]))
-        items = [inner for item in items if isinstance(item, list) for inner in item]
-    check_cell_count(len(items), place)
-    if len(shape) > 32 or any(isinstance(item, tuple) for item in items):
-        raise JaxmcError(f"{place} must be a number or an array of at most 32 dimensions, not objects.")
-    return Column(
-        name, list(map(as_cell, items)), np.arange(len(items)).reshape(shape), partial(_entry, place, tuple(shape))
-    )
+    array = np.array(value, object)
+    items = array.ravel().tolist()
+    if array.ndim > 32 or any(isinstance(item, list | _JsonObject) for item in items):
+        raise JaxmcError(f"{place} is not rectangular, or holds objects. Store it flat, beside its group indices.")
+    return _column(name, list(map(as_cell, items)), array.shape, place)
 
 
-def _checked(array: np.ndarray, place: str, locate: Callable[[int], str]) -> np.ndarray:
+def _checked(array: np.ndarray, place: str) -> np.ndarray:
     """The array as int64, float64, bool or text, with no missing value."""
     kind = array.dtype.kind
     check_cell_count(array.size, place)
     if kind in "cVm":
         raise JaxmcError(f"{place} has the type {array.dtype}; expected real numbers, truth values or text.")
     if kind in "fM" and np.isnan(array).any():
-        gap = int(np.isnan(array).argmax())
-        raise JaxmcError(f"{locate(gap)}: {missing(str(array.flat[gap]))}")
+        raise JaxmcError(f"{_entry(place, array.shape, int(np.isnan(array).argmax()))}: {missing('NaN')}")
     if kind == "u" and int(array.max(initial=0)) >= 2**63:
-        raise JaxmcError(f"{locate(int(array.argmax()))}: {array.max()} is too large for int64. Store it as text.")
+        raise JaxmcError(f"{place}: {array.max()} is too large for int64. Store it as text.")
     if kind in "biuf":
         return array.astype({"b": bool, "f": np.float64}.get(kind, np.int64))
     stored = (array.astype(str) if kind == "M" else array).ravel().tolist()
-    cells: list[Cell] = [
-        cell.decode(errors="surrogateescape") if isinstance(cell, bytes) else str(cell) for cell in stored
-    ]
-    return parse_text(Column("", cells, np.arange(array.size).reshape(array.shape), locate))
+    with as_bad_input(lambda error: f"{place} is not UTF-8 ({error}). Store it as text."):
+        cells: list[Cell] = [cell.decode() if isinstance(cell, bytes) else str(cell) for cell in stored]
+    return parse_text(_column("", cells, array.shape, place))
+
+
+def _column(name: str, cells: list[Cell], shape: tuple[int, ...], place: str) -> Column:
+    check_cell_count(len(cells), place)
+    return Column(name, cells, np.arange(len(cells)).reshape(shape), partial(_entry, place, shape))
 
 
 def _entry(place: str, shape: tuple[int, ...], index: int) -> str:

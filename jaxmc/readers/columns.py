@@ -4,13 +4,13 @@ import datetime
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError
-from jaxmc.readers.text import ENCODING_FIX, is_undecoded, quote
+from jaxmc.readers.text import quote
 
 Cell = str | int | float  # a number only where the format stores one (xlsx, JSON)
 
@@ -38,7 +38,7 @@ class Column(NamedTuple):
     cells: list[Cell]  # in the order in which they first appear
     codes: np.ndarray  # for each value, the index of its cell
     locate: Callable[[int], str]  # names a value's place
-    file_marks: Callable[[], set[str]] = lambda: {"."}  # the decimal marks in use around the column
+    file_marks: Collection[str] = "."  # the decimal marks in use around the column
 
     def error(self, cell: Cell, problem: str) -> JaxmcError:
         first = np.argmax(self.codes == self.cells.index(cell))
@@ -46,6 +46,10 @@ class Column(NamedTuple):
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         return values[self.codes.ravel()].reshape(self.codes.shape)
+
+
+# It is told whether text is wanted, and gives cells that are yet to be checked, or checked values.
+Loader = Callable[[bool], Column | np.ndarray]
 
 
 def as_cell(value: object) -> Cell:
@@ -108,8 +112,6 @@ def parse_column(column: Column, decimal: str | None) -> np.ndarray:
 def parse_text(column: Column) -> np.ndarray:
     """The cells as text, with accents in their composed form."""
     texts = [unicodedata.normalize("NFC", str(cell)) for cell in column.cells]
-    for cell in filter(is_undecoded, map(str, column.cells)):
-        raise column.error(cell, f"{quote(cell)} is not UTF-8. {ENCODING_FIX}")
     # Fixed-width strings are as wide as the longest, so one long note could take gigabytes.
     longest = max(map(len, texts), default=0)
     return column.spread(np.array(texts, f"U{longest}" if column.codes.size * longest <= 50_000_000 else object))
@@ -124,7 +126,7 @@ def _decimal_mark(column: Column) -> str:
     for mark, other in _OTHER_MARK.items():
         marked = [cell for cell in column.cells if isinstance(cell, str) and mark in cell]
         unsure = next(filter(re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}").fullmatch, marked), None)
-        if unsure and (set(proofs) or column.file_marks()) == {mark}:
+        if unsure and set(proofs or column.file_marks) == {mark}:
             proofs = {mark: unsure}
         # A mark is dropped as a thousands separator only if this very column shows it in that role.
         elif unsure and other not in decimal_marks(marked):

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError
-from jaxmc.readers.columns import LABEL_NAME, OUTLINE, Cell, Column, check_cell_count, decimal_marks, is_word
+from jaxmc.readers.columns import LABEL_NAME, OUTLINE, PADDING, Cell, Column, check_cell_count, decimal_marks, is_word
 from jaxmc.readers.grid import Grid
 from jaxmc.readers.header import Head, Row
 from jaxmc.readers.lines import END, NO_DELIMITER, Lines
@@ -22,12 +22,11 @@ def text_grid(text: str, source: str, delimiter: str | None, header_row: int | N
     heads = _plausible_heads(text, source, delimiter, header_row or 1)
     for head in heads:
         header = head.find_header(header_row)
-        if header:
+        if header and head.fits(header):
             break
     else:
-        head = heads[0]
-        header = head.require_header(header_row)
-    below = [row for row in head.rows if row.number > header.number]
+        raise heads[0].no_header()
+    below = head.below(header)
     pairs = below and all(re.fullmatch(r"-?\d+,(0|[1-9]\d*)", str(row.at(0))) and not row.quoted for row in below)
     if head.delimiter == NO_DELIMITER and pairs and not (decimal or header_row) and _TITLE.fullmatch(str(header.at(0))):
         raise JaxmcError(
@@ -35,21 +34,24 @@ def text_grid(text: str, source: str, delimiter: str | None, header_row: int | N
             "header, or the name of one column with decimal commas. Add a header below it, or pass decimal=','."
         )
     mark = str(head.delimiter)
-    if text.endswith(mark + "\n"):  # a spreadsheet may pad the end with a million empty rows
-        text = text[: text.index("\n", len(text.rstrip(mark + "\n"))) + 1]
+    # Spreadsheets pad the end with empty rows, while pandas writes a lone missing value as "".
+    padding = mark + PADDING + '"' * (len(header.cells) > 1)
+    if not text[text.rfind("\n", 0, -1) + 1 :].strip(padding):
+        text = text[: text.index("\n", len(text.rstrip(padding)))]
     return TextGrid(Lines(text, mark, source), head, header, decimal)
 
 
 def _plausible_heads(text: str, source: str, delimiter: str | None, first_row: int) -> list[Head]:
     """The first rows under each delimiter worth trying. The best comes first: it leaves the most cells as numbers."""
-    num_lines = first_row + min(30 + text.count("\n", 0, 200_000), 2000)  # fewer if they are long
+    num_lines = first_row + min(30 + text.count("\n", 0, 50_000), 2000)  # fewer if they are long
     start = "\n".join(text[:4_000_000].split("\n", num_lines)[:num_lines])
     heads = {}
     unlikely = {NO_DELIMITER}
     for mark in delimiter or [*filter(start.__contains__, "\t;,"), " ", NO_DELIMITER]:
         lines = Lines(start, mark, source)
-        heads[mark] = Head(lines.rows(lines.numbers[lines.numbers >= first_row][:250]), mark, source)
-        if (lines.misquoted <= 3).any():  # a wrong delimiter leaves quotation marks where none can stand
+        head = heads[mark] = Head(lines.rows(lines.numbers[lines.numbers >= first_row][:250]), mark, source)
+        # A wrong delimiter leaves quotation marks where none can stand, or neither numbers nor a first row that fits.
+        if (lines.misquoted <= 3).any() or not (head.numeric or all(map(head.fits, head.rows[:1]))):
             unlikely.add(mark)
     if delimiter:
         return [heads[delimiter]]
@@ -63,69 +65,72 @@ def _plausible_heads(text: str, source: str, delimiter: str | None, first_row: i
 
 class TextGrid(Grid):
     """pandas' numbers are taken where the rules of `parse_column` could give no others. Other columns are left
-    as written, for those rules, so a file's size does not change how it is read."""
+    as written, for those rules."""
 
     def __init__(self, lines: Lines, head: Head, header: Row, decimal: str | None) -> None:
         for number in lines.misquoted:
             raise JaxmcError(f"{head.where} {number}: a quotation mark is unclosed or misplaced. Mend or double it.")
-        check_cell_count((len(lines.numbers) - len(lines.blank)) * len(header.cells), lines.source)
-        blank = lines.blank if len(header.cells) > 1 else []  # left out at once, since every other line may be one
-        doubtful = lines.rows(np.setdiff1d(lines.doubtful(), blank, assume_unique=True))
-        super().__init__(head, header, np.setdiff1d(lines.numbers, blank, assume_unique=True), doubtful)
-        width = len(self.names)
+        width = len(header.cells)
         self._lines = lines
+        self._header = header
         self._decimal = decimal
-        self._sample = lines.rows(self.numbers[:: len(self.numbers) // max(1000 // width, 4) | 1])
-        shown = decimal_marks(cell for row in self._sample for cell in row.cells)
-        self._mark = decimal or ("," if self.delimiter != "," and set(shown) == {","} else ".")
-        self._words = {column for column in range(width) if any(is_word(row.at(column)) for row in self._sample[:9])}
-        gaps = {column: ["", "NA"] for column in range(width) if column not in self._words} | {width: [END]}
-        types = dict.fromkeys(self._words, object)
+        initials = lines.initials()
+        is_skipped = (initials == ord("\n")) & (width > 1)  # in a lone column, a blank row is a missing value
+        is_marked = initials == ord("#")
+        is_skipped[is_marked] = [self._is_comment(row, head) for row in lines.rows(lines.numbers[is_marked])]
+        super().__init__(head, header, lines.numbers[~is_skipped])
+        check_cell_count(len(self.numbers) * width, lines.source)
+        self._mark = decimal or ("," if lines.delimiter != "," and self.file_marks(False) == {","} else ".")
+        words = [column for column in range(width) if is_word(self.sample[0].at(column))] if self.sample else []
+        gaps = {column: ["", "NA"] for column in range(width) if column not in words} | {width: [END]}
+        types = dict.fromkeys(words, object)
         frame = lines.read(self.numbers, range(width + 1), dtype=types, na_values=gaps, decimal=self._mark)
-        self._columns = [values for _, values in frame.items()]
         for row in lines.rows(self.numbers[frame[width].notna()]):  # those that do not end where the header does
-            if not self.fits(row):
+            if not self._fits(row):
                 raise JaxmcError(
                     f"{self.where} {row.number} has {len(row.cells)} values, starting {quote(row.cells[0])}, but the "
                     f"header has {header.extent}. Complete or delete it, and quote values that hold a separator."
                 )
-        self._cells: dict[int, tuple[list[Cell], np.ndarray]] = {}
+        self._values = [values.to_numpy() for _, values in frame.items()]
+        self._cells = {column: lines.distinct(frame[column]) for column in words}
+        for column in range(width):
+            if self._values[column].dtype.kind not in "if":
+                self.refuse_summary_rows(column)
+
+    def _fits(self, row: Row) -> bool:
+        return not row.extent or (len(row.cells) >= self._header.extent and row.extent <= len(self._header.cells))
+
+    def _is_comment(self, row: Row, head: Head) -> bool:
+        """In a first column of numbers "#" comments a row out; among text it may begin a label."""
+        is_struck = 0 in head.numeric and re.match(r"#[-+. \d]", str(row.at(0)))
+        return bool(is_struck) or not self._fits(row)
 
     def rows(self, numbers: np.ndarray) -> list[Row]:
         return self._lines.rows(numbers)
 
     def cells(self, column: int) -> tuple[list[Cell], np.ndarray]:
         if column not in self._cells:
-            written = self._columns[column]
-            if column not in self._words:
-                only = range(column, column + 1)
-                written = self._lines.read(self.numbers, only, dtype=object, na_filter=False)[column]
-            codes, distinct = written.factorize()
-            self._cells[column] = (self._lines.clean(distinct.tolist()), codes)
+            frame = self._lines.read(self.numbers, range(column, column + 1), dtype=object, na_filter=False)
+            self._cells[column] = self._lines.distinct(frame[column])
         return self._cells[column]
 
-    def telling_cells(self, column: int) -> list[Cell]:
-        if self._columns[column].dtype.kind in "if":
-            return [row.at(column) for row in self._sample]
-        return super().telling_cells(column)
-
     def load(self, column: int, as_text: bool) -> Column | np.ndarray:
-        values = self._columns[column].to_numpy()
+        values = self._values[column]
         if as_text or values.dtype.kind not in "if" or not np.isfinite(values).all() or self._is_doubtful(column):
             return super().load(column, as_text)
         return values
 
     def _is_doubtful(self, column: int) -> bool:
         """Whether a column of numbers may have another decimal mark, or labels that have become one number."""
-        values = self._columns[column].to_numpy()
-        sample = self.telling_cells(column)
+        values = self._values[column]
+        sample = [str(row.at(column)) for row in self.sample]
         if values.dtype.kind == "i":
-            may_be_labels = not (np.diff(values) > 0).all() and self._lines.has_leading_zeros
+            may_be_labels = self._lines.has_leading_zeros
         else:
-            marks = set(self._decimal or decimal_marks(sample)) or self.marks(bool((values == values.round()).any()))
+            marks = set(self._decimal or decimal_marks(sample)) or self.file_marks((values == values.round()).any())
             if marks != {self._mark}:
                 return True
-            is_outline = all(OUTLINE.fullmatch(str(cell)) for cell in sample) and self._lines.has_tenth_section
-            has_codes = values.max() >= 2**53 or any(re.fullmatch(r"0\d+|\d+E\d+", str(cell)) for cell in sample)
+            is_outline = all(map(OUTLINE.fullmatch, sample)) and self._lines.has_tenth_section
+            has_codes = values.max() >= 2**53 or any(re.fullmatch(r"0\d+|\d+E\d+", cell) for cell in sample)
             may_be_labels = bool(is_outline or has_codes or LABEL_NAME.search(self.names[column]))
-        return may_be_labels and not self._columns[column].is_unique
+        return may_be_labels and not (np.diff(np.sort(values)) > 0).all()

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from itertools import islice
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 from jaxmc.core.errors import JaxmcError
@@ -43,9 +43,8 @@ class Head:
         self.where = f"{source}, line" if delimiter else f"{source}, row"
         plain = [row for row in self.rows if not row.is_comment] or self.rows
         tail = plain[len(plain) // 2 :]
-        in_tail = Counter(len(row.cells) for row in tail)
-        in_all = Counter(len(row.cells) for row in plain)
-        self.width = max(in_tail, key=lambda width: (in_tail[width], in_all[width], width), default=0)
+        widths = Counter(len(row.cells) for row in tail + plain + tail)  # the earlier half only breaks ties
+        self.width = max((len(row.cells) for row in tail), key=lambda width: (widths[width], width), default=0)
         body = [row for row in tail if len(row.cells) == self.width or not delimiter]
         self.extent = max((row.extent for row in body), default=0)
         body = body[: 3 + 1000 // max(self.extent, 1)]  # a wide table shows its kind in a few rows
@@ -56,24 +55,37 @@ class Head:
     def fits(self, row: Row) -> bool:
         return not self.delimiter or (len(row.cells) >= self.extent and row.extent <= self.width)
 
-    def find_header(self, header_row: int | None) -> Row | None:
-        """The header, if one fits the rows below it."""
-        if not header_row:
-            return self._row_of_most_names() or self._header_over_row_labels(None)
-        if self.rows and self.fits(self.rows[0]):
-            return self.require_header(header_row)
-        return self._header_over_row_labels(header_row)
+    def below(self, header: Row) -> list[Row]:
+        return [row for row in self.rows if row.number > header.number]
 
-    def require_header(self, header_row: int | None) -> Row:
-        """The row that the user named. Without one, it says why no header was found."""
-        if not self.rows:
-            raise JaxmcError(f"{self.source} has no rows to read; expected a header and rows of data.")
-        if self.rows[0].number == header_row:
-            return self.rows[0].as_names()
-        if header_row:
+    def find_header(self, header_row: int | None) -> Row | None:
+        """The first row if the user named it, or else the one above the data with the most names."""
+        if header_row and (not self.rows or self.rows[0].number != header_row):
             raise JaxmcError(f"{self.where} {header_row} is empty or absent; header_row counts from 1.")
-        first = next(filter(self._is_data, self.rows), self.rows[-1])
+        if header_row:
+            return self._over_row_labels(self.rows[:2]) or self.rows[0].as_names()
+        above = [row for row in takewhile(lambda row: not self._is_data(row), self.rows) if self._may_be_header(row)]
+        if not above:
+            return self._over_row_labels(self.rows)
+        top = max(map(self._score, above))
+        *others, last = [row for row in above if self._score(row) == top]
+        if not self.numeric:
+            return [*others, last][0].as_names()
+        # Notes are set apart by a blank row, or written as comments.
+        if not others or last.is_comment or all(row.number != last.number - 1 for row in self.rows):
+            return last.as_names()
+        value = next(filter(is_word, map(last.at, self.numeric)), "")
         raise JaxmcError(
+            f"{self.where} {last.number} has {quote(value)} where a number is expected. If that row is data, correct "
+            f"it. If not, it and {others[-1].number} could each be the header: delete a row of units or groups, or "
+            "pass header_row."
+        )
+
+    def no_header(self) -> JaxmcError:
+        if not self.rows:
+            return JaxmcError(f"{self.source} has no rows to read; expected a header and rows of data.")
+        first = next(filter(self._is_data, self.rows), self.rows[-1])
+        return JaxmcError(
             f"{self.where} {first.number} has {first.extent} values, and no header above it names that many columns. "
             "Add one, or pass header_row if the names are numbers. If values hold decimal commas, separate them "
             "with ';'."
@@ -82,45 +94,23 @@ class Head:
     def _is_data(self, row: Row) -> bool:
         return self.fits(row) and 2 * sum(is_number(row.at(column)) for column in self.numeric) > len(self.numeric)
 
-    def _words_for_numbers(self, row: Row) -> list[str]:
-        return [str(row.at(column)) for column in self.numeric if is_word(row.at(column))]
+    def _may_be_header(self, row: Row) -> bool:
+        names = row.as_names()
+        # The first column may go unnamed: pandas and R put row labels there.
+        return self.fits(names) and all(names.at(column) != "" for column in self.numeric if column)
 
-    def _row_of_most_names(self) -> Row | None:
-        candidates: list[tuple[tuple[int, bool], Row]] = []
-        below_full_header = None
-        for row in self.rows:
-            words = self._words_for_numbers(row)
-            has_odd_values = words and all(re.match(r"[<>≤≥]|\W*\d", word) for word in words)  # <LOD, (2.0), $5
-            if self._is_data(row) or (has_odd_values and row.number == below_full_header):
-                break
-            names = row.as_names()
-            # The first column may go unnamed: pandas and R put row labels there.
-            if self.fits(names) and all(names.at(column) != "" for column in self.numeric if column):
-                candidates.append(((sum(map(is_word, names.cells)), not row.is_comment), row))
-                if not has_odd_values and not row.is_comment and names.extent >= self.extent:
-                    below_full_header = row.number + 1
-        if not candidates:
-            return None
-        top = max(score for score, _ in candidates)
-        *others, last = [row for score, row in candidates if score == top]
-        if not self.numeric:
-            return [*others, last][0].as_names()
-        # Notes are set apart by a blank row, or written as comments.
-        if not others or last.is_comment or all(row.number != last.number - 1 for row in self.rows):
-            return last.as_names()
-        value = next(iter(self._words_for_numbers(last)), "")
-        raise JaxmcError(
-            f"{self.where} {last.number} has {quote(value)} where a number is expected. If that row is data, correct "
-            f"it. If not, it and {others[-1].number} could each be the header: delete a row of units or groups, or "
-            "pass header_row."
-        )
+    def _score(self, row: Row) -> tuple[int, int, bool]:
+        first, *others = row.as_names().cells
+        words = [str(name) for name in (first if first != "" else "unnamed", *others) if is_word(name)]
+        odd_values = [word for word in words if re.match(r"[<>≤≥]|\W*\d", word)]  # <LOD, (2.0), $5
+        return len(words), -len(odd_values), not row.is_comment
 
-    def _header_over_row_labels(self, header_row: int | None) -> Row | None:
+    def _over_row_labels(self, rows: list[Row]) -> Row | None:
         """The header of R's write.table, which is one name short because each row begins with a label of its own."""
-        first = next((i for i, row in enumerate(self.rows) if len(row.cells) == self.width and not row.is_comment), 0)
+        first = next((i for i, row in enumerate(rows) if len(row.cells) == self.width and not row.is_comment), 0)
         if not first or not self.delimiter:
             return None
-        header = self.rows[first - 1]
+        header = rows[first - 1]
         labels = [str(row.at(0)) for row in self.rows[first:] if not row.is_comment]
         if header.extent != self.width - 1 or any(map(is_number, header.cells)) or len(set(labels)) < len(labels):
             return None
@@ -128,8 +118,6 @@ class Head:
         is_one_number = is_number(self.delimiter.join(map(str, self.rows[-1].cells)))
         are_counts = all(map(str.isdecimal, labels)) and labels == sorted(labels, key=float) and not is_one_number
         are_names = self.width > 2 and 1 in self.numeric and all(map(is_word, labels))
-        are_quoted = header.quoted and self.rows[first].quoted
-        are_bare = self.delimiter != "," and (are_counts or are_names)
-        if (are_quoted or are_bare) and header_row in (None, header.number):
+        if (header.quoted and rows[first].quoted) or (self.delimiter != "," and (are_counts or are_names)):
             return Row(header.number, ["", *header.as_names().cells])
         return None

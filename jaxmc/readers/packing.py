@@ -14,25 +14,21 @@ from jaxmc.readers.text import MAX_BYTES, FilePath, read_bytes
 MAX_UNPACKED_BYTES = 200_000_000
 
 _CODECS = {"gzip": gzip, "bzip2": bz2, "xz": lzma}
-_READ = ("text", "xlsx", "npy", "npz", "Parquet")
 _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh[1-9]1AY&SY",
     "xz": rb"\xfd7zXZ\x00",
-    "zip": rb"PK(\x03\x04|\x05\x06)",
+    "an OpenDocument file": rb"(?s)PK\x03\x04.{26}mimetype",
+    "zip": rb"PK\x03\x04",
     "npy": rb"\x93NUMPY",
     "Parquet": rb"PAR1[\x00-\x08\x15]",
-    "an old .xls workbook, or has a password": rb"\xd0\xcf\x11\xe0",
-    "an HDF5, netCDF or MATLAB file": rb"\x89HDF|CDF[\x01\x02\x05]|MATLAB \d\.\d MAT",
-    "an Arrow or Feather file": rb"ARROW1\x00|FEA1\x00",
-    "an SQLite database": rb"SQLite format 3\x00",
-    "an R data file (.rds or .RData)": rb"(RD[XAB]\d\n)?X\n\x00\x00\x00",
-    "a Stata, SPSS or SAS file": rb"<stata_dta>|[q-s][\x01\x02]\x01\x00|\$FL[23]@|\x00{12}\xc2\xea|HEADER RECORD\*",
-    "a Python pickle": rb"\x80[\x02-\x05]",
-    "a PDF, FITS, XML or HTML file": rb"%PDF-|SIMPLE  = |(?i:(\xef\xbb\xbf)?\s*<(\?xml|!doctype html|html))",
-    "an image or an Avro file": rb"\x89PNG|\xff\xd8\xff|Obj\x01",
-    "a Zstandard, 7-Zip or RAR archive": rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a",
-    "a tar archive": rb"(?s:.{257})ustar(\x00|  \x00)",
+    "an old .xls workbook, or one with a password": rb"\xd0\xcf\x11\xe0",
+    "an HDF5, netCDF or Feather file": rb"\x89HDF|CDF[\x01\x02\x05]|ARROW1\x00|FEA1\x00",
+    "an R data file": rb"(RD[XAB]\d\n)?X\n\x00\x00\x00",
+    "a Stata, SPSS or MATLAB file": rb"<stata_dta>|\$FL[23]@|MATLAB \d\.\d MAT",
+    "an SQLite database or a Python pickle": rb"SQLite format 3\x00|\x80[\x02-\x05]",
+    "a PDF, XML or HTML file": rb"(?i)%PDF-|\s*<(\?xml|!doctype html|html)",
+    "a Zstandard, 7-Zip or tar archive": rb"(?s)\x28\xb5\x2f\xfd|7z\xbc\xaf|.{257}ustar *\x00",
 }
 
 
@@ -48,10 +44,10 @@ def read_unpacked(path: FilePath) -> tuple[str, bytes]:
                 raise JaxmcError(f"{path} unpacks to more than the limit of {MAX_BYTES:,} bytes.")
             form = _format(content, path)
     if form == "zip" or form in _CODECS:
-        raise JaxmcError(f"{path} holds an archive within an archive. Unpack it, and give the file inside.")
-    if form not in _READ:
+        form = "an archive within an archive"
+    if form not in ("text", "xlsx", "npy", "npz", "Parquet"):
         fix = "Unpack it" if form.endswith("archive") else "Save the data as CSV or plain .xlsx"
-        raise JaxmcError(f"{path} is {form}, which jaxmc does not read. {fix}.")
+        raise JaxmcError(f"{path} holds {form}, which jaxmc does not read. {fix}.")
     return form, content
 
 
@@ -59,17 +55,12 @@ def _format(content: bytes, path: FilePath) -> str:
     form = next((name for name, signature in _SIGNATURES.items() if re.match(signature, content)), "text")
     if form != "zip":
         return form
-    archive = zipfile.ZipFile(io.BytesIO(content))
-    names = archive.namelist()
-    if {"content.xml", "xl/workbook.bin", "word/document.xml", "Index/Document.iwa"} & set(names):
-        return "an OpenDocument, .xlsb, Word or Numbers file"
-    is_workbook = "[Content_Types].xml" in names
-    if not is_workbook and {name[-4:] for name in names} != {".npy"}:
-        return "zip"
-    size = sum(member.file_size for member in archive.infolist())
-    if size > MAX_UNPACKED_BYTES:
-        raise JaxmcError(f"{path} unpacks to {size:,} bytes; the limit is {MAX_UNPACKED_BYTES:,}. Keep less in it.")
-    return "xlsx" if is_workbook else "npz"
+    sizes = {member.filename: member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()}
+    if sum(sizes.values()) > MAX_UNPACKED_BYTES:
+        raise JaxmcError(f"{path} unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes.")
+    if "[Content_Types].xml" in sizes:
+        return "xlsx"
+    return "npz" if all(name.endswith(".npy") for name in sizes) else "zip"
 
 
 def _only_member(content: bytes, path: FilePath) -> IO[bytes]:

@@ -4,19 +4,18 @@ import difflib
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from jaxmc.core import validation
-from jaxmc.core.errors import JaxmcError
-from jaxmc.readers.arrays import Loader, array_columns, json_columns, nested_columns
-from jaxmc.readers.columns import PADDING, parse_column, parse_text
-from jaxmc.readers.grid import Grid
+from jaxmc.core.errors import JaxmcError, restated
+from jaxmc.readers.arrays import array_columns, json_columns, nested_columns
+from jaxmc.readers.columns import PADDING, Loader, parse_column, parse_text
 from jaxmc.readers.packing import read_unpacked
-from jaxmc.readers.text import ENCODING_FIX, FilePath, decode, is_undecoded, printable, quote
+from jaxmc.readers.text import ENCODING_FIX, UNDECODED, FilePath, decode, quote
 from jaxmc.readers.workbook import SheetGrid
 
 _OPTIONS_OF = {
@@ -30,11 +29,6 @@ class UnknownColumnError(JaxmcError, KeyError):
     """A table has no column of the name asked for."""
 
     __str__ = Exception.__str__  # KeyError's own would put the message in quotes
-
-
-class _Entry(NamedTuple):
-    name: str
-    load: Callable[[], np.ndarray]
 
 
 class Table(Mapping[str, np.ndarray]):
@@ -53,35 +47,36 @@ class Table(Mapping[str, np.ndarray]):
         ['Height', 'Leaves'] [4 7]
     """
 
-    def __init__(self, source: str, columns: Sequence[_Entry]) -> None:
+    def __init__(self, source: str, columns: Sequence[tuple[str, Callable[[], np.ndarray]]]) -> None:
         self._source = source
         self._columns = columns
+        self._loaders = dict(columns)
         self._used: dict[str, np.ndarray | None] = {}
-        self._by_key: dict[str, list[_Entry]] = {}
-        for column in columns:
-            self._by_key.setdefault(_key(column.name), []).append(column)
+        self._spellings: dict[str, list[str]] = {}
+        for name, _ in columns:
+            self._spellings.setdefault(_key(name), []).append(name)
 
     def __getitem__(self, name: str) -> np.ndarray:
-        matches = self._matches(name)
-        if not matches:
-            raise UnknownColumnError(self._unknown(name))
+        alike = self._spellings.get(_key(name))
+        if not alike:
+            raise self._unknown(name)
+        matches = [spelling for spelling in alike if spelling == str(name).strip(PADDING)] or alike
         if len(matches) > 1:
-            names = [printable(column.name) for column in matches]
-            raise JaxmcError(f"{self._source} has {len(names)} columns that {name!r} could mean, {names}. Rename one.")
-        values = self._used[name] = matches[0].load()
+            raise JaxmcError(f"{self._source} has {len(matches)} columns named like {name!r}, {matches}. Rename one.")
+        values = self._used[name] = self._loaders[matches[0]]()
         return values
 
     def __contains__(self, name: object) -> bool:
-        found = bool(self._matches(name))
+        found = isinstance(name, str) and _key(name) in self._spellings
         if found:
             self._used.setdefault(str(name), None)
         return found
 
     def __iter__(self) -> Iterator[str]:
-        return iter(dict.fromkeys(printable(column.name) for column in self._columns))
+        return iter(self._loaders)
 
     def __len__(self) -> int:
-        return len({column.name for column in self._columns})
+        return len(self._loaders)
 
     def __repr__(self) -> str:
         return f"Table({self._source!r}, columns={list(self)})"
@@ -108,7 +103,7 @@ class Table(Mapping[str, np.ndarray]):
         return recorder._used
 
     def _with_column(self, name: str, values: np.ndarray) -> "Table":
-        return Table(self._source, [*self._columns, _Entry(name, lambda: values)])
+        return Table(self._source, [*self._columns, (name, lambda: values)])
 
     def _refuse_text(self) -> None:
         for name, values in self._used.items():
@@ -118,19 +113,12 @@ class Table(Mapping[str, np.ndarray]):
                     "numbers. Remove any units from the values, or replace labels with whole-number codes."
                 )
 
-    def _matches(self, name: object) -> list[_Entry]:
-        if not isinstance(name, str):
-            return []
-        alike = self._by_key.get(_key(name), [])
-        return [column for column in alike if printable(column.name) == name.strip(PADDING)] or alike
-
-    def _unknown(self, name: object) -> str:
-        nearest = difflib.get_close_matches(_key(str(name)), self._by_key, n=1, cutoff=0.5)
-        hint = f" Did you mean {quote(self._by_key[nearest[0]][0].name)}?" if nearest else ""
-        names = ", ".join(quote(column.name) for column in self._columns[:30]) + ", ..." * (len(self._columns) > 30)
-        undecoded = any(is_undecoded(column.name) for column in self._columns)
-        fix = f" Some names are not UTF-8. {ENCODING_FIX}" if undecoded else ""
-        return f"{self._source} has no column {name!r}.{hint} Its columns are {names}.{fix}"
+    def _unknown(self, name: object) -> UnknownColumnError:
+        nearest = difflib.get_close_matches(_key(name), self._spellings, n=1, cutoff=0.5)
+        hint = f" Did you mean {quote(self._spellings[nearest[0]][0])}?" if nearest else ""
+        names = ", ".join(map(quote, list(self)[:30])) + ", ..." * (len(self) > 30)
+        fix = f" Some names are not UTF-8. {ENCODING_FIX}" if UNDECODED in names else ""
+        return UnknownColumnError(f"{self._source} has no column {name!r}.{hint} Its columns are {names}.{fix}")
 
 
 @validation.strict_keywords
@@ -179,10 +167,10 @@ def read_table(
         raise JaxmcError(f"header_row must be a row number, counted from 1; got {header_row!r}.")
     if not isinstance(sheet, str | None):
         raise JaxmcError(f"sheet must be the name of a sheet; got {sheet!r}.")
-    as_text = {_key(str(name)): name for name in ([text] if isinstance(text, str) else text)}
+    text = [text] if isinstance(text, str) else list(text)
     source = str(path)
     form, content = read_unpacked(path)
-    decoded = decode(content, path, encoding=encoding, keep_undecoded=True) if form == "text" else ""
+    decoded = decode(content, path, encoding, "strict" if encoding else "replace") if form == "text" else ""
     if form == "text" and (Path(path).suffix.lower() == ".json" or re.match(r"\s*{", decoded)):
         form = "JSON"
     given = {"decimal": decimal, "delimiter": delimiter, "encoding": encoding, "header_row": header_row, "sheet": sheet}
@@ -190,53 +178,55 @@ def read_table(
         if value is not None and option not in _OPTIONS_OF.get(form, ()):
             raise JaxmcError(f"{option} is {value!r}, which means nothing in {source} ({form}). Leave it out.")
 
+    not_utf8 = ""
+    if UNDECODED in decoded and UNDECODED.encode() not in content:
+        line = 1 + decoded.count("\n", 0, decoded.index(UNDECODED))
+        not_utf8 = f" Line {line} is not UTF-8. {ENCODING_FIX}"
     if form == "text":
         from jaxmc.readers.delimited import text_grid  # other formats need not wait for pandas to load
 
         del content  # as large as the text
-        loaders = _grid_columns(text_grid(decoded, source, delimiter, header_row, decimal), as_text)
+        loaders = text_grid(decoded, source, delimiter, header_row, decimal).loaders()
     elif form == "xlsx":
-        loaders = _grid_columns(SheetGrid(content, source, sheet, header_row), as_text)
+        loaders = SheetGrid(content, source, sheet, header_row).loaders()
     elif form == "JSON":
-        loaders = json_columns(decoded, source)
+        with restated(suffix=not_utf8):
+            loaders = json_columns(decoded, source)
     else:
         loaders = array_columns(form, content, source)
-    table = _table(source, loaders, decimal, as_text, is_undecoded(decoded))
-    for name in as_text.values():
-        if name not in table:
-            raise UnknownColumnError(table._unknown(name))
-    return table
+    return _table(source, loaders, decimal, text, not_utf8)
 
 
 def inline_table(source: str, variables: Mapping[str, object]) -> Table:
     """Numbers and nested lists from a config, checked as those of a JSON file are."""
-    return _table(source, nested_columns(variables.items(), source), ".", (), is_code_page=False)
-
-
-def _grid_columns(grid: Grid, as_text: Collection[str]) -> list[tuple[str, Loader]]:
-    grid.refuse_summary_rows()
-    return [(name, functools.partial(grid.load, i, _key(name) in as_text)) for i, name in enumerate(grid.names) if name]
+    return _table(source, nested_columns(variables.items(), source), decimal=".", text=[], not_utf8="")
 
 
 def _table(
-    source: str, loaders: list[tuple[str, Loader]], decimal: str | None, as_text: Collection[str], is_code_page: bool
+    source: str, loaders: list[tuple[str, Loader]], decimal: str | None, text: list[str], not_utf8: str
 ) -> Table:
+    text_keys = set(map(_key, text))
+
     @functools.cache
     def checked(name: str, load: Loader) -> np.ndarray:
-        values = load()
+        as_text = _key(name) in text_keys
+        values = load(as_text)
         if not isinstance(values, np.ndarray):
-            values = parse_text(values) if _key(name) in as_text else parse_column(values, decimal)
-        elif _key(name) in as_text and values.dtype.kind in "bif":
+            values = parse_text(values) if as_text else parse_column(values, decimal)
+        elif as_text and values.dtype.kind in "bif":
             values = values.astype(str)
         # Some letters of a code page pass for UTF-8 by chance, as other letters.
-        if is_code_page and values.dtype.kind in "UO" and not "".join(values.ravel().tolist()).isascii():
-            raise JaxmcError(f"{source} is not UTF-8, and column {quote(name)} is not plain ASCII. {ENCODING_FIX}")
+        if not_utf8 and values.dtype.kind in "UO" and not "".join(values.ravel().tolist()).isascii():
+            raise JaxmcError(f"{source}: column {quote(name)} is not plain ASCII.{not_utf8}")
         values.flags.writeable = False
         return values
 
-    entries = [_Entry(name.strip(PADDING), functools.partial(checked, name, load)) for name, load in loaders]
-    return Table(source, entries)
+    table = Table(source, [(name.strip(PADDING), functools.partial(checked, name, load)) for name, load in loaders])
+    for name in text:
+        if name not in table:
+            raise table._unknown(name)
+    return table
 
 
-def _key(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", printable(name.strip(PADDING))).casefold().split())
+def _key(name: object) -> str:
+    return " ".join(unicodedata.normalize("NFKC", str(name).strip(PADDING)).casefold().split())

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.readers.packing import read_unpacked
-from jaxmc.readers.text import FilePath, decode, printable, quote
+from jaxmc.readers.text import FilePath, decode, quote
 
 MAX_CITIES = 10_000
 
@@ -89,7 +89,7 @@ def read_tsplib(path: FilePath) -> TsplibProblem:
         Reinelt (1991), TSPLIB: a traveling salesman problem library.
     """
     _, content = read_unpacked(path)
-    file = _File(str(path), decode(content, path, keep_undecoded=True))
+    file = _File(str(path), decode(content, path, errors="replace"))
     size = file.dimension()
     kind = file.choice("EDGE_WEIGHT_TYPE", ["EXPLICIT", *_METRICS])
     if kind == "EXPLICIT":
@@ -115,7 +115,7 @@ def read_tsplib(path: FilePath) -> TsplibProblem:
         if array is not None:
             array.flags.writeable = False
     name = file.entries["NAME"].value if "NAME" in file.entries else ""
-    return TsplibProblem(printable(name) or Path(path).stem, distances, coordinates, symmetric)
+    return TsplibProblem(name or Path(path).stem, distances, coordinates, symmetric)
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,16 @@ class SheetGrid(Grid):
             raise JaxmcError(f"{source} has data on several sheets, {names}. Choose one, as in sheet={names[0]!r}.")
         self._rows = sheets[names[0]]
         head = Head(self._rows[(header_row or 1) - 1 :], None, f"{source}, sheet {names[0]!r}")
-        header = head.find_header(header_row) or head.require_header(header_row)
-        super().__init__(head, header, np.arange(len(self._rows)) + 1, self._rows)
+        header = head.find_header(header_row)
+        if not header:
+            raise head.no_header()
+        # In a lone column, a blank row cannot be told from a missing value.
+        is_lone = sum(name != "" for name in header.cells) == 1
+        last = max(row.number for row in self._rows if row.extent)
+        numbers = [row.number for row in self._rows[:last] if is_lone or row.cells not in ([], [""])]
+        super().__init__(head, header, np.array(numbers))
+        for column in range(len(self.names)):
+            self.refuse_summary_rows(column)
 
     def rows(self, numbers: np.ndarray) -> list[Row]:
         return [self._rows[number - 1] for number in numbers.tolist()]

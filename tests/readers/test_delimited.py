@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc import JaxmcError
-from jaxmc.readers import columns, delimited, lines
+from jaxmc.readers import columns, delimited
 from tests.readers.test_table_traps import READ, REFUSED
 from tests.readers.test_tables import SAVED_AS
 
@@ -33,7 +33,6 @@ def assert_both_ways_agree(read, content):
     expected = outcome(read, content)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(delimited.TextGrid, "_is_doubtful", lambda *_: True)
-        patch.setattr(lines, "_BLOCK_ROWS", 2)
         assert outcome(read, content) == expected
 
 

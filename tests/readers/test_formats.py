@@ -80,7 +80,7 @@ def test_arrays_keep_their_kinds(read):
 def test_parquet_keeps_its_kinds_and_names_gaps(read):
     table = read(parquet(code=["007", "7"], price=[decimal.Decimal("1.250")] * 2, xy=[[1, 2], [3, 4]], gap=[1, None]))
     assert [table[name].tolist() for name in ("code", "price", "xy")] == [["007", "7"], [1.25] * 2, [[1, 2], [3, 4]]]
-    with pytest.raises(JaxmcError, match="row 2, column 'gap'.*missing"):
+    with pytest.raises(JaxmcError, match="column 'gap', row 2.*missing"):
         table["gap"]
 
 

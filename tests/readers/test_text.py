@@ -3,9 +3,13 @@ import gzip
 import pytest
 
 from jaxmc import JaxmcError
-from jaxmc.readers.text import is_undecoded, printable, read_text
+from jaxmc.readers.text import decode, read_bytes
 
 TEXT = 'a = 1\nname = "Zürich"\n'
+
+
+def read_text(path, encoding=None, errors="strict", max_bytes=10_000):
+    return decode(read_bytes(path, max_bytes), path, encoding, errors)
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\r\r\n"])
@@ -22,19 +26,17 @@ def test_unicode_in_any_form(tmp_path, mark, encoding, end):
 def test_a_code_page_is_never_guessed(tmp_path):
     path = tmp_path / "f"
     path.write_bytes(TEXT.encode("cp1252"))
-    with pytest.raises(JaxmcError, match="line 2: byte 0xfc.*UTF-8"):
+    with pytest.raises(JaxmcError, match="byte 0xfc.*UTF-8"):
         read_text(path)
     assert read_text(path, encoding="cp1252") == TEXT
-    kept = read_text(path, keep_undecoded=True)
-    assert is_undecoded(kept)
-    assert printable(kept) == TEXT.replace("ü", "\\xfc")
+    assert read_text(path, errors="replace") == TEXT.replace("ü", "\ufffd")
 
 
 def test_unmarked_utf16_in_another_script_needs_its_name(tmp_path):
     text = "Доза,n\n1,2\n3,4\n"
     (tmp_path / "f").write_bytes(text.encode("utf-16-le"))
     with pytest.raises(JaxmcError, match="UTF-16 with no byte-order mark. Save it as UTF-8"):
-        read_text(tmp_path / "f", keep_undecoded=True)
+        read_text(tmp_path / "f", errors="replace")
     assert read_text(tmp_path / "f", encoding="utf-16-le") == text
 
 
@@ -45,8 +47,8 @@ def test_refusals(tmp_path):
         ("absent", {}, "no such file"),
         (".", {}, "folder"),
         ("f", {"max_bytes": 9}, "10 bytes; the limit is 9"),
-        ("f", {"encoding": "ansi?"}, "Unknown encoding"),
-        ("packed", {"keep_undecoded": True}, "not a text file"),
+        ("f", {"encoding": "ansi?"}, "unknown encoding: ansi"),
+        ("packed", {"errors": "replace"}, "not a text file"),
     ]:
         with pytest.raises(JaxmcError, match=message):
             read_text(tmp_path / name, **options)
