@@ -1,4 +1,7 @@
-"""Many small regressions, against a loop over `sample` and BlackJAX under `vmap`: `python -m benchmarks.many`."""
+"""Many small regressions, against a loop over `sample` and BlackJAX under `vmap`: `python -m benchmarks.many`.
+
+With `--hierarchies`, many centred hierarchies, against that loop and against quadrature.
+"""
 
 import argparse
 import resource
@@ -8,7 +11,7 @@ import warnings
 
 import numpy as np
 
-from benchmarks import harness
+from benchmarks import harness, schools
 
 ROWS, COEFFICIENTS = 50, 5
 _LOOPED, _SCORED = 20, 100
@@ -18,6 +21,12 @@ process, and medians over seeds. ESS is the median over sets of the least over e
 timed on {_LOOPED} sets after its first, and scaled; the faster of its default and of sample_many's sizes counts.
 BlackJAX runs one chain a set, tuned by window_adaptation over 500 steps, with the sets shared between two devices; the
 faster of a diagonal and a dense metric counts. A rival's sampling time is scaled to sample_many's ESS.\
+"""
+_CUTS = np.array([0.01, 0.05, 0.5, 0.95, 0.99])
+HIERARCHY_METHOD = f"""\
+The loop has sample_many's sizes. It is timed on {2 * _LOOPED} sets, and scaled by the last {_LOOPED}. The last columns
+are the percentages of all draws of tau below its exact quantiles. A silent miss is a set with no problem, and under
+half the right share below its 5% quantile.\
 """
 
 
@@ -104,12 +113,38 @@ def measure_blackjax(sets, seed, ess, dense):
     return {"seconds": began - start + sampling * ess / own}
 
 
+def measure_hierarchies(sets, seed):
+    import jaxmc
+
+    warnings.simplefilter("ignore", jaxmc.SamplingWarning)
+    data, sample_many, start = schools.simulated(sets, seed), jaxmc.sample_many, time.perf_counter()
+    runs = sample_many(**schools.model(), data=data, seed=seed, progress=False)
+    result = {"seconds": time.perf_counter() - start, "troubled": len(runs.troubled)}
+    shares = np.array([(schools.probabilities(run.draws, run.data)[..., :1] < _CUTS).mean(axis=(0, 1)) for run in runs])
+    result["learned"] = sum(any("funnel" in note for note in run.notes) for run in runs)
+    result["silent misses"] = sum(not run.problems for run, own in zip(runs, shares, strict=True) if own[1] < 0.025)
+    return result | {f"below {cut:.0%}": 100 * share for cut, share in zip(_CUTS, shares.mean(axis=0), strict=True)}
+
+
+def measure_hierarchy_loop(sets, seed):
+    import jaxmc
+
+    warnings.simplefilter("ignore", jaxmc.SamplingWarning)
+    data, seconds = schools.simulated(2 * _LOOPED, seed), []
+    for number in range(2 * _LOOPED):
+        start, own = time.perf_counter(), {name: values[number] for name, values in data.items()}
+        jaxmc.sample(**schools.model(), data=own, num_chains=8, num_draws=500, seed=seed, progress=False)
+        seconds.append(time.perf_counter() - start)
+    return {"seconds": sum(seconds) + (sets - len(seconds)) * statistics.mean(seconds[_LOOPED:])}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2], help="the seeds themselves, not a count")
     parser.add_argument(
         "--sizes", nargs="*", type=int, default=[1000, 3000, 10_000], help="numbers of sets, for scaling"
     )
+    parser.add_argument("--hierarchies", action="store_true", help="1,000 centred hierarchies instead")
     options = parser.parse_args()
 
     def measure(what, **arguments):
@@ -117,6 +152,13 @@ def main():
         return harness.in_fresh_process(f"benchmarks.many:measure_{what}", env=env, **arguments)
 
     rows = []
+    if options.hierarchies:
+        for seed in options.seeds:
+            loop = measure("hierarchy_loop", sets=1000, seed=seed)["seconds"]
+            rows.append({"seed": seed, "loop, s": loop} | measure("hierarchies", sets=1000, seed=seed))
+        print(harness.markdown_table(list(rows[0]), [list(row.values()) for row in rows]), end="\n\n")
+        print(HIERARCHY_METHOD, harness.machine_line(), sep="\n\n")
+        return
     for seed in options.seeds:
         ours = measure("many", sets=1000, seed=seed)
         rival = {"sets": 1000, "seed": seed, "ess": ours["ess"]}

@@ -66,6 +66,7 @@ CURVATURE_VARIATION = 4.0  # about the least that a funnel of tightness 1 makes 
 FEWEST_SPLIT_CHAINS = 4
 SPLIT_TRIAL_DRAWS = (96, 128, 384)  # over all chains; the metric is fitted again after each
 SPLIT_SLACK = 3.0  # by which the first of those fits may be hoped to lower the residual
+SPLIT_SLACK_AMONG_SETS = 0.2  # at 3, regressions of 50 rows make nine trials each, and one in 100 adopts it
 SPLIT_LONGEST_TIME = 2.0  # of autocorrelation
 SPLIT_LEAST_ACCEPTANCE = 0.5
 SPLIT_LEAST_CHAIN_ACCEPTANCE = 0.25

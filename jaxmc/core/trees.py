@@ -112,6 +112,12 @@ def same_structure(*trees: PyTree) -> bool:
     return all(structure == structures[0] for structure in structures[1:])
 
 
+def form_of(tree: PyTree, first_axis: int = 0) -> Hashable:
+    """Its structure, and its leaves' shapes from an axis on."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(np.shape(leaf)[first_axis:] for leaf in leaves)
+
+
 def taken(tree: PyTree, rows: Numbers | slice) -> PyTree:
     """These rows of every leaf."""
     return jax.tree.map(lambda leaf: leaf[rows], tree)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.trees import taken
 from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.driver.load import open_sink
@@ -16,8 +17,7 @@ from jaxmc.driver.storage import identity
 from jaxmc.driver.storage.directory import Checkpoint
 from jaxmc.driver.storage.keeper import Keeper
 from jaxmc.driver.storage.leaves import named_leaves
-from jaxmc.driver.warmup import loop, records
-from jaxmc.driver.warmup.plan import Plan
+from jaxmc.driver.warmup import records
 
 
 class Checkpoints(Keeper):
@@ -76,13 +76,16 @@ class Checkpoints(Keeper):
                 self.perform(self.sink.publish)  # the last process may have ended just before this
         return Streamed(chains.layout, chains.tiling.axis, self.sink, self.perform)
 
-    def restore(self, found: Checkpoint, standing: Standing, chains: Chains, plan: Plan) -> None:
+    def restore(self, found: Checkpoint, standing: Standing, chains: Chains) -> None:
         """Bring `standing` and `chains` from the start of the run to where it stands."""
         self.notes = [*found["storage_notes"], *self.notes]
         for phase, seconds in found["timings"].items():
             standing.timings[phase] = standing.timings.get(phase, 0.0) + seconds
-        starts = chains.states()
-        warm = records.restored(plan, found["warmup"], starts, is_over=found["warmed"])
+        starts, plan = chains.states(), standing.warm.plan
+        try:
+            warm = records.restored(plan, standing.warm.chains, found["warmup"], starts)
+        except records.Outdated:
+            warm = None
         if warm is None or self.tiling is None:
             if found["warmed"]:
                 self.outdated("the kernel's settings or the tiles")
@@ -91,17 +94,14 @@ class Checkpoints(Keeper):
             )
             return
         states = self.restored(records.states_like(plan, warm.kernel, starts), "states", 1)
-        loop.place(chains, standing.warm.kernel, warm.kernel, states)
-        standing.warm = warm
+        standing.warm = warm.at(taken(states, None))
         standing.evaluations = found["evaluations"]
         standing.warmed, standing.groups = found["warmed"], found["groups"]
         length = self.request.length
         same_length = self._open_ended or (found["length"] == [*length] and found["wanted"] <= length.cap)
         standing.wanted = found["wanted"] if same_length else max(standing.wanted, found["record"]["drawn"])
 
-    def write(
-        self, standing: Standing, chains: Chains, plan: Plan, notes: list[str], problems: list[Problem] | None
-    ) -> None:
+    def write(self, standing: Standing, chains: Chains, notes: list[str], problems: list[Problem] | None) -> None:
         """Draws first, then the checkpoint that counts them. With `problems`, the run is finished."""
 
         def record() -> Checkpoint:
@@ -115,7 +115,7 @@ class Checkpoints(Keeper):
                 "tiling": chains.tiling._asdict(),
                 "units": chains.setup.units,
                 "warmed": standing.warmed,
-                "warmup": records.plain(plan, standing.warm, is_over=standing.warmed),
+                "warmup": records.plain(standing.warm),
                 "states": named_leaves(chains.states()),
                 "groups": standing.groups,
                 "evaluations": standing.evaluations,

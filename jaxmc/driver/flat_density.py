@@ -1,6 +1,7 @@
 """A model's log-density on the unconstrained scale, at rows of vectors, for the searches and estimators in NumPy."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable
 
@@ -86,6 +87,13 @@ class FlatDensity:
         program_of = functools.partial(row_program, rows=BATCH, widest=BATCH, total=evaluations)
         block = GradientBlock(plain_coordinates(position, support))
         return cls(model, block, taken(position, None), program_of, score, placement)
+
+    def on_other_data(self, model: Model, positions: Position) -> "FlatDensity":
+        """For this model with other arrays of the same shapes, by the same programs."""
+        other = copy.copy(self)
+        other._shared = self._shared[0], model.arrays
+        other._held = positions if self._block.parts else None
+        return other
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         return self.with_scores(vectors)[0]

@@ -23,6 +23,7 @@ from jaxmc.driver.checkpoints import Checkpoints
 from jaxmc.driver.default_kernel import cast_notes
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.chains import Chains
+from jaxmc.driver.engine.one_set import OneSet
 from jaxmc.driver.engine.rows import draws_that_fit, require_draws, require_memory
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.steps import FIRST_STEP
@@ -40,7 +41,8 @@ from jaxmc.driver.run import Run
 from jaxmc.driver.scalars import as_scalars
 from jaxmc.driver.stopping import Length, but_for_chance, obstacles
 from jaxmc.driver.warmup import loop
-from jaxmc.driver.warmup.plan import Plan, WarmupState
+from jaxmc.driver.warmup.cohort import Cohort
+from jaxmc.driver.warmup.plan import Plan
 
 _SEGMENT_SECONDS = 0.25  # between looks at the progress bar and at Ctrl-C
 _FEWEST_POSITIONS = 100
@@ -95,7 +97,7 @@ class Job:
             )
         rows, found, position = chains.allocate(1), [], jax.jit(jax.vmap(lambda state: state.position))
         for draw in range(drawn, drawn + length):
-            chains.advance(warm.kernel, warm.step + draw * thin, rows, thin)
+            chains.advance(warm.kernel, self.standing.step + draw * thin, rows, thin)
             found.append(position(chains.states()))
         return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *found)
 
@@ -104,14 +106,15 @@ class Job:
         setup, checkpoints = self.request.setup, self.checkpoints
         setup = setup.with_circles(self.request.kernel) if checkpoints.frees_angles else setup
         self._set_up(units.guessed(setup) if checkpoints.units is None else units.with_units(setup, checkpoints.units))
-        if not checkpoints.found and (rescaled := units.searched(setup, self.starts)):
-            self._set_up(rescaled)
+        if not checkpoints.found:
+            for found in units.searched(setup, taken(self.starts, None), lambda _: setup.model):
+                self._set_up(units.with_units(dataclasses.replace(setup, positions=found.positions), found.units))
         self.standing.evaluations = self.evaluations.latest()
         checkpoints.check(self.chains, kernel := self.standing.warm.kernel)
         if checkpoints.directory:
             self.record = checkpoints.open_record(self.chains, padded=kernel.padded)
             if checkpoints.found:
-                checkpoints.restore(checkpoints.found, self.standing, self.chains, self.plan)
+                checkpoints.restore(checkpoints.found, self.standing, self.chains)
             else:
                 self._save()
         self.evaluations.latest()  # a stored run's probes are left out, so that its counts are an unbroken run's
@@ -119,10 +122,10 @@ class Job:
     def _set_up(self, setup: Setup) -> None:
         request = self.request
         self.plan = Plan(setup, request.num_warmup, request.num_chains, reparameterise=request.reparameterise)
-        warm = self.plan.init()
+        kernel, _ = self.plan.first_settings()
         self.chains = Chains(
             setup,
-            warm.kernel,
+            kernel,
             request.track,
             request.num_chains,
             request.seed,
@@ -138,20 +141,21 @@ class Job:
         length = request.length.affordable(self.chains, request.num_chains, request.thin)
         self.length = length.countable(FIRST_STEP + self.warmup_steps, request.thin)
         if request.directory is None:
-            self.record = self._unstored_record(padded=warm.kernel.padded)
+            self.record = self._unstored_record(padded=kernel.padded)
+        warm = Cohort.begun(self.plan, OneSet(self.chains))
         self.standing = Standing(warm, self.plan.groups, self.length.first, self.timings)
         self.gauge = Gauge(self.chains.layout)
         self.chains.compile()
         if not self.checkpoints.found:
             require_exact(setup.kernel, setup.model.density(), setup.position(0), request.num_warmup)
-        self.hosts.each(lambda: self.chains.start(warm.kernel, self.plan.superchains, self.plan.climb))
+        self.hosts.each(lambda: self.chains.start(kernel, self.plan.superchains, self.plan.climb))
         self.starts = self.chains.states()
 
     def _follow(self, before: "Job") -> None:
         self.plan, self.warmup_steps, self.starts = before.plan, before.warmup_steps, before.starts
         self.chains, self.gauge = copy.copy(before.chains), Gauge(before.chains.layout)
         self.evaluations = Evaluations(self.chains, self.hosts)
-        self.length = self.request.length.countable(before.standing.warm.step, self.request.thin)
+        self.length = self.request.length.countable(before.standing.step, self.request.thin)
         self.timings |= before.timings
         self.standing = dataclasses.replace(before.standing, wanted=self.length.first, timings=self.timings)
         if self.request.keep_draws:
@@ -173,20 +177,20 @@ class Job:
     def _warm_up(self) -> bool:
         """False if a signal stops it first."""
         standing = self.standing
-        while not standing.warmed and not self.plan.is_done(standing.warm):
+        while not standing.warmed and not standing.warm.is_done:
             with self._timed("warmup"):
                 with self.supervisor.saving_on_failure(functools.partial(self._save_at, copy.copy(self.chains))):
-                    standing.warm = loop.next_stage(self.plan, standing.warm, self.chains)
+                    (standing.warm,) = loop.next_stage(standing.warm)
                 standing.evaluations += self.evaluations.latest()
-                taken = standing.warm.step - FIRST_STEP
+                taken = standing.step - FIRST_STEP
                 self.warmup_steps = taken + sum(self.plan.lengths[standing.warm.number :])
                 if self._pause("warm-up", taken):
                     return False
         if numerics.current().may_widen and self._too_coarse():
             raise numerics.NeedsFloat64
-        standing.warm = WarmupState(standing.warm.kernel, step=standing.warm.step, events=standing.warm.events)
+        standing.warm = standing.warm.finished()
         standing.warmed = True
-        self.warmup_steps = standing.warm.step - FIRST_STEP
+        self.warmup_steps = standing.step - FIRST_STEP
         return True
 
     def _too_coarse(self) -> bool:
@@ -230,7 +234,7 @@ class Job:
             began, rows = time.perf_counter(), record.room(count, wanted)
             try:
                 with self.supervisor.saving_on_failure(self._save):
-                    self.chains.advance(warm.kernel, warm.step + record.drawn * thin, rows, thin)
+                    self.chains.advance(warm.kernel, self.standing.step + record.drawn * thin, rows, thin)
             except KeyboardInterrupt:  # the second one
                 if self.checkpoints.directory or self.hosts.size > 1:
                     raise
@@ -258,7 +262,7 @@ class Job:
     def _save(self, problems: list[Problem] | None = None) -> None:
         self.record.flush()
         if self.checkpoints.directory:
-            self.checkpoints.write(self.standing, self.chains, self.plan, self._notes(), problems)
+            self.checkpoints.write(self.standing, self.chains, self._notes(), problems)
 
     def _save_at(self, chains: Chains) -> None:
         self.chains = chains
@@ -309,7 +313,7 @@ class Job:
         return [Problem("interrupted", f"{message} {self.supervisor.advice()}"), *(Problem(*each) for each in found)]
 
     def _notes(self) -> list[str]:
-        return shortcuts.notes() + events.notes(self.standing.warm.events) + self.checkpoints.notes
+        return shortcuts.notes() + events.notes(self.standing.warm.events[0]) + self.checkpoints.notes
 
     def _result(self, problems: list[Problem]) -> Run:
         if self.checkpoints.directory:  # so that the other hosts can read what the first has written

@@ -19,7 +19,7 @@ from jaxmc.driver.engine.room import require_room
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starts import chain_count
 from jaxmc.driver.stopping import Length
-from jaxmc.driver.warmup.plan import WarmupState
+from jaxmc.driver.warmup.cohort import Cohort
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Request:
 class Standing:
     """How far a run has come. With the chains' states and the draws, it is all that a checkpoint restores."""
 
-    warm: WarmupState
+    warm: Cohort
     groups: np.ndarray | None
     """For each chain, its superchain."""
     wanted: int
@@ -114,3 +114,8 @@ class Standing:
     warmed: bool = False
     evaluations: int = 0
     """Of a black box, that no draw's statistics hold yet."""
+
+    @property
+    def step(self) -> int:
+        """The number of the first step that warm-up has not taken."""
+        return int(self.warm.steps[0])

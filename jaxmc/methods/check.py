@@ -18,11 +18,13 @@ from jaxmc.core.xla.compilation import run_once, run_optimised
 from jaxmc.diagnostics.invariance import largest_shift
 from jaxmc.driver import attempts
 from jaxmc.driver.engine.chains import Chains
+from jaxmc.driver.engine.one_set import OneSet
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starts import per_chain
 from jaxmc.driver.engine.target import plain_data, tracing
 from jaxmc.driver.records import event_counts
 from jaxmc.driver.scalars import as_scalars
+from jaxmc.driver.warmup.cohort import Cohort
 from jaxmc.driver.warmup.loop import next_stage
 from jaxmc.driver.warmup.plan import Plan
 from jaxmc.kernels.compose.composite import Composite
@@ -190,14 +192,15 @@ def _starts(draws: Position, count: int | None, data: PyTree, key: jax.Array) ->
 def _stepped(setup: Setup, count: int, steps: int, seed: np.ndarray) -> tuple[Position, np.ndarray, int]:
     """After `steps` steps of the program that `sample` runs: positions, cached log-densities, and invalid chains."""
     plan = Plan(setup, min(setup.kernel.default_warmup, 300), _TUNING_CHAINS)
-    warm = plan.init()
+    kernel, _ = plan.first_settings()
     # Positions are recorded as they are: a kernel's own `record` would blank padding that the density needs.
-    chains = Chains(setup, warm.kernel, lambda position: jax.tree.map(jnp.copy, position), count, seed, thinned=True)
+    chains = Chains(setup, kernel, lambda position: jax.tree.map(jnp.copy, position), count, seed, thinned=True)
     chains.compile()
-    if plan.tuner:
-        chains.start(warm.kernel, _TUNING_CHAINS)
-        while not plan.is_done(warm):
-            warm = next_stage(plan, warm, chains)
+    warm = Cohort.begun(plan, OneSet(chains))
+    if plan.has_tuner:
+        chains.start(kernel, _TUNING_CHAINS)
+        while not warm.is_done:
+            (warm,) = next_stage(warm)
     chains.start(warm.kernel, count)
     rows, states = chains.allocate(1), chains.states()
     # Chains share some choices, such as a mixture's. Groups at different step numbers try even the rare ones.
@@ -205,7 +208,7 @@ def _stepped(setup: Setup, count: int, steps: int, seed: np.ndarray) -> tuple[Po
     for number, first in enumerate(range(0, count, size)):
         group = operator.itemgetter(slice(first, first + size))
         chains.place(jax.tree.map(group, states))
-        chains.advance(warm.kernel, warm.step + number * steps, jax.tree.map(group, rows), steps)
+        chains.advance(warm.kernel, warm.steps[0] + number * steps, jax.tree.map(group, rows), steps)
     stats = chains.layout.raw_stats(rows)
     invalid = event_counts(stats, "invalid")
     positions = jax.tree.map(lambda leaf: leaf[:, 0], chains.layout.draws(rows))

@@ -21,7 +21,7 @@ def for_cuda(monkeypatch, float32):
 
     def lowered(logdensity, start, kernel):
         setup = Setup.of(logdensity, start, kernel, None, None)
-        kernel = Plan(setup, 100, 1024).init().kernel
+        kernel, _ = Plan(setup, 100, 1024).first_settings()
         made = chains.Chains(setup, kernel, None, 1024, np.zeros(2, np.uint32), thinned=True)
         assert made.tiling.width == 1024
         shared, own = made.chunk.arguments

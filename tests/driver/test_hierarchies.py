@@ -149,7 +149,7 @@ def test_with_no_funnel_nothing_more_is_compiled_and_the_draws_are_the_same(name
 @pytest.mark.parametrize("long_trajectory", [0, 1000], ids=["cut short", "run to its end"])
 def test_a_map_that_does_worse_than_the_first_warm_up_is_dropped(long_trajectory, monkeypatch):
     def fitted(*arguments):
-        families = fit.fit(*arguments[:2], np.concatenate([each.x for each in arguments[2]]), arguments[4], 0)
+        families = fit.fit(*arguments[:3], arguments[4], 0)
         tried.append(families)
         return [each.replace(slopes=tuple(-2 * slope for slope in each.slopes)) for each in families]
 
@@ -158,8 +158,9 @@ def test_a_map_that_does_worse_than_the_first_warm_up_is_dropped(long_trajectory
 
     tried = []
     monkeypatch.setattr(coordinates, "fitted", fitted)
-    monkeypatch.setattr(coordinates, "worth_another_fit", lambda costs, trial: len(costs) == 1)
+    monkeypatch.setattr(coordinates, "worth_another_fit", lambda costs, *_: len(costs) == 1)
     monkeypatch.setattr("jaxmc.adaptation.limits.LONG_TRAJECTORY", long_trajectory)
+    monkeypatch.setattr("jaxmc.adaptation.limits.CURVATURE_VARIATION", 0)
     run = jaxmc.sample(mild, FUNNEL_START)
     assert tried[0] and not any("funnel" in note for note in run.notes)
     assert_follows(run.draws["v"], stats.norm())

@@ -82,14 +82,15 @@ def test_each_set_stops_when_it_has_enough():
 
 
 @pytest.mark.slow
-def test_a_funnel_and_an_extreme_scale_are_run_again_alone():
+def test_a_funnel_and_an_extreme_scale_are_mended_where_they_are():
     def funnel(p, data):
         v, x = p["v"], p["x"] / data["unit"]
         return -0.5 * (v / 3) ** 2 - 0.5 * jnp.sum(x**2) * jnp.exp(-data["pinch"] * v) - 2.5 * data["pinch"] * v
 
     data = {"pinch": np.array([0.0, 1, 0]), "unit": np.array([1, 1, 1e30])}
     runs = jaxmc.sample_many(funnel, {"v": 0.0, "x": np.zeros(5)}, data=data, num_draws=1000)
-    assert [any("alone" in note for note in run.notes) for run in runs] == [False, True, True]
+    assert [any("funnel" in note for note in run.notes) for run in runs] == [False, True, False]
+    assert not runs.problems
     assert_follows(runs[1].draws["v"], stats.norm(0, 3))
     assert_follows(runs[2].draws["x"][..., 0], stats.norm(0, 1e30))
 
@@ -148,14 +149,15 @@ def test_sets_tuned_together_get_what_each_gets_alone(monkeypatch):
 
 
 @pytest.mark.slow
-def test_many_blocks_share_two_programs(runs, monkeypatch):
+def test_many_blocks_share_three_programs(runs, monkeypatch):
+    """The chunk, the starter, and the density with which some sets are probed for a funnel."""
     monkeypatch.setattr(set_chains, "_MOST_IN_TURN", 1)
     monkeypatch.setattr("jaxmc.driver.many.job.core_count", lambda: 2)
     compiled, compile_ = [], compilation._compile
     monkeypatch.setattr(compilation, "_executables", type(compilation._executables)())
     monkeypatch.setattr(compilation, "_compile", lambda *given: compiled.append(1) or compile_(*given))
     in_blocks = sample_many(DATA)
-    assert in_blocks._block_size == 4 and len(compiled) == 2
+    assert in_blocks._block_size == 4 and len(compiled) == 3
     assert_right(in_blocks, DATA)
 
 

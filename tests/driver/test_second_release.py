@@ -52,6 +52,21 @@ def test_chains_keep_their_draws_and_go_on(name, stop, archive):
     assert finding in " ".join(run.notes)
 
 
+@pytest.mark.parametrize(("name", "stop"), stored_runs("funnels"))
+def test_a_set_that_was_or_would_have_been_run_alone_begins_again(name, stop, archive):
+    folder = archive / folder_name(name, stop)
+    if stop is None:
+        before, same = jaxmc.load(folder), second_release.funnels(folder)
+        assert "alone" in same[1].notes[0] and same[1].kernel is None and same[0].kernel is not None
+        np.testing.assert_array_equal(same[1].draws, before[1].draws)
+    runs = second_release.funnels(folder, num_draws=1000)
+    if stop is None:
+        np.testing.assert_array_equal(runs[0].draws[:, :300], same[0].draws)
+    assert not runs.problems and "found a funnel" in runs[1].notes[-1]
+    for run in runs:
+        assert_follows(run.draws, stats.norm(0, 3))
+
+
 @pytest.mark.parametrize(("name", "stop"), stored_runs("smc", "nested_sampling"))
 def test_particles_go_on(name, stop, archive):
     result = CALLS[name][0](archive / folder_name(name, stop))

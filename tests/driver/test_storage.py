@@ -203,7 +203,7 @@ def test_users_functions_are_told_apart_under_any_version(tmp_path, monkeypatch,
     "change",
     [
         lambda checkpoint: checkpoint["states"].popitem(),
-        lambda checkpoint: checkpoint["warmup"]["kernel"].update({".momentum": 0.5}),
+        lambda checkpoint: checkpoint["warmup"]["kernels"][0].update({".momentum": 0.5}),
         lambda checkpoint: checkpoint.update(states={k: v[..., None] for k, v in checkpoint["states"].items()}),
         lambda checkpoint: checkpoint["tiling"].update(depth=2),
     ],

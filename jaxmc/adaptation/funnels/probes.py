@@ -50,12 +50,20 @@ class Dependence(NamedTuple):
     correlations: np.ndarray
 
 
-def curvature_variation(evaluate: Evaluate, draws: Draws, rng: np.random.Generator) -> float:
-    """How far the Hessian varies from draw to draw, in its worst row: 0 for a normal, and 1 or more in a funnel."""
-    few, steps = draws.some(_MOST_POINTS), draws.conditional_sd * rng.choice([-0.3, 0.3], (3, 1, draws.x.shape[1]))
-    moved = evaluate((few.x + steps).reshape(-1, few.x.shape[1]))[1].reshape(3, *few.x.shape)
+def probe_signs(size: int, rng: np.random.Generator) -> np.ndarray:
+    """For `curvature_variation`."""
+    return rng.choice([-1.0, 1.0], (3, 1, size))
+
+
+def curvature_variation(evaluate: Evaluate, draws: Draws, signs: np.ndarray) -> np.ndarray:
+    """How far the Hessian varies from draw to draw, in its worst row: 0 for a normal, and 1 or more in a funnel.
+
+    Every array may have an axis of data sets before that of the coordinates.
+    """
+    few, steps = draws.some(_MOST_POINTS), draws.conditional_sd * 0.3 * signs
+    moved = evaluate((few.x + steps).reshape(-1, *few.x.shape[1:]))[1].reshape(len(signs), *few.x.shape)
     products = np.nan_to_num((moved - few.gradient) / 0.3, posinf=0, neginf=0)
-    return float((products.var(axis=1).mean(axis=0) * draws.x.var(axis=0)).max())
+    return (products.var(axis=1).mean(axis=0) * draws.x.var(axis=0)).max(axis=-1)
 
 
 def dependence(evaluate: Evaluate, draws: Draws, candidates: np.ndarray) -> Dependence:

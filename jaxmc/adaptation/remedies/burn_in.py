@@ -5,40 +5,48 @@ import numpy as np
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.limits import ordinary_range
 from jaxmc.adaptation.remedies.events import StuckChains
-from jaxmc.adaptation.remedies.protocol import Evidence, MoveChains, Repeat
+from jaxmc.adaptation.remedies.protocol import Evidence, MoveChains, Outcomes, Repeat, for_all, for_each
 from jaxmc.adaptation.tuners.protocol import wants_more_rounds
+from jaxmc.core.per_set import together
 
 
-def review_stuck_chains(evidence: Evidence) -> MoveChains | None:
+def review_stuck_chains(evidence: Evidence) -> Outcomes:
     levels, rates, _ = evidence.history
-    if len(levels) < limits.WATCHED_ROUNDS:
-        return None
-    sources = replacements(levels, rates, evidence.size)
-    stuck = np.flatnonzero(sources != np.arange(len(sources)))
-    return MoveChains(sources, StuckChains(stuck.tolist())) if stuck.size else None
+    if levels.shape[1] < limits.WATCHED_ROUNDS:
+        return []
+
+    def review(row: int) -> MoveChains | None:
+        sources = replacements(levels[row], rates[row], evidence.size)
+        stuck = np.flatnonzero(sources != np.arange(len(sources)))
+        return MoveChains(sources, StuckChains(stuck.tolist())) if stuck.size else None
+
+    return for_each(_may_have_stragglers(levels, rates, evidence.size), review)
 
 
-def review_trend(evidence: Evidence) -> Repeat | None:
+def review_trend(evidence: Evidence) -> Outcomes:
     """Go back while the log-density is still moving."""
     levels = evidence.history.levels
-    if len(levels) < limits.WATCHED_ROUNDS or evidence.repeats >= limits.MOST_REPEATS or not is_trending(levels):
-        return None
-    return Repeat(max(evidence.stage.number + 1 - limits.REPEATED_ROUNDS, 0))
+    if levels.shape[1] < limits.WATCHED_ROUNDS:
+        return []
+    back = Repeat(max(evidence.stage.number + 1 - limits.REPEATED_ROUNDS, 0))
+    return for_all(is_trending(levels) & (evidence.repeats < limits.MOST_REPEATS), back)
 
 
-def review_tuners(evidence: Evidence) -> Repeat | None:
+def review_tuners(evidence: Evidence) -> Outcomes:
     """Go back if a tuner would gain from more points."""
-    return Repeat(int(limits.MORE_ROUNDS_FROM * evidence.stage.total)) if wants_more_rounds(evidence.memory) else None
+    back = Repeat(int(limits.MORE_ROUNDS_FROM * evidence.stage.total))
+    return for_all(np.broadcast_to(together(evidence.memories, wants_more_rounds), evidence.repeats.shape), back)
 
 
 def is_trending(logdensities: np.ndarray) -> np.ndarray:
-    """Whether (round, ..., chain) log-densities rise or fall together, by Kendall's τ against time."""
-    earlier, later = np.triu_indices(len(logdensities), 1)
-    tau = np.sign(logdensities[later] - logdensities[earlier]).mean(axis=(0, -1))
-    return abs(tau) > min(max(1.2 / np.sqrt(logdensities.shape[-1]), 0.25), 0.7)
+    """Whether (..., round, chain) log-densities rise or fall together, by Kendall's τ against time."""
+    rounds, chains = logdensities.shape[-2:]
+    earlier, later = np.triu_indices(rounds, 1)
+    tau = np.sign(logdensities[..., later, :] - logdensities[..., earlier, :]).mean(axis=(-2, -1))
+    return abs(tau) > min(max(1.2 / np.sqrt(chains), 0.25), 0.7)
 
 
-def may_have_stragglers(logdensities: np.ndarray, rates: np.ndarray, size: int) -> np.ndarray:
+def _may_have_stragglers(logdensities: np.ndarray, rates: np.ndarray, size: int) -> np.ndarray:
     """For (set, round, chain) arguments: False for a set in which `replacements` would find none."""
     are_together = np.ptp(logdensities[:, -1], axis=1) < limits.FAR_BEHIND * ordinary_range(size)
     return ~are_together | (rates.mean(axis=1) < limits.STUCK_ACCEPTANCE).any(axis=1)

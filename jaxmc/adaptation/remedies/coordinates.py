@@ -6,7 +6,8 @@ coordinates of the cheapest trial are kept, which may be the user's own.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,79 +16,146 @@ from jaxmc.adaptation.approach import Evaluate
 from jaxmc.adaptation.funnels import fit, probes, series
 from jaxmc.adaptation.remedies.events import NewCoordinates
 from jaxmc.adaptation.remedies.findings import findings
-from jaxmc.adaptation.remedies.protocol import Adopt, Evidence, Outcome, Phase, Sample, Search, Trial, TryKernel
+from jaxmc.adaptation.remedies.protocol import (
+    Adopt,
+    Evidence,
+    Outcome,
+    Outcomes,
+    Phase,
+    Sample,
+    Search,
+    Trial,
+    TryKernel,
+    for_each,
+)
 from jaxmc.adaptation.tuners.metric import LARGEST_DENSE
 from jaxmc.core.kernel import Kernel, KernelState
+from jaxmc.core.per_set import apart
 from jaxmc.core.reparameterisation import Level, to_original, to_standardised
 from jaxmc.core.series import Series
+from jaxmc.core.trees import taken
 from jaxmc.diagnostics import ess
 from jaxmc.kernels.base.reparameterised import Reparameterised, ReparameterisedState
 from jaxmc.kernels.gradient_blocks import GradientBlock
 
 
-def review_series(evidence: Evidence) -> Outcome | None:
+class Counts(NamedTuple):
+    """Of a mean chain, over some rounds."""
+
+    steps: np.ndarray
+    gradients: np.ndarray
+    divergences: np.ndarray
+
+    @classmethod
+    def of(cls, trial: Sequence[Sample]) -> "Counts":
+        return cls(*np.sum([each[2:] for each in trial], axis=0))
+
+
+def review_series(evidence: Evidence) -> Outcomes:
     """Early, in a model too large for a dense metric, which would take a series' correlation."""
-    if evidence.search.phase is not Phase.AS_WRITTEN or evidence.block.kernel.transform.size <= LARGEST_DENSE:
-        return None
+    if evidence.phase is not Phase.AS_WRITTEN or evidence.block.kernel.transform.size <= LARGEST_DENSE:
+        return []
     # So short a trial looks cheaper than it is, so if the series does worse, the search goes on.
-    return _end_trial(evidence, math.inf, Phase.SERIES_DROPPED)
+    return _end_trials(evidence, True, math.inf, Phase.SERIES_DROPPED)
 
 
-def review_long_trajectories(evidence: Evidence) -> Outcome | None:
+def review_long_trajectories(evidence: Evidence) -> Outcomes:
     """Cut a warm-up short for a tight funnel, if the rest of it would be expensive."""
     gradients = sum(each.gradients / each.steps for each in evidence.history.samples[-4:])
-    if not evidence.search.is_open or gradients <= 4 * limits.LONG_TRAJECTORY:
-        return None
-    return _end_trial(evidence, limits.TIGHT_FUNNEL, Phase.SETTLED)
+    if not evidence.phase.is_open or not np.any(are_long := gradients > 4 * limits.LONG_TRAJECTORY):
+        return []
+    return _end_trials(evidence, are_long, limits.TIGHT_FUNNEL, Phase.SETTLED)
 
 
-def review_trial(evidence: Evidence) -> Outcome | None:
+def review_trial(evidence: Evidence) -> Outcomes:
     """At the end of a warm-up."""
-    return None if evidence.search.phase is Phase.SETTLED else _end_trial(evidence, None, None)
+    return [] if evidence.phase is Phase.SETTLED else _end_trials(evidence, True, None, None)
 
 
-def _end_trial(evidence: Evidence, tightness: float | None, next_phase: Phase | None) -> Outcome | None:
-    """Begin a warm-up in newly fitted coordinates, or settle on the best so far."""
+def _end_trials(
+    evidence: Evidence, chosen: np.ndarray | bool, tightness: float | None, next_phase: Phase | None
+) -> Outcomes:
+    """Each of the `chosen` sets begins a warm-up in newly fitted coordinates, or settles on its best so far."""
     trial = evidence.history.samples
-    costs = (*evidence.search.costs, trial_cost(trial))
-    latest = Trial(costs[-1], evidence.kernel, evidence.chains.states(), next_phase)
-    best = latest if evidence.search.best is None or latest_is_best(costs) else evidence.search.best
-    if worth_another_fit(costs, trial):
-        tightness = tightness or (limits.SLIGHT_FUNNEL if costs[0] > limits.EXPENSIVE else limits.TIGHT_FUNNEL)
-        first = evidence.chains.slopes(many=len(costs) > 1)
-        levels = fitted(first, evidence.chains.slopes(many=True), trial, tightness, evidence.chains.generator())
-        if levels and (states := states_in(levels, evidence.block, latest.states, evidence.chains.slopes())):
-            return TryKernel(
-                kernel_in(levels, evidence.block, evidence.untuned), states, Search(Phase.LEARNED, costs, best)
-            )
-    if best is not latest and best.next_phase is not None:
-        return TryKernel(evidence.untuned, best.states, Search(best.next_phase))
-    event = None
-    if kept := levels_of(evidence.block, best.kernel):
-        has_funnel = not all(isinstance(level, Series) for level in kept)
-        event = NewCoordinates(has_funnel, findings(kept, evidence.block), costs[0], best.cost)
-    return Adopt(best.kernel, best.states, event)
+    costs = [(*search.costs, cost) for search, cost in zip(evidence.searches, trial_costs(trial).tolist(), strict=True)]
+    size = trial[0].x.shape[-1]
+    counts = zip(*Counts.of(trial), strict=True)
+    is_worth_a_fit = [worth_another_fit(own, size, Counts(*latest)) for own, latest in zip(costs, counts, strict=True)]
+    if tightness is None:
+        # New coordinates cost a lone run a compilation, which many sets share.
+        is_repaid = costs[0][0] > limits.EXPENSIVE or not evidence.is_lone
+        tightness = limits.SLIGHT_FUNNEL if is_repaid else limits.TIGHT_FUNNEL
+    fits = dict(_fits(evidence, np.flatnonzero(chosen & np.array(is_worth_a_fit)), tightness))
+
+    def end_trial(row: int) -> Outcome | None:
+        earlier, levels = evidence.searches[row].best, fits.get(row)
+        if not levels and earlier is None:
+            return None
+        latest = Trial(costs[row][-1], taken(evidence.kernels, row), taken(evidence.chains.states(), row), next_phase)
+        best = latest if earlier is None or latest_is_best(costs[row]) else earlier
+        if levels and (states := states_in(levels, evidence.block, latest.states, evidence.chains.slopes(row))):
+            kernel = kernel_in(levels, evidence.block, evidence.untuned)
+            return TryKernel(kernel, states, Search(Phase.LEARNED, costs[row], best))
+        if best is not latest and best.next_phase is not None:
+            return TryKernel(evidence.untuned, best.states, Search(best.next_phase))
+        return Adopt(apart([best.kernel]), taken(best.states, None), _finding(evidence.block, best, costs[row][0]))
+
+    return for_each(np.broadcast_to(chosen, len(costs)), end_trial)
 
 
-def trial_cost(trial: Sequence[Sample]) -> float:
-    """About the gradients for an effective draw of the slowest scalar, and more if any trajectory diverged."""
+def _fits(evidence: Evidence, rows: np.ndarray, tightness: float) -> Iterator[tuple[int, list[Level]]]:
+    """Coordinates for those of these sets whose curvature varies, or that may hold a series."""
+    x = np.concatenate([each.x[rows] for each in evidence.history.samples], axis=1).astype(float)
+    _, count, size = x.shape
+    if not rows.size or count < limits.FEWEST_FITTED_DRAWS:
+        return
+    chains, is_again = evidence.chains, evidence.phase is Phase.LEARNED
+    generators = [chains.generator(row) for row in rows]
+    most = max(limits.MOST_FITTED_ENTRIES // size, 96)
+    x = np.array([own[rng.permutation(count)[:most]] for own, rng in zip(x, generators, strict=True)])
+    varies = np.zeros(len(rows), bool)
+    if tightness < math.inf:
+        variation = _curvature_variation(chains.slopes_of_each(rows, many=is_again), x, generators)
+        varies = variation >= limits.CURVATURE_VARIATION * tightness
+    for place in np.flatnonzero(varies | (size > LARGEST_DENSE)):
+        row = int(rows[place])
+        densities = chains.slopes(row, many=is_again), chains.slopes(row, many=True)
+        yield row, fitted(*densities, x[place], tightness if varies[place] else math.inf, generators[place])
+
+
+def _curvature_variation(evaluate: Evaluate, x: np.ndarray, generators: Sequence[np.random.Generator]) -> np.ndarray:
+    """In each set, from its first few (set, draw, scalar) draws. Those at which the density is finite fill any gaps."""
+    few = x[:, : limits.FEWEST_FITTED_DRAWS].swapaxes(0, 1)
+    draws = probes.Draws(few, *evaluate(few))
+    is_usable = np.isfinite(draws.logdensity + draws.gradient.sum(axis=-1))
+    places = np.arange(len(few))[:, None] % np.maximum(is_usable.sum(axis=0), 1)
+    usable = np.take_along_axis(np.argsort(~is_usable, axis=0, stable=True), places, 0)
+    signs = np.stack([probes.probe_signs(x.shape[-1], rng) for rng in generators], axis=-2)
+    return probes.curvature_variation(evaluate, taken(draws, (usable, np.arange(len(x)))), signs)
+
+
+def _finding(block: GradientBlock, best: Trial, first_cost: float) -> NewCoordinates | None:
+    if not (kept := levels_of(block, best.kernel)):
+        return None
+    has_funnel = not all(isinstance(level, Series) for level in kept)
+    return NewCoordinates(has_funnel, findings(kept, block), first_cost, best.cost)
+
+
+def trial_costs(trial: Sequence[Sample]) -> np.ndarray:
+    """About the gradients for an effective draw of each set's slowest scalar, and more if any trajectory diverged."""
     trial = trial[len(trial) // 4 :]
-    x = np.stack([each.x for each in trial], axis=1).astype(float)
-    # Rounds apart, the slowest scalars are those that have moved least.
-    moved = np.mean(np.diff(x[:, ::4], axis=1) ** 2, axis=(0, 1)) / (x.var(axis=(0, 1)) + 1e-300)
-    x = x[..., np.argsort(moved)[: limits.JUDGED_PARAMETERS]]
-    least = np.fmin.reduce(
-        [ess(each) for each in (x, np.abs(x - np.median(x, axis=(0, 1))))], axis=None, initial=x[..., 0].size
-    )
-    steps, gradients, divergences = _totals(trial)
+    x = np.stack([each.x.swapaxes(0, 1) for each in trial], axis=1).astype(float)
+    chains, rounds, _, size = x.shape
+    if size > limits.JUDGED_PARAMETERS:
+        # Rounds apart, the slowest scalars are those that have moved least.
+        moved = np.mean(np.diff(x[:, ::4], axis=1) ** 2, axis=(0, 1)) / (x.var(axis=(0, 1)) + 1e-300)
+        x = np.take_along_axis(x, np.argsort(moved)[None, None, :, : limits.JUDGED_PARAMETERS], -1)
+    sizes = [ess(each) for each in (x, np.abs(x - np.median(x, axis=(0, 1))))]
+    least = np.fmin.reduce(sizes, axis=(0, 2), initial=chains * rounds)
+    steps, gradients, divergences = Counts.of(trial)
     # The least of many estimates is below the number of draws even where they are independent.
-    time = 1 + steps / len(trial) * max(x[..., 0].size / least - 1.4, 0)
-    return float(time * gradients / steps * (1 + min(divergences * len(x), 4)))
-
-
-def _totals(trial: Sequence[Sample]) -> list[float]:
-    """The steps, the gradients and the divergences of a mean chain."""
-    return [sum(counts) for counts in zip(*(each[2:] for each in trial), strict=True)]
+    time = 1 + steps / rounds * np.maximum(chains * rounds / least - 1.4, 0)
+    return time * gradients / steps * (1 + np.minimum(divergences * chains, 4))
 
 
 def latest_is_best(costs: Sequence[float]) -> bool:
@@ -95,10 +163,9 @@ def latest_is_best(costs: Sequence[float]) -> bool:
     return costs[-1] < min([costs[0], *(limits.TRIAL_NOISE * cost for cost in costs[1:-1])])
 
 
-def worth_another_fit(costs: Sequence[float], trial: Sequence[Sample]) -> bool:
-    """After trials of these costs, the first of them in the user's own coordinates and the last of them `trial`."""
-    size = trial[0].x.shape[1]
-    steps, gradients, divergences = _totals(trial)
+def worth_another_fit(costs: Sequence[float], size: int, latest: Counts) -> bool:
+    """After one set's trials of these costs, the first of them in the user's own coordinates."""
+    steps, gradients, divergences = latest
     # Most of the gain comes from the first fit. Where a warm-up takes long, the rest seldom repays another.
     if (
         len(costs) > 1
@@ -114,30 +181,23 @@ def worth_another_fit(costs: Sequence[float], trial: Sequence[Sample]) -> bool:
 
 
 def fitted(
-    evaluate: Evaluate, at_length: Evaluate, trial: Sequence[Sample], tightness: float, rng: np.random.Generator
+    evaluate: Evaluate, at_length: Evaluate, x: np.ndarray, tightness: float, rng: np.random.Generator
 ) -> list[Level]:
-    """Coordinates for the trial's draws, or none if they show no series, nor a funnel of that `tightness`.
+    """Coordinates for one set's draws `x`, or none if they show no series, nor a funnel of that `tightness`.
 
     `at_length` gives what `evaluate` does, and is used only once a funnel has been found.
     """
-    x = np.concatenate([each.x for each in trial]).astype(float)
-    x = x[rng.permutation(len(x))[: max(limits.MOST_FITTED_ENTRIES // x.shape[1], 96)]]
-    if len(x) < limits.FEWEST_FITTED_DRAWS:
-        return []
-    few = fit.evaluated(evaluate, x[: limits.FEWEST_FITTED_DRAWS])
-    if len(few.x) < 2:
-        return []
-    varies = (
-        tightness < math.inf
-        and probes.curvature_variation(evaluate, few, rng) >= limits.CURVATURE_VARIATION * tightness
-    )
     try:
+        below: list[Level] = []
         # Where the metric is dense it takes a series' correlation, and a family reaches further into its funnel.
-        found = x.shape[1] > LARGEST_DENSE and series.fit(evaluate, few, rng.spawn(1)[0])
-        below: list[Level] = [found] if found else []
-        if not varies or (found and x.shape[1] - np.size(found.children) < limits.FEWEST_BESIDE_A_SERIES):
+        if x.shape[1] > LARGEST_DENSE:
+            few = fit.evaluated(evaluate, x[: limits.FEWEST_FITTED_DRAWS])
+            found = len(few.x) > 1 and series.fit(evaluate, few, rng.spawn(1)[0])
+            below = [found] if found else []
+        left = x.shape[1] - sum(np.size(each.children) for each in below)
+        if tightness == math.inf or (below and left < limits.FEWEST_BESIDE_A_SERIES):
             return below
-        return [*below, *fit.fit(evaluate, at_length, x, rng, limits.TIGHT_FUNNEL if found else tightness, below)]
+        return [*below, *fit.fit(evaluate, at_length, x, rng, limits.TIGHT_FUNNEL if below else tightness, below)]
     except np.linalg.LinAlgError:  # gradients beyond the range of the arithmetic
         return []
 
@@ -178,5 +238,5 @@ def states_in(levels: Sequence[Level], block: GradientBlock, states: KernelState
 def states_like(block: GradientBlock, states: KernelState) -> KernelState:
     """In the structure and the shapes that `states_in` gives."""
     old = block.state_in(states)
-    new = ReparameterisedState(**vars(old), original=old.vector, log_determinant=old.vector[:, 0])
+    new = ReparameterisedState(**vars(old), original=old.vector, log_determinant=old.vector[..., 0])
     return block.with_state(states, new)

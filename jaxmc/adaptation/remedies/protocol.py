@@ -1,7 +1,11 @@
-"""The remedy protocol: `review(evidence)` gives an outcome, or None to keep all as it is. Only the loop applies it."""
+"""The remedy protocol: `review(evidence)` gives outcomes for some data sets. Only the loop applies them.
+
+The evidence is of a cohort of sets, and its arrays have the sets first. `sample` has one. A remedy screens them all at
+once, and turns to a single set only where it has found something.
+"""
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -10,7 +14,7 @@ from jaxmc.adaptation.approach import Evaluate
 from jaxmc.adaptation.remedies.events import Event
 from jaxmc.adaptation.stages import Stage
 from jaxmc.core.kernel import Kernel, KernelState
-from jaxmc.core.trees import PyTree
+from jaxmc.core.per_set import PerSet
 from jaxmc.kernels.gradient_blocks import GradientBlock
 
 
@@ -19,17 +23,17 @@ class Sample(NamedTuple):
 
     x: np.ndarray
     logdensity: np.ndarray
-    steps: int
-    gradients: float
-    divergences: float
+    steps: np.ndarray
+    gradients: np.ndarray
+    divergences: np.ndarray
 
 
 class History(NamedTuple):
     """The last few rounds."""
 
-    levels: np.ndarray = np.zeros((0, 0))
-    """The mean log-densities, as (round, chain)."""
-    rates: np.ndarray = np.zeros((0, 0))
+    levels: np.ndarray
+    """The mean log-densities, as (set, round, chain)."""
+    rates: np.ndarray
     """The acceptance rates, likewise."""
     samples: tuple[Sample, ...] = ()
 
@@ -46,9 +50,14 @@ class Phase(enum.IntEnum):
     SETTLED = 3
     """The user's own proved best, and their warm-up, which was cut short, is run to its end."""
 
+    @property
+    def is_open(self) -> bool:
+        """Whether no learned coordinates have had a full trial yet."""
+        return self in (Phase.AS_WRITTEN, Phase.SERIES_DROPPED)
+
 
 class Trial(NamedTuple):
-    """A warm-up as it ended, to go back to."""
+    """One set's warm-up as it ended, to go back to."""
 
     cost: float
     kernel: Kernel
@@ -63,37 +72,37 @@ class Search(NamedTuple):
     """Of the trials so far, the first of them in the user's own coordinates."""
     best: Trial | None = None
 
-    @property
-    def is_open(self) -> bool:
-        """Whether no learned coordinates have had a full trial yet."""
-        return self.phase in (Phase.AS_WRITTEN, Phase.SERIES_DROPPED)
-
 
 class Chains(Protocol):
-    """What a remedy may ask of the running chains."""
+    """What a remedy may ask of the running chains. A set is known by its row."""
 
     def states(self) -> KernelState: ...
 
-    def slopes(self, *, many: bool = False) -> Evaluate:
+    def slopes(self, row: int, *, many: bool = False) -> Evaluate:
         """The block's log-density and gradient, in the user's coordinates. `many` points repay a faster program."""
 
-    def try_step(self, kernel: Kernel) -> dict[str, np.ndarray]:
-        """Move each chain one step by another setting of the kernel, and give the statistics."""
+    def slopes_of_each(self, rows: np.ndarray, *, many: bool = False) -> Evaluate:
+        """As `slopes`, at (point, set, scalar) points of these sets."""
 
-    def generator(self) -> np.random.Generator:
+    def try_steps(
+        self, rows: np.ndarray, kernels: Kernel, count: int
+    ) -> Iterator[tuple[KernelState, dict[str, np.ndarray]]]:
+        """Move these sets' chains by other settings of the kernel, and give the states and statistics of each step."""
+
+    def generator(self, row: int) -> np.random.Generator:
         """The same whenever a run comes to this point."""
 
 
 class Evidence(NamedTuple):
     stage: Stage
     """The one that has just ended."""
-    kernel: Kernel
-    memory: PyTree
+    kernels: PerSet
+    memories: PerSet
     """The tuner's."""
     history: History
-    search: Search
-    events: tuple[Event, ...]
-    repeats: int
+    searches: Sequence[Search]
+    events: Sequence[tuple[Event, ...]]
+    repeats: np.ndarray
     chains: Chains
     untuned: Kernel
     block: GradientBlock
@@ -101,10 +110,17 @@ class Evidence(NamedTuple):
     size: int
     is_free: bool
     """Whether the length of the warm-up is ours to choose."""
+    is_lone: bool
+    """Whether the run has no other data set."""
+
+    @property
+    def phase(self) -> Phase:
+        """The sets of a cohort share it."""
+        return self.searches[0].phase
 
 
 class MoveChains(NamedTuple):
-    """Each chain goes on from the one that `sources` names."""
+    """Each chain of one set goes on from the one that `sources` names."""
 
     sources: np.ndarray
     event: Event
@@ -117,7 +133,7 @@ class Repeat(NamedTuple):
 
 
 class TryKernel(NamedTuple):
-    """Begin warm-up again, with this untuned kernel and from these states."""
+    """Begin one set's warm-up again, with this untuned kernel and from these states."""
 
     kernel: Kernel
     states: KernelState
@@ -126,13 +142,26 @@ class TryKernel(NamedTuple):
 
 
 class Adopt(NamedTuple):
-    """Go on with this tuned kernel, and from these states if they are given. With `finish`, tuning is over."""
+    """Go on with these tuned kernels, and from these (set, chain) states if any. With `finish`, tuning is over."""
 
-    kernel: Kernel
+    kernels: PerSet
     states: KernelState | None = None
     event: Event | None = None
     finish: bool = False
 
 
 Outcome: TypeAlias = MoveChains | Repeat | TryKernel | Adopt
-Remedy: TypeAlias = Callable[[Evidence], Outcome | None]
+Outcomes: TypeAlias = Iterable[tuple[np.ndarray, Outcome]]
+"""Each with the rows of its sets. The other sets stay as they are."""
+Remedy: TypeAlias = Callable[[Evidence], Outcomes]
+
+
+def for_all(chosen: np.ndarray, outcome: Outcome) -> Outcomes:
+    """One outcome for the sets that are flagged."""
+    return [(np.flatnonzero(chosen), outcome)] if chosen.any() else []
+
+
+def for_each(chosen: np.ndarray, review: Callable[[int], Outcome | None]) -> Outcomes:
+    """`review(row)` of each set that is flagged."""
+    reviewed = ((row, review(row)) for row in np.flatnonzero(chosen).tolist())
+    return [(np.array([row]), outcome) for row, outcome in reviewed if outcome is not None]

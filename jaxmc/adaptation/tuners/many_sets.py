@@ -1,38 +1,55 @@
-"""Tuning for many data sets at once. Every leaf of the kernel, the memory and the round has the sets first."""
-
-from typing import Any
+"""Tuning for several data sets at once, each by its own chains alone."""
 
 import jax
 import numpy as np
 
 from jaxmc.adaptation.tuners.protocol import InnerTuners, Round, Tuner
 from jaxmc.adaptation.tuners.single import SingleTuner
-from jaxmc.core.trees import PyTree, stacked, taken
+from jaxmc.core.kernel import Kernel
+from jaxmc.core.per_set import PerSet, apart, is_apart, repeated, together
+from jaxmc.core.trees import PyTree, taken
 
 
 class EachSet:
-    """Runs `tuner` on all the sets together if it can, and otherwise on each in turn, with a list of memories."""
+    """Runs `tuner` on the sets together if it can, and otherwise on each in turn.
 
-    def __init__(self, tuner: Tuner) -> None:
-        self.tuner, self.together = tuner, _takes_sets(tuner)
+    A `lone` set is kept apart, so that the leaves of its kernel keep the types that they were given in.
+    """
 
-    def init(self, kernel: Any, sets: int) -> tuple[Any, Any]:
-        kernel, memory = self.tuner.init(kernel)
-        return repeated(kernel, sets), repeated(memory, sets) if self.together else [memory] * sets
+    def __init__(self, tuner: Tuner | None, *, lone: bool) -> None:
+        self.tuner = tuner
+        self.is_together = not lone and _takes_sets(tuner)
 
-    def update(self, kernels: Any, memory: PyTree, seen: Round) -> tuple[Any, Any]:
-        if self.together:
-            return self.tuner.update(kernels, memory, seen)
+    def first(self, kernel: Kernel) -> tuple[Kernel, PyTree]:
+        """The kernel and the memory that each set begins with."""
+        return self.tuner.init(kernel) if self.tuner else (kernel, None)
+
+    def init(self, kernel: Kernel, sets: int) -> tuple[PerSet, PerSet]:
+        first = self.first(kernel)
+        return repeated(first, sets) if self.is_together else (apart([first[0]] * sets), apart([first[1]] * sets))
+
+    def update(self, kernels: PerSet, memories: PerSet, seen: Round) -> tuple[PerSet, PerSet]:
+        """The round's arrays have the sets first."""
+        assert self.tuner is not None
+        if self.is_together:
+            return self.tuner.update(kernels, memories, seen)
         results = []
-        for row, own in enumerate(memory):
-            kernel, state, stats = taken((kernels, seen.state, seen.stats), row)
-            results.append(self.tuner.update(kernel, own, seen._replace(state=state, stats=stats)))
-        return stacked([kernel for kernel, _ in results]), [own for _, own in results]
+        for row, (kernel, memory) in enumerate(zip(kernels, memories, strict=True)):
+            state, stats = taken((seen.state, seen.stats), row)
+            results.append(self.tuner.update(kernel, memory, seen._replace(state=state, stats=stats)))
+        return apart(kernel for kernel, _ in results), apart(memory for _, memory in results)
+
+    def in_form(self, kernels: PerSet, sets: int) -> PerSet:
+        """In the form that `update` takes."""
+        if self.is_together:
+            return together(kernels)
+        if is_apart(kernels):
+            return kernels
+        return apart(jax.tree.map(_as_number, taken(kernels, row)) for row in range(sets))
 
 
-def repeated(tree: PyTree, sets: int) -> Any:
-    """A copy for each set."""
-    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], sets, axis=0), tree)
+def _as_number(leaf: np.ndarray) -> np.ndarray | float:
+    return leaf if leaf.ndim else leaf.item()
 
 
 def _takes_sets(tuner: Tuner | None) -> bool:

@@ -99,12 +99,10 @@ def compressed(search: Length, origin: Numbers, end: Numbers, reach: Numbers) ->
     A hierarchy's log-scales have long exponential tails, and one far excursion would sway the length for many rounds.
     It is not done otherwise, since tails that are really heavy need the long trajectories that they lead to.
     """
-    if search.updates < 2:
-        return origin, end, reach
-    centre, width = search.centre, _BULK * np.sqrt(search.moments[0]) + 1e-300
-    reach = reach / np.hypot(1, (end - centre) / width)
-    origin, end = (centre + width * np.arcsinh((x - centre) / width) for x in (origin, end))
-    return origin, end, reach
+    centre, width = search.centre[..., None, :], _BULK * np.sqrt(search.moments[..., :1, :]) + 1e-300
+    ends = (centre + width * np.arcsinh((x - centre) / width) for x in (origin, end))
+    drawn_in = *ends, reach / np.hypot(1, (end - centre) / width)
+    return where_rows(search.updates < 2, (origin, end, reach), drawn_in)
 
 
 def within(search: Length, low: Numbers, high: Numbers, xp: ModuleType = np) -> Length:

@@ -137,45 +137,68 @@ class Chains:
 
     def advance(self, kernel: Kernel, first_step: int, into: Rows, thin: int = 1) -> None:
         """Fill `into`, at `thin` steps a draw. If this is interrupted, the states stay as they were."""
-        program, width, kernel = self.program, self.tiling.width, host_arrays(kernel)
-        draws, own = into[self.layout.stat_dtype].shape[1], rows_of_host(program, into)
-        axes = (-2, -3, -1) if self.tiling.axis == 0 else (-1, -3, -2)  # of a buffer's chains, rows and columns
-
-        def deliver(batch: int, start: int, rows: int, stacked: Batch) -> None:
-            for tile, buffers in enumerate(program.tiles(stacked), batch * program.devices):
-                for dtype, buffer in buffers.items():
-                    target = own[dtype][tile * width : (tile + 1) * width, start : start + rows]
-                    target[...] = buffer.transpose(axes)[: len(target), :rows, : target.shape[2]]
+        kernel = host_arrays(kernel)
+        steps = into[self.layout.stat_dtype].shape[1] * thin
+        axes = (-2, -3, -1) if self.tiling.axis == 0 else (-1, -3, -2)
+        rows = Filling(self.program, self.capacity, into, axes)
 
         def run(batch: int) -> Batch:
-            state, began = self._states[batch], time.perf_counter()
-            with Courier(remote=program.remote) as courier:
-                for start, rows in courier.pieces(draws, self.capacity):
-                    counts = tuple(np.array([*self.seed, first_step + start * thin, rows, thin], np.uint32))
-                    state, stacked = program((kernel, self._arrays, counts), (self._numbers[batch], state))
-                    used = {
-                        dtype: courier.corner(stacked[dtype], dict(zip(axes, block[:, :rows].shape, strict=True)))
-                        for dtype, block in own.items()
-                    }
-                    courier.send(functools.partial(deliver, batch, start, rows, used))
+            def call(state: Batch, start: int, count: int) -> tuple[Batch, Batch]:
+                counts = tuple(np.array([*self.seed, first_step + start * thin, count, thin], np.uint32))
+                return self.program((kernel, self._arrays, counts), (self._numbers[batch], state))
+
+            began = time.perf_counter()
+            state = rows.fill(batch, self._states[batch], call)
             # Waiting for the other threads only ever adds time, so a longer reading is believed slowly.
-            self._step_seconds = min((time.perf_counter() - began) / max(draws * thin, 1), 1.2 * self._step_seconds)
+            self._step_seconds = min((time.perf_counter() - began) / max(steps, 1), 1.2 * self._step_seconds)
             return state
 
         batches = len(self._states)
-        self._states = program.on_cores(run, batches, seconds=batches * draws * thin * self._step_seconds)
-        gather_rows(program, own, into)
+        self._states = self.program.on_cores(run, batches, seconds=batches * steps * self._step_seconds)
+        rows.gather()
 
 
-def rows_of_host(program: Program, into: Rows) -> Rows:
-    """Room for this host's share of `into`, along its first axis."""
-    if program.hosts.size == 1:
-        return into
-    return {dtype: np.empty((program.share(len(block)), *block.shape[1:]), dtype) for dtype, block in into.items()}
+class Filling:
+    """Rows on their way from a chunk's buffers, batch by batch. `axes` are a buffer's, in the order of those of `into`.
+
+    The first of them is the one that the tiles divide, and the last two are the rows and the columns.
+    """
+
+    def __init__(self, program: Program, capacity: int, into: Rows, axes: tuple[int, ...]) -> None:
+        self._program, self._capacity, self._axes = program, capacity, axes
+        self._into = self._own = into
+        if program.hosts.size > 1:
+            self._own = {
+                dtype: np.empty((program.share(len(block)), *block.shape[1:]), dtype) for dtype, block in into.items()
+            }
+
+    def fill(self, batch: int, state: Batch, call: Callable[[Batch, int, int], tuple[Batch, Batch]]) -> Batch:
+        """The batch's last state. `call(state, first row, rows)` gives the next state and the buffers."""
+        draws = next(iter(self._own.values())).shape[-2]
+        with Courier(remote=self._program.remote) as courier:
+            for start, rows in courier.pieces(draws, self._capacity):
+                state, stacked = call(state, start, rows)
+                used = {}
+                for dtype, block in self._own.items():
+                    ends = sliced_length(len(block)), *block.shape[1:-2], rows, block.shape[-1]
+                    used[dtype] = courier.corner(stacked[dtype], dict(zip(self._axes, ends, strict=True)))
+                courier.send(functools.partial(self._deliver, batch, start, rows, used))
+        return state
+
+    def _deliver(self, batch: int, start: int, rows: int, stacked: Batch) -> None:
+        program, width = self._program, self._program.tiling.width
+        for tile, buffers in enumerate(program.tiles(stacked), batch * program.devices):
+            for dtype, buffer in buffers.items():
+                target = self._own[dtype][tile * width : (tile + 1) * width, ..., start : start + rows, :]
+                target[...] = buffer.transpose(self._axes)[: len(target), ..., :rows, : target.shape[-1]]
+
+    def gather(self) -> None:
+        """Once every batch is filled, take in the other hosts' shares."""
+        if self._own is not self._into:
+            for dtype, block in self._program.hosts.concatenate(self._own).items():
+                self._into[dtype][...] = block[: len(self._into[dtype])]
 
 
-def gather_rows(program: Program, own: Rows, into: Rows) -> None:
-    """Fill `into` from every host's share."""
-    if own is not into:
-        for dtype, block in program.hosts.concatenate(own).items():
-            into[dtype][...] = block[: len(into[dtype])]
+def sliced_length(count: int) -> int:
+    """How much of a tile to fetch for `count` of it. On an accelerator each new length compiles a slice."""
+    return 1 << (count - 1).bit_length()

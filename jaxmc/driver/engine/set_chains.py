@@ -1,22 +1,26 @@
 """The running chains of `sample_many`: one set's chunk, mapped over a tile of data sets.
 
-Each set has its own kernel settings and data. On a CPU the sets of a tile run one after another, so that none waits for
-another's trajectories. Chains are numbered on from set to set, which gives each its own keys.
+Each set has its own kernel settings, data and step number. On a CPU the sets of a tile run one after another, so that
+none waits for another's trajectories. Chains are numbered on from set to set, which gives each its own keys.
 """
 
+import copy
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core.kernel import Kernel, KernelState
-from jaxmc.core.trees import Position, PyTree, taken
+from jaxmc.core.per_set import PerSet, together
+from jaxmc.core.trees import Position, PyTree, form_of, taken
 from jaxmc.core.xla import options, platform
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.whole_loop import LARGEST_IN_WHOLE_LOOP, whole_loop
-from jaxmc.driver.engine.chains import gather_rows, rows_of_host
+from jaxmc.driver.engine.chains import Filling, sliced_length
 from jaxmc.driver.engine.chunk import Chunk
 from jaxmc.driver.engine.comparison import is_in_doubt
 from jaxmc.driver.engine.data_sets import DataSets
@@ -25,18 +29,20 @@ from jaxmc.driver.engine.program import Batch, Program, fitted
 from jaxmc.driver.engine.rows import Rows
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starter import Starter
-from jaxmc.driver.engine.starts import Begun
 from jaxmc.driver.engine.steps import WORD
-from jaxmc.driver.engine.target import host_arrays
+from jaxmc.driver.engine.target import Model, host_arrays
 from jaxmc.driver.engine.tiles import Tiling
-from jaxmc.driver.engine.transfers import Courier, buffer_rows
+from jaxmc.driver.engine.transfers import buffer_rows
 
 _MOST_IN_TURN, _ELEMENTS_IN_TURN = 64, 2**18
 _MOST_SIDE_BY_SIDE = 2**16  # chains
 
 
 class SetChains:
-    """`select` says which sets run, and `place` from where. Rows have the chains of each set in turn."""
+    """The chains of some sets, its `members`. It begins with none: `at` gives others, which share its programs.
+
+    Rows have the chains of each set in turn, and states are (set, chain, ...).
+    """
 
     def __init__(
         self,
@@ -52,15 +58,16 @@ class SetChains:
         most_sets: Callable[[int], int],
     ) -> None:
         """`most_sets(row_bytes)` is the most sets whose draws the host can hold at once."""
-        self.setup, self.sets, self.chains, self.seed, self._placement = setup, sets, chains, seed, placement
+        self.setup, self.sets, self.chains, self.seed, self.placement = setup, sets, chains, seed, placement
+        self._track = track
         self._kernel = kernel = host_arrays(kernel)
-        self.starter = starter = SetStarter(setup, kernel, seed, chains)
+        self.starter = starter = SetStarter(setup, kernel, seed)
         self.chunk = Chunk(setup, kernel, starter.shapes, track, thinned=thinned)
         self.layout, largest = self.chunk.layout, starter.largest_array
-        self._within = Tiling.for_run(chains, largest, starter.function.largest_factor(), kernel.chains_last)
-        self._within = self._within._replace(width=chains)
-        if is_in_doubt(setup.inspection.program, self._within):
-            _check_batching(setup, kernel, seed, self._within)
+        self.within = Tiling.for_run(chains, largest, starter.function.largest_factor(), kernel.chains_last)
+        self.within = self.within._replace(width=chains)
+        if is_in_doubt(setup.inspection.program, self.within):
+            _check_batching(setup, kernel, seed, self.within)
 
         each = -(-min(sets.count, most_sets(self.layout.row_bytes)) // placement.size)
         if platform.on_cpu():
@@ -69,44 +76,94 @@ class SetChains:
             )
         else:
             tiling = Tiling.choose(each, chains * largest, False).narrowed(_MOST_SIDE_BY_SIDE // chains)
-        self.program = fitted(self._program_for, tiling)
-        starter.compile_for_sets(self._within, self.program.tiling, sets.count, placement)
-        self.members, self.count = np.zeros(0, int), 0
+        self.program = fitted(functools.partial(self._program_for, self.chunk), tiling)
+        self.tiling, self.capacity = self.program.tiling, self._capacity(self.program.tiling)
+        self.shelf: dict[Hashable, Any] = {form_of(kernel): self.program}
+        """What is compiled for this model, whichever sets run."""
+        starter.compile_for_sets(self)
+        self.members = np.zeros(0, int)
+        self._fixed: dict[Tiling, list[Batch]] = {}
+        self._states: KernelState = None
+        self._placed: list[Batch] | None = None
 
-    def _program_for(self, tiling: Tiling) -> Program:
-        self.capacity = buffer_rows(tiling.width * self.chains * self.layout.row_bytes)
-        axis, chunk = self._within.axis, self.chunk.function(self.capacity, self._within)
+    def _capacity(self, tiling: Tiling) -> int:
+        return buffer_rows(tiling.width * self.chains * self.layout.row_bytes)
+
+    def _program_for(self, traced: Chunk, tiling: Tiling) -> Program:
+        axis, chunk = self.within.axis, traced.function(self._capacity(tiling), self.within)
 
         # A few chains of a small model are too little work for each operation that XLA would dispatch.
         whole = platform.on_cpu() and self.starter.largest_array <= LARGEST_IN_WHOLE_LOOP
         chunk = functools.partial(whole_loop, chunk) if whole else chunk
 
         def of_one_set(counts: PyTree, own: PyTree) -> PyTree:
-            (*seed, first, rows, thin), (kernel, (arrays, numbers, live), states) = counts, own
-            counts = (*seed, first, rows * live if tiling.in_turn else rows, thin)
+            (*seed, skipped, rows, thin), ((kernel, first), (arrays, numbers, live), states) = counts, own
+            counts = (*seed, first + skipped, rows * live if tiling.in_turn else rows, thin)
             states, buffers = chunk((kernel, arrays, counts), (numbers, _moved(states, 0, axis)))
             return _moved(states, axis, 0), _moved(buffers, axis or 1, 0)
 
-        fixed = self.setup.model.arrays, np.zeros(self.chains, np.uint32), WORD
-        own = self._kernel, fixed, Tiling(self.chains, 0).tile(self.starter.shapes)
-        return Program.of(ChainFunction(of_one_set, (WORD,) * 5, own), tiling, options.SMALL_ARRAYS, self._placement)
+        (kernel, *_), (_, state) = traced.arguments
+        own = (kernel, WORD), self.fixed_example, Tiling(self.chains, 0).tile(state)
+        return Program.of(ChainFunction(of_one_set, (WORD,) * 5, own), tiling, options.SMALL_ARRAYS, self.placement)
 
-    def select(self, members: np.ndarray) -> None:
-        """Send these sets' data to the devices, where they stay until the next selection."""
-        self.members, self.count = members, len(members) * self.chains
-        filled = np.resize(members, self.program.share(len(members)) * self.program.hosts.size)
-        numbers = (filled[:, None] * self.chains + np.arange(self.chains)).astype(np.uint32)
-        live = (np.arange(len(filled)) < len(members)).astype(np.uint32)
-        self._fixed = self.program.held_batches((self.sets.arrays(self.setup.model, filled), numbers, live))
-        self.starter.fixed, self.starter.sets = self._fixed, len(members)
+    def at(self, members: np.ndarray, states: KernelState = None, kernel: Kernel | None = None) -> Self:
+        """These sets at these states, for kernels like `kernel`. Nothing is compiled or sent until they run."""
+        other = copy.copy(self)
+        other.members, other._states, other._placed = members, states, None
+        other._kernel = kernel or self._kernel
+        other._fixed = self._fixed if np.array_equal(members, self.members) else {}
+        return other
 
-    def place(self, states: KernelState) -> None:
-        """Go on from these (set, chain, ...) states."""
-        self._states = self.program.split(states)
+    def only(self, rows: np.ndarray) -> Self:
+        """The members in these rows, which must be in order."""
+        return self if len(rows) == len(self.members) else self.at(self.members[rows], taken(self.states(), rows))
+
+    def with_sets(self, rows: np.ndarray, moved: Self) -> Self:
+        """After `only(rows)` has `moved`."""
+        if moved is self:
+            return self
+        states = jax.tree.map(np.copy, self.states())
+        for whole, part in zip(jax.tree.leaves(states), jax.tree.leaves(moved.states()), strict=True):
+            whole[rows] = part
+        return self.at(self.members, states)
+
+    @property
+    def count(self) -> int:
+        return len(self.members) * self.chains
+
+    def numbers(self, members: np.ndarray) -> np.ndarray:
+        """Of their chains."""
+        return (members[:, None] * self.chains + np.arange(self.chains)).astype(np.uint32)
+
+    def model(self, row: int) -> Model:
+        return self.sets.model(self.setup.model, self.members[row])
+
+    @property
+    def fixed_example(self) -> PyTree:
+        """One set's part of `fixed`."""
+        return self.setup.model.arrays, np.zeros(self.chains, np.uint32), WORD
+
+    def fixed(self, program: Program) -> list[Batch]:
+        """The members' data, their chains' numbers, and which are not there only to fill a tile; on the devices."""
+        if program.tiling not in self._fixed:
+            filled = np.resize(self.members, program.share(len(self.members)) * program.hosts.size)
+            live = (np.arange(len(filled)) < len(self.members)).astype(np.uint32)
+            arrays = self.sets.arrays(self.setup.model, filled)
+            self._fixed[program.tiling] = program.held_batches((arrays, self.numbers(filled), live))
+        return self._fixed[program.tiling]
 
     def states(self) -> KernelState:
-        """As (set, chain, ...), in NumPy."""
-        return self.program.join(self._states, len(self.members))
+        """In NumPy. They must not be changed."""
+        if self._states is None:
+            assert self._placed is not None
+            self._states = self.joined(self.program, self._placed)
+        return self._states
+
+    def joined(self, program: Program, batches: list[Batch]) -> PyTree:
+        """The members' part of a program's results."""
+        sets = len(self.members)
+        fetched = min(sliced_length(sets), program.share(sets) * program.hosts.size)
+        return taken(program.join(batches, fetched), slice(sets))
 
     def by_set(self, tree: PyTree) -> PyTree:
         """From (chain of any set, ...) to (set, chain, ...)."""
@@ -115,75 +172,101 @@ class SetChains:
     def allocate(self, draws: int, *, stats_only: bool = False) -> Rows:
         return self.layout.allocate(self.count, draws, 0, stats_only=stats_only)
 
-    def advance(self, kernels: Kernel, first_step: int, into: Rows, thin: int = 1) -> None:
-        """Fill `into`, at `thin` steps a draw. Each leaf of `kernels` has the selected sets first."""
-        program, width, into = self.program, self.program.tiling.width, self.by_set(into)
-        # The sets' numbers go along, since a kernel may have no array from which to count them.
-        settings = [kernel for kernel, _ in program.split((host_arrays(kernels), self.members))]
-        own = rows_of_host(program, into)
-        draws = into[self.layout.stat_dtype].shape[2]
-
-        def deliver(batch: int, start: int, rows: int, stacked: Batch) -> None:
-            for tile, buffers in enumerate(program.tiles(stacked), batch * program.devices):
-                for dtype, buffer in buffers.items():
-                    target = own[dtype][tile * width : (tile + 1) * width, :, start : start + rows]
-                    target[...] = buffer[: len(target), :, :rows, : target.shape[3]]
+    def advance(self, kernels: PerSet, first_steps: np.ndarray, into: Rows, thin: int = 1) -> None:
+        """Fill `into`, at `thin` steps a draw."""
+        placed = self._placed or self._place()
+        program, fixed = self.program, self.fixed(self.program)
+        settings = program.split((host_arrays(together(kernels)), first_steps.astype(np.uint32)))
+        rows = Filling(program, self._capacity(program.tiling), self.by_set(into), (-4, -3, -2, -1))
 
         def run(batch: int) -> Batch:
-            state = self._states[batch]
-            with Courier(remote=program.remote) as courier:
-                for start, rows in courier.pieces(draws, self.capacity):
-                    counts = tuple(np.array([*self.seed, first_step + start * thin, rows, thin], np.uint32))
-                    state, stacked = program(counts, (settings[batch], self._fixed[batch], state))
-                    used = {
-                        dtype: courier.corner(stacked[dtype], {-4: len(block), -2: rows, -1: block.shape[3]})
-                        for dtype, block in own.items()
-                    }
-                    courier.send(functools.partial(deliver, batch, start, rows, used))
-            return state
+            def call(state: Batch, start: int, count: int) -> tuple[Batch, Batch]:
+                counts = tuple(np.array([*self.seed, start * thin, count, thin], np.uint32))
+                return program(counts, (settings[batch], fixed[batch], state))
 
-        self._states = program.on_cores(run, len(self._states))
-        gather_rows(program, own, into)
+            return rows.fill(batch, placed[batch], call)
+
+        self._placed, self._states = program.on_cores(run, len(placed)), None
+        rows.gather()
+
+    def _place(self) -> list[Batch]:
+        """The states as the program of their kernels takes them. Each structure of kernel is compiled once."""
+        if (form := form_of(self._kernel)) not in self.shelf:
+            state = taken(self._states, (0, 0))
+            chunk = Chunk(self.setup, host_arrays(self._kernel), state, self._track, thinned=self.chunk.thinned)
+            self.shelf[form] = fitted(functools.partial(self._program_for, chunk), self.tiling)
+        self.program = self.shelf[form]
+        return self.program.split(self._states)
+
+
+class SetProgram:
+    """One chain's `function`, run as by a `Program` on the rows of `chains`.
+
+    The second of its shared arguments is the model's arrays, in whose place each set gets its own.
+    """
+
+    def __init__(self, function: ChainFunction, chains: SetChains, chosen: options.Options) -> None:
+        self.chains, within = chains, chains.within
+
+        def of_one_set(shared: PyTree, own: PyTree) -> PyTree:
+            (arrays, _, _), rows = own
+            rows = _moved(rows, 0, within.axis)
+            results = function((shared[0], arrays, *shared[1:]), rows, within.axis, in_turn=within.in_turn)
+            return _moved(results, within.axis, 0)
+
+        (first, _, *others), row = function.arguments
+        own = chains.fixed_example, Tiling(chains.chains, 0).tile(row)
+        mapped = ChainFunction(of_one_set, (first, *others), own)
+        self._program = Program.of(mapped, chains.tiling, chosen, chains.placement)
+
+    def on(self, chains: SetChains) -> Self:
+        other = copy.copy(self)
+        other.chains = chains
+        return other
+
+    def run(self, shared: PyTree, own: PyTree, *, seconds: float = 1.0) -> PyTree:
+        """`own` may stop short of the last row."""
+        program, chains, (first, _, *others) = self._program, self.chains, shared
+        count = len(jax.tree.leaves(own)[0])
+        fixed = chains.fixed(program)
+        batches = program.split(taken(own, chains.by_set(np.arange(chains.count) % count)))
+
+        def run(batch: int) -> Batch:
+            return jax.block_until_ready(program((first, *others), (fixed[batch], batches[batch])))
+
+        results = chains.joined(program, program.on_cores(run, len(batches)))
+        return jax.tree.map(lambda leaf: leaf.reshape(chains.count, *leaf.shape[2:])[:count], results)
 
 
 class SetStarter(Starter):
-    """For the selected sets, whose chains are its rows. Every set's chains get the same offsets."""
+    """For the members of some `SetChains`, whose chains are its rows. Every set's chains get the same offsets."""
 
-    fixed: list[Batch]
-    sets: int
+    _program: Any
 
-    def __init__(self, setup: Setup, kernel: Kernel, seed: np.ndarray, chains: int) -> None:
-        super().__init__(setup, kernel, seed)
-        self.chains = chains
-        self._positions = jax.tree.map(lambda leaf: leaf[np.arange(chains) % len(leaf)], setup.positions)
+    def compile_for_sets(self, chains: SetChains) -> None:
+        is_quick = chains.sets.count * chains.chains * self.largest_array < 2**16
+        self.options = options.RUN_ONCE if is_quick else options.SMALL_ARRAYS
+        self._program = SetProgram(self.function, chains, self.options)
 
-    def compile_for_sets(self, within: Tiling, tiling: Tiling, sets: int, placement: Placement) -> None:
-        def of_one_set(shared: PyTree, own: PyTree) -> Begun:
-            (kernel, positions, seed, attempt), ((arrays, numbers, _), moves) = shared, own
-            each_chain = _moved((numbers, positions, moves), 0, within.axis)
-            begun = self.function((kernel, arrays, seed, attempt), each_chain, within.axis, in_turn=within.in_turn)
-            return _moved(begun, within.axis, 0)
+    def on(self, chains: SetChains, positions: Position = None) -> Self:
+        """For these members, and from these (set, chain, ...) starts if they have their own."""
+        other = copy.copy(self)
+        other._program = self._program.on(chains)
+        if positions is not None:
+            in_rows = jax.tree.map(lambda leaf: leaf.reshape(chains.count, *leaf.shape[2:]), positions)
+            other.setup = dataclasses.replace(self.setup, positions=in_rows)
+        return other
 
-        fixed = self.setup.model.arrays, np.zeros(self.chains, np.uint32), WORD
-        moves = Tiling(self.chains, 0).tile(self._no_move)
-        function = ChainFunction(of_one_set, (self.kernel, self._positions, self.seed, WORD), (fixed, moves))
-        quick = sets * self.chains * self.largest_array < 2**16
-        self._program = Program.of(function, tiling, options.RUN_ONCE if quick else options.SMALL_ARRAYS, placement)
+    def program_of(self, function: ChainFunction, chosen: options.Options) -> Any:
+        return SetProgram(function, self._program.chains, chosen)
 
     def _offsets(self, attempt: int, count: int) -> np.ndarray:
-        return super()._offsets(attempt, self.chains)[np.arange(count) % self.chains]
+        chains = self._program.chains.chains
+        return super()._offsets(attempt, chains)[np.arange(count) % chains]
 
-    def _run(self, kernel: Kernel, attempt: int, moves: np.ndarray, positions: Position = None) -> Begun:
-        assert positions is None
-        program, shared = self._program, (host_arrays(kernel), self._positions, self.seed, np.uint32(attempt))
-        rows = np.arange(self.sets * self.chains).reshape(self.sets, self.chains) % len(moves)
-        batches = program.split(moves[rows].astype(self._no_move.dtype))
-
-        def run(batch: int) -> Batch:
-            return jax.tree.map(np.asarray, program(shared, (self.fixed[batch], batches[batch])))
-
-        begun = program.join(program.on_cores(run, len(batches)), self.sets)
-        return taken(jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:]), begun), slice(len(moves)))
+    def _own(self, moves: np.ndarray, positions: Position = None) -> PyTree:
+        chains = self._program.chains
+        return chains.numbers(chains.members).ravel()[: len(moves)], *super()._own(moves, positions)[1:]
 
 
 def _check_batching(setup: Setup, kernel: Kernel, seed: np.ndarray, tiling: Tiling) -> None:

@@ -63,6 +63,10 @@ class Starter:
             shelf["starter"] = program, Comparison(self.function, self.setup.inspection.program, tiling)
         self._program, self._comparison = shelf["starter"]
 
+    def program_of(self, function: ChainFunction, chosen: options.Options) -> Program:
+        """Another function, for the same chains. The second of its shared arguments must be the model's arrays."""
+        return Program.of(function, self.tiling, chosen)
+
     def check_batching(self, kernel: Kernel) -> None:
         """At dispersed starts, since the given one may hide a mistake behind equal entries."""
         moves = np.random.default_rng(0).uniform(0, 0.1, (2, *self._no_move.shape))

@@ -1,7 +1,8 @@
 """Give the kernel units for the coordinates of a position whose scales are extreme."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,16 +15,29 @@ from jaxmc.core.kernel import KernelState
 from jaxmc.core.support import in_units, real
 from jaxmc.core.transform import Transform
 from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names, same_structure, spans, taken
-from jaxmc.core.xla.compilation import compile_in_background, run_once
+from jaxmc.core.xla.compilation import Executable, compile_in_background
+from jaxmc.core.xla.options import RUN_ONCE, Options
 from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.engine.target import Model
 
 _ALARMING = 2.0**26
 
 
-def searched(setup: Setup, states: KernelState) -> Setup | None:
-    """`setup` with units, and with a start within reach; or None if the chains' first `states` need none."""
-    if black_boxes(setup.inspection.program) or not alarming(setup, states) or not _takes_units(setup):
-        return None
+class Found(NamedTuple):
+    """For the data set in this `row`."""
+
+    row: int
+    units: np.ndarray
+    positions: Position
+    """Starts that are within reach, as `Setup` holds them."""
+
+
+def searched(setup: Setup, states: KernelState, model: Callable[[int], Model]) -> Iterator[Found]:
+    """For each set whose first (set, chain) `states` show that it needs units. `model(row)` has that set's data."""
+    if black_boxes(setup.inspection.program) or not (alarms := _alarming(setup, states)).any():
+        return
+    if not _takes_units(setup):
+        return
     given = setup.position(0)
     floats, transform = _Floats(given), _transform(setup)
 
@@ -34,20 +48,37 @@ def searched(setup: Setup, states: KernelState) -> Setup | None:
     def unconstrained(state: KernelState) -> list[Array]:
         return [transform.unconstrain(floats.of(position)) for position in (given, state.position)]
 
-    starts, arrays = run_once(unconstrained, taken(states, 0)), setup.model.arrays
-    program = compile_in_background(logdensity, arrays, starts[0]).result()
+    starts_of = _compiled(unconstrained, RUN_ONCE)
+    constrained = _compiled(lambda vector: transform.constrain(vector)[0], RUN_ONCE)
+    density = _compiled(logdensity, None)
 
-    def value(vector: np.ndarray) -> float:
-        return float(program(arrays, vector))
+    def search(row: int) -> Found | None:
+        starts, arrays = jax.tree.map(np.asarray, starts_of(taken(states, (row, 0)))), model(row).arrays
 
-    with np.errstate(all="ignore"):
-        scales, reached = find_scales(value, max(starts, key=value))
-    if (units := as_units(scales)) is None:
-        return None
-    if not setup.own_starts and value(reached) > value(starts[0]) + ordinary_range(reached.size):
-        position = floats.into(run_once(lambda vector: transform.constrain(vector)[0], reached))
-        setup = dataclasses.replace(setup, positions=jax.tree.map(lambda leaf: leaf[None], position))
-    return with_units(setup, units)
+        def value(vector: np.ndarray) -> float:
+            return float(density(arrays, vector))
+
+        with np.errstate(all="ignore"):
+            scales, reached = find_scales(value, max(starts, key=value))
+        if (units := as_units(scales)) is None:
+            return None
+        if setup.own_starts or not value(reached) > value(starts[0]) + ordinary_range(reached.size):
+            return Found(row, units, setup.positions)
+        return Found(row, units, jax.tree.map(lambda leaf: np.asarray(leaf)[None], floats.into(constrained(reached))))
+
+    yield from filter(None, map(search, np.flatnonzero(alarms).tolist()))
+
+
+def _compiled(function: Callable[..., PyTree], chosen: Options | None) -> Callable[..., PyTree]:
+    """At its first call, for arguments like those."""
+    programs: list[Executable] = []
+
+    def call(*arguments: PyTree) -> PyTree:
+        if not programs:
+            programs.append(compile_in_background(function, *arguments, options=chosen).result())
+        return programs[0](*arguments)
+
+    return call
 
 
 def guessed(setup: Setup) -> Setup:
@@ -123,17 +154,21 @@ def _takes_units(setup: Setup) -> bool:
     return not same_structure(*(with_units(setup, np.full(size, unit)).kernel for unit in (2.0, 4.0)))
 
 
-def alarming(setup: Setup, states: KernelState) -> bool:
-    """Whether the states show any sign of an extreme scale. A false alarm costs only the search."""
-    return units_of_sizes(setup.support, setup.position(0)) is not None or any(_signs(states))
+def _alarming(setup: Setup, states: KernelState) -> np.ndarray:
+    """Whether each set's states show any sign of an extreme scale. A false alarm costs only the search."""
+    sets = len(jax.tree.leaves(states)[0])
+    alarms = np.full(sets, units_of_sizes(setup.support, setup.position(0)) is not None)
+    for sign in _signs(states):
+        alarms |= sign.reshape(sets, -1).any(axis=1)
+    return alarms
 
 
-def _signs(states: KernelState) -> Iterator[bool]:
+def _signs(states: KernelState) -> Iterator[np.ndarray]:
     for name, leaf in zip(leaf_names(states), jax.tree.leaves(states), strict=True):
         if name.endswith("gradient"):
-            slopes = np.abs(leaf).max(axis=0)
-            yield bool(((slopes < 1 / _ALARMING) | (np.abs(leaf).min(axis=0) > EXTREME)).any())
+            yield (np.abs(leaf).max(axis=1) < 1 / _ALARMING) | (np.abs(leaf).min(axis=1) > EXTREME)
         elif name.endswith(("position", "logdensity")) and leaf.dtype.kind == "f":
-            yield bool((np.abs(leaf).min(axis=0) > _ALARMING).any())
-            # No dispersed start was possible at all, since every chain stands at the same point.
-            yield name.endswith("position") and len(leaf) > 1 and bool((leaf == leaf[0]).all())
+            yield np.abs(leaf).min(axis=1) > _ALARMING
+            if name.endswith("position") and leaf.shape[1] > 1:
+                # No dispersed start was possible at all, since every chain stands at the same point.
+                yield (leaf == leaf[:, :1]).reshape(len(leaf), -1).all(axis=1)

@@ -4,192 +4,164 @@ import dataclasses
 import functools
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmc.adaptation.remedies.events import StuckChains
-from jaxmc.adaptation.tuners.many_sets import repeated
+from jaxmc.adaptation.remedies import events
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.kernel import Kernel, KernelState
-from jaxmc.core.numerics import UndefinedGradient
+from jaxmc.core.kernel import KernelState
+from jaxmc.core.per_set import together
 from jaxmc.core.trees import taken
-from jaxmc.driver.engine import starts
-from jaxmc.driver.engine.set_chains import SetChains
-from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.supervisor import next_segment
-from jaxmc.driver.engine.target import tracing
-from jaxmc.driver.many import fits, verdicts
-from jaxmc.driver.many.alone import run_alone
-from jaxmc.driver.many.fits import DONE, DRAWING, IN_DOUBT, Fit
-from jaxmc.driver.many.warmup import SetsState, SetsWarmup, put_rows
-from jaxmc.driver.request import Request
-from jaxmc.driver.storage.leaves import named_leaves, refilled
+from jaxmc.driver.many import cohorts, fits, verdicts
+from jaxmc.driver.many.cohorts import Cohorts
+from jaxmc.driver.many.fits import DONE, DRAWING, Fit, Fits, Tuned
+from jaxmc.driver.storage.directory import Checkpoint
+from jaxmc.driver.warmup import loop, records
+from jaxmc.driver.warmup.cohort import Cohort, merged
 
 _SEGMENT_SECONDS = 0.5  # between looks at the progress bar and at Ctrl-C
+# The sets draw from one step number on, however long their warm-ups were. They then agree on which trajectories are the
+# long ones, which matters where they run side by side.
+ROOM_FOR_REMEDIES = 2**24
 
 
 class Block:
-    """The sets of these `numbers`. Within it, a set is known by its row."""
+    """The sets of these `numbers`, as cohorts that part and merge."""
 
-    def __init__(self, request: Request, chains: SetChains, warmup: SetsWarmup, numbers: range) -> None:
-        self.request, self.chains, self.warmup, self.numbers = request, chains, warmup, numbers
-        self.hosts, self.fits = request.placement.hosts, [Fit(request.length.first) for _ in numbers]
-        self.kernels: Kernel = repeated(warmup.kernel, len(numbers))
-        self.warm: SetsState | None = None
-        self.starts: KernelState = None
-        self.states: KernelState = None
-        self._setups: dict[int, Setup] = {}
-        self._running, self._segment = np.zeros(0, int), -(-16 // request.thin)
+    def __init__(self, source: Cohorts, numbers: range) -> None:
+        self.source, self.numbers = source, numbers
+        self.request = request = source.request
+        self.hosts = request.placement.hosts
+        self.fits = {number: Fit(request.length.first) for number in numbers}
+        self.unstarted = list(numbers)
+        self.warming: list[Cohort] = []
+        self.tuned: list[Cohort] = []
+        self._setup = functools.cache(source.setup)
+        self._furthest_stage = 0
+        self._segment = -(-16 // request.thin)
 
     def next_step(self) -> tuple[str, Callable[[], None]] | None:
         """The phase that is next, and what takes one step of it. None once every set is done."""
-        if self.states is None:
+        if self.unstarted:
             return "warmup", self._start
-        if self.warm is not None:
+        if self.warming:
             return "warmup", self._warm_up
-        if drawing := [row for row, fit in enumerate(self.fits) if fit.stage == DRAWING]:
-            least = min(self.fits[row].drawn for row in drawing)
-            rows = np.array([row for row in drawing if self.fits[row].drawn == least])
-            if (due := rows[[self.fits[row].wanted <= least for row in rows]]).size:
-                return "diagnostics", functools.partial(self._judge, due)
-            return "sampling", functools.partial(self._draw, rows)
-        in_doubt = (row for row, fit in enumerate(self.fits) if fit.stage == IN_DOUBT)
-        return next((("alone", functools.partial(self._run_alone, row)) for row in in_doubt), None)
+        if not (drawing := {number: fit for number, fit in self.fits.items() if fit.stage == DRAWING}):
+            return None
+        least = min(fit.drawn for fit in drawing.values())
+        behind = [number for number, fit in drawing.items() if fit.drawn == least]
+        if short := [number for number in behind if drawing[number].wanted > least]:
+            return "sampling", functools.partial(self._draw, short)
+        return "diagnostics", functools.partial(self._judge, behind)
 
     def steps_taken(self) -> int:
         """By a typical chain."""
-        if self.states is None or (self.warm is not None and not self.warm.attempt):
-            return sum(self.warmup.plan.lengths[: self.warm.rounds if self.warm else 0])
-        drawn = min(max(fit.drawn for fit in self.fits), self.request.length.first)
-        return self.warmup.steps + drawn * self.request.thin
+        lengths = self.source.plan.lengths
+        if self.unstarted or self.warming:
+            return sum(lengths[: self._furthest_stage])
+        drawn = min(max(fit.drawn for fit in self.fits.values()), self.request.length.first)
+        return sum(lengths) + drawn * self.request.thin
 
-    def record(self) -> dict[str, Any]:
+    def result(self) -> Fits:
+        return Fits(list(self.fits.values()), [Tuned(each.members, each.kernels) for each in self.tuned])
+
+    def record(self) -> Checkpoint:
         """All that is needed to go on, as plain data."""
-        self._collect()
+        self.tuned = merged(self.tuned)
         return {
             "first": self.numbers.start,
             "length": self.request.length,
-            "fits": fits.plain(self.fits),
-            "kernels": named_leaves(self.kernels),
-            "starts": named_leaves(self.starts),
-            "states": named_leaves(self.states),
-            "plan": self.warmup.plan.lengths,
-            "warming": self.warm and self.warm.members,
-            "warm": named_leaves(self.warm),
+            "fits": fits.plain(list(self.fits.values())),
+            "cohorts": [cohorts.plain(each) for each in (*self.tuned, *self.warming)],
         }
 
-    def restore(self, record: dict[str, Any]) -> bool:
-        """Go on from `record`, unless this version of the code has other kernels, states or warm-ups."""
-        shapes, length, warming = self.chains.starter.shapes, self.request.length, record["warming"]
-        warm = None if warming is None else refilled(self.warmup.init(warming), record["warm"])
-        restored = (
-            refilled(self.kernels, record["kernels"]),
-            *(refilled(shapes, record[k]) for k in ("starts", "states")),
-        )
-        if any(each is None for each in restored):
-            return False
-        if warming is not None and (warm is None or record["plan"] != self.warmup.plan.lengths):
-            return False
-        (self.kernels, self.starts, self.states), self.warm = restored, warm
-        self.fits = fits.from_plain(record["fits"])
-        for fit in self.fits if record["length"] != [*length] else ():
+    def restore(self, record: Checkpoint) -> bool:
+        """Go on from `record`. False if a warm-up must begin again; `records.Outdated` if draws would be lost."""
+        self.fits = dict(zip(self.numbers, fits.from_plain(record["fits"]), strict=True))
+        length, is_whole = self.request.length, True
+        for stored in record["cohorts"]:
+            try:
+                cohort = self.source.restored(stored)
+                (self.tuned if stored["is_done"] else self.warming).append(cohort)
+            except records.Outdated:
+                if any(self.fits[number].drawn for number in stored["members"]):
+                    raise
+                is_whole = False
+        for fit in self.fits.values() if record["length"] != [*length] else ():
             if fit.drawn or fit.stage != DONE:
-                fit.wanted, fit.stage = max(length.first, fit.drawn), IN_DOUBT if fit.alone else DRAWING
-        return True
-
-    def _setup(self, row: int) -> Setup:
-        if row not in self._setups:
-            setup = self.request.setup
-            model = self.chains.sets.model(setup.model, self.numbers[row])
-            inspection = setup.inspection.on_other_data(model, setup.position(0))
-            self._setups[row] = dataclasses.replace(setup, model=model, inspection=inspection)
-        return self._setups[row]
+                fit.wanted, fit.stage = max(length.first, fit.drawn), DRAWING
+        started = {number for each in (*self.tuned, *self.warming) for number in each.members.tolist()}
+        self.unstarted = [number for number, fit in self.fits.items() if fit.stage != DONE and number not in started]
+        return is_whole
 
     def _start(self) -> None:
-        self.chains.select(np.array(self.numbers))
-        states, possible = self.warmup.possible(self.chains)
-        for row, fit in enumerate(self.fits):
-            try:
-                self._check_start(self._setup(row), possible[row])
-            except UndefinedGradient:
-                raise  # the whole call begins again
-            except JaxmcError as error:
-                fit.stage, fit.problems = DONE, [Problem("bad_start", str(error))]
-        if (rows := np.flatnonzero([fit.stage != DONE for fit in self.fits])).size:
-            self.chains.select(self.numbers.start + rows)
-            put_rows(states, rows, self.warmup.first_states(self.chains))
-            self.warm = self.warmup.init(rows)
-        self.starts, self.states = states, jax.tree.map(np.copy, states)
+        def refuse(number: int, error: JaxmcError) -> None:
+            self.fits[number].stage = DONE
+            self.fits[number].problems = [Problem("bad_start", str(error))]
 
-    def _check_start(self, setup: Setup, possible: np.ndarray) -> None:
-        chain = int(possible.argmin())
-        with tracing("Checking the kernel at the start"):
-            self.warmup.kernel.check_start(setup.model.density(), setup.position(chain))
-        if not possible.all():
-            starts.explain_bad_start(setup.model, setup.position(chain), chain, shared=not setup.own_starts)
-
-    def _run(self, rows: np.ndarray) -> None:
-        """Have these sets, and no others, on the devices."""
-        if not np.array_equal(rows, self._running):
-            self._collect()
-            self.chains.select(self.numbers.start + rows)
-            self.chains.place(taken(self.states, rows))
-            self._running = rows
-
-    def _collect(self) -> None:
-        if self._running.size:
-            put_rows(self.states, self._running, self.chains.states())
+        self.fits |= {number: Fit(self.request.length.first) for number in self.unstarted}
+        self._take(list(self.source.started(np.array(self.unstarted), self._setup, refuse)))
+        self.unstarted = []
 
     def _warm_up(self) -> None:
-        warm = self.warm
-        assert warm is not None
-        if not self.warmup.done(warm):
-            self._run(warm.members)
-            self.warm = self.warmup.step(warm, self.chains)
-            return
-        put_rows(self.kernels, warm.members, warm.kernels)
-        for row in np.flatnonzero(warm.restarted.any(axis=1)):
-            self.fits[warm.members[row]].notes.append(StuckChains(np.flatnonzero(warm.restarted[row]).tolist()).note())
-        self.warm = self.warmup.again(warm)
+        """One stage of one cohort. Those that went back catch up, and those that begin again wait for company."""
+        cohort = min(self.warming, key=lambda each: (each.number == 0, each.number, -len(each.members)))
+        self._furthest_stage = max(self._furthest_stage, cohort.number)
+        parts = loop.next_stage(cohort)
+        self.warming.remove(cohort)
+        self._take(parts)
 
-    def _draw(self, rows: np.ndarray) -> None:
-        """One segment, for sets that have equally many draws. Its length has no effect on the draws."""
-        self._run(rows)
-        thin, layout, drawn = self.request.thin, self.chains.layout, self.fits[rows[0]].drawn
-        began = time.perf_counter()
-        count = min(self._segment, *(self.fits[row].wanted - drawn for row in rows))
-        into = self.chains.allocate(count)
-        self.chains.advance(taken(self.kernels, rows), self.warmup.end + drawn * thin, into, thin)
-        arrays = self.chains.by_set([*jax.tree.leaves(layout.draws(into)), *layout.stats(into, thin).values()])
-        for place, row in enumerate(rows):
-            self.fits[row].pieces.append([array[place] for array in arrays])
-            self.fits[row].drawn += count
+    def _take(self, parts: list[Cohort]) -> None:
+        self.warming = merged([*self.warming, *(each for each in parts if not each.is_done)])
+        for cohort in (each for each in parts if each.is_done):
+            for number, happened in zip(cohort.members.tolist(), cohort.events, strict=True):
+                self.fits[number].notes = events.notes(happened)
+            steps = np.full_like(cohort.steps, sum(cohort.plan.lengths) + ROOM_FOR_REMEDIES)
+            self.tuned = merged([*self.tuned, cohort.finished().replace(kernels=together(cohort.kernels), steps=steps)])
+
+    def _cohort_among(self, numbers: list[int]) -> Cohort:
+        """One that holds as many of these sets as it can, and no others."""
+        if not any(np.isin(each.members, numbers).all() for each in self.tuned):
+            self.tuned = merged(self.tuned)
+        cohort = max(self.tuned, key=lambda each: np.isin(each.members, numbers).mean())
+        rows = np.flatnonzero(np.isin(cohort.members, numbers))
+        self.tuned.remove(cohort)
+        self.tuned += [*cohort.without(rows), chosen := cohort.only(rows)]
+        return chosen
+
+    def _draw(self, numbers: list[int]) -> None:
+        """One segment, for some of these sets, which have equally many draws. Its length has no effect on the draws."""
+        cohort, began = self._cohort_among(numbers), time.perf_counter()
+        own = [self.fits[number] for number in cohort.members.tolist()]
+        chains, thin, drawn = cohort.chains, self.request.thin, own[0].drawn
+        count = min(self._segment, *(fit.wanted - drawn for fit in own))
+        into, layout = chains.allocate(count), chains.layout
+        chains.advance(cohort.kernels, cohort.steps + drawn * thin, into, thin)
+        arrays = chains.by_set([*jax.tree.leaves(layout.draws(into)), *layout.stats(into, thin).values()])
+        for row, fit in enumerate(own):
+            fit.pieces.append([array[row] for array in arrays])
+            fit.drawn += count
         self._segment = next_segment(
             self.hosts, self._segment, count * _SEGMENT_SECONDS / (time.perf_counter() - began)
         )
 
-    def _judge(self, rows: np.ndarray) -> None:
-        self._collect()
-        ends = self.starts, self.states
-        sets = [verdicts.Drawn(self.fits[row], self._setup(row), functools.partial(taken, ends, row)) for row in rows]
-        judged = self.hosts.lead(lambda: verdicts.judged(self.request, self.chains, sets))
-        for each, (wanted, in_doubt, problems) in zip(sets, judged, strict=True):
-            fit = each.fit
+    def _judge(self, numbers: list[int]) -> None:
+        sets = []
+        for cohort in self.tuned:
+            rows = np.flatnonzero(np.isin(cohort.members, numbers))
+            ends: tuple[KernelState, KernelState] = cohort.starts, cohort.chains.states() if rows.size else None
+            in_units = cohort.chains.starter.setup
+            for row, number in zip(rows.tolist(), cohort.members[rows].tolist(), strict=True):
+                setup = self._setup(number)
+                if in_units.units is not None:
+                    setup = dataclasses.replace(setup, kernel=in_units.kernel, units=in_units.units)
+                sets.append(verdicts.Drawn(self.fits[number], setup, functools.partial(taken, ends, row)))
+        judged = self.hosts.lead(lambda: verdicts.judged(self.request, self.source.chains, sets))
+        for (fit, *_), (wanted, problems) in zip(sets, judged, strict=True):
             fit.wanted, fit.problems = wanted, [Problem(*problem) for problem in problems]
             if wanted == fit.drawn:
-                self._end(fit, IN_DOUBT if in_doubt else DONE)
-
-    def _run_alone(self, row: int) -> None:
-        fit, number = self.fits[row], self.numbers[row]
-        found = self.hosts.lead(lambda: run_alone(self.request, self._setup(row), number, fit))
-        if found:
-            fit.pieces, fit.drawn, fit.alone = [found["arrays"]], found["arrays"][0].shape[1], True
-            fit.problems, fit.notes = [Problem(*problem) for problem in found["problems"]], found["notes"]
-        self._end(fit, DONE)
-
-    def _end(self, fit: Fit, stage: str) -> None:
-        fit.stage = stage
-        if stage == DONE and not self.request.keep_draws:
-            fit.keep_moments(len(self.chains.layout.leaves))
+                fit.stage = DONE
+                if not self.request.keep_draws:
+                    fit.keep_moments(len(self.source.chains.layout.leaves))

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.trees import taken
 from jaxmc.diagnostics import RunningMoments
 
-DRAWING, IN_DOUBT, DONE = "drawing", "in doubt", "done"
+DRAWING, DONE = "drawing", "done"
 _KEPT_STATS = 100  # draws, under keep_draws=False
 
 
@@ -19,15 +20,12 @@ class Fit:
 
     Attributes:
         wanted: the draws a chain to have at the next verdict.
-        stage: a set that is `IN_DOUBT` has its verdict, and waits to be run again alone.
-        alone: whether its draws are those of such a run.
         pieces: for each stretch of draws, the (chain, draw, ...) arrays of the leaves and then of the statistics.
     """
 
     wanted: int
     drawn: int = 0
     stage: str = DRAWING
-    alone: bool = False
     problems: list[Problem] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
     pieces: list[list[np.ndarray]] = dataclasses.field(default_factory=list)
@@ -45,11 +43,22 @@ class Fit:
         self.pieces = [moments + [stat[:, ::stride].copy() for stat in arrays[leaves:]]]
 
 
+class Tuned(NamedTuple):
+    """The kernels of a cohort, with the sets first."""
+
+    members: np.ndarray
+    kernels: Kernel
+
+
 class Fits(NamedTuple):
-    """A block's sets, and their tuned kernels with the sets first."""
+    """A block's sets."""
 
     each: list[Fit]
-    kernels: Kernel | None
+    tuned: list[Tuned]
+
+    def kernel(self, number: int) -> Kernel | None:
+        own = (taken(kernels, row) for members, kernels in self.tuned for row in np.flatnonzero(members == number))
+        return next(own, None)
 
 
 def plain(fits: list[Fit]) -> dict[str, Any]:

@@ -1,27 +1,29 @@
 """One run of `sample_many`: its blocks in turn, with their checkpoints."""
 
 import dataclasses
-import signal
 import time
 from typing import Any
+
+import jax
+import numpy as np
 
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.xla import platform, shortcuts
 from jaxmc.driver.engine.cores import core_count
 from jaxmc.driver.engine.data_sets import DataSets
 from jaxmc.driver.engine.rows import require_draws, require_memory
-from jaxmc.driver.engine.set_chains import SetChains
 from jaxmc.driver.engine.supervisor import Supervisor
 from jaxmc.driver.exactness import require_exact
-from jaxmc.driver.many.block import Block
-from jaxmc.driver.many.fits import DONE, Fits
+from jaxmc.driver.many.block import ROOM_FOR_REMEDIES, Block
+from jaxmc.driver.many.cohorts import Cohorts
+from jaxmc.driver.many.fits import DONE
 from jaxmc.driver.many.runs import Runs
 from jaxmc.driver.many.store import BlockFiles, Blocks
-from jaxmc.driver.many.warmup import SetsWarmup
 from jaxmc.driver.records import Schema
 from jaxmc.driver.request import Request
 from jaxmc.driver.storage import identity
 from jaxmc.driver.storage.keeper import Keeper
+from jaxmc.driver.warmup.records import Outdated
 
 _BLOCK_BYTES, _ACCELERATOR_BLOCK_BYTES = 2**28, 2**30  # of draws, for each device
 _FEWEST_TILES = 4  # in a block on a CPU
@@ -30,13 +32,14 @@ _FEWEST_TILES = 4  # in a block on a CPU
 class ManyJob:
     def __init__(self, request: Request, sets: DataSets, labels: list[Any]) -> None:
         self.sets, self.labels, self.hosts = sets, labels, request.placement.hosts
-        self.warmup = SetsWarmup(request.setup, request.num_warmup, request.num_chains)
-        self.request = dataclasses.replace(request, length=request.length.countable(self.warmup.end, request.thin))
+        warmup = request.setup.kernel.default_warmup if request.num_warmup is None else request.num_warmup
+        length = request.length.countable(warmup + ROOM_FOR_REMEDIES, request.thin)
+        self.request = dataclasses.replace(request, length=length)
         self.keeper = Keeper(request.directory, self.hosts, "sample_many", self._facts, lambda record: False)
         self.supervisor = Supervisor(request.placement, request.progress, self.keeper)
         self.files: Any = self.keeper.directory and BlockFiles(self.keeper.directory)
-        self.timings = dict.fromkeys(("compile", "warmup", "sampling", "diagnostics", "alone"), 0.0)
-        self.blocks = Blocks(self.files, self.warmup.kernel)
+        self.timings = dict.fromkeys(("compile", "warmup", "sampling", "diagnostics"), 0.0)
+        self.blocks = Blocks(self.files)
         self.problems: dict[int, list[Problem]] = {}
         """Of each finished set."""
 
@@ -65,8 +68,6 @@ class ManyJob:
         if self.keeper.frees_angles:
             setup = self.request.setup.with_circles(self.request.kernel)
             self.request = dataclasses.replace(self.request, setup=setup)
-            self.warmup = SetsWarmup(setup, self.request.num_warmup, self.request.num_chains)
-            self.blocks.kernel = self.warmup.kernel
         request, setup, found = self.request, self.request.setup, self.keeper.found
         request.require_same_length()
         if self.files and not found and self.hosts.lead(self.files.any):
@@ -74,21 +75,12 @@ class ManyJob:
                 f"{self.keeper.directory.path} holds draws, but no sound checkpoint that says what they are of. Choose "
                 "another directory."
             )
-        self.chains = chains = SetChains(
-            setup,
-            self.warmup.kernel,
-            request.track,
-            self.sets,
-            request.num_chains,
-            request.seed,
-            thinned=request.thin > 1,
-            placement=request.placement,
-            most_sets=self._most_sets,
-        )
+        self.cohorts = Cohorts(request, self.sets, self._most_sets)
+        chains = self.cohorts.chains
         if not found:
             require_exact(setup.kernel, setup.model.density(), setup.position(0), request.num_warmup)
         require_draws(chains.layout, kept=request.keep_draws)
-        batch = chains.program.tiling.width * request.placement.size
+        batch = chains.tiling.width * request.placement.size
         tiles = max(_FEWEST_TILES, 2 * core_count()) if platform.on_cpu() and request.placement.size == 1 else 1
         size = batch * min(tiles, max(self._most_sets(chains.layout.row_bytes) // batch, 1))
         self.block_size = found["block_size"] if found else size
@@ -99,7 +91,7 @@ class ManyJob:
             lambda old: identity.behaviour(
                 setup.model,
                 request.track,
-                identity.scattered(setup, self.warmup.kernel),
+                identity.scattered(setup, chains.starter.kernel),
                 chains.chunk.advance.program,
                 old,
             )
@@ -116,18 +108,13 @@ class ManyJob:
         return max(room // (row_bytes * self.request.num_chains * 500), 2 * self.request.placement.size)
 
     def _run_block(self, numbers: range) -> None:
-        block = Block(self.request, self.chains, self.warmup, numbers)
+        block = Block(self.cohorts, numbers)
         written = bool(self.files) and self._restore(block)
-        steps = self.warmup.steps + self.request.length.first * self.request.thin
+        steps = sum(self.cohorts.plan.lengths) + self.request.length.first * self.request.thin
         before, total = numbers.start // self.block_size * steps, -(-self.sets.count // self.block_size) * steps
         while (step := block.next_step()) and not self.supervisor.stopping:
             began, written = time.perf_counter(), False
-            try:
-                step[1]()
-            except KeyboardInterrupt:
-                if step[0] != "alone" or self.hosts.size > 1:
-                    raise
-                self.supervisor.signals.received = signal.SIGINT  # a run alone takes the first Ctrl-C for itself
+            step[1]()
             self.timings[step[0]] += time.perf_counter() - began
             self.supervisor.progress.detail = f"{len(self.problems):,} of {self.sets.count:,} data sets done"
             self.supervisor.pause("sampling", before + block.steps_taken(), total, lambda: self._save(block))
@@ -135,8 +122,9 @@ class ManyJob:
             record = block.record()
             self.keeper.perform(lambda: self.files.write(record))
         if not self.files or step is not None:
-            self.blocks.in_memory[numbers.start] = Fits(block.fits, block.kernels)
-        self.problems |= {n: fit.problems for n, fit in zip(numbers, block.fits, strict=True) if fit.stage == DONE}
+            self.blocks.in_memory[numbers.start] = block.result()
+        self.blocks.examples |= {each.members.min(): jax.tree.map(np.copy, each.kernel) for each in block.tuned}
+        self.problems |= {number: fit.problems for number, fit in block.fits.items() if fit.stage == DONE}
 
     def _restore(self, block: Block) -> bool:
         """From its file or from the checkpoint, whichever has gone further. True if its file is up to date."""
@@ -151,9 +139,11 @@ class ManyJob:
                 f"{self.keeper.directory.path} holds up to {drawn:,} draws a chain, and this call asks for at most "
                 f"{cap:,}. Ask for num_draws={drawn} or more, or open it with jaxmc.load."
             )
-        if not block.restore(record):
-            if drawn:
-                self.keeper.outdated("the kernel's settings or states")
+        try:
+            is_whole = block.restore(record)
+        except Outdated:
+            self.keeper.outdated("the kernel's settings or states")
+        if not is_whole:
             self.keeper.notes.append("A warm-up that this version plans otherwise was stopped, so that began again.")
         return record is filed and record["length"] == [*self.request.length]
 

@@ -13,7 +13,7 @@ from jaxmc.core import numerics, validation
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.origin import Origin
-from jaxmc.core.trees import PyTree, taken
+from jaxmc.core.trees import PyTree
 from jaxmc.diagnostics.summary import COLUMNS
 from jaxmc.driver import export
 from jaxmc.driver.engine.data_sets import DataSets
@@ -39,7 +39,7 @@ class Runs:
     Attributes:
         labels: each set's name.
         notes: what you may want to know of the whole run. Each set's `Run` has its own.
-        timings: seconds spent in "compile", "warmup", "sampling" and "diagnostics", and on sets run again "alone".
+        timings: seconds spent in "compile", "warmup", "sampling" and "diagnostics".
 
     Example:
         >>> import jaxmc, numpy as np
@@ -188,8 +188,8 @@ class Runs:
         # The schema's last statistic may be the flag that `public_stats` adds.
         stats = public_stats({stat.name: array for stat, array in zip(schema.stats, arrays[leaves:], strict=False)})
         shared["notes"] = fit.notes
-        if with_kernel and block.kernels is not None and not fit.alone:
-            shared["kernel"] = taken(block.kernels, row)
+        if with_kernel:
+            shared["kernel"] = block.kernel(number)
         if self._keep_draws:
             return Run(schema.tree(arrays[:leaves]), stats, **shared)
         moments = [diagnostics.RunningMoments(np.asarray(fit.drawn), a[:, 0], a[:, 1]) for a in arrays[:leaves]]

@@ -47,7 +47,7 @@ def sample_many(
     reparameterise: bool = True,
     dtype: DTypeLike | None = None,
 ) -> Runs:
-    """Fit one model to each of many data sets, with one compiled program.
+    """Fit one model to each of many data sets, with the warm-up of `sample` and shared programs.
 
     Each set has its own step size, metric, trajectory length, number of draws and problems. One that cannot start
     gets the problem "bad_start" and draws of NaN. Ctrl-C returns the sets that are finished.
@@ -62,7 +62,7 @@ def sample_many(
         num_draws: kept draws a chain. By default 500, and up to 4,000 in a set whose R-hat needs them.
         directory: a new or empty folder. Finished sets go there and leave the memory, and the same call again goes on
             where the run stopped. More draws extend it.
-        reparameterise: whether a set that seems to have a funnel may be run again alone, in learned coordinates.
+        reparameterise: whether a set's warm-up may learn coordinates without its funnel, as that of `sample` does.
         kernel, support, num_warmup, until_ess, max_draws, thin, track, seed, progress, keep_draws, devices: as for
             `sample`. The devices share out the sets.
         dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.

@@ -8,9 +8,10 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.files import sync_names
 from jaxmc.core.kernel import Kernel
 from jaxmc.driver.many import fits
-from jaxmc.driver.many.fits import Fits
+from jaxmc.driver.many.fits import Fits, Tuned
 from jaxmc.driver.storage.directory import Directory
-from jaxmc.driver.storage.leaves import refilled
+from jaxmc.driver.storage.migration import upgraded_block
+from jaxmc.driver.warmup.records import refilled_sets
 
 
 class BlockFiles:
@@ -33,7 +34,7 @@ class BlockFiles:
     def read(self, first: int) -> dict[str, Any] | None:
         """None if it is absent or damaged."""
         try:
-            return archive.unpack(self._file(first).read_bytes())
+            return upgraded_block(archive.unpack(self._file(first).read_bytes()))
         except FileNotFoundError:
             return None
         except archive.Damaged:
@@ -47,11 +48,12 @@ class BlockFiles:
 class Blocks:
     """Each block's fits by its first number: those `in_memory`, or else read from the `files`, one at a time.
 
-    Kernels that are read get the form of `kernel`. Without one there are none.
+    A cohort's kernels are read only if `examples` has one for its lowest number, whose form they get.
     """
 
-    def __init__(self, files: BlockFiles | None, kernel: Kernel | None = None) -> None:
-        self.files, self.kernel = files, kernel
+    def __init__(self, files: BlockFiles | None) -> None:
+        self.files = files
+        self.examples: dict[int, Kernel] = {}
         self.in_memory: dict[int, Fits] = {}
         self._latest: dict[int, Fits] = {}
 
@@ -61,6 +63,11 @@ class Blocks:
         assert self.files is not None
         if (record := self.files.read(first)) is None:
             raise JaxmcError(f"A file in {self.files.folder} is missing or damaged. The same call again draws it anew.")
-        found = Fits(fits.from_plain(record["fits"]), self.kernel and refilled(self.kernel, record["kernels"]))
+        tuned = [
+            Tuned(cohort["members"], refilled_sets(example, cohort["kernels"], len(cohort["members"])))
+            for cohort in record["cohorts"]
+            if (example := self.examples.get(cohort["members"].min()))
+        ]
+        found = Fits(fits.from_plain(record["fits"]), tuned)
         self._latest = {first: found}
         return found

@@ -6,13 +6,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import KernelState
 from jaxmc.diagnostics import Verdict
 from jaxmc.diagnostics.measurements import Measurements
 from jaxmc.diagnostics.screening import measure_screened
 from jaxmc.diagnostics.verdict import conclude
-from jaxmc.driver.engine import units
 from jaxmc.driver.engine.rows import RowLayout, draws_that_fit
 from jaxmc.driver.engine.set_chains import SetChains
 from jaxmc.driver.engine.setup import Setup
@@ -24,8 +22,6 @@ from jaxmc.driver.stopping import but_for_chance, obstacles
 
 _LENGTH_GRAIN = 25  # draws; sets that want about as many are drawn and judged together
 _MOST_VALUES = 2**20  # that are measured at once
-_MENDED_ALONE = {"divergences", "multimodal", "r_hat", "frozen_chain", "stopped_early", "until_ess", "low_ess"}
-_DEAR = 40.0  # gradients for an effective draw
 
 
 class Drawn(NamedTuple):
@@ -35,8 +31,8 @@ class Drawn(NamedTuple):
     """Its chains' first and latest states."""
 
 
-def judged(request: Request, chains: SetChains, sets: list[Drawn]) -> list[tuple[int, bool, list[tuple[str, str]]]]:
-    """For sets with equally many draws: the draws to have next, whether to run it again alone, and its problems."""
+def judged(request: Request, chains: SetChains, sets: list[Drawn]) -> list[tuple[int, list[tuple[str, str]]]]:
+    """For sets with equally many draws: the draws to have next, and its problems."""
     layout, length, kernel, drawn = chains.layout, request.length, request.setup.kernel, sets[0].fit.drawn
     scalars = sum(leaf.size for leaf in layout.leaves)
     assessment = Assessment(None, kernel.padded, layout.stat_shapes["lp"].dtype, length.ess, layout.angles)
@@ -50,16 +46,15 @@ def judged(request: Request, chains: SetChains, sets: list[Drawn]) -> list[tuple
     growing = max(sum(count > drawn for count in wanted), 1)
     length = length._replace(cap=max(draws_that_fit(layout, growing * request.num_chains, length.cap), drawn))
 
-    results: list[tuple[int, bool, list[tuple[str, str]]]] = []
+    results: list[tuple[int, list[tuple[str, str]]]] = []
     for each, own, verdict, count in zip(sets, kept, verdicts, wanted, strict=True):
         hopeless = list(obstacles(request.kernel, verdict, own.stats, drawn, count))[:1]
         if drawn < min(count, length.cap) and not hopeless:
-            results.append((min(-(-count // _LENGTH_GRAIN) * _LENGTH_GRAIN, length.cap), False, []))
+            results.append((min(-(-count // _LENGTH_GRAIN) * _LENGTH_GRAIN, length.cap), []))
             continue
         problems = problems_of_run(each.setup, kernel, assessment, own, verdict, each.ends, tracked=bool(request.track))
         problems += [*hopeless, *length.problems(drawn, verdict)]
-        in_doubt = _in_doubt(request, each, own, verdict, problems)
-        results.append((drawn, in_doubt, [(problem.kind, problem.message) for problem in problems]))
+        results.append((drawn, [(problem.kind, problem.message) for problem in problems]))
     return results
 
 
@@ -79,18 +74,3 @@ def _verdicts(kept: list[Kept], assessment: Assessment, scalars: int, wanted_ess
             own = Measurements(*measured[:, start : start + len(names)])
             start += len(names)
             yield conclude(own, names, table, table, tails=wanted_ess > 0)
-
-
-def _in_doubt(request: Request, drawn: Drawn, kept: Kept, verdict: Verdict, problems: list[Problem]) -> bool:
-    """Whether the searches of `sample`'s warm-up, for units, empty modes and funnels, might do better."""
-    kinds, kernel = {problem.kind for problem in problems}, request.setup.kernel
-    if kinds and units.alarming(drawn.setup, drawn.ends()[0]):
-        return True
-    if not kernel.traits().gradient or ("drift" in kinds and "divergences" not in kinds):
-        return False
-    if not request.reparameterise:
-        return "multimodal" in kinds
-    # Chains that never enter a funnel's neck may show nothing but their cost.
-    gradients = sum(np.nansum(values) for name, values in kept.stats.items() if name.endswith("n_steps"))
-    dear = request.thin == 1 and gradients > _DEAR * max(drawn.setup.size / 100, 1) ** 0.25 * verdict.min_ess
-    return bool(dear or kinds & _MENDED_ALONE)

@@ -2,6 +2,8 @@
 
 from typing import Any, TypeAlias
 
+import numpy as np
+
 Checkpoint: TypeAlias = dict[str, Any]
 
 _ADDED: Checkpoint = {
@@ -26,6 +28,8 @@ def upgraded(record: Checkpoint) -> Checkpoint:
     record = _ADDED | record
     if "state" in record:
         record["state"] = {_renamed(path): leaf for path, leaf in record["state"].items() if ".adam[1]" not in path}
+    if record["method"] == "sample_many" and record["block"]:
+        record["block"] = upgraded_block(record["block"])
     if record["method"] != "sample":
         return record
     return _ADDED_TO_SAMPLE | record | ({} if "warmup" in record else {"warmup": _warmup(record)})
@@ -42,9 +46,41 @@ def _warmup(record: Checkpoint) -> Checkpoint:
     leaves = record["warm"]
     stuck = leaves[".restarted"].tolist()
     notes = record.get("search", {}).get("notes", [])
+    kernel = {path.removeprefix(".kernel"): leaf for path, leaf in leaves.items() if path.startswith(".kernel")}
     return {
-        "kernel": {path.removeprefix(".kernel"): leaf for path, leaf in leaves.items() if path.startswith(".kernel")},
+        "kernels": [kernel],
         "coordinates": record.get("families") or [],
-        "step": leaves[".step"],
-        "events": [["StuckChains", stuck], *(["Noted", note] for note in notes)],
+        "is_done": record["warmed"],
+        "steps": np.array([leaves[".step"]]),
+        "events": [[["StuckChains", stuck], *(["Noted", note] for note in notes)]],
     }
+
+
+def upgraded_block(record: Checkpoint) -> Checkpoint:
+    """Of `sample_many`. Up to e96d8fa its sets were one cohort, and those that went badly were then run again alone.
+
+    The states of such a set are not those of its draws, so it joins no cohort, and begins again if it is to go on.
+    """
+    if "cohorts" in record:
+        return record
+    rows = []
+    for row, fit in enumerate(record["fits"]["fields"]):
+        has_started = fit["drawn"] or fit["stage"] != "done"
+        if not fit.pop("alone") and has_started and fit["stage"] != "in doubt":
+            rows.append(row)
+        fit["stage"] = fit["stage"].replace("in doubt", "drawing")
+    if not rows or all(leaf is None for leaf in record["states"].values()):
+        return record | {"cohorts": []}
+    cohort: Checkpoint = {
+        name: {path: None if leaf is None else leaf[rows] for path, leaf in record[name].items()}
+        for name in ("kernels", "starts", "states")
+    }
+    cohort |= {
+        "members": record["first"] + np.array(rows),
+        "units": None,
+        "coordinates": [],
+        "is_done": record["warming"] is None,
+        "steps": np.full(len(rows), 64 + 3 * sum(record["plan"])),  # after the most warm-ups that a set could have
+        "events": [[]] * len(rows),
+    }
+    return record | {"cohorts": [cohort]}

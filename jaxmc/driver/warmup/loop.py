@@ -1,82 +1,88 @@
 """The one loop of warm-up: run a stage, tune, review the remedies that are due, and apply their outcomes."""
 
-import jax
 import numpy as np
 
-from jaxmc.adaptation.remedies.protocol import Adopt, Evidence, MoveChains, Outcome, Phase, Repeat, TryKernel
+from jaxmc.adaptation.remedies.protocol import Adopt, Evidence, MoveChains, Outcome, Phase, Remedy, Repeat, TryKernel
 from jaxmc.adaptation.stages import Stage
 from jaxmc.adaptation.tuners.protocol import Round
-from jaxmc.core.kernel import Kernel, KernelState
+from jaxmc.core.per_set import apart
 from jaxmc.core.trees import taken
-from jaxmc.driver.engine.chains import Chains
-from jaxmc.driver.warmup.plan import Plan, WarmupState
+from jaxmc.driver.warmup.cohort import Cohort, merged
 from jaxmc.driver.warmup.rounds import ChainsInWarmup, extended, run_round
 
 
-def next_stage(plan: Plan, state: WarmupState, chains: Chains) -> WarmupState:
-    """Call this until `plan.is_done(state)`. Between two calls a run can be saved."""
-    number = state.number
+def next_stage(cohort: Cohort) -> list[Cohort]:
+    """What becomes of the cohort, whose sets may part ways. Go on with each until it `is_done`.
+
+    Between two calls a run can be saved.
+    """
+    plan, number = cohort.plan, cohort.number
     steps = plan.lengths[number]
-    if number >= plan.tuning_stages and chains.count < plan.chains:
-        chains.place(taken(chains.states(), plan.groups))  # the superchains fan out
-    stats = run_round(chains, state.kernel, state.step, steps, observe=bool(plan.tuner))
-    state = state._replace(number=number + 1, step=state.step + steps)
-    if not plan.tuner or number >= plan.tuning_stages:
-        return state
+    is_tuning = plan.has_tuner and number < plan.tuning_stages
+    if number >= plan.tuning_stages and cohort.chains.count < plan.chains:
+        cohort = cohort.at(taken(cohort.chains.states(), np.s_[:, plan.groups]))  # the superchains fan out
+    stats = run_round(cohort.chains, cohort.kernels, cohort.steps, steps, observe=is_tuning)
+    cohort = cohort.replace(number=number + 1, steps=cohort.steps + steps)
+    if not is_tuning:
+        return [cohort]
 
     stage = Stage.at(number, plan.tuning_stages)
-    seen = Round(stage, chains.states(), stats, reparameterised=state.search.phase is Phase.LEARNED)
-    kernel, memory = plan.tuner.update(state.kernel, state.memory, seen)
-    state = state._replace(kernel=kernel, memory=memory, history=extended(state.history, plan, seen, steps))
-
+    seen = Round(stage, cohort.chains.states(), stats, reparameterised=cohort.searches[0].phase is Phase.LEARNED)
+    kernels, memories = plan.tuner.update(cohort.kernels, cohort.memories, seen)
+    cohorts = [cohort.replace(kernels=kernels, memories=memories, history=extended(cohort.history, plan, seen, steps))]
     for review in plan.reviews:
-        if stage.passes(review.after) and state.number == number + 1:
-            running = ChainsInWarmup(chains, plan.block, state.step)
-            with np.errstate(all="ignore"):
-                outcome = review.remedy(_evidence(plan, state, stage, running))
-            state = _applied(outcome, plan, state._replace(step=running.step), chains)
-    return state
+        if stage.passes(review.after):
+            cohorts = merged(part for each in cohorts for part in _reviewed(each, review.remedy, stage))
+    return cohorts
 
 
-def _applied(outcome: Outcome | None, plan: Plan, state: WarmupState, chains: Chains) -> WarmupState:
+def _reviewed(cohort: Cohort, remedy: Remedy, stage: Stage) -> list[Cohort]:
+    if cohort.number != stage.number + 1:
+        return [cohort]
+    running = ChainsInWarmup(cohort)
+    with np.errstate(all="ignore"):
+        outcomes = list(remedy(_evidence(cohort, stage, running)))
+    cohort = cohort.replace(chains=running.chains, steps=running.steps)
+    if not outcomes:
+        return [cohort]
+    untouched = cohort.without(np.concatenate([rows for rows, _ in outcomes]))
+    return [*untouched, *(_applied(outcome, cohort.only(rows)) for rows, outcome in outcomes)]
+
+
+def _applied(outcome: Outcome, cohort: Cohort) -> Cohort:
+    plan = cohort.plan
     match outcome:
-        case None:
-            return state
         case Repeat(number):
-            return state._replace(number=number, repeats=state.repeats + 1)
+            return cohort.replace(number=number, repeats=cohort.repeats + 1)
         case MoveChains(sources):
-            chains.place(taken(chains.states(), sources))
+            cohort = cohort.at(taken(cohort.chains.states(), np.s_[:, sources]))
         case TryKernel(kernel, states, search):
-            fresh = plan.init(kernel)
-            place(chains, state.kernel, fresh.kernel, states)
-            state = fresh._replace(step=state.step, search=search, events=state.events)
-        case Adopt(kernel, states, finish=finish):
-            if states is not None:
-                place(chains, state.kernel, kernel, states)
-            state = state._replace(kernel=kernel, number=plan.after_tuning if finish else state.number)
-    return state._replace(events=(*state.events, outcome.event)) if outcome.event else state
+            kept = {"steps": cohort.steps, "events": cohort.events, "starts": cohort.starts}
+            cohort = Cohort.begun(plan, cohort.chains, kernel).replace(searches=apart([search]), **kept)
+            cohort = cohort.at(taken(states, None))
+        case Adopt(kernels, states, finish=finish):
+            kernels = plan.tuner.in_form(kernels, len(cohort.members))
+            cohort = cohort.replace(kernels=kernels, number=plan.after_tuning if finish else cohort.number)
+            cohort = cohort if states is None else cohort.at(states)
+    if outcome.event is None:
+        return cohort
+    return cohort.replace(events=apart((*earlier, outcome.event) for earlier in cohort.events))
 
 
-def place(chains: Chains, old: Kernel, new: Kernel, states: KernelState) -> None:
-    """A kernel in other coordinates needs another program."""
-    if jax.tree.flatten(jax.tree.map(np.shape, old)) == jax.tree.flatten(jax.tree.map(np.shape, new)):
-        chains.place(states)
-    else:
-        chains.change_kernel(new, states)
-
-
-def _evidence(plan: Plan, state: WarmupState, stage: Stage, chains: ChainsInWarmup) -> Evidence:
+def _evidence(cohort: Cohort, stage: Stage, chains: ChainsInWarmup) -> Evidence:
+    plan = cohort.plan
     return Evidence(
         stage=stage,
-        kernel=state.kernel,
-        memory=state.memory,
-        history=state.history,
-        search=state.search,
-        events=state.events,
-        repeats=state.repeats,
+        kernels=cohort.kernels,
+        memories=cohort.memories,
+        history=cohort.history,
+        searches=cohort.searches,
+        events=cohort.events,
+        repeats=cohort.repeats,
         chains=chains,
         untuned=plan.kernel,
         block=plan.block,
         size=plan.size,
         is_free=plan.free.length,
+        is_lone=plan.is_lone,
     )

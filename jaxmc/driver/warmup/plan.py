@@ -1,48 +1,39 @@
-"""The plan of a run's warm-up, and where it stands."""
+"""The plan of a run's warm-up."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmc.adaptation import limits
-from jaxmc.adaptation.remedies.events import Event
-from jaxmc.adaptation.remedies.protocol import History, Search
 from jaxmc.adaptation.stages import round_lengths
+from jaxmc.adaptation.tuners.many_sets import EachSet
 from jaxmc.adaptation.tuners.protocol import InnerTuners, tuner_for
 from jaxmc.core.kernel import Kernel, inner_kernels
+from jaxmc.core.per_set import PerSet
 from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import platform
 from jaxmc.driver.engine.setup import Setup
-from jaxmc.driver.engine.steps import FIRST_STEP
 from jaxmc.driver.warmup.schedule import Freedoms, schedule
 from jaxmc.driver.warmup.slopes import climbed
 from jaxmc.kernels.gradient_blocks import GradientBlock, gradient_blocks
 from jaxmc.kernels.hamiltonian.rotation import with_rotations
 
 
-class WarmupState(NamedTuple):
-    """With the chains' states, all that is needed to go on."""
-
-    kernel: Kernel
-    memory: PyTree = None
-    number: int = 0
-    """Of the next stage."""
-    step: int = FIRST_STEP
-    """The number of the chains' next step."""
-    repeats: int = 0
-    history: History = History()
-    search: Search = Search()
-    events: tuple[Event, ...] = ()
-
-
 class Plan:
-    """For a warm-up of `steps` steps. None is the kernel's own number, or more if the chains need it."""
+    """For a warm-up of `steps` steps. None is the kernel's own number, or more if the chains need it.
 
-    def __init__(self, setup: Setup, steps: int | None, chains: int, *, reparameterise: bool = False) -> None:
+    It is for `chains` chains of each data set, of which a `lone` run has one.
+    """
+
+    def __init__(
+        self, setup: Setup, steps: int | None, chains: int, *, reparameterise: bool = False, lone: bool = True
+    ) -> None:
         self.kernel = kernel = setup.kernel
-        self.tuner = tuner_for(kernel, None)
+        tuner = tuner_for(kernel, None)
+        self.tuner = EachSet(tuner, lone=lone)
+        self.has_tuner = tuner is not None
+        self.is_lone = lone
         self.lengths = round_lengths(kernel.default_warmup if steps is None else steps)
         self.tuning_stages = len(self.lengths)
         self.chains = self.superchains = chains
@@ -52,13 +43,13 @@ class Plan:
         self.block: GradientBlock = next(iter(adaptable or self.blocks), None)  # type: ignore[assignment]
 
         # Only where tuning is shared and the chains forget their past quickly may one chain stand in for another.
-        copies = bool(self.tuner and self.blocks) and not setup.own_starts
+        copies = bool(tuner and self.blocks) and not setup.own_starts
         is_long = sum(self.lengths) >= limits.FEWEST_SEARCHED_STEPS
         self.may_rotate = is_long and any(
             with_rotations(each.kernel.kernels[0]) for each in self.blocks if not each.path
         )
         self.free = Freedoms(
-            length=steps is None and isinstance(self.tuner, InnerTuners),
+            length=steps is None and isinstance(tuner, InnerTuners),
             copies=copies,
             modes=copies and _can_weigh_modes(self.block, setup),
             coordinates=reparameterise and is_long and len(adaptable) == 1,
@@ -89,15 +80,16 @@ class Plan:
         """The stage that follows an early end. Under split HMC, copies part within one."""
         return max(self.tuning_stages, len(self.lengths) - 1)
 
-    def init(self, kernel: Kernel | None = None) -> WarmupState:
-        """For the run's kernel, or for that `kernel` in other coordinates."""
-        kernel = kernel or self.kernel
-        if self.may_rotate:
-            kernel = kernel.replace(kernels=tuple(map(with_rotations, inner_kernels(kernel))))
-        return WarmupState(*self.tuner.init(kernel)) if self.tuner else WarmupState(kernel)
+    def init(self, kernel: Kernel, sets: int) -> tuple[PerSet, PerSet]:
+        """The sets' first kernels and memories, for the run's kernel or for that in other coordinates."""
+        return self.tuner.init(self._rotating(kernel), sets)
 
-    def is_done(self, state: WarmupState) -> bool:
-        return state.number == len(self.lengths)
+    def first_settings(self, kernel: Kernel | None = None) -> tuple[Kernel, PyTree]:
+        """One set's share of `init`."""
+        return self.tuner.first(self._rotating(kernel or self.kernel))
+
+    def _rotating(self, kernel: Kernel) -> Kernel:
+        return kernel.replace(kernels=tuple(map(with_rotations, inner_kernels(kernel)))) if self.may_rotate else kernel
 
 
 def _can_weigh_modes(block: GradientBlock, setup: Setup) -> bool:

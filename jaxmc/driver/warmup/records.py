@@ -1,4 +1,4 @@
-"""A warm-up as plain data for a checkpoint, and back."""
+"""A cohort's warm-up as plain data for a checkpoint, and back. The chains' states are left to the caller."""
 
 import typing
 
@@ -6,52 +6,61 @@ from jaxmc.adaptation.remedies import coordinates
 from jaxmc.adaptation.remedies.events import Event
 from jaxmc.adaptation.remedies.protocol import History, Phase, Sample, Search, Trial
 from jaxmc.core.kernel import Kernel, KernelState
+from jaxmc.core.per_set import PerSet, apart, is_apart, repeated
 from jaxmc.core.reparameterisation import level_from_plain
+from jaxmc.core.trees import PyTree, taken
 from jaxmc.driver.storage.directory import Checkpoint
 from jaxmc.driver.storage.leaves import forms, named_leaves, refilled
-from jaxmc.driver.warmup.plan import Plan, WarmupState
+from jaxmc.driver.warmup.cohort import Cohort, CohortChains
+from jaxmc.driver.warmup.plan import Plan
 
 _EVENTS = {kind.__name__: kind for kind in typing.get_args(Event)}
 
 
-def plain(plan: Plan, state: WarmupState, *, is_over: bool) -> Checkpoint:
-    """What a finished warm-up no longer needs can be far larger than the chains, and is left out."""
-    record = _plain_kernel(plan, state.kernel)
-    record |= {"step": state.step, "events": [[type(event).__name__, *event] for event in state.events]}
-    if is_over:
+class Outdated(Exception):
+    """This version has other settings for the kernel, or would go on otherwise."""
+
+
+def plain(cohort: Cohort) -> Checkpoint:
+    plan = cohort.plan
+    record = _plain_kernels(plan, cohort.kernels) | {
+        "is_done": cohort.is_done,
+        "steps": cohort.steps,
+        "events": [[[type(event).__name__, *event] for event in own] for own in cohort.events],
+    }
+    if cohort.is_done:
         return record
-    best = state.search.best
     return record | {
         "plan": [plan.superchains, *plan.lengths],
-        "memory": named_leaves(state.memory),
-        "counts": [state.number, state.repeats],
-        "history": state.history,
-        "search": [state.search.phase, state.search.costs],
-        "best": best and [best.cost, _plain_kernel(plan, best.kernel), named_leaves(best.states), best.next_phase],
+        "number": cohort.number,
+        "memories": _plain_sets(cohort.memories),
+        "repeats": cohort.repeats,
+        "history": cohort.history,
+        "searches": [[phase, costs, best and _plain_trial(plan, best)] for phase, costs, best in cohort.searches],
     }
 
 
-def restored(plan: Plan, record: Checkpoint, starts: KernelState, *, is_over: bool) -> WarmupState | None:
-    """None if this version has other settings for the kernel, or would go on otherwise."""
-    if (state := _with_kernel(plan, record)) is None:
-        return None
-    events = tuple(_EVENTS[name](*fields) for name, *fields in record["events"])
-    state = state._replace(step=record["step"], events=events)
-    if is_over:
-        return state
-    if record.get("plan") != [plan.superchains, *plan.lengths] or set(record["memory"]) != set(
-        named_leaves(state.memory)
-    ):
-        return None
-    number, repeats = record["counts"]
+def restored(plan: Plan, chains: CohortChains, record: Checkpoint, starts: KernelState) -> Cohort:
+    """On `chains` that are yet to be placed. `starts` shows the form of the states in the user's coordinates."""
+    sets = len(record["steps"])
+    kernels, memory = _kernels(plan, record, sets)
+    events = apart(tuple(_EVENTS[name](*fields) for name, *fields in own) for own in record["events"])
+    cohort = Cohort(plan=plan, chains=chains, kernels=kernels, steps=record["steps"], events=events)
+    if record["is_done"]:
+        return cohort.finished()
+    if record.get("plan") != [plan.superchains, *plan.lengths]:
+        raise Outdated
     levels, rates, samples = record["history"]
-    phase, costs = record["search"]
-    return state._replace(
-        memory=refilled(state.memory, record["memory"]),
-        number=number,
-        repeats=repeats,
+    searches = (
+        Search(Phase(phase), tuple(costs), best and _trial(plan, starts, *best))
+        for phase, costs, best in record["searches"]
+    )
+    return cohort.replace(
+        number=record["number"],
+        memories=refilled_sets(memory, record["memories"], sets),
+        repeats=record["repeats"],
         history=History(levels, rates, tuple(Sample(*each) for each in samples)),
-        search=Search(Phase(phase), tuple(costs), record["best"] and _trial(plan, starts, *record["best"])),
+        searches=apart(searches),
     )
 
 
@@ -61,22 +70,46 @@ def states_like(plan: Plan, kernel: Kernel, starts: KernelState) -> KernelState:
     return coordinates.states_like(plan.block, starts) if is_learned else starts
 
 
-def _plain_kernel(plan: Plan, kernel: Kernel) -> Checkpoint:
-    levels = coordinates.levels_of(plan.block, kernel) if plan.free.coordinates else ()
-    return {"kernel": named_leaves(kernel), "coordinates": [level.plain() for level in levels]}
+def refilled_sets(template: PyTree, stored: Checkpoint | list[Checkpoint], sets: int) -> PerSet:
+    """From one set's `template`."""
+    if isinstance(stored, list):
+        return apart(_refilled(template, each) for each in stored)
+    return _refilled(repeated(template, sets), stored)
 
 
-def _with_kernel(plan: Plan, record: Checkpoint) -> WarmupState | None:
+def _refilled(template: PyTree, stored: Checkpoint) -> PyTree:
+    if (tree := refilled(template, stored)) is None and template is not None:
+        raise Outdated
+    return tree
+
+
+def _plain_sets(values: PerSet) -> Checkpoint | list[Checkpoint]:
+    return list(map(named_leaves, values)) if is_apart(values) else named_leaves(values)
+
+
+def _plain_kernels(plan: Plan, kernels: PerSet) -> Checkpoint:
+    """The first set's coordinates give the structure that they all have."""
+    levels = coordinates.levels_of(plan.block, taken(kernels, 0)) if plan.free.coordinates else ()
+    return {"kernels": _plain_sets(kernels), "coordinates": [level.plain() for level in levels]}
+
+
+def _kernels(plan: Plan, record: Checkpoint, sets: int) -> tuple[PerSet, PyTree]:
+    """And the memory that such a kernel begins with."""
     levels = [level_from_plain(each) for each in record["coordinates"]]
-    fresh = plan.init(coordinates.kernel_in(levels, plan.block, plan.kernel))
-    kernel = refilled(fresh.kernel, record["kernel"])
-    return None if kernel is None or forms(kernel, 0) != forms(fresh.kernel, 0) else fresh._replace(kernel=kernel)
+    fresh, memory = plan.first_settings(coordinates.kernel_in(levels, plan.block, plan.kernel))
+    kernels = refilled_sets(fresh, record["kernels"], sets)
+    if forms(taken(kernels, 0), 0) != forms(fresh, 0):
+        raise Outdated
+    return kernels, memory
+
+
+def _plain_trial(plan: Plan, trial: Trial) -> list[object]:
+    return [trial.cost, _plain_kernels(plan, apart([trial.kernel])), named_leaves(trial.states), trial.next_phase]
 
 
 def _trial(
-    plan: Plan, starts: KernelState, cost: float, kernel: Checkpoint, states: Checkpoint, phase: int | None
+    plan: Plan, starts: KernelState, cost: float, kernels: Checkpoint, states: Checkpoint, phase: int | None
 ) -> Trial:
-    tuned = _with_kernel(plan, kernel)
-    assert tuned is not None
-    filled = refilled(states_like(plan, tuned.kernel, starts), states)
-    return Trial(cost, tuned.kernel, filled, None if phase is None else Phase(phase))
+    (kernel,), _ = _kernels(plan, kernels, 1)
+    filled = _refilled(states_like(plan, kernel, starts), states)
+    return Trial(cost, kernel, filled, None if phase is None else Phase(phase))

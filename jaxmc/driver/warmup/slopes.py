@@ -3,50 +3,78 @@
 import functools
 
 import jax
+import numpy as np
 
 from jaxmc.adaptation.approach import Evaluate, approach
+from jaxmc.adaptation.mixtures.mass import BATCH
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.trees import Position, taken
 from jaxmc.core.xla import options
 from jaxmc.core.xla.compilation import run_once
-from jaxmc.driver.engine.program import Program
+from jaxmc.driver.engine.one_set import OneSet
+from jaxmc.driver.engine.pointwise import row_program
+from jaxmc.driver.engine.set_chains import SetChains
 from jaxmc.driver.engine.starter import Starter
 from jaxmc.driver.engine.starts import where_usable
 from jaxmc.driver.flat_density import FlatDensity
 from jaxmc.kernels.gradient_blocks import GradientBlock
 
 
-def climbed(blocks: list[GradientBlock], starter: Starter, kernel: Kernel, states: KernelState) -> KernelState:
-    """First `states` nearer the typical set. Blocks climb in turn, each with the rest of the position held still."""
+def climbed(
+    blocks: list[GradientBlock], starter: Starter, kernel: Kernel, states: KernelState, sets: int = 1
+) -> KernelState:
+    """First `states` nearer the typical set. Blocks climb in turn, each with the rest of the position held still.
+
+    The chains are those of this many data `sets` in turn.
+    """
     if not blocks[0].path:
-        return climbed_whole(starter, kernel, states)
+        vectors = approach(functools.partial(starter.slopes, kernel), states.inner[0].position, sets)
+        return where_usable(starter.at_vectors(kernel, vectors), states)
     for block in {block.parts: block for block in blocks}.values():
         flat = _flat_density(block, starter, states.position, starter.options)
-        vectors = approach(flat.slopes, run_once(jax.vmap(block.vector_of), states.position))
+        vectors = approach(flat.slopes, run_once(jax.vmap(block.vector_of), states.position), sets)
         states = where_usable(starter.at_positions(kernel, flat.positions(vectors)), states)
     return states
 
 
-def climbed_whole(starter: Starter, kernel: Kernel, states: KernelState, sets: int = 1) -> KernelState:
-    """`climbed`, for one gradient kernel that moves the whole position."""
-    vectors = approach(functools.partial(starter.slopes, kernel), states.inner[0].position, sets)
-    return where_usable(starter.at_vectors(kernel, vectors), states)
+def slopes_of(block: GradientBlock, chains: OneSet | SetChains, row: int, *, many: bool = False) -> Evaluate:
+    """The block's log-density and gradient in one set, with the rest of the position as its first chain has it.
 
-
-def slopes_of(block: GradientBlock, starter: Starter, states: KernelState, *, many: bool = False) -> Evaluate:
-    """The block's log-density and gradient at any points, with the rest of the position as the first chain has it.
-
-    A bare kernel's first state holds both, so nothing more need be compiled. But that program is made to compile
-    quickly and not to run quickly, so for `many` points another is compiled, at its first use.
+    A bare kernel's first state holds both, so for a lone set nothing more need be compiled. But that program is made to
+    compile quickly and not to run quickly, so for `many` points another is compiled, at its first use.
     """
+    starter = chains.starter
+    positions = taken(chains.states(), np.s_[row, :1]).position if block.path else starter.setup.positions
+    if isinstance(chains, SetChains):
+        if "slopes" not in chains.shelf:
+            program_of = functools.partial(row_program, rows=BATCH, widest=BATCH, total=BATCH * chains.sets.count)
+            chains.shelf["slopes"] = FlatDensity(starter.setup.model, block, positions, program_of)
+        return chains.shelf["slopes"].on_other_data(chains.model(row), positions).slopes
     many &= starter.options is options.RUN_ONCE and starter.largest_array > options.TINY
     if not block.path and not many:
         return functools.partial(starter.slopes, starter.kernel)
-    positions = taken(states.position, [0]) if block.path else starter.setup.positions
     chosen = options.for_tiles(starter.tiling.width) if many else starter.options
     return _flat_density(block, starter, positions, chosen).slopes
 
 
+def slopes_of_each(block: GradientBlock, chains: OneSet | SetChains, *, many: bool = False) -> Evaluate:
+    """As `slopes_of`, at (point, set, scalar) points. A call takes as many of a set as it has chains."""
+    if isinstance(chains, OneSet):
+        evaluate = slopes_of(block, chains, 0, many=many)
+        return lambda points: taken(evaluate(points[:, 0]), np.s_[:, None])
+    starter, width = chains.starter.on(chains), chains.chains
+    evaluate = functools.partial(starter.slopes, starter.kernel)
+    if block.path:
+        first_chains = taken(chains.states(), (np.arange(chains.count) // width, 0))
+        evaluate = _flat_density(block, starter, first_chains.position, starter.options).slopes
+
+    def in_calls(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        calls = np.resize(points, (-(-len(points) // width), width, *points.shape[1:])).swapaxes(1, 2)
+        results = [chains.by_set(evaluate(call.reshape(chains.count, -1))) for call in calls]
+        return jax.tree.map(lambda *each: np.concatenate(each, axis=1).swapaxes(0, 1)[: len(points)], *results)
+
+    return in_calls
+
+
 def _flat_density(block: GradientBlock, starter: Starter, positions: Position, chosen: options.Options) -> FlatDensity:
-    program_of = functools.partial(Program.of, tiling=starter.tiling, options=chosen)
-    return FlatDensity(starter.setup.model, block, positions, program_of)
+    return FlatDensity(starter.setup.model, block, positions, lambda function: starter.program_of(function, chosen))

@@ -50,6 +50,16 @@ def many(directory, num_draws=300):
     return jaxmc.sample_many(norm.logpdf, 0.0, data=means, num_chains=4, num_draws=num_draws, directory=directory)
 
 
+def funnels(directory, num_draws=300):
+    """The release ran the second set again alone."""
+
+    def logdensity(p, power):
+        return norm.logpdf(p["v"], 0, 3) + norm.logpdf(p["x"], 0, jnp.exp(power * p["v"])).sum()
+
+    options = {"data": np.array([0, 0.5]), "track": lambda p: p["v"], "num_draws": num_draws}
+    return jaxmc.sample_many(logdensity, {"v": 0.0, "x": np.zeros(4)}, directory=directory, **options)
+
+
 def posterior(x):
     return prior(x) + norm.logpdf(1.0, x, 0.1).sum()
 
@@ -75,6 +85,7 @@ CALLS = {
     "series": (series, [("sampling", 1)]),
     "black_box": (black_box, [("sampling", 20)]),
     "many": (many, [("sampling", 50), ("sampling", 103)]),
+    "funnels": (funnels, [("sampling", 106)]),
     "smc": (particles(jaxmc.smc), [("smc", 2)]),
     "nested_sampling": (particles(jaxmc.nested_sampling), [("nested_sampling", 3)]),
     "anneal": (anneal, [("annealing", 20)]),
