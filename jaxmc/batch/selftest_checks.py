@@ -22,15 +22,15 @@ _MOST_ERRORS = 5.0  # standard errors
 _DETERMINISM = "XLA_FLAGS=--xla_gpu_deterministic_ops=true"
 
 
-def _against(expected: list[tuple[np.ndarray, np.ndarray | float]], problems: list[Problem]) -> Outcome:
+def against(expected: list[tuple[np.ndarray, np.ndarray | float]], problems: list[Problem]) -> Outcome:
     """Each (chain, draw, ...) array has a known mean."""
     errors = [
         np.abs(values.mean(axis=(0, 1), dtype=float) - mean) / diagnostics.mcse(values) for values, mean in expected
     ]
-    return _outcome(np.concatenate(list(map(np.ravel, errors))).max(), problems)
+    return outcome(np.concatenate(list(map(np.ravel, errors))).max(), problems)
 
 
-def _outcome(errors: float, problems: list[Problem]) -> Outcome:
+def outcome(errors: float, problems: list[Problem]) -> Outcome:
     kinds = "".join(f"; problem {problem.kind}" for problem in problems)
     return bool(errors < _MOST_ERRORS) and not problems, f"within {errors:.1f} standard errors{kinds}"
 
@@ -46,7 +46,7 @@ def regression() -> Outcome:
     y = x @ np.array([170, 1, -1, 2, 0, 0.5, -2, 1]) + rng.normal(size=400)
     run = jaxmc.sample(lambda b, data: -0.5 * jnp.sum((data[1] - data[0] @ b) ** 2), np.zeros(8), data=(x, y))
     whitened = (run.draws - np.linalg.lstsq(x, y)[0]) @ np.linalg.cholesky(x.T @ x)
-    return _against(_standard(whitened), run.problems)
+    return against(_standard(whitened), run.problems)
 
 
 def products() -> Outcome:
@@ -69,24 +69,24 @@ def funnel() -> Outcome:
         return -0.5 * (p["v"] / 3) ** 2 - 0.5 * jnp.sum(p["x"] ** 2) * jnp.exp(-p["v"]) - 4.5 * p["v"]
 
     run = jaxmc.sample(logdensity, {"v": 0.0, "x": np.zeros(9)})
-    return _against(_standard(run.draws["v"] / 3), run.problems)
+    return against(_standard(run.draws["v"] / 3), run.problems)
 
 
 def nuts() -> Outcome:
     run = jaxmc.sample(lambda s: jnp.sum(2 * jnp.log(s) - s), np.ones(3), support=jaxmc.positive, kernel=jaxmc.nuts())
-    return _against([(run.draws, 3), (run.draws**2, 12)], run.problems)
+    return against([(run.draws, 3), (run.draws**2, 12)], run.problems)
 
 
 def discrete() -> Outcome:
     weights = np.array([0.2, 0.3, 0.5])
     run = jaxmc.sample(lambda k: jnp.log(weights)[k].sum(), np.zeros(4, int), kernel=jaxmc.discrete_gibbs([0, 1, 2]))
-    return _against([(run.draws[..., None] == np.arange(3), weights)], run.problems)
+    return against([(run.draws[..., None] == np.arange(3), weights)], run.problems)
 
 
 def many_data_sets() -> Outcome:
     scales = np.logspace(-2, 2, 64)
     runs = jaxmc.sample_many(lambda x, scale: -0.5 * jnp.sum((x / scale - 5) ** 2), np.zeros(2), data=scales)
-    return _against(_standard(runs.stacked().draws / scales[:, None] - 5)[:2], runs.problems)
+    return against(_standard(runs.stacked().draws / scales[:, None] - 5)[:2], runs.problems)
 
 
 def evidence() -> Outcome:
@@ -95,7 +95,7 @@ def evidence() -> Outcome:
 
     result = jaxmc.smc(lambda x: prior(x) + prior(2 - x), lambda key: jax.random.normal(key, (4,)), prior)
     exact = 4 * (-1 - 0.5 * math.log(4 * math.pi))
-    return _outcome(abs(result.log_evidence - exact) / result.log_evidence_mcse, result.problems)
+    return outcome(abs(result.log_evidence - exact) / result.log_evidence_mcse, result.problems)
 
 
 def annealing() -> Outcome:
@@ -123,7 +123,7 @@ def resuming() -> Outcome:
     if platform.on_cpu() or np.array_equal(unbroken, sample(num_draws=100)):
         return False, "a resumed run differs from an unbroken one"
     means = np.bincount(data[0], data[1]) / np.bincount(data[0])
-    passed, detail = _against([(after[:, 50:], means)], [])
+    passed, detail = against([(after[:, 50:], means)], [])
     return passed, f"{detail}; a seed does not repeat here without {_DETERMINISM}"
 
 
