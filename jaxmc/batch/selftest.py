@@ -12,9 +12,9 @@ import jax
 from jaxmc.batch.compute import computing
 from jaxmc.batch.config import Compute
 from jaxmc.batch.selftest_checks import CHECKS
+from jaxmc.core.cgroups import core_count
 from jaxmc.core.errors import SamplingWarning
 from jaxmc.core.xla import shortcuts
-from jaxmc.driver.engine.cores import core_count
 from jaxmc.driver.engine.memory import device_memory, free_memory
 
 

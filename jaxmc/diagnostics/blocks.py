@@ -13,12 +13,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmc.core.cgroups import core_count
 from jaxmc.core.errors import JaxmcError
 
 MIN_DRAWS = 4  # each half of a chain needs two draws to have a variance
 _BLOCK_VALUES = 2**17
 _ALLOCATOR_HINT_BYTES = 24 * 2**20
-_THREADS = min(2, os.cpu_count() or 1)
+_MOST_THREADS = 8  # more would wait for the interpreter's lock
 
 
 def as_draws(draws: ArrayLike) -> np.ndarray:
@@ -60,9 +61,9 @@ def per_scalar(
     result = np.full((*shape, scalars), np.nan)
     if scalars and length >= min_draws:
         flat = draws.reshape(chains, length, scalars)
-        threads = _THREADS if draws.size > _BLOCK_VALUES else 1
-        rounds = math.ceil(draws.size / (_BLOCK_VALUES * threads))
-        width = math.ceil(scalars / (rounds * threads))
+        # An even number of blocks suits two cores. Their width can change rounding, so it never follows the cores.
+        blocks = 2 * math.ceil(draws.size / (2 * _BLOCK_VALUES)) if draws.size > _BLOCK_VALUES else 1
+        width = math.ceil(scalars / blocks)
 
         def fill(start: int) -> None:
             with np.errstate(all="ignore"):  # constant scalars give 0 / 0, and NaN is their answer
@@ -74,7 +75,7 @@ def per_scalar(
         # Freeing one large untouched array makes glibc keep freed memory, rather than fault it in for every block.
         np.empty(_ALLOCATOR_HINT_BYTES, np.uint8)
         starts = range(0, scalars, width)
-        if threads == 1:
+        if len(starts) == 1:
             list(map(fill, starts))
         else:
             list(_pool(os.getpid()).map(fill, starts))
@@ -84,7 +85,7 @@ def per_scalar(
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process. New threads at every call would each leave freed memory in another of glibc's arenas."""
-    return ThreadPoolExecutor(_THREADS, "jaxmc-diagnostics")
+    return ThreadPoolExecutor(min(core_count(), _MOST_THREADS), "jaxmc-diagnostics")
 
 
 def rows(block: np.ndarray) -> np.ndarray:

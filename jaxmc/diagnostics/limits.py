@@ -8,6 +8,8 @@ from jaxmc.diagnostics.agreement import Grouping
 
 _FALSE_ALARM_RATE = 1e-3  # of each check, over all the scalars of a run
 _RHAT_FLOOR = 1.01
+MANY_SCALARS = 250
+"""Beyond these, the worst R-hat is high by chance, and no longer decides alone when a run ends."""
 
 
 class Limits:

@@ -13,6 +13,7 @@ from jaxmc.diagnostics.variances import Variances
 
 _NEGLIGIBLE_SHIFT = 0.1  # in sd, between the halves of the run
 _NEGLIGIBLE_OFFSET = 0.5  # in sd, between one chain and the rest
+_RHAT_FAR_FROM_ANY_LIMIT = 1.008
 _SHORT_RUN = 1000
 _LONGEST_EXCURSION = 40  # draws for which a healthy chain might stay just beyond all the others
 
@@ -39,7 +40,7 @@ class Measurements(NamedTuple):
         return np.fmin(self.ess, self.tail_ess)
 
 
-class _Comparison(NamedTuple):
+class Comparison(NamedTuple):
     """How the chains compare on one set of normal scores: those of the draws, or of their distance from the median."""
 
     rhat: np.ndarray
@@ -63,9 +64,9 @@ def _examine(block: np.ndarray, limits: Limits, grouping: Grouping | None) -> Me
     folded = ordered.folded()
     scores, folded_scores = ordered.normal_scores(), folded.normal_scores()
     variances = Variances(scores)
-    location = _compare(scores, variances, limits, grouping)
-    spread = _compare(folded_scores, Variances(folded_scores), limits, grouping)
-    worse = _Comparison(*map(np.fmax, location, spread))
+    location = _compare_scores(scores, variances, limits, grouping)
+    spread = _compare_scores(folded_scores, Variances(folded_scores), limits, grouping)
+    worse = Comparison(*map(np.fmax, location, spread))
     squares = Variances(ordered.distances_from(rows(block).mean(axis=1)).normal_scores())
     tails = tail_ess(halves, ordered)
 
@@ -101,20 +102,25 @@ def _examine(block: np.ndarray, limits: Limits, grouping: Grouping | None) -> Me
     )
 
 
-def _compare(scores: np.ndarray, variances: Variances, limits: Limits, grouping: Grouping | None) -> _Comparison:
+def _compare_scores(scores: np.ndarray, variances: Variances, limits: Limits, grouping: Grouping | None) -> Comparison:
+    # Scores are normal unless ties make them otherwise. A rare value makes chain means far noisier than normal ones.
+    squares = np.square(rows(scores) - variances.means.mean(axis=1, keepdims=True).astype(np.float32))
+    kurtosis = np.maximum(np.vecdot(squares, squares) / variances.size / variances.variance**2 - 3, 0)
+    return compare_chains(variances, kurtosis, limits, grouping)
+
+
+def compare_chains(variances: Variances, kurtosis: np.ndarray, limits: Limits, grouping: Grouping | None) -> Comparison:
+    """From the variances of their halves, for values with this excess `kurtosis`."""
     first, second = variances.means[:, : limits.chains], variances.means[:, limits.chains :]
     means, sd = (first + second) / 2, np.sqrt(variances.variance)
-    # Scores are normal unless ties make them otherwise. A rare value makes chain means far noisier than normal ones.
-    squares = np.square(rows(scores) - means.mean(axis=1, keepdims=True).astype(np.float32))
-    kurtosis = np.maximum(np.vecdot(squares, squares) / variances.size / variances.variance**2 - 3, 0)
 
     rhat = variances.rhat()
-    within_time = np.ones(len(scores))
-    if (rhat > 1.01).any():
+    within_time = np.ones(len(rhat))
+    if (rhat > _RHAT_FAR_FROM_ANY_LIMIT).any():
         within_time = variances.autocorrelation_time(within_only=True)
     rhat_excess = (rhat - 1) / (limits.split_rhat(limits.excused_time(within_time), kurtosis) - 1)
 
-    nested = nested_excess = np.full(len(scores), np.nan)
+    nested = nested_excess = np.full(len(rhat), np.nan)
     shifts = second - first
     if grouping is not None:
         within_chains = (variances.lag_zero + (shifts**2).mean(axis=1) / 4) / (1 - 0.5 / limits.half)
@@ -134,7 +140,7 @@ def _compare(scores: np.ndarray, variances: Variances, limits: Limits, grouping:
     shift_limit = np.maximum((limits.scalar_sigmas + 0.5) * shift_error, least_limit)
     drift_excess = np.abs(shifts.mean(axis=1)) / shift_limit
     offset_excess = offsets / offset_limit[:, None]
-    return _Comparison(rhat, rhat_excess, nested, nested_excess, offset_excess, drift_excess, within_time)
+    return Comparison(rhat, rhat_excess, nested, nested_excess, offset_excess, drift_excess, within_time)
 
 
 def _median(values: np.ndarray) -> np.ndarray:

@@ -1,21 +1,21 @@
 """A verdict on many draws that ranks only the scalars in doubt. Sorting is most of the cost of `judge`.
 
-The ranks of a scalar with light tails say what its values say. So one is cleared if its values and their squares pass
-every check with a wide margin on the strictest limit that the check can have. If it is only its ESS that is near the
-one wanted, ranks from a fine histogram decide. All others are examined in full.
+The ranks of a scalar with light tails say what its values say. So its values stand in for its normal scores, and the
+roots of their distances from the mean for the scores of its spread. It is cleared if those pass every check by a
+margin. If only its ESS is near the one wanted, ranks from a fine histogram decide. All others are examined in full.
 """
 
-import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmc.diagnostics.agreement import Grouping
 from jaxmc.diagnostics.blocks import per_scalar, rows, split_chains, standardize
 from jaxmc.diagnostics.effective_size import tail_ess
-from jaxmc.diagnostics.limits import Limits
-from jaxmc.diagnostics.measurements import Measurements, measure
+from jaxmc.diagnostics.limits import MANY_SCALARS, Limits
+from jaxmc.diagnostics.measurements import Comparison, Measurements, compare_chains, measure
 from jaxmc.diagnostics.ranks import Sorted, binned_scores
 from jaxmc.diagnostics.variances import Variances
 from jaxmc.diagnostics.verdict import Verdict, conclude, grouping_of
@@ -25,7 +25,8 @@ _MOST_COPIED = 2**23  # values, at once
 _SLOWEST, _SUSPECTS = 6, 2  # scalars that a whole verdict always examines, and that the next look examines first
 _LEAST_ESS, _ESS_MARGIN, _BINNED_MARGIN = 1500, 1.4, 1.01
 _MOST_KURTOSIS = 6.0
-_MOST_RHAT, _MOST_OFFSET, _MOST_SHIFT = 1.005, 0.3, 0.06  # where no limit is below 1.01, 0.5 sd and 0.1 sd
+_MOST_OF_A_LIMIT = 0.8
+_FINAL_RHAT, _SURELY_FINAL_RHAT = 1.01, 1.005  # at which a run may end, and a stand-in's that leaves no doubt of it
 
 
 class Look(NamedTuple):
@@ -45,7 +46,7 @@ def judge_screened(
     may_give_up: bool,
     suspects: Sequence[int] = (),
 ) -> Look:
-    """If `may_give_up`, it ends once one scalar is short of `wanted_ess`."""
+    """If `may_give_up`, it ends once one scalar is short of `wanted_ess`, or of the R-hat that goes with it."""
     table = np.full((len(Measurements._fields), len(names)), np.nan)
     measured, grouping = Measurements(*table), grouping_of(groups, len(draws))
     measured.moves[:], waiting = 1, np.ones(len(names), bool)
@@ -55,7 +56,8 @@ def judge_screened(
         place = slice(None) if len(batch) == len(names) else batch  # which copies nothing
         table[:, place] = measure(draws[..., place], grouping, len(names))
         waiting[batch] = False
-        return may_give_up and bool(waiting.any() and (measured.least_ess < wanted_ess).any())
+        short = (measured.least_ess < wanted_ess) | (measured.rhat > _FINAL_RHAT) & (wanted_ess > 0)
+        return may_give_up and bool(waiting.any() and short.any())
 
     def look() -> Look:
         slowest = np.argsort(measured.least_ess)[:_SUSPECTS].tolist()
@@ -69,7 +71,7 @@ def judge_screened(
         fall_short(np.flatnonzero(waiting))
         return look()
 
-    ess, rhat, plain = per_scalar(_screen, draws, (3,))
+    ess, rhat, plain = _screen(draws, grouping, len(names), exact_rhat=len(names) <= MANY_SCALARS)
     order, most = np.argsort(ess), max(_MOST_COPIED // draws[..., 0].size, 1)
     slowest = order[:_SLOWEST]
     if any(map(fall_short, _batches(slowest[waiting[slowest]], _SUSPECTS, most))):
@@ -93,9 +95,7 @@ def measure_screened(draws: np.ndarray, scalars: int, wanted_ess: float) -> Meas
     """`measure`, for the draws of many runs side by side. A scalar that is cleared has only its ESS and its R-hat."""
     if draws.size < _FEWEST_VALUES or draws.shape[1] < _FEWEST_DRAWS:
         return measure(draws, None, scalars)
-    # In short runs the limit on drift is far above its floor.
-    most_shift = max(_MOST_SHIFT, Limits(len(draws), draws.shape[1], scalars).least_shift() / 3)
-    ess, rhat, plain = per_scalar(functools.partial(_screen, most_shift=most_shift), draws, (3,))
+    ess, rhat, plain = _screen(draws, None, scalars, exact_rhat=True)
     measured = Measurements(*(table := np.full((len(Measurements._fields), len(ess)), np.nan)))
     measured.moves[:], measured.ess[:], measured.rhat[:] = 1, ess, rhat
     in_doubt = ~_with_enough_in_the_tails(draws, _cleared(ess, plain, wanted_ess), wanted_ess)
@@ -104,7 +104,7 @@ def measure_screened(draws: np.ndarray, scalars: int, wanted_ess: float) -> Meas
 
 
 def _cleared(ess: np.ndarray, plain: np.ndarray, wanted_ess: float) -> np.ndarray:
-    return (plain > 0) & (ess > max(_LEAST_ESS, _ESS_MARGIN * wanted_ess))
+    return plain & (ess > max(_LEAST_ESS, _ESS_MARGIN * wanted_ess))
 
 
 def _with_enough_in_the_tails(draws: np.ndarray, cleared: np.ndarray, wanted_ess: float) -> np.ndarray:
@@ -122,21 +122,32 @@ def _tail_ess(block: np.ndarray) -> np.ndarray:
     return tail_ess(halves, Sorted(np.sort(rows(halves)), np.zeros(0), halves.shape))
 
 
-def _screen(block: np.ndarray, most_shift: float = _MOST_SHIFT) -> np.ndarray:
-    """For each scalar: the lesser ESS and the greater R-hat of it and its square, and whether all else is plain."""
+def _screen(draws: np.ndarray, grouping: Grouping | None, scalars: int, *, exact_rhat: bool) -> list[np.ndarray]:
+    """For each scalar: its ESS and its R-hat by the stand-ins, and whether all else is plain."""
+    limits = Limits(*draws.shape[:2], scalars)
+    ess, rhat, plain = per_scalar(lambda block: _by_stand_ins(block, limits, grouping), draws, (3,))
+    return [ess, rhat, (plain > 0) & ((rhat < _SURELY_FINAL_RHAT) | (not exact_rhat))]
+
+
+def _by_stand_ins(block: np.ndarray, limits: Limits, grouping: Grouping | None) -> np.ndarray:
     block -= rows(block).mean(axis=1)[:, None, None]
     block /= np.sqrt(np.vecdot(rows(block), rows(block)) / block[0].size)[:, None, None]
-    x, chains = split_chains(block.astype(np.float32)), block.shape[2]
-    both = Variances(x), Variances(np.square(x))
-    ess, rhat = np.minimum(*(each.ess() for each in both)), np.maximum(*(each.rhat() for each in both))
+    whole = block.astype(np.float32)
+    x = split_chains(whole)
+    squares = Variances(np.square(x))
     # Few values, or a gap between modes, make the square nearly constant, and then its ranks say more than it does.
-    plain = (both[1].variance > 0.5) & (both[1].variance < _MOST_KURTOSIS - 1) & (rhat < _MOST_RHAT)
-    for each in both:
-        first, second, sd = each.means[:, :chains], each.means[:, chains:], np.sqrt(each.variance)
-        offsets = (first + second) / 2 - each.means.mean(axis=1, keepdims=True)
-        plain &= np.abs(offsets).max(axis=1) < _MOST_OFFSET * sd
-        plain &= np.abs((second - first).mean(axis=1)) < most_shift * sd
-    return np.array([ess, rhat, plain])
+    plain = (squares.variance > 0.5) & (squares.variance < _MOST_KURTOSIS - 1)
+    # No chain is cut off from the others if each has been on both sides of the mean.
+    plain &= ((whole.min(axis=1) < 0) & (whole.max(axis=1) > 0)).all(axis=1)
+
+    location, spread = Variances(x), Variances(np.sqrt(np.abs(x)))
+    no_kurtosis = np.zeros(len(x))  # which gives the strictest limits
+    comparisons = (compare_chains(each, no_kurtosis, limits, grouping) for each in (location, spread))
+    worse = Comparison(*map(np.fmax, *comparisons))
+    excesses = worse.rhat_excess, worse.nested_excess, worse.offsets.max(axis=1), worse.drift_excess
+    # Ranks stretch the edges of a scalar whose tails are lighter than a normal's, so its values understate a fault.
+    plain &= np.fmax.reduce(excesses) < _MOST_OF_A_LIMIT * np.sqrt(np.minimum(squares.variance / 2, 1))
+    return np.array([np.minimum(location.ess(), squares.ess()), worse.rhat, plain])
 
 
 def _binned_ess(block: np.ndarray) -> np.ndarray:

@@ -10,13 +10,12 @@ from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel, nested_kernels
 from jaxmc.core.xla.work import model_work, work
 from jaxmc.diagnostics import Verdict
-from jaxmc.diagnostics.limits import Limits
+from jaxmc.diagnostics.limits import MANY_SCALARS, Limits
 from jaxmc.driver.engine.chains import Chains
 from jaxmc.kernels.hamiltonian.dynamics import MAX_STEPS
 
 _RHAT = 1.01
 _FEWEST_DRAWS = 50  # on which a run may end; shorter chains show too little of how they mix
-_MANY_SCALARS = 250
 _DEFAULT_CAP = 100_000
 _MENDED_BY_MORE = {"r_hat", "low_ess", "drift"}
 _DRAWS_TO_CROSS = 250  # in which some chain would have gone from one mode to another, if that were any use
@@ -128,7 +127,7 @@ def _rhat_growth(verdict: Verdict) -> float:
 
 def but_for_chance(verdict: Verdict, chains: int, drawn: int, scalars: int) -> Verdict:
     """`verdict`, with the R-hat that its slowest scalar should have, if the worst of very many is high by chance."""
-    if scalars <= _MANY_SCALARS or not (verdict.mixed and verdict.min_ess and _RHAT < verdict.max_rhat < 1.05):
+    if scalars <= MANY_SCALARS or not (verdict.mixed and verdict.min_ess and _RHAT < verdict.max_rhat < 1.05):
         return verdict
     time, limits = max(chains * drawn / verdict.min_ess, 1.0), Limits(chains, drawn, scalars)
     if time > limits.half / 4 or verdict.max_rhat > limits.split_rhat(np.array(time), np.array(0.0)):

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxmc.adaptation.tuners.cooling import Cooling, Stage
 from jaxmc.core.black_box import black_boxes
+from jaxmc.core.cgroups import core_count
 from jaxmc.core.density import UserDensity, as_exact_scalar, as_scalar
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, KernelState
@@ -24,7 +25,6 @@ from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.core.xla.loops import when
 from jaxmc.core.xla.whole_loop import LARGEST_IN_WHOLE_LOOP
-from jaxmc.driver.engine.cores import core_count
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.memory import size_in_bytes
 from jaxmc.driver.engine.program import Program, fitted

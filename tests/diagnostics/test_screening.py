@@ -4,8 +4,10 @@ import functools
 
 import numpy as np
 import pytest
+from scipy import special
 
 from jaxmc.diagnostics import judge, screening
+from jaxmc.diagnostics.agreement import Grouping
 from jaxmc.diagnostics.blocks import per_scalar
 from jaxmc.diagnostics.measurements import measure
 from jaxmc.diagnostics.verdict import conclude
@@ -39,6 +41,39 @@ def test_the_findings_are_those_of_the_full_examination(fault):
     screened, whole, _ = screening.judge_screened(draws, names_for(draws), None, 0, may_give_up=True)
     assert whole and screened.problems == full.problems and screened.min_ess == pytest.approx(full.min_ess, rel=1e-4)
     assert bool(full.problems) == (fault not in ("none", "rare value", "constant"))
+
+
+MANY, BRIEF = np.arange(512)[:, None], np.arange(100)
+FAMILIES = np.arange(512) % 64
+FAULTS_OF_SHORT_CHAINS = {
+    "one chain apart": lambda x, size: x + 4 * size * (MANY == 3),
+    "one chain in another mode": lambda x, size: np.where(MANY == 3, 3 + size + x / 100, x.clip(-3, 3)),
+    "one chain narrow": lambda x, size: x * np.where(MANY == 3, 0.001**size, 1),
+    "families apart": lambda x, size: x + 0.4 * size * (-1) ** FAMILIES[:, None],
+    "chains of two spreads": lambda x, size: x * (1 + 0.6 * size * (-1) ** (MANY // 64)),
+    "drift": lambda x, size: x + 0.5 * size * BRIEF / 100,
+    "growing spread": lambda x, size: x * (1 + 0.6 * size * BRIEF / 100),
+}
+
+
+@pytest.mark.parametrize("shape", [np.positive, special.ndtr], ids=["normal", "uniform"])
+@pytest.mark.parametrize("fault", FAULTS_OF_SHORT_CHAINS)
+def test_among_many_short_chains_no_fault_of_any_size_is_cleared(fault, shape):
+    healthy = ar1((512, 100, 40), time=2.5)
+    sizes = np.linspace(0, 1, 40)
+    draws = np.dstack([FAULTS_OF_SHORT_CHAINS[fault](healthy[..., at], size) for at, size in enumerate(sizes)])
+    draws, grouping = shape(draws), Grouping(FAMILIES, 512)
+    full = measure(draws, grouping, 1000)
+    fails = np.max([full.rhat_excess, full.nested_excess, full.stray_excess, full.drift_excess], axis=0) > 1
+    plain = screening._screen(draws, grouping, 1000, exact_rhat=False)[2]
+    assert fails.any() and not (plain & fails).any()
+
+
+@pytest.mark.parametrize(("length", "time"), [(60, 4), (250, 3)])
+def test_many_short_healthy_chains_are_not_ranked(ranked, length, time):
+    draws = ar1((256, length, 260), time=time)
+    look = screening.judge_screened(draws, names_for(draws), np.arange(256) % 32, 0, may_give_up=False)
+    assert not look.verdict.problems and sum(ranked) < 65
 
 
 def test_healthy_scalars_are_not_ranked_and_a_short_run_is_judged_on_a_few(ranked):

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.driver.engine import cgroups, cores, memory, room
+from jaxmc.core import cgroups
+from jaxmc.driver.engine import memory, room
 
 
 def normal(x):
@@ -73,9 +74,9 @@ def test_free_memory_is_that_of_the_jobs_own_cgroup(in_cgroups, membership, file
 )
 def test_no_more_cores_are_used_than_the_quota_pays_for(in_cgroups, monkeypatch, membership, files, count):
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
-    monkeypatch.setattr(cores, "_quotas", cores._quotas.__wrapped__)
+    monkeypatch.setattr(cgroups, "_quotas", cgroups._quotas.__wrapped__)
     in_cgroups(membership, files)
-    assert cores.core_count() == count
+    assert cgroups.core_count() == count
 
 
 @pytest.fixture

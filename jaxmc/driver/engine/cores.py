@@ -1,33 +1,20 @@
 """Threads that each call compiled code on their own tiles. XLA releases the interpreter lock while it runs."""
 
 import contextlib
-import functools
-import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from jaxmc.core.cgroups import core_count
 from jaxmc.core.xla import platform
 from jaxmc.core.xla.compilation import with_current_settings
-from jaxmc.driver.engine import cgroups
 from jaxmc.driver.engine.blas import one_blas_thread
 
 T = TypeVar("T")
 
 _WORTH_A_THREAD = 1.5e-3  # seconds
 _pool = ThreadPoolExecutor(os.cpu_count(), "jaxmc")  # it starts no thread until one is needed
-
-
-def core_count() -> int:
-    """The cores that this process can keep busy. More threads than its quota pays for would all be stalled in turn."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min([allowed, *_quotas()])
-
-
-@functools.cache
-def _quotas() -> list[int]:
-    return [math.ceil(quota) for quota in cgroups.cpu_quotas()]
 
 
 def on_cores(function: Callable[[int], T], count: int, *, seconds: float = 1.0) -> list[T]:

@@ -4,9 +4,9 @@ import math
 
 import jax
 
+from jaxmc.core import cgroups
 from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import platform
-from jaxmc.driver.engine import cgroups
 
 
 def free_memory() -> int:

@@ -1,6 +1,9 @@
 """The limits that a container, Slurm or systemd puts on this process through Linux's control groups."""
 
 import contextlib
+import functools
+import math
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -47,3 +50,14 @@ def _groups(controller: str) -> Iterator[tuple[Path, int]]:
                 # A container sees its own group as the root, under a path that does not exist there.
                 for group in (own, *own.parents):
                     yield _ROOT / controllers / group, 1 if controllers else 2
+
+
+def core_count() -> int:
+    """The cores that this process can keep busy. More threads than its quota pays for would all be stalled in turn."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([allowed, *_quotas()])
+
+
+@functools.cache
+def _quotas() -> list[int]:
+    return [math.ceil(quota) for quota in cpu_quotas()]
