@@ -25,6 +25,7 @@ _MOST_COPIED = 2**23  # values, at once
 _SLOWEST, _SUSPECTS = 6, 2  # scalars that a whole verdict always examines, and that the next look examines first
 _LEAST_ESS, _ESS_MARGIN, _BINNED_MARGIN = 1500, 1.4, 1.01
 _MOST_KURTOSIS = 6.0
+_NEAR_THE_MEAN = 0.3  # sd; under that kurtosis, a scalar has values further out than this on both sides
 _MOST_OF_A_LIMIT = 0.8
 _FINAL_RHAT, _SURELY_FINAL_RHAT = 1.01, 1.005  # at which a run may end, and a stand-in's that leaves no doubt of it
 
@@ -132,15 +133,16 @@ def _screen(draws: np.ndarray, grouping: Grouping | None, scalars: int, *, exact
 def _by_stand_ins(block: np.ndarray, limits: Limits, grouping: Grouping | None) -> np.ndarray:
     block -= rows(block).mean(axis=1)[:, None, None]
     block /= np.sqrt(np.vecdot(rows(block), rows(block)) / block[0].size)[:, None, None]
-    whole = block.astype(np.float32)
-    x = split_chains(whole)
+    x = split_chains(block.astype(np.float32))
     squares = Variances(np.square(x))
     # Few values, or a gap between modes, make the square nearly constant, and then its ranks say more than it does.
     plain = (squares.variance > 0.5) & (squares.variance < _MOST_KURTOSIS - 1)
-    # No chain is cut off from the others if each has been on both sides of the mean.
-    plain &= ((whole.min(axis=1) < 0) & (whole.max(axis=1) > 0)).all(axis=1)
-
     location, spread = Variances(x), Variances(np.sqrt(np.abs(x)))
+    # No chain is cut off from the others if each is near the mean, or has been on both sides of it.
+    far = np.abs(location.means).max(axis=1) > _NEAR_THE_MEAN
+    if far.any():
+        plain &= ~far | ((block.min(axis=1) < 0) & (block.max(axis=1) > 0)).all(axis=1)
+
     no_kurtosis = np.zeros(len(x))  # which gives the strictest limits
     comparisons = (compare_chains(each, no_kurtosis, limits, grouping) for each in (location, spread))
     worse = Comparison(*map(np.fmax, *comparisons))
