@@ -17,7 +17,7 @@ OF_JAX_INTERNALS := tests/core $(addprefix tests/driver/test_,users_programs.py 
 	tests/driver/test_many.py::test_sets_of_any_scale_and_size_get_their_own_posteriors
 WITHOUT_A_GPU := JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 JAX_ENABLE_COMPILATION_CACHE=0
 
-.PHONY: demo test test-slow test-lowest test-newest gpu-check gpu-estimate lint docs
+.PHONY: demo test test-slow test-lowest test-newest gpu-check lint docs
 
 demo: .venv/has-jaxmc
 	$(BIN)/jaxmc run configs/eight_schools.toml
@@ -40,9 +40,6 @@ test-newest: .venv-newest/has-dev
 # Compile for an H100, on Linux with no GPU, and check what XLA makes.
 gpu-check: .venv-gpu/has-dev
 	$(TESTING) $(WITHOUT_A_GPU) .venv-gpu/bin/python $(PYTEST) tests/gpu/test_h100.py
-
-gpu-estimate: .venv-gpu/has-dev
-	$(WITHOUT_A_GPU) .venv-gpu/bin/python -m benchmarks.gpu_estimate
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -76,10 +73,10 @@ $(BIN)/python:
 	touch $@
 
 # The counts of kernels are those of one version of XLA. Compiling needs CUDA's compiler, but none of its libraries.
-GPU_JAX := 0.10.2
+GPU_JAX := 0.11.2
 .venv-gpu/has-dev: pyproject.toml
-	$(PYTHON) -m venv --clear .venv-gpu
+	"$$($(PYTHON) .ci/environments.py newest)" -m venv --clear .venv-gpu
 	.venv-gpu/bin/python $(PIP) --editable . pytest pytest-xdist jax==$(GPU_JAX) jaxlib==$(GPU_JAX)
-	.venv-gpu/bin/python $(PIP) --no-deps jax-cuda12-plugin==$(GPU_JAX) jax-cuda12-pjrt==$(GPU_JAX) \
-		nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12
+	.venv-gpu/bin/python $(PIP) --no-deps jax-cuda13-plugin==$(GPU_JAX) jax-cuda13-pjrt==$(GPU_JAX) \
+		"nvidia-cuda-nvcc==13.0.*" "nvidia-nvvm==13.0.*" "nvidia-cuda-runtime==13.0.*"
 	touch $@

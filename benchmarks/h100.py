@@ -18,7 +18,7 @@ MEMORY, BYTES_A_SECOND, CORES, UNITS_A_CORE, GIGAHERTZ = 84_929_347_584, 3_352_3
 _TARGET = f"""
     platform_name: "CUDA"
     device_description_str: "NVIDIA H100 80GB HBM3"
-    runtime_version {{ major: 12 minor: 8 }}
+    runtime_version {{ major: 13 minor: 0 }}
     dnn_version_info {{ major: 9 minor: 7 }}
     gpu_device_info {{
         cuda_compute_capability {{ major: 9 minor: 0 }}
@@ -47,10 +47,6 @@ class Traced(NamedTuple):
 
     function: object
     arguments: tuple
-
-    def operations(self):
-        with platform.planning_for("gpu"):
-            return jax.jit(self.function).lower(*self.arguments).cost_analysis()["flops"]
 
     def compile(self):
         shapes = jax.tree.map(

@@ -11,7 +11,6 @@ import pytest
 
 import jaxmc
 from benchmarks import h100
-from benchmarks.gpu_estimate import logistic
 from jaxmc.driver.engine import chains, memory, program, tiles
 from tests.driver.every_kernel import PROBLEMS
 
@@ -19,6 +18,10 @@ CHAINS, ROWS, COLUMNS = 1024, 1000, 25
 X = np.random.default_rng(0).normal(size=(ROWS, COLUMNS))
 
 pytestmark = pytest.mark.usefixtures("float32")
+
+
+def logistic(beta, x):
+    return jnp.sum(jax.nn.log_sigmoid(x @ beta)) - 0.5 * jnp.sum(beta**2)
 
 
 def sample_logistic(data=X, **options):
