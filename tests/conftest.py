@@ -55,4 +55,5 @@ def as_a_reader(tmp_path, monkeypatch):
 @pytest.fixture(autouse=True)
 def _nothing_traced_earlier():
     """A test may patch jaxmc's own code, which a traced program would not show."""
-    compilation._shelves.clear()
+    for key in [key for key, (_, cached) in compilation._cache.items() if "executable" not in cached]:
+        del compilation._cache[key]

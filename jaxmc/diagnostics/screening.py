@@ -125,7 +125,7 @@ def _tail_ess(block: np.ndarray) -> np.ndarray:
 
 def _screen(draws: np.ndarray, grouping: Grouping | None, scalars: int, *, exact_rhat: bool) -> list[np.ndarray]:
     """For each scalar: its ESS and its R-hat by the stand-ins, and whether all else is plain."""
-    limits = Limits(*draws.shape[:2], scalars)
+    limits = Limits(len(draws), draws.shape[1], scalars)
     ess, rhat, plain = per_scalar(lambda block: _by_stand_ins(block, limits, grouping), draws, (3,))
     return [ess, rhat, (plain > 0) & ((rhat < _SURELY_FINAL_RHAT) | (not exact_rhat))]
 

@@ -71,7 +71,7 @@ def test_the_plain_paths_give_right_answers(turned_off, untried, monkeypatch):
     for trial in [] if turned_off else shortcuts.TRIALS.values():
         trial.passed = False
     monkeypatch.setattr(chains_last, "evaluate", lambda *given: pytest.fail("chains last"))
-    monkeypatch.setattr(compilation, "_remember", lambda *given: pytest.fail("reuse"))
+    monkeypatch.setattr(compilation, "Fingerprint", lambda *given: pytest.fail("reuse"))
     run = jaxmc.sample(lambda x: -(x**2) / 2, 0.0, **SHORT)
     assert_follows(run.draws, stats.norm())
     assert len(run.notes) == (not turned_off)
@@ -111,7 +111,7 @@ HALVED_VARIANCE = {
 def faulty_gather(monkeypatch):
     gather = chains_last._SHAPE_RULES["gather"]
     monkeypatch.setitem(chains_last._SHAPE_RULES, "gather", lambda *given: [gather(*given)[0] + 1])
-    monkeypatch.setattr(compilation, "_executables", type(compilation._executables)())
+    monkeypatch.setattr(compilation, "_cache", type(compilation._cache)())
 
 
 @pytest.mark.parametrize("method", HALVED_VARIANCE)

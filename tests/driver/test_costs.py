@@ -75,7 +75,7 @@ def test_a_default_run_compiles_two_programs_and_a_second_traces_no_step(monkeyp
         return program
 
     monkeypatch.setattr(compilation, "_compile", compiling)
-    compilation._executables.clear()
+    compilation._cache.clear()
     target = targets.logistic_regression(50, 3)
     sampled(target)
     assert len(texts) == 2

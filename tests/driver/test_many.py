@@ -154,7 +154,7 @@ def test_many_blocks_share_three_programs(runs, monkeypatch):
     monkeypatch.setattr(set_chains, "_MOST_IN_TURN", 1)
     monkeypatch.setattr("jaxmc.driver.many.job.core_count", lambda: 2)
     compiled, compile_ = [], compilation._compile
-    monkeypatch.setattr(compilation, "_executables", type(compilation._executables)())
+    monkeypatch.setattr(compilation, "_cache", type(compilation._cache)())
     monkeypatch.setattr(compilation, "_compile", lambda *given: compiled.append(1) or compile_(*given))
     in_blocks = sample_many(DATA)
     assert in_blocks._block_size == 4 and len(compiled) == 3

@@ -22,12 +22,14 @@ from jaxmc.core.xla.options import RUN_ONCE, Options
 from jaxmc.core.xla.platform import with_current_settings
 from jaxmc.core.xla.whole_loop import lowering_for
 
-_KEPT = 32
+_KEPT = 48  # programs
 Executable: TypeAlias = jax.stages.Compiled | callbacks.Guarded
 """A compiled program, to be called with arguments like those that it was traced on."""
 
-_executables: OrderedDict[Hashable, tuple[Fingerprint, Executable]] = OrderedDict()
-_shelves: OrderedDict[Hashable, tuple[Fingerprint, Any]] = OrderedDict()
+Cached: TypeAlias = dict[Hashable, Any]
+"""What has been made from one program, by name."""
+
+_cache: OrderedDict[Hashable, tuple[Fingerprint, Cached]] = OrderedDict()
 _refused: set[str] = set()
 _lock = threading.Lock()
 _config: Any = jax.config  # its settings are attributes made at run time
@@ -41,14 +43,12 @@ def compile_in_background(
         traced = jax.jit(lambda *given: function(*given)).trace(*arguments)
     options = options if options and shortcuts.are_allowed() and platform.default_device().platform == "cpu" else {}
     result: Future[Executable] = Future()
-    key = None
-    if fingerprint := _fingerprint(traced.jaxpr):
-        placement = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(arguments))
-        trees = jax.tree.structure(arguments), jax.tree.structure(traced.out_info)
-        key = fingerprint.key, trees, placement, repr(_config.values), tuple(options.items())
-        if executable := _recall(_executables, key):
-            result.set_result(executable)
-            return result
+    placement = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(arguments))
+    trees = jax.tree.structure(arguments), jax.tree.structure(traced.out_info)
+    cached = shelf_for(traced.jaxpr, trees, placement, tuple(options.items()))
+    if "executable" in cached:
+        result.set_result(cached["executable"])
+        return result
     guard = callbacks.Guard() if callbacks.calls_back(traced.jaxpr) else None
     with lowering_for(options):
         lowered = (_guarded(traced, arguments, guard) if guard else traced).lower()
@@ -59,23 +59,25 @@ def compile_in_background(
         except Exception as error:
             result.set_exception(error)
             return
-        executable = callbacks.Guarded(executable, guard) if guard else executable
-        if fingerprint:
-            _remember(_executables, key, fingerprint, executable)
-        result.set_result(executable)
+        cached["executable"] = callbacks.Guarded(executable, guard) if guard else executable
+        result.set_result(cached["executable"])
 
     threading.Thread(target=with_current_settings(work)).start()
     return result
 
 
-def shelf_for(program: jaxprs.Program, *more: Hashable) -> dict[Hashable, Any]:
+def shelf_for(program: jaxprs.Program, *more: Hashable) -> Cached:
     """A place for what follows from `program` and `more` alone. It is the same place whenever they are the same."""
     if not (fingerprint := _fingerprint(program)):
         return {}
     key = fingerprint.key, more, platform.current(), numerics.current().plain_batching, repr(_config.values)
-    if (shelf := _recall(_shelves, key)) is None:
-        _remember(_shelves, key, fingerprint, shelf := {})
-    return shelf
+    with _lock:
+        made_from, cached = _cache.pop(key, (fingerprint, {}))
+        # What is stored may read the very arrays of the program that it was made from.
+        _cache[key] = (made_from, cached) if cached and made_from.intact() else (fingerprint, {})
+        if len(_cache) > _KEPT:
+            _cache.popitem(last=False)
+        return _cache[key][1]
 
 
 def run_once(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -97,22 +99,6 @@ def _fingerprint(program: jaxprs.Program) -> Fingerprint | None:
 
 
 _FINGERPRINTS_WORK = shortcuts.Trial("reuse of compiled programs", tells_programs_apart)
-
-
-def _remember(store: OrderedDict[Hashable, Any], key: Hashable, fingerprint: Fingerprint, value: object) -> None:
-    with _lock:
-        store[key] = fingerprint, value
-        while len(store) > _KEPT:
-            store.popitem(last=False)
-
-
-def _recall(store: OrderedDict[Hashable, Any], key: Hashable) -> Any:
-    with _lock:
-        fingerprint, value = store.pop(key, (None, None))
-        if fingerprint is None or not fingerprint.intact():
-            return None
-        store[key] = fingerprint, value
-        return value
 
 
 def _guarded(traced: jax.stages.Traced, arguments: tuple[PyTree, ...], guard: callbacks.Guard) -> jax.stages.Traced:

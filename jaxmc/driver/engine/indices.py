@@ -1,8 +1,9 @@
 """Name an index that is out of range at the start, unless the model masks what it reads there."""
 
 import contextlib
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.trees import Numbers, Position, is_float
 from jaxmc.core.xla import indexing
-from jaxmc.core.xla.compilation import compile_in_background
+from jaxmc.core.xla.compilation import Executable, compile_in_background
 from jaxmc.core.xla.indexing import Site
 from jaxmc.core.xla.jaxprs import Program
 from jaxmc.core.xla.options import RUN_ONCE
@@ -28,16 +29,30 @@ class _Stray(NamedTuple):
     """False if the value at the start is not finite anyway, so that no effect can be seen."""
 
 
-def index_problems(
-    model: Model, program: Program, position: Position, shelf: dict[str, Any] | None = None
-) -> list[Problem]:
-    """Of `program`, which takes the model's arrays and then `position`. Indices from 1 to n are an error.
+class Watcher:
+    """Of the indices in `program`, for any arrays and position of the shapes that it was traced on."""
 
-    A `shelf` keeps what is compiled, for the same program on other arrays.
-    """
+    def __init__(self, program: Program, arrays: list[Numbers], position: Position) -> None:
+        self.program = program
+        self._inputs = [*arrays, *jax.tree.leaves(position)]
+
+    @functools.cached_property
+    def sites(self) -> list[Site]:
+        return list(indexing.sites(self.program))
+
+    @functools.cached_property
+    def compiled(self) -> Executable:
+        """(inputs, disturbances) → what `indexing.watch` gives."""
+        watch = functools.partial(indexing.watch, self.program, self.sites)
+        calm = np.zeros(len(self.sites), np.float32)
+        return compile_in_background(watch, self._inputs, calm, options=RUN_ONCE).result()
+
+
+def index_problems(model: Model, watcher: Watcher, position: Position) -> list[Problem]:
+    """Indices from 1 to n are an error."""
     strays: list[_Stray] = []
     with contextlib.suppress(Exception):  # a program that cannot be watched can still be sampled
-        strays = _strays(program, model.arrays, position, {} if shelf is None else shelf)
+        strays = _strays(watcher, model.arrays, position)
     for stray in strays:
         if stray.low == 1 and stray.high == (length := stray.site.shape[stray.site.axis]):
             raise JaxmcError(
@@ -50,20 +65,11 @@ def index_problems(
     return [Problem("index_out_of_range", f"{_described(each, model)} {_fix(each.site)}") for each in strays[:1]]
 
 
-def _strays(program: Program, arrays: list[Numbers], position: Position, shelf: dict[str, Any]) -> list[_Stray]:
-    if "sites" not in shelf:
-        shelf["sites"] = list(indexing.sites(program))
-    if not (sites := shelf["sites"]):
+def _strays(watcher: Watcher, arrays: list[Numbers], position: Position) -> list[_Stray]:
+    if not (sites := watcher.sites):
         return []
+    compiled = watcher.compiled
     leaves, calm = jax.tree.leaves(position), np.zeros(len(sites), np.float32)
-    if "compiled" not in shelf:
-        shelf["compiled"] = compile_in_background(
-            lambda inputs, disturbances: indexing.watch(program, sites, inputs, disturbances),
-            [*arrays, *leaves],
-            calm,
-            options=RUN_ONCE,
-        )
-    compiled = shelf["compiled"].result()
 
     def value(leaves: list[Numbers], disturbances: np.ndarray) -> np.ndarray:
         return np.concatenate([np.ravel(output) for output in compiled([*arrays, *leaves], disturbances)[0]])

@@ -3,14 +3,13 @@
 import contextlib
 import copy
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
 from jaxmc.core.errors import Problem
 from jaxmc.core.trees import Position, taken
 from jaxmc.core.xla.jaxprs import Program
-from jaxmc.driver.engine.indices import index_problems
+from jaxmc.driver.engine.indices import Watcher, index_problems
 from jaxmc.driver.engine.rounding import rounding_problems
 from jaxmc.driver.engine.target import Model
 
@@ -22,12 +21,12 @@ class Inspection:
 
     def __init__(self, model: Model, position: Position, found: list[Problem] | None = None) -> None:
         self.model = model
-        self._shelf: dict[str, Any] = {}
         self.program: Program | None = None
         with contextlib.suppress(Exception):  # whoever traces the model next has better advice to give
             self.program = model.trace(position)
+        self._watcher = None if self.program is None else Watcher(self.program, model.arrays, position)
         if found is None:
-            found = [] if self.program is None else index_problems(model, self.program, position, self._shelf)
+            found = index_problems(model, self._watcher, position) if self._watcher else []
         self.found = found
 
     def of(self, part: Model, position: Position) -> "Inspection":
@@ -38,7 +37,7 @@ class Inspection:
         """For this model with other arrays of the same shapes, which need not be traced again."""
         other = copy.copy(self)
         other.model = model
-        other.found = [] if self.program is None else index_problems(model, self.program, position, self._shelf)
+        other.found = index_problems(model, self._watcher, position) if self._watcher else []
         return other
 
     def problems(self, draws: Callable[[], Position]) -> list[Problem]:
