@@ -38,7 +38,7 @@ def _is_skewed(run):
     return against([_follows(share, stats.beta(2, 5)), _follows(x - 5 * share, stats.norm())], run.problems)
 
 
-def _continuous(kernel):
+def continuous(kernel):
     return lambda: _is_skewed(jaxmc.sample(_skewed, _START, support=_SUPPORT, kernel=kernel()))
 
 
@@ -145,15 +145,16 @@ def killed():
 
 
 _KERNELS = ("hmc", "mala", "random_walk", "slice_sampler", "differential_evolution", "stretch", "learned_proposal")
+SELFTEST = {name: check for name, check in selftest_checks.CHECKS.items() if name != "speed"}
 CHECKS = {
     "killed": killed,
     "hierarchy": hierarchy,
     "tempering": tempering,
     "reversible jump": reversible_jump,
     "nested sampling": nested_sampling,
-    **{name: check for name, check in selftest_checks.CHECKS.items() if name != "speed"},
-    **{name: _continuous(getattr(jaxmc, name)) for name in _KERNELS},
-    "blocks": _continuous(lambda: jaxmc.blocks({"share": jaxmc.slice_sampler(), "x": jaxmc.hmc()})),
+    **SELFTEST,
+    **{name: continuous(getattr(jaxmc, name)) for name in _KERNELS},
+    "blocks": continuous(lambda: jaxmc.blocks({"share": jaxmc.slice_sampler(), "x": jaxmc.hmc()})),
     "spin_sweep": lambda: spins(jaxmc.spin_sweep),
     "swendsen_wang": lambda: spins(jaxmc.swendsen_wang),
     "permutations": permutations,
