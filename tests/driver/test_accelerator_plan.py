@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxmc
 from jaxmc.core.xla import compilation
-from jaxmc.driver.engine import chains, memory, program, target, tiles, transfers
+from jaxmc.driver.engine import chains, program, target, tiles, transfers
 from tests import harness
 from tests.driver import many
 from tests.driver.worker import assert_same, quietly, sample
@@ -77,18 +77,29 @@ def test_the_cpu_of_a_gpu_host_takes_its_own_plan(monkeypatch):
     assert_same(named, sample(num_chains=None))
 
 
-def test_only_what_is_used_leaves_the_device(monkeypatch):
+def test_little_but_what_is_used_leaves_the_device_and_few_slices_are_compiled(monkeypatch):
     moved, tiles_ = [], program.Program.tiles
     monkeypatch.setattr(program.Program, "tiles", lambda self, batch: moved.append(batch) or tiles_(self, batch))
-    run = jaxmc.sample(
+    jaxmc.sample(
         lambda x: -0.5 * jnp.sum(x**2), np.zeros(20), kernel=jaxmc.hmc(metric="diagonal"), num_warmup=100, num_draws=45
     )
-    buffers = [batch["float32"] for batch in moved if isinstance(batch, dict)]
-    statistics = len(run.stats)
-    assert sum(each.size for each in buffers if each.shape[1] > statistics) == 45 * (20 + statistics) * 1024
-    assert sum(each.size for each in buffers if each.shape[1] == statistics) == statistics * (80 * 128 + 20 * 1024)
-    states = [memory.size_in_bytes(batch) for batch in moved if hasattr(batch, "inner")]
-    assert np.median(states) == 128 * 4 * (4 * 20 + 3)
+    shapes = [batch["float32"].shape for batch in moved if isinstance(batch, dict)]
+    in_tuning, in_drift, in_sampling = (16, 16, 256), (16, 16, 1024), {(16, 28, 1024), (64, 28, 1024)}
+    assert shapes[:82] == 80 * [in_tuning] + 2 * [in_drift] and set(shapes[82:]) <= in_sampling
+
+
+def test_superchains_of_a_large_model_tune_in_a_narrow_tile():
+    def width(largest_array):
+        return tiles.Tiling.for_run(1024, largest_array, 0, chains_last=True).width
+
+    assert [width(size) for size in (10, 10**4, 10**5, 10**6)] == [1024, 1024, 256, 128]
+
+
+def test_narrow_tiles_give_right_draws(tilings, monkeypatch):
+    monkeypatch.setattr(tiles, "_FILLS_AN_ACCELERATOR", 1)
+    run = jaxmc.sample(harness.logdensity, harness.START, support=harness.SUPPORT, num_draws=60)
+    assert tilings == [tiles.Tiling(128, -1)] and len(np.unique(run.draws["scale"][:, -1])) > 1000
+    harness.assert_follows(run.draws["scale"], stats.gamma(3))
 
 
 def wide(x, data):
@@ -142,7 +153,7 @@ def normal(key):
 )
 def test_a_users_products_keep_all_of_float32(monkeypatch, call):
     products, compile_ = [], compilation._compile
-    monkeypatch.setattr(compilation, "_executables", type(compilation._executables)())
+    monkeypatch.setattr(compilation, "_cache", type(compilation._cache)())
 
     def watched(lowered, options):
         products.extend(re.findall(r"stablehlo\.dot_general.*", lowered.as_text()))

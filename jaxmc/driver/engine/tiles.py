@@ -21,6 +21,8 @@ _MOST_IN_TURN = 16
 _ONE_CALL = 256  # elements, in the largest array of all the chains
 _MATRIX_IN_CACHE = 2**19
 _BYTES_AN_ELEMENT = 4
+_FILLS_AN_ACCELERATOR = 2**24  # elements, in the largest array of a tile; its kernels then outlast their launches
+_NARROWEST_ON_AN_ACCELERATOR = 128
 
 
 def width_in_cache(largest_array: int) -> int:
@@ -60,7 +62,9 @@ class Tiling(NamedTuple):
         """As `choose`, for the many short calls of `sample`. `largest_factor` is the largest matrix in a product."""
         chosen = cls.choose(chains, largest_array, chains_last)
         if not platform.on_cpu():
-            return chosen
+            # A few superchains cost as much as their whole tile, so it is no wider than keeps the device busy.
+            filling = 2 ** (_FILLS_AN_ACCELERATOR // largest_array).bit_length()
+            return chosen.narrowed(max(filling, _NARROWEST_ON_AN_ACCELERATOR))
         if chains_last and chains * largest_array <= _ONE_CALL:
             return chosen._replace(width=chains)  # a second thread would cost more than it saves
         if chosen.in_turn and largest_factor > max(_VECTOR_WIDTH * largest_array, _MATRIX_IN_CACHE):

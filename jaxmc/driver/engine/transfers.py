@@ -1,6 +1,7 @@
 """Results on their way from an accelerator: only the part that is used, and while the next chunk runs."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Self
@@ -13,6 +14,7 @@ from jaxmc.driver.engine.memory import device_memory
 
 _CPU_BUFFER_BYTES, _ACCELERATOR_BUFFER_BYTES = 2**20, 2**26
 _MOST_ROWS = 256
+_WORTH_A_SLICE = 2**20  # bytes, which cross to the host in about the time that a launch takes
 
 
 def buffer_rows(row_bytes: int) -> int:
@@ -42,20 +44,18 @@ class Courier:
             self._latest.result()
 
     def pieces(self, draws: int, capacity: int) -> Iterator[tuple[int, int]]:
-        """The first row and the length of each call. Each new length compiles a slice, so they are powers of two."""
-        start = 0
-        while start < draws:
-            rows = min(capacity, draws - start)
-            rows = 2 ** (rows.bit_length() - 1) if self.remote else rows
-            yield start, rows
-            start += rows
+        """The first row and the length of each call."""
+        for start in range(0, draws, capacity):
+            yield start, min(capacity, draws - start)
 
     def corner(self, array: Array, ends: Mapping[int, int]) -> Array:
         """An array that begins as `array` does, and reaches at least these `ends` on these negative axes."""
         if not self.remote:
             return array
-        shape = tuple(min(size, ends.get(axis, size)) for axis, size in enumerate(array.shape, -array.ndim))
-        part = array if shape == array.shape else _sliced(array, shape)
+        axes = enumerate(array.shape, -array.ndim)
+        shape = tuple(min(size, _rounded_up(ends.get(axis, size))) for axis, size in axes)
+        spared = array.nbytes - math.prod(shape) * array.dtype.itemsize
+        part = _sliced(array, shape) if spared > _WORTH_A_SLICE else array
         part.copy_to_host_async()
         return part
 
@@ -67,6 +67,11 @@ class Courier:
             self._latest.result()
         self._worker = self._worker or ThreadPoolExecutor(1, "jaxmc-transfers")
         self._latest = self._worker.submit(deliver)
+
+
+def _rounded_up(end: int) -> int:
+    """To 16, 64, 256 and so on, since each shape of slice is compiled."""
+    return 4 ** max(((end - 1).bit_length() + 1) // 2, 2)
 
 
 @functools.partial(jax.jit, static_argnums=1)
