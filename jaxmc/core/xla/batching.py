@@ -60,6 +60,11 @@ class ChainFunction:
         )
         return max(sizes, default=1)
 
+    def all_bytes(self) -> int:
+        """Of every array that one chain computes, were none fused away or overwritten."""
+        shapes = (output.aval for equation in jaxprs.equations(self.program) for output in equation.outvars)
+        return sum(shape.size * shape.dtype.itemsize for shape in shapes if hasattr(shape, "dtype"))
+
     def largest_factor(self) -> int:
         """The number of elements in the largest operand of a matrix product."""
         products = (each for each in jaxprs.equations(self.program) if each.primitive.name == "dot_general")

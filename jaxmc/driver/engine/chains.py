@@ -70,7 +70,9 @@ class Chains:
         self.layout = self.chunk.layout
         self._use(self.tiling)
         if device_memory() is not None:
-            self._use(fitted(self._program_for, self.tiling, 2 * each * size_in_bytes(starter.shapes)).tiling)
+            states = 2 * each * size_in_bytes(starter.shapes)
+            at_most = size_in_bytes(setup.model.arrays) + self.tiling.width * self.chunk.bytes_at_most(self.capacity)
+            self._use(fitted(self._program_for, self.tiling, states, at_most).tiling)
         self.count, self._step_seconds = 0, 1.0
         self._states: list[Batch] = []
 

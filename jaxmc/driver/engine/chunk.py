@@ -83,6 +83,10 @@ class Chunk:
             self.record = ChainFunction(record, model.arrays, self.advance.shapes)
         self.arguments = abstract(((kernel, model.arrays, (WORD,) * 5), (WORD, state)))
 
+    def bytes_at_most(self, capacity: int) -> int:
+        """That one chain's arrays take, with a buffer of `capacity` rows."""
+        return self.advance.all_bytes() + self.record.all_bytes() + capacity * self.layout.row_bytes
+
     def function(self, capacity: int, tiling: Tiling) -> Callable[[PyTree, PyTree], PyTree]:
         """((kernel, arrays, counts), (chains, state)) → (state, buffers), for one tile.
 

@@ -28,6 +28,7 @@ from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.driver.engine.transfers import Courier
 
 _USABLE = 0.8  # of a device's memory; the rest is for buffers in transit, other programs and fragments
+_SURELY_FITS = 0.25  # XLA adds copies, padding and workspace of its own
 
 Batch: TypeAlias = PyTree
 """The chains of one call: a tile, or with several devices a stack of one tile for each."""
@@ -153,8 +154,13 @@ def calling_on_cores(executable: Any, function: Callable[[int], Any], count: int
     return on_cores(function, count, seconds=0 if isinstance(executable, Guarded) else seconds)
 
 
-def fitted(program_for: Callable[[Tiling], Program], tiling: Tiling, resident: int = 0) -> Program:
-    """The program of `tiling`, or of narrower tiles if an accelerator could not hold it beside `resident` bytes."""
+def fitted(
+    program_for: Callable[[Tiling], Program], tiling: Tiling, resident: int = 0, at_most: float = math.inf
+) -> Program:
+    """The program of `tiling`, or of narrower tiles if an accelerator could not hold it beside `resident` bytes.
+
+    Only the compiler knows what it needs. If its arrays take `at_most` a small part of the room, nothing waits for that.
+    """
     if (limit := device_memory()) is None:
         return program_for(tiling)
     if (room := _USABLE * limit - resident) <= 0:
@@ -162,6 +168,8 @@ def fitted(program_for: Callable[[Tiling], Program], tiling: Tiling, resident: i
             f"The chains' states take {resident / 1e9:,.2f} GB, and the device has {limit / 1e9:,.2f} GB. Run fewer "
             'chains, use more devices, or pass devices="cpu".'
         )
+    if at_most < _SURELY_FITS * room:
+        return program_for(tiling)
     while (needed := (program := program_for(tiling)).bytes_needed()) > room:
         if tiling.width == 1:
             amount = f"{needed / 1e9:,.2f} GB" if needed < math.inf else "more memory than there is"
