@@ -10,7 +10,8 @@ from scipy import stats
 
 import jaxmc
 from jaxmc.core.xla import compilation
-from jaxmc.driver.engine import chains, program, target, tiles, transfers
+from jaxmc.driver.engine import chains, memory, program, starter, target, tiles, transfers
+from jaxmc.driver.warmup import slopes
 from tests import harness
 from tests.driver import many
 from tests.driver.worker import assert_same, quietly, sample
@@ -29,7 +30,7 @@ def tilings(monkeypatch):
 
 
 def with_device_memory(monkeypatch, limit):
-    for module in (chains, program, target, tiles, transfers):
+    for module in (chains, memory, program, target, tiles, transfers):
         monkeypatch.setattr(module, "device_memory", lambda: limit)
 
 
@@ -99,6 +100,24 @@ def test_narrow_tiles_give_right_draws(tilings, monkeypatch):
     monkeypatch.setattr(tiles, "_FILLS_AN_ACCELERATOR", 1)
     run = jaxmc.sample(harness.logdensity, harness.START, support=harness.SUPPORT, num_draws=60)
     assert tilings == [tiles.Tiling(128, -1)] and len(np.unique(run.draws["scale"][:, -1])) > 1000
+    harness.assert_follows(run.draws["scale"], stats.gamma(3))
+
+
+@pytest.mark.parametrize("least", [0, 2**40], ids=["on the device", "on the host"])
+def test_distant_starts_climb_to_the_typical_set(monkeypatch, least):
+    monkeypatch.setattr(starter, "_SLOW_ON_THE_HOST", least)
+    monkeypatch.delattr(slopes, "traced_approach" if least else "approach")
+    scales = np.geomspace(0.1, 1, 10)
+    run = quietly(
+        jaxmc.sample, lambda x: -0.5 * jnp.sum(((x - 300) / scales) ** 2), np.ones(10), num_warmup=2, num_draws=10
+    )
+    assert run.stats["lp"].min() > -200
+
+
+def test_nothing_waits_for_the_compiler_to_learn_that_a_small_model_fits(monkeypatch):
+    with_device_memory(monkeypatch, 2**32)
+    monkeypatch.delattr(program.Program, "bytes_needed")
+    run = jaxmc.sample(harness.logdensity, harness.START, support=harness.SUPPORT, num_draws=60)
     harness.assert_follows(run.draws["scale"], stats.gamma(3))
 
 

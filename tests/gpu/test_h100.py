@@ -59,6 +59,7 @@ def prior(beta, x=None):
 
 METHODS = {  # each call, and how many programs it has
     "sample": (sample_logistic, 2),
+    "sample, with its climb": (lambda: sample_logistic(np.ones((10, 1100))), 3),
     "anneal": (lambda: jaxmc.anneal(logistic, np.zeros(COLUMNS), data=X, maximize=True), 2),
     "smc": (lambda: jaxmc.smc(logistic, lambda key: jax.random.normal(key, (COLUMNS,)), prior, data=X), 2),
     "sample_many": (lambda: jaxmc.sample_many(logistic, np.zeros(5), data=np.ones((1000, 50, 5))), 2),
@@ -97,16 +98,14 @@ def test_many_sets_share_each_launch():
 
 
 def test_bytes_that_a_round_of_warm_up_moves(monkeypatch):
-    """The pilots' states and their statistics, of a buffer of 35 MB."""
+    """The states, which are too small to be worth a slice, and a corner of a buffer of 35 MB."""
     moved, fetch = [], program.Program.tiles
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(program.Program, "tiles", lambda self, batch: moved.append(batch) or fetch(self, batch))
-    run = sample_logistic(
-        X[:50], kernel=jaxmc.hmc(metric="diagonal"), num_warmup=125, num_draws=10, reparameterise=False
-    )
+    sample_logistic(X[:50], kernel=jaxmc.hmc(metric="diagonal"), num_warmup=125, num_draws=10, reparameterise=False)
     buffers = [memory.size_in_bytes(batch) for batch in moved if isinstance(batch, dict)]
     states = [memory.size_in_bytes(batch) for batch in moved if hasattr(batch, "inner")]
-    assert np.median(buffers) == 128 * 4 * len(run.stats) and np.median(states) == 128 * 4 * (4 * COLUMNS + 3)
+    assert np.median(buffers) == 4 * 16 * 16 * 256 and np.median(states) == CHAINS * 4 * (4 * COLUMNS + 3)
 
 
 def test_memory():
@@ -115,7 +114,7 @@ def test_memory():
 
 
 def test_a_model_too_large_for_one_tile_gets_tiles_that_fit(monkeypatch):
-    """Ten million rows for each of 1,024 chains are 41 GB an array."""
+    """Forty million rows for each of 128 chains are 20 GB an array."""
 
     class Planned(BaseException):
         pass
@@ -129,12 +128,12 @@ def test_a_model_too_large_for_one_tile_gets_tiles_that_fit(monkeypatch):
         raise Planned(self.tiling.width, self._program_for(self.tiling).bytes_needed())
 
     limit = int(0.75 * h100.MEMORY)  # JAX's default share
-    for module in (chains, program, tiles):
+    for module in (chains, memory, program, tiles):
         monkeypatch.setattr(module, "device_memory", lambda: limit)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(program, "compile_in_background", for_the_h100)
     monkeypatch.setattr(chains.Chains, "compile", planned)
     with pytest.raises(Planned) as stopped:
-        sample_logistic(np.ones((10**7, 2), np.float32))
+        sample_logistic(np.ones((4 * 10**7, 2), np.float32))
     width, needed = stopped.value.args
-    assert 128 <= width < CHAINS and limit / 4 < needed < limit
+    assert 32 <= width < 128 and limit / 4 < needed < limit

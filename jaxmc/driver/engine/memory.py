@@ -21,6 +21,11 @@ def device_memory() -> int | None:
     return None if platform.on_cpu() else (platform.default_device().memory_stats() or {}).get("bytes_limit")
 
 
+def surely_fits(count: float) -> bool:
+    """Whether arrays of this many bytes fit the device, with whatever copies, padding and workspace XLA adds."""
+    return count < (device_memory() or math.inf) / 5
+
+
 def size_in_bytes(tree: PyTree) -> int:
     """Of arrays, or of their shapes."""
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -23,12 +23,11 @@ from jaxmc.core.xla.options import Options
 from jaxmc.driver.engine.cores import on_cores
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.hosts import Hosts
-from jaxmc.driver.engine.memory import device_memory
+from jaxmc.driver.engine.memory import device_memory, surely_fits
 from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.driver.engine.transfers import Courier
 
 _USABLE = 0.8  # of a device's memory; the rest is for buffers in transit, other programs and fragments
-_SURELY_FITS = 0.25  # XLA adds copies, padding and workspace of its own
 
 Batch: TypeAlias = PyTree
 """The chains of one call: a tile, or with several devices a stack of one tile for each."""
@@ -159,7 +158,7 @@ def fitted(
 ) -> Program:
     """The program of `tiling`, or of narrower tiles if an accelerator could not hold it beside `resident` bytes.
 
-    Only the compiler knows what it needs. If its arrays take `at_most` a small part of the room, nothing waits for that.
+    Only the compiler knows what it needs. If its arrays take `at_most` a small part of the room, nobody waits for it.
     """
     if (limit := device_memory()) is None:
         return program_for(tiling)
@@ -168,7 +167,7 @@ def fitted(
             f"The chains' states take {resident / 1e9:,.2f} GB, and the device has {limit / 1e9:,.2f} GB. Run fewer "
             'chains, use more devices, or pass devices="cpu".'
         )
-    if at_most < _SURELY_FITS * room:
+    if surely_fits(resident + at_most):
         return program_for(tiling)
     while (needed := (program := program_for(tiling)).bytes_needed()) > room:
         if tiling.width == 1:

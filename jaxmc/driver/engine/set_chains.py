@@ -260,6 +260,9 @@ class SetStarter(Starter):
     def program_of(self, function: ChainFunction, chosen: options.Options) -> Any:
         return SetProgram(function, self._program.chains, chosen)
 
+    def should_search_on_the_device(self, vectors: np.ndarray) -> bool:
+        return False  # a tile's search ends for all of its chains at once, and no set may affect another
+
     def _offsets(self, attempt: int, count: int) -> np.ndarray:
         chains = self._program.chains.chains
         return super()._offsets(attempt, chains)[np.arange(count) % chains]

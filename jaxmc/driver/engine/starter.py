@@ -5,23 +5,33 @@ from collections.abc import Callable, Hashable
 from typing import Any, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.adaptation.approach import Evaluate
 from jaxmc.adaptation.limits import ordinary_range
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.trees import Position, PyTree, leaf_names
-from jaxmc.core.xla import options
+from jaxmc.core.xla import options, platform
 from jaxmc.core.xla.batching import ChainFunction
+from jaxmc.core.xla.callbacks import calls_back
 from jaxmc.core.xla.options import RUN_ONCE
 from jaxmc.driver.engine import starts
 from jaxmc.driver.engine.comparison import Comparison
+from jaxmc.driver.engine.memory import size_in_bytes, surely_fits
 from jaxmc.driver.engine.program import Program
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starts import Begun
 from jaxmc.driver.engine.steps import WORD, step_key
 from jaxmc.driver.engine.target import host_array, host_arrays, tracing
 from jaxmc.driver.engine.tiles import Tiling
+
+_SLOW_ON_THE_HOST = 2**17  # entries of all the chains' vectors
+_VECTORS_OF_A_SEARCH = 50  # for each chain, with L-BFGS's pairs and their copies
+
+Search = Callable[[Evaluate, Array], Array]
+"""(the slopes at any rows, first rows) → better rows."""
 
 
 class Starter:
@@ -125,10 +135,37 @@ class Starter:
 
     def at_vectors(self, kernel: Kernel, vectors: np.ndarray) -> Begun:
         """For a kernel that takes offsets: its states at these unconstrained vectors, one in each row."""
+        return self._run(kernel, 0, self._as_offsets(kernel, vectors))
+
+    def _as_offsets(self, kernel: Kernel, vectors: np.ndarray) -> np.ndarray:
         if self._centres is None:
             given = len(jax.tree.leaves(self.setup.positions)[0])
             self._centres = self._run(kernel, 0, np.zeros((given, self._no_move.size)))[0].inner[0].position
-        return self._run(kernel, 0, vectors - self._centres[np.arange(len(vectors)) % len(self._centres)])
+        return vectors - self._centres[np.arange(len(vectors)) % len(self._centres)]
+
+    def should_search_on_the_device(self, vectors: np.ndarray) -> bool:
+        """Whether NumPy would keep an accelerator waiting for longer than another program takes to compile."""
+        if platform.on_cpu() or vectors.size < _SLOW_ON_THE_HOST or calls_back(self.function.program):
+            return False
+        at_most = self.tiling.width * (self.function.all_bytes() + _VECTORS_OF_A_SEARCH * vectors[0].nbytes)
+        return surely_fits(size_in_bytes(self.setup.model.arrays) + at_most)
+
+    def after_search(self, search: Search, kernel: Kernel, vectors: np.ndarray) -> Begun:
+        """The states at which a traced `search` from these vectors ends. It runs whole on each tile."""
+        axis = self.tiling.axis
+
+        def of_a_tile(shared: PyTree, own: PyTree) -> Array:
+            *fixed, offsets = own
+
+            def slopes(rows: Array) -> tuple[Array, Array]:
+                (state,) = self.function(shared, (*fixed, jnp.moveaxis(rows, 0, axis)), axis)[0].inner
+                return state.logdensity, jnp.moveaxis(state.gradient, axis, 0)
+
+            return jnp.moveaxis(search(slopes, jnp.moveaxis(offsets, axis, 0)), 0, axis)
+
+        program = Program(of_a_tile, *self.function.arguments, self.tiling, self.options)
+        offsets = program.run(self._shared(kernel, 0), self._own(self._as_offsets(kernel, vectors)))
+        return self._run(kernel, 0, offsets)
 
     def slopes(self, kernel: Kernel, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-densities and gradients of `at_vectors`."""

@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 
-from jaxmc.adaptation.approach import Evaluate, approach
+from jaxmc.adaptation.approach import Evaluate, approach, traced_approach
 from jaxmc.adaptation.mixtures.mass import BATCH
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.trees import Position, taken
@@ -28,7 +28,10 @@ def climbed(
     The chains are those of this many data `sets` in turn.
     """
     if not blocks[0].path:
-        vectors = approach(functools.partial(starter.slopes, kernel), states.inner[0].position, sets)
+        vectors = states.inner[0].position
+        if starter.should_search_on_the_device(vectors):
+            return where_usable(starter.after_search(traced_approach, kernel, vectors), states)
+        vectors = approach(functools.partial(starter.slopes, kernel), vectors, sets)
         return where_usable(starter.at_vectors(kernel, vectors), states)
     for block in {block.parts: block for block in blocks}.values():
         flat = _flat_density(block, starter, states.position, starter.options)
