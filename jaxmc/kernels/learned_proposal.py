@@ -4,8 +4,6 @@ A step makes one of six moves. The first three are symmetric. The others use a m
 chains: a walk in the shape of a nearby component, and two moves that are accepted by r = f(y) g(x) / f(x) g(y).
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,8 +12,8 @@ from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import Density
 from jaxmc.core.kernel import Info, Kernel, State, Traits, tuned
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Position, PyTree
-from jaxmc.kernels.base.student_mixture import StudentMixture
+from jaxmc.core.trees import Numbers, Position, PyTree
+from jaxmc.kernels.base.mixture import Mixture
 from jaxmc.kernels.base.vector import VectorKernel, aiming_at
 
 MOVES = ("walk", "leap", "difference", "local", "turn", "independence")
@@ -26,51 +24,60 @@ _WHOLE_DIFFERENCES = 0.15  # which can carry a chain from one mode to another
 _MOST_LIFT = 3.5  # so that the lifted density has a finite integral whatever its tails
 
 
-def lifted(lift: Any, logdensity: Any) -> Any:
+def lifted(lift: tuple[Numbers, Numbers], logdensity: Numbers) -> Numbers:
     """What a `lift` adds to a log-density, in JAX or NumPy."""
     level, slope = lift
     return (slope * (level - logdensity).clip(0, 1e9)).clip(0, _MOST_LIFT)
 
 
 class LearnedProposal(VectorKernel):
-    shares: Any = None
+    shares: Numbers = None
     """The chance of each of the `MOVES`."""
-    archive: Any = None
+    archive: Numbers = None
     """Rows of earlier positions of all the chains, whose differences are steps (ter Braak and Vrugt, 2008)."""
-    mixture: StudentMixture | None = None
-    angle: Any = None
-    lift: Any = (0.0, 0.0)
+    mixture: Mixture | None = None
+    angle: Numbers = None
+    lift: tuple[Numbers, Numbers] = (0.0, 0.0)
     """A level and a slope, by which warm-up raises the density below that level. The slope is 0 from then on."""
     size: int = static(default=1)
 
     def move(self, key: Array, density: Density, state: State) -> tuple[State, Info]:
-        x, mixture, keys = state.position, tuned(self, "mixture"), random.split(key, 6)
-        kind = random.categorical(keys[0], jnp.log(self.shares))
-        noise, log_u = random.normal_and_log_uniform(keys[1], x.size, x.dtype)
-        jitter, choice = random.uniform(keys[2], (2,), x.dtype)
-        first, second = jnp.asarray(self.archive)[random.integers(keys[3], len(self.archive), (2,))]
-        share = jnp.where(choice < _WHOLE_DIFFERENCES, 1, 2.4 / x.size**0.5 * 10 ** (-jitter))
-        local, local_correction = mixture.local_step(keys[5], x, 3.5 / x.size**0.5 * 10 ** (-jitter) * noise)
+        x = state.position
+        mixture = tuned(self, "mixture")
+        kind_key, noise_key, uniform_key, archive_key, radial_key = random.split(key, 5)
+        kind = random.categorical(kind_key, jnp.log(self.shares))
+        noise, log_u = random.normal_and_log_uniform(noise_key, x.size, x.dtype)
+        jitter, choice = random.uniform(uniform_key, (2,), x.dtype)
+
+        log_mixture = mixture.logdensity(x)
+        place = mixture.choose(x, log_mixture, kind == INDEPENDENCE, choice)
+        angle = jnp.minimum(self.angle * (0.5 + jitter), jnp.pi / 2)
+        sine = jnp.where(kind == INDEPENDENCE, 1, jnp.sin(angle))
+        jump = mixture.turn(x, place, random.normal(radial_key, (), x.dtype), noise, sine)
+        shaped = jnp.matmul(mixture.factors[place.component], noise, precision="highest")
         step = jnp.select(
             [kind == DIFFERENCE, kind == LOCAL],
-            [share * (first - second), local],
+            [self._difference(archive_key, jitter, choice), 3.5 / x.size**0.5 * 10 ** (-jitter) * shaped],
             self._walk(kind, noise, jitter, choice),
         )
-        fitted = mixture.draw(keys[4], x, kind == INDEPENDENCE, jnp.minimum(self.angle * (0.5 + jitter), jnp.pi / 2))
+        y = jnp.where(kind >= TURN, jump, x + step)
 
-        proposed = self.evaluate(density, y := jnp.where(kind >= TURN, fitted, x + step))
-        correction = jnp.select(
-            [kind >= TURN, kind == LOCAL], [mixture.logdensity(x) - mixture.logdensity(y), local_correction]
-        )
-        correction += lifted(self.lift, proposed.logdensity) - lifted(self.lift, state.logdensity)
-        state, info = accept_given(
-            log_u, metropolis(proposed.logdensity - state.logdensity + correction), proposed, state
-        )
+        proposed = self.evaluate(density, y)
+        log_ratio = proposed.logdensity - state.logdensity
+        log_ratio += lifted(self.lift, proposed.logdensity) - lifted(self.lift, state.logdensity)
+        log_ratio += jnp.where(kind >= LOCAL, log_mixture - mixture.logdensity(y), 0)
+        # With that, the ratio of the chances that a local step's component is chosen there and here.
+        log_ratio += jnp.where(kind == LOCAL, mixture.place(y, place.component).log_term - place.log_term, 0)
+        state, info = accept_given(log_u, metropolis(log_ratio), proposed, state)
         rates = {
             f"{name}_rate": jnp.where(kind == number, info["acceptance_rate"], jnp.nan)
             for number, name in enumerate(MOVES)
         }
         return state, info | rates
+
+    def _difference(self, key: Array, jitter: Array, choice: Array) -> Array:
+        first, second = jnp.asarray(self.archive)[random.integers(key, len(self.archive), (2,))]
+        return jnp.where(choice < _WHOLE_DIFFERENCES, 1, 2.4 / first.size**0.5 * 10 ** (-jitter)) * (first - second)
 
     def _walk(self, kind: Array, noise: Array, jitter: Array, choice: Array) -> Array:
         """Steps of many lengths, since chains that are on their way may each need another."""

@@ -64,7 +64,7 @@ class Jumps:
         self.share = 0.8 if alone else 1.0
         self.rate = 1.0
         self._prepared = MixtureJump().prepare(flat.position, support)
-        self._fits = [Elliptical.standard(flat.size).components([], self.slots)] * 2
+        self._fits = [Elliptical.standard(flat.size).mixture([], self.slots)] * 2
         self.mover = functools.cache(lambda: mover_for(self.kernel()))
         if alone:
             self.mover()
@@ -110,12 +110,11 @@ class Jumps:
         scouted = [found for group in groups if (found := Elliptical.of(group, np.zeros(len(group), int)))]
         fits = [found for rows in (halves, ~halves) if (found := Elliptical.of(x[rows], labels[rows]))]
         if len(fits) == 2:
-            self._fits = [fit.components(scouted, self.slots) for fit in fits]
+            self._fits = [fit.mixture(scouted, self.slots) for fit in fits]
         return len(fits) == 2
 
     def kernel(self, half: int = 0, share: float | None = None) -> Kernel:
-        components, count = self._fits[half]
-        inner = MixtureJump(components=components, count=np.int32(count), sine=self.sine, share=share or self.share)
+        inner = MixtureJump(mixture=self._fits[half], sine=self.sine, share=share or self.share)
         return self._prepared.replace(kernels=(inner,))
 
     def pilots(self, cloud: Cloud, generator: np.random.Generator) -> Cloud:
@@ -152,10 +151,11 @@ class Jumps:
 
         Moves keep a distribution that is right, so a gain is mass that the estimate has been missing.
         """
-        components, count = self._fits[0]
+        mixture = self._fits[0]
+        count = int(mixture.used)
         if count == 1:
             return 0.0
-        modes = Normals(np.ones(count), components.means[:count], components.factors[:count])
+        modes = Normals(np.ones(count), mixture.means[:count], mixture.factors[:count])
         rows = np.arange(len(before.scores)).reshape(self.shape)[:, :: -(-self.shape[1] // PILOTS)]
         with np.errstate(all="ignore"):
             old, new = (

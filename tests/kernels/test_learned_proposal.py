@@ -1,5 +1,6 @@
 """The default for a density with no gradient."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,21 +8,24 @@ from scipy import stats
 
 import jaxmc
 from jaxmc.adaptation.mixtures import splits
-from jaxmc.kernels.base.student_mixture import StudentMixture
+from jaxmc.adaptation.mixtures.elliptical import with_heavy_tails
+from jaxmc.adaptation.mixtures.normals import Normals
+from jaxmc.kernels.base.mixture import Mixture
 from jaxmc.kernels.learned_proposal import MOVES
 from tests import harness
 from tests.harness import assert_follows, assert_mean
 
 
-def making(move, mixture=StudentMixture):
+def making(move, mixture=Mixture):
     """One move alone, with a mixture that fits the harness's target badly."""
     factors = np.array([np.eye(3), [[0.5, 0, 0], [1, 2, 0], [1, 1, 1]]])
+    normals = Normals(np.array([0.3, 0.7]), np.array([[0.0, 0, 0], [1, 3, 2]]), factors)
     return jaxmc.learned_proposal().replace(
         step_size=0.5,
         metric=jaxmc.Metric(),
         shares=1.0 * (np.array(MOVES) == move),
         archive=np.random.default_rng(0).gamma(1.0, size=(9, 3)),
-        mixture=mixture.of(np.array([0.3, 0.7]), np.array([[0.0, 0, 0], [1, 3, 2]]), factors),
+        mixture=mixture(*with_heavy_tails(normals, 5)),
         angle=0.8,
     )
 
@@ -32,18 +36,20 @@ def test_each_move_is_invariant(move):
 
 
 def test_a_turn_from_the_wrong_component_is_caught():
-    class Careless(StudentMixture):
-        def draw(self, key, x, independent, angle):
-            return StudentMixture.draw(self.replace(log_peaks=self.log_peaks[::-1]), key, x, independent, angle)
+    class Careless(Mixture):
+        def choose(self, x, log_mixture, independent, uniform):
+            return Mixture.choose(self, x, log_mixture, True, uniform)
 
     harness.assert_caught(making("turn", Careless))
 
 
-def test_the_mixture_is_normalised():
-    mixture = StudentMixture.of(np.array([0.3, 0.7]), np.array([[-2.0], [5.0]]), np.array([[[0.5]], [[2.0]]]))
-    grid = np.linspace(-400, 400, 16_001)
-    density = np.exp(jnp.vectorize(mixture.logdensity, signature="(n)->()")(grid[:, None]))
-    assert np.trapezoid(density, grid) == pytest.approx(1, abs=1e-5)
+@pytest.mark.parametrize("size", [1, 6])
+def test_the_mixture_is_close_to_one_of_student_t_distributions(size):
+    normal = Normals(np.ones(1), np.full((1, size), 2.0), 3 * np.eye(size)[None])
+    near, wide = (stats.multivariate_t(np.full(size, 2.0), 9, df, seed=0) for df in (size + 4, 3))
+    x = near.rvs(1000).reshape(-1, size)
+    errors = jax.vmap(with_heavy_tails(normal, 4).logdensity)(x) - np.log(0.92 * near.pdf(x) + 0.08 * wide.pdf(x))
+    assert errors.std() < 0.2
 
 
 @pytest.mark.parametrize("modes_only", [False, True])

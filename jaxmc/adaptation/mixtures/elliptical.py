@@ -1,4 +1,4 @@
-"""Fit the proposal of `MixtureJump`: for each mode a normal's shape, with radii that follow the particles' own."""
+"""Fit a `Mixture`: for each component a normal's shape, with a Student t's radii or those of the particles."""
 
 import math
 from typing import NamedTuple
@@ -7,12 +7,14 @@ import numpy as np
 
 from jaxmc.adaptation.mixtures import clusters
 from jaxmc.adaptation.mixtures.normals import Normal, Normals
-from jaxmc.kernels.mixture_jump import KNOTS, Components
+from jaxmc.kernels.base.mixture import KNOTS, Mixture, student_radii
 
 _HELD_OUT = 4  # one row in so many gives the radii,
 _FEWEST_RADII = 50  # if that makes at least so many
 _LEVELS = np.array([(1 + math.erf(knot / 2**0.5)) / 2 for knot in KNOTS[1:-1]])
 _SCOUTED_WEIGHT = 0.3  # of a mode that the particles lack, against all of theirs
+_DEFENSIVE_SHARE = 0.08
+_DEFENSIVE_FREEDOM = 3
 
 
 class Elliptical(NamedTuple):
@@ -36,15 +38,36 @@ class Elliptical(NamedTuple):
         pairs = zip(normals.components(), held_out, strict=True)
         return cls(normals, np.array([_log_radii(normal, x[rows]) for normal, rows in pairs]))
 
-    def components(self, scouted: list["Elliptical"], slots: int) -> tuple[Components, int]:
-        """The heaviest of these components and the `scouted` ones, and how many they are."""
+    def mixture(self, scouted: list["Elliptical"], slots: int) -> Mixture:
+        """Of the heaviest of these components and the `scouted` ones."""
         parts = [(*self.normals, self.log_radii)]
         parts += [(_SCOUTED_WEIGHT * normals.weights, *normals[1:], radii) for normals, radii in scouted]
         weights, means, factors, radii = map(np.concatenate, zip(*parts, strict=True))
         kept = np.argsort(-weights)[:slots]
-        # A mode with few particles may be about to gain many.
-        weights = 0.85 * weights[kept] / weights[kept].sum() + 0.15 / len(kept)
-        return Components.of(weights, means[kept], factors[kept], radii[kept], slots), len(kept)
+        return Mixture.of(_levelled(weights[kept]), means[kept], factors[kept], radii[kept], slots)
+
+
+def with_heavy_tails(normals: Normals, slots: int) -> Mixture:
+    """A Student t for each of the `normals`. One more, as wide as them all, has heavier tails still."""
+    weights, means, factors = normals
+    size = means.shape[1]
+    centre = weights @ means
+    roots = np.concatenate([factors.mT, (means - centre)[:, None]], axis=1) * np.sqrt(weights)[:, None, None]
+    whole = np.asarray(np.linalg.qr(roots.reshape(-1, size), mode="r")).T
+    # Fewer degrees of freedom would make the radius vary far more than a normal's does in many dimensions.
+    freedoms = np.append(np.full(len(weights), size + 4), _DEFENSIVE_FREEDOM)
+    return Mixture.of(
+        np.append((1 - _DEFENSIVE_SHARE) * _levelled(weights), _DEFENSIVE_SHARE),
+        np.vstack([means, centre]),
+        np.concatenate([factors, whole[None]]),
+        student_radii(size, freedoms),
+        slots,
+    )
+
+
+def _levelled(weights: np.ndarray) -> np.ndarray:
+    """A mode that holds few of the points so far may yet hold much of the mass."""
+    return 0.85 * weights / weights.sum() + 0.15 / len(weights)
 
 
 def _log_radii(normal: Normal, x: np.ndarray) -> np.ndarray:

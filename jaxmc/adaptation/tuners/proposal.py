@@ -14,14 +14,16 @@ import numpy as np
 
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.mixtures import splits
+from jaxmc.adaptation.mixtures.elliptical import with_heavy_tails
+from jaxmc.adaptation.mixtures.normals import Normal
 from jaxmc.adaptation.mixtures.shrinkage import reweighted, shrunk
 from jaxmc.adaptation.tuners import step_size
 from jaxmc.adaptation.tuners.protocol import MoreRounds, Round, Tuner, tuner_for
 from jaxmc.adaptation.tuners.step_size import StepSize
 from jaxmc.core.metric import Dense
-from jaxmc.kernels.base.student_mixture import COMPONENTS, StudentMixture
 from jaxmc.kernels.learned_proposal import LOCAL, MOVES, TURN, WALK, WALK_ACCEPTANCE, LearnedProposal, lifted
 
+COMPONENTS = 12
 _WINDOW = 0.4
 _ALONE, _TOGETHER = np.array([0.75, 0.25, 0, 0, 0, 0]), np.array([0.1, 0.04, 0.11, 0.3, 0.2, 0.25])
 _LEAST_SHARES = np.array([0.04, 0.02, 0.04, 0.05, 0.1, 0.1])
@@ -57,7 +59,7 @@ class ProposalTuner:
             metric=kernel.metric or Dense.of(np.eye(size)),
             shares=_ALONE,
             archive=np.zeros((_ARCHIVE, size)),
-            mixture=StudentMixture.standard(size),
+            mixture=with_heavy_tails(Normal(np.zeros(size), np.eye(size)).as_mixture(), COMPONENTS),
             angle=angle,
         )
         empty = np.zeros((0, 0, size))
@@ -71,7 +73,7 @@ class ProposalTuner:
                 memory = memory._replace(step=memory.step._replace(reversals=min(memory.step.reversals, 2)))
             if seen.stage.passes(limits.PROPOSAL_FITS):
                 kernel = self._fitted(kernel, memory, seen)
-                components = np.count_nonzero(np.exp(kernel.mixture.log_weights)) - 1
+                components = kernel.mixture.used - 1
                 hard = components > 2 or memory.rates[-1] < _GOOD_FIT
                 memory = memory._replace(more_rounds=MoreRounds(bool(hard and memory.repeated < seen.stage.total)))
                 level = np.median(memory.logdensity[-3:])
@@ -92,7 +94,7 @@ class ProposalTuner:
             weights = np.exp(-lifted(kernel.lift, memory.logdensity[kept]))
             normals = reweighted(normals.components()[0], x, weights / weights.mean() + 0.3).as_mixture()
         return kernel.replace(
-            mixture=StudentMixture.of(*normals),
+            mixture=with_heavy_tails(normals, COMPONENTS),
             archive=x[np.random.default_rng(seen.stage.number).permutation(len(x))[np.arange(_ARCHIVE) % len(x)]],
             shares=self._shares(memory, one) if is_last and memory.rates[2:].any() else _TOGETHER,
         )

@@ -10,7 +10,7 @@ from jaxmc.core.kernel import Kernel
 from jaxmc.driver.many import fits
 from jaxmc.driver.many.fits import Fits, Tuned
 from jaxmc.driver.storage.directory import Directory
-from jaxmc.driver.storage.migration import upgraded_block
+from jaxmc.driver.storage.migration import upgraded_block, upgraded_mixtures
 from jaxmc.driver.warmup.records import refilled_sets
 
 
@@ -34,7 +34,7 @@ class BlockFiles:
     def read(self, first: int) -> dict[str, Any] | None:
         """None if it is absent or damaged."""
         try:
-            return upgraded_block(archive.unpack(self._file(first).read_bytes()))
+            return upgraded_block(upgraded_mixtures(archive.unpack(self._file(first).read_bytes())))
         except FileNotFoundError:
             return None
         except archive.Damaged:

@@ -4,6 +4,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from jaxmc.kernels.base.mixture import KNOTS, student_radii
+
 Checkpoint: TypeAlias = dict[str, Any]
 
 _ADDED: Checkpoint = {
@@ -25,7 +27,7 @@ _RENAMED = {
 
 
 def upgraded(record: Checkpoint) -> Checkpoint:
-    record = _ADDED | record
+    record = _ADDED | upgraded_mixtures(record)
     if "state" in record:
         record["state"] = {_renamed(path): leaf for path, leaf in record["state"].items() if ".adam[1]" not in path}
     if record["method"] == "sample_many" and record["block"]:
@@ -33,6 +35,25 @@ def upgraded(record: Checkpoint) -> Checkpoint:
     if record["method"] != "sample":
         return record
     return _ADDED_TO_SAMPLE | record | ({} if "warmup" in record else {"warmup": _warmup(record)})
+
+
+def upgraded_mixtures(node: Any) -> Any:
+    """Up to e96d8fa `learned_proposal` had a mixture of its own, of Student t distributions. Sets may come first."""
+    if type(node) is list:
+        return list(map(upgraded_mixtures, node))
+    if type(node) is not dict:
+        return node
+    leaves = {path: upgraded_mixtures(leaf) for path, leaf in node.items()}
+    for prefix in [path.removesuffix("freedoms") for path in node if str(path).endswith(".mixture.freedoms")]:
+        log_weights = leaves.pop(prefix + "log_weights")
+        factors = leaves[prefix + "factors"]
+        log_radii = student_radii(factors.shape[-1], leaves.pop(prefix + "freedoms"))
+        leaves[prefix + "used"] = np.count_nonzero(np.exp(log_weights), axis=-1).astype(np.int32)
+        leaves[prefix + "weights"] = np.exp(log_weights)
+        leaves[prefix + "log_peaks"] = log_weights - np.linalg.slogdet(factors)[1]
+        leaves[prefix + "log_radii"] = log_radii
+        leaves[prefix + "log_slopes"] = np.log(np.diff(log_radii) / np.diff(KNOTS))
+    return leaves
 
 
 def _renamed(path: str) -> str:
