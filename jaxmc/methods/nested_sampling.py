@@ -23,7 +23,8 @@ from jaxmc.core.weights import log_mean_exp, resample
 from jaxmc.driver import attempts
 from jaxmc.driver.phase_transition import EVALUATIONS, HIGHEST
 from jaxmc.driver.problems import precision_problems
-from jaxmc.methods.population import Arguments, Method, Population, Stage, evolve
+from jaxmc.methods.moves import Stage
+from jaxmc.methods.population import Arguments, Method, Population, evolve
 from jaxmc.methods.replicates import equally_weighted, pooled
 from jaxmc.methods.smc import require_weights, tempered_path
 from jaxmc.methods.splitting import cut_off_path, require_above

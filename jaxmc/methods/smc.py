@@ -21,7 +21,8 @@ from jaxmc.driver import attempts
 from jaxmc.driver.phase_transition import EVALUATIONS, missed_peak
 from jaxmc.kernels.hamiltonian.hmc import hmc
 from jaxmc.methods.mover import DensityPath
-from jaxmc.methods.population import Arguments, Method, Population, Stage, evolve
+from jaxmc.methods.moves import Stage
+from jaxmc.methods.population import Arguments, Method, Population, evolve
 from jaxmc.methods.replicates import equally_weighted, pooled
 from jaxmc.methods.simulation import call_for_number
 

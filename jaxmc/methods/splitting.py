@@ -22,7 +22,8 @@ from jaxmc.driver.engine.target import host_array
 from jaxmc.kernels.random_walk import random_walk
 from jaxmc.methods import routes
 from jaxmc.methods.mover import DensityPath
-from jaxmc.methods.population import Arguments, Method, Population, Stage, evolve
+from jaxmc.methods.moves import Stage
+from jaxmc.methods.population import Arguments, Method, Population, evolve
 from jaxmc.methods.replicates import equally_weighted, pooled
 from jaxmc.methods.simulation import call_for_number
 

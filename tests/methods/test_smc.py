@@ -64,7 +64,7 @@ def assert_four_modes(draws, apart):
 @pytest.mark.parametrize("apart", [2, 10])
 def test_a_narrow_mode_that_has_few_particles_on_the_way_gets_its_weight(apart):
     model = evidences.four_modes(apart=apart)
-    result = jaxmc.smc(*model.functions)
+    result = jaxmc.smc(*model.functions, num_replicates=32)  # the error of 16 ranges from 0.013 to 0.034
     assert abs(result.log_evidence - model.exact) < 4.5 * result.log_evidence_mcse < 0.15
     assert_four_modes(result.draws, apart)
 

@@ -21,8 +21,6 @@ _MOST_GROUPS = 4
 _TRIALS = 3
 _STAYING = 0.8  # the share of a group that must stay outside, or it is only a tail
 _LEAST_LOG_MASS = -20.0  # against the populous modes
-_CLIMBING_STEPS = 128
-_STEP_GROWTH = 1.5
 
 
 class Populous:
@@ -50,23 +48,6 @@ class Populous:
         x = self.x[:: max(len(self.x) // BATCH, 1)][:BATCH]
         known = np.median(log_mass_covered(logdensity(x), x, self.modes))
         return float(np.median(logdensity(points)) + normal.entropy() - known)
-
-
-def summits(starts: np.ndarray, logdensity: RowDensity, generator: np.random.Generator) -> np.ndarray:
-    """The rows after a random climb each, in steps that are sized for one in five to gain (Rechenberg, 1973)."""
-    # Longer steps would lead from a small basin into a large one.
-    longest = np.subtract(*np.quantile(starts, [0.75, 0.25], axis=0)) / (2 * starts.shape[1] ** 0.5)
-    shares = np.ones((len(starts), 1))
-    x = starts
-    values = logdensity(x)
-    for _ in range(_CLIMBING_STEPS):
-        proposed = x + shares * longest * generator.standard_normal(x.shape)
-        reached = logdensity(proposed)
-        gains = reached > values
-        x = np.where(gains[:, None], proposed, x)
-        values = np.where(gains, reached, values)
-        shares = np.minimum(shares * _STEP_GROWTH ** np.where(gains, 1, -1 / 4)[:, None], 1)
-    return x
 
 
 def followed(
