@@ -18,7 +18,7 @@ GROUPS = {
     "black_box": "Other libraries' models",
     "kernels": "Kernels",
     "methods": "Methods",
-    "models": "Other libraries' models",
+    "converters": "Other libraries' models",
     "readers": "Data files",
     "core": "Errors and the kernel protocol",
 }

@@ -1,6 +1,8 @@
 from jaxmc import diagnostics as diagnostics
 from jaxmc import finite as finite
 from jaxmc import models as models
+from jaxmc.converters.numpyro.model import from_numpyro as from_numpyro
+from jaxmc.converters.pymc.model import from_pymc as from_pymc
 from jaxmc.core.accept import accept as accept
 from jaxmc.core.black_box import black_box as black_box
 from jaxmc.core.directions import circular as circular
@@ -94,8 +96,6 @@ from jaxmc.methods.smc import SMCResult as SMCResult
 from jaxmc.methods.smc import smc as smc
 from jaxmc.methods.splitting import SplittingResult as SplittingResult
 from jaxmc.methods.splitting import splitting as splitting
-from jaxmc.models.numpyro_model import from_numpyro as from_numpyro
-from jaxmc.models.pymc_model import from_pymc as from_pymc
 from jaxmc.readers.tables import Table as Table
 from jaxmc.readers.tables import read_table as read_table
 from jaxmc.readers.tsplib import TsplibProblem as TsplibProblem

@@ -17,9 +17,8 @@ from jaxmc.batch.user_code import UserCode, blamed, is_reference
 from jaxmc.core.errors import JaxmcError, restated
 from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.support import Support, real
-from jaxmc.core.trees import PyTree
+from jaxmc.core.trees import Keywords, PyTree
 from jaxmc.core.validation import suggest
-from jaxmc.models.arguments import Keywords
 
 Function = Callable[..., Any]
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxmc.batch.config import Section, validated
 from jaxmc.batch.formulas import evaluate
 from jaxmc.core.errors import JaxmcError
-from jaxmc.models.arguments import Keywords
+from jaxmc.core.trees import Keywords
 from jaxmc.models.logit import multinomial_logit
 from jaxmc.readers.text import quote
 

@@ -23,6 +23,7 @@ from jaxmc.batch.status import DONE, INTERRUPTED, PROBLEMS, status_of
 from jaxmc.batch.stored import with_estimates
 from jaxmc.batch.user_code import UserCode, is_reference
 from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning, restated
+from jaxmc.core.trees import Keywords
 from jaxmc.driver.run import run_size
 from jaxmc.driver.storage.directory import Directory
 from jaxmc.methods.check import KernelCheck
@@ -30,7 +31,6 @@ from jaxmc.methods.nested_sampling import NestedSamplingResult
 from jaxmc.methods.perfect import ExactDraws
 from jaxmc.methods.rejection import RejectionDraws
 from jaxmc.methods.smc import SMCResult
-from jaxmc.models.arguments import Keywords
 from jaxmc.readers.text import read_bytes
 
 _MOST_ROWS = 30

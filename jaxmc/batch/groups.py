@@ -8,13 +8,12 @@ import jax
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError, restated
-from jaxmc.core.trees import stacked
+from jaxmc.core.trees import Keywords, stacked
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.target import Model, tracing
 from jaxmc.driver.storage.identity import scattered
 from jaxmc.kernels.hamiltonian.microcanonical import microcanonical
-from jaxmc.models.arguments import Keywords
 from jaxmc.readers.tables import Table
 from jaxmc.readers.text import quote
 

@@ -21,7 +21,7 @@ from jaxmc.core.density import UserDensity, with_data
 from jaxmc.core.errors import JaxmcError, restated
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.origin import origin_of
-from jaxmc.core.trees import Position, PyTree
+from jaxmc.core.trees import Keywords, Position, PyTree
 from jaxmc.core.validation import suggest
 from jaxmc.driver.engine.data_sets import DataSets
 from jaxmc.driver.engine.starts import PerChain
@@ -31,7 +31,6 @@ from jaxmc.driver.sample import sample
 from jaxmc.kernels.spins.sweep import spin_sweep
 from jaxmc.methods.anneal import anneal
 from jaxmc.methods.calibrate import calibrate
-from jaxmc.models.arguments import Keywords
 from jaxmc.models.lattices import SpinModel
 from jaxmc.models.optimisation import Optimisation
 from jaxmc.readers.tables import Table

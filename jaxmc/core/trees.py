@@ -17,6 +17,8 @@ from jaxmc.core.xla import platform
 PyTree: TypeAlias = Any
 """Nested dicts, lists, tuples and registered classes, with arrays for leaves."""
 Position: TypeAlias = PyTree
+Keywords: TypeAlias = dict[str, Any]
+"""Arguments by name, for a call such as `jaxmc.sample(**keywords)`."""
 Numbers: TypeAlias = Any
 """A number or an array, of NumPy's or traced, in code that serves both."""
 KeyPath: TypeAlias = tuple[Hashable, ...]

@@ -1,13 +1,8 @@
 """The arrays that users describe a model with."""
 
-from typing import Any, TypeAlias
-
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError
-
-Keywords: TypeAlias = dict[str, Any]
-"""Arguments by name, for a call such as `jaxmc.sample(**keywords)`."""
 
 
 def as_array(name: str, values: object, dtype: type | None = None) -> np.ndarray:

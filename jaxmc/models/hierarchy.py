@@ -9,7 +9,7 @@ from jax import Array
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.support import positive
-from jaxmc.models.arguments import Keywords
+from jaxmc.core.trees import Keywords
 
 
 @validation.strict_keywords

@@ -10,10 +10,10 @@ from jaxmc.core import random, validation
 from jaxmc.core.density import Density, LogDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.trees import Numbers, Position
+from jaxmc.core.trees import Keywords, Numbers, Position
 from jaxmc.core.xla.loops import item, with_item
 from jaxmc.kernels.discrete.local_moves import LocalKernel, LocalState, Proposal
-from jaxmc.models.arguments import Keywords, real_numbers
+from jaxmc.models.arguments import real_numbers
 from jaxmc.models.optimisation import Optimisation, summable
 
 _PRICED_REPACKS = 24  # in 4 n moves

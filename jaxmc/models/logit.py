@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.trees import Numbers
-from jaxmc.models.arguments import Keywords, as_array
+from jaxmc.core.trees import Keywords, Numbers
+from jaxmc.models.arguments import as_array
 
 
 @validation.strict_keywords

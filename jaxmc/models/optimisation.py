@@ -9,10 +9,9 @@ import numpy as np
 from jaxmc.core import validation
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import Struct
-from jaxmc.core.trees import Position, is_float
+from jaxmc.core.trees import Keywords, Position, is_float
 from jaxmc.driver.engine.starts import PerChain
 from jaxmc.methods.anneal import AnnealResult, anneal
-from jaxmc.models.arguments import Keywords
 
 
 class Optimisation(Struct):

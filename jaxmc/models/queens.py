@@ -9,10 +9,9 @@ from jaxmc.core.density import Density, LogDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Numbers, Position, PyTree
+from jaxmc.core.trees import Keywords, Numbers, Position, PyTree
 from jaxmc.core.xla.loops import item, with_item
 from jaxmc.kernels.discrete.local_moves import LocalKernel, LocalState, Proposal
-from jaxmc.models.arguments import Keywords
 from jaxmc.models.optimisation import Optimisation
 
 _MOST_QUEENS = 10_000

@@ -8,9 +8,9 @@ from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Numbers, Position
+from jaxmc.core.trees import Keywords, Numbers, Position
 from jaxmc.kernels.discrete.tour_moves import TourMoves
-from jaxmc.models.arguments import Keywords, real_numbers
+from jaxmc.models.arguments import real_numbers
 from jaxmc.models.optimisation import Optimisation, summable
 
 _MOST_CITIES = 10_000

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jaxmc
 from jaxmc.methods import bridge
-from tests.models.libraries import library
+from tests.converters.libraries import library
 
 
 def assert_evidence(run, exact, largest_error=0.05):

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.converters.comparison import Probe, any_integers
+from jaxmc.converters.numpyro.sites import Sites, bounds, checked_terms, masked_entries, partly_observed
+from jaxmc.converters.valid_start import Point
 from jaxmc.core.trees import Numbers, PyTree, is_float
-from jaxmc.models.comparison import Probe, any_integers
-from jaxmc.models.numpyro_sites import Sites, bounds, checked_terms, masked_entries, partly_observed
-from jaxmc.models.valid_start import Point
 
 _SHIFTS = (-1.0, 1.0, -1e30, 1e30)  # the far ones find a wall
 

@@ -10,9 +10,9 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from tests.models.libraries import assert_follows, library, points_around, quickly_compiled
+from tests.converters.libraries import assert_follows, library, points_around, quickly_compiled
 
-pm, pytensor, zoo = library("pymc"), library("pytensor"), library("tests.models.pymc_zoo")
+pm, pytensor, zoo = library("pymc"), library("pytensor"), library("tests.converters.pymc_zoo")
 
 
 def built(*parts, **options):

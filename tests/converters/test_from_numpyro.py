@@ -11,10 +11,10 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from tests.models.libraries import assert_follows, library, points_around, quickly_compiled
+from tests.converters.libraries import assert_follows, library, points_around, quickly_compiled
 
 numpyro, dist, util = library("numpyro"), library("numpyro.distributions"), library("numpyro.infer.util")
-zoo = library("tests.models.numpyro_zoo")
+zoo = library("tests.converters.numpyro_zoo")
 sample, X, Y = numpyro.sample, zoo.X, zoo.Y
 
 

@@ -9,14 +9,14 @@ import pytest
 from scipy import special, stats
 
 import jaxmc
+from jaxmc.converters.pymc import graphs, switches
 from jaxmc.core.numerics import precision
 from jaxmc.core.origin import origin_of
-from jaxmc.models import pytensor_graphs, pytensor_switches
+from tests.converters.libraries import library
 from tests.harness import assert_mean
-from tests.models.libraries import library
 
 pm, pt, pytensor = library("pymc"), library("pytensor.tensor"), library("pytensor")
-zoo = library("tests.models.pymc_zoo")
+zoo = library("tests.converters.pymc_zoo")
 
 Y, COUNTS = np.array([-1.9, 0.4, 1.0]), np.array([0, 3, 1, 0, 7])
 
@@ -91,7 +91,7 @@ def test_a_translation_that_differs_gives_way_to_a_plain_one(monkeypatch):
     def doubled(graph):
         graph.change_node_input(*graph.clients[graph.outputs[0]][-1], graph.outputs[0] * 2.0)
 
-    monkeypatch.setattr(pytensor_switches, "ignore_underflow", doubled)
+    monkeypatch.setattr(switches, "ignore_underflow", doubled)
     keywords = converted(lambda: pm.Normal("y", 0, pm.LogNormal("x"), observed=Y))
     assert keywords["logdensity"]({"x_log__": 0.0}) == pytest.approx(stats.norm.logpdf([0, *Y]).sum())
     assert keywords["track"]({"x_log__": 0.0}) == {"x": 1}
@@ -105,7 +105,7 @@ def test_an_operation_whose_jax_version_differs_is_refused(use, words):
         def perform(self, node, inputs, outputs):
             outputs[0][0] = np.asarray(inputs[0] / 2)
 
-    pytensor_graphs._jax_dispatch().register(Halved, lambda op, **_: lambda x: x / 3)
+    graphs._jax_dispatch().register(Halved, lambda op, **_: lambda x: x / 3)
     with pytest.raises(jaxmc.JaxmcError, match=f"{words} is .* and should be"):
         converted(lambda: use("z", Halved()(pm.Normal("x"))))
 

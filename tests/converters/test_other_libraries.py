@@ -11,8 +11,8 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from tests.models import stored_models
-from tests.models.libraries import assert_follows, library
+from tests.converters import stored_models
+from tests.converters.libraries import assert_follows, library
 
 COUNTS, LABELS = np.array([3, 1, 4, 2]), np.array([0, 0, 2, 0, 1])
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.converters.numpyro.sites import Site, innermost, masked_entries, plain_support
 from jaxmc.core.support import correlation_cholesky, log_floor, with_gradient_of
 from jaxmc.core.trees import Numbers
-from jaxmc.models.numpyro_sites import Site, innermost, masked_entries, plain_support
 
 if TYPE_CHECKING:
     from numpyro.distributions.transforms import Transform

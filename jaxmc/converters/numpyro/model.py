@@ -12,22 +12,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.converters.comparison import Probe, Quantities, differences, in_double_precision, points_around, widened
+from jaxmc.converters.discrete_latents import Latents
+from jaxmc.converters.numpyro.arguments import Arguments, argument_paths
+from jaxmc.converters.numpyro.origin import numpyro_origin
+from jaxmc.converters.numpyro.padding import held_value, masked_sites, padded_sites, unused_entries
+from jaxmc.converters.numpyro.posterior import Data, Posterior
+from jaxmc.converters.numpyro.sites import Site, Sites, bounds, latent_sites, log_terms, unwrapped_angles
+from jaxmc.converters.numpyro.transforms import may_lose_tail
+from jaxmc.converters.valid_start import Point, nearby, running, usable_points, warn_of_no_start
 from jaxmc.core import validation
 from jaxmc.core.betainc import uses_betainc
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.numerics import is_float64, precision
-from jaxmc.core.trees import Numbers, Position, PyTree, is_float
+from jaxmc.core.trees import Keywords, Numbers, Position, PyTree, is_float
 from jaxmc.driver.engine.target import Model
-from jaxmc.models.arguments import Keywords
-from jaxmc.models.comparison import Probe, Quantities, differences, in_double_precision, points_around, widened
-from jaxmc.models.discrete_latents import Latents
-from jaxmc.models.numpyro_arguments import Arguments, argument_paths
-from jaxmc.models.numpyro_origin import numpyro_origin
-from jaxmc.models.numpyro_padding import held_value, masked_sites, padded_sites, unused_entries
-from jaxmc.models.numpyro_posterior import Data, Posterior
-from jaxmc.models.numpyro_sites import Site, Sites, bounds, latent_sites, log_terms, unwrapped_angles
-from jaxmc.models.numpyro_transforms import may_lose_tail
-from jaxmc.models.valid_start import Point, nearby, running, usable_points, warn_of_no_start
 
 _PRIOR_DRAWS, _VALIDATED_POINTS = 20, 10
 

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.converters.angles import AngleCoordinate
+from jaxmc.converters.numpyro.posterior import Data, Posterior
+from jaxmc.converters.numpyro.sites import Sites, axis_names, is_angle, latent_sites, observed_sites
+from jaxmc.converters.valid_start import Point
 from jaxmc.core.origin import Origin, data_groups_of, require_variables
 from jaxmc.core.trees import KeyPath
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.core.xla.jaxprs import replayed
-from jaxmc.models.angles import AngleCoordinate
-from jaxmc.models.numpyro_posterior import Data, Posterior
-from jaxmc.models.numpyro_sites import Sites, axis_names, is_angle, latent_sites, observed_sites
-from jaxmc.models.valid_start import Point
 
 Observe = Callable[[Point, Data], tuple[Point, Point]]
 

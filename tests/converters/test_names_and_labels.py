@@ -12,7 +12,7 @@ import jaxmc
 from jaxmc.batch.cli import main
 from jaxmc.core.trees import leaf_names
 from jaxmc.core.xla.fingerprint import dataflow_digest
-from tests.models.libraries import library
+from tests.converters.libraries import library
 
 numpyro, pm, arviz = library("numpyro"), library("pymc"), library("arviz")
 
@@ -74,7 +74,7 @@ def test_a_plate_may_have_the_name_of_an_argument():
 
 def test_a_netcdf_file_has_text_for_labels_and_the_models_log_likelihood(tmp_path, capsys):
     (tmp_path / "m.py").write_text(
-        "import jaxmc\nfrom tests.models.test_names_and_labels import labelled\n"
+        "import jaxmc\nfrom tests.converters.test_names_and_labels import labelled\n"
         "def model(): return jaxmc.from_pymc(labelled())\n"
         "def plain(): return dict(logdensity=lambda x: -x**2, init=0.0)"
     )

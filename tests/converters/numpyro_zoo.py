@@ -10,7 +10,7 @@ from numpyro.contrib.control_flow import cond, scan
 from numpyro.contrib.module import random_eqx_module
 from numpyro.infer import reparam
 
-from tests.models.libraries import library
+from tests.converters.libraries import library
 
 X, Y = np.linspace(-1, 1, 6), np.array([0.3, 1.2, 0.8, 1.9, 0.1, 1.4])
 GROUP, SEEN = np.array([0, 1, 2, 2, 1, 0]), np.array([True, False, True, True, False, True])

@@ -10,14 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core.betainc import with_derivatives
-from jaxmc.core.errors import JaxmcError
-from jaxmc.core.numerics import NeedsFloat64, is_float64
-from jaxmc.core.trees import Numbers, Position, PyTree, is_float
-from jaxmc.models.discrete_latents import Latents
-from jaxmc.models.numpyro_arguments import Arguments
-from jaxmc.models.numpyro_padding import log_filler, log_mass
-from jaxmc.models.numpyro_sites import (
+from jaxmc.converters.discrete_latents import Latents
+from jaxmc.converters.numpyro.arguments import Arguments
+from jaxmc.converters.numpyro.padding import log_filler, log_mass
+from jaxmc.converters.numpyro.sites import (
     Sites,
     bounds,
     checked_terms,
@@ -26,8 +22,12 @@ from jaxmc.models.numpyro_sites import (
     masked_entries,
     partly_observed,
 )
-from jaxmc.models.numpyro_transforms import natural_value
-from jaxmc.models.valid_start import Point
+from jaxmc.converters.numpyro.transforms import natural_value
+from jaxmc.converters.valid_start import Point
+from jaxmc.core.betainc import with_derivatives
+from jaxmc.core.errors import JaxmcError
+from jaxmc.core.numerics import NeedsFloat64, is_float64
+from jaxmc.core.trees import Numbers, Position, PyTree, is_float
 
 Data = Mapping[str, PyTree]
 

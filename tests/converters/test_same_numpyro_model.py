@@ -13,8 +13,8 @@ import jaxmc
 from jaxmc.core.numerics import precision
 from jaxmc.core.origin import origin_of
 from jaxmc.core.xla import dependence
+from tests.converters.libraries import library
 from tests.harness import assert_mean
-from tests.models.libraries import library
 
 numpyro, dist = library("numpyro"), library("numpyro.distributions")
 scan = library("numpyro.contrib.control_flow").scan

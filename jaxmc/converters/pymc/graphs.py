@@ -38,10 +38,10 @@ def as_jax_function(
     from pytensor.compile.mode import JAX
     from pytensor.graph.fg import FunctionGraph
 
-    from jaxmc.models import pytensor_switches
+    from jaxmc.converters.pymc import switches
 
     dispatch = _jax_dispatch()
-    dispatch.register(pytensor_switches.Gate, pytensor_switches.gate_in_jax)
+    dispatch.register(switches.Gate, switches.gate_in_jax)
     graph = FunctionGraph(list(inputs), _with_constant_data(outputs), clone=True)
     checks = "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
     mode = JAX.including(checks).excluding("fusion")
@@ -49,8 +49,8 @@ def as_jax_function(
         mode.excluding("canonicalize", "stabilize", "specialize").optimizer.rewrite(graph)
     else:
         mode.optimizer.rewrite(graph)
-        pytensor_switches.ignore_underflow(graph)
-    pytensor_switches.gate_switches(graph)
+        switches.ignore_underflow(graph)
+    switches.gate_switches(graph)
     with precision(float64=True), _replaced_translations(dispatch, check_bounds):  # its constants are made now
         function = dispatch(graph)
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.converters.angles import AngleCoordinate
+from jaxmc.converters.pymc.graphs import as_jax_function, as_numpy_function, snapshot
+from jaxmc.converters.valid_start import Point
 from jaxmc.core.origin import Origin, data_groups_of, require_variables
 from jaxmc.core.trees import Numbers
-from jaxmc.models.angles import AngleCoordinate
-from jaxmc.models.pytensor_graphs import as_jax_function, as_numpy_function, snapshot
-from jaxmc.models.valid_start import Point
 
 if TYPE_CHECKING:
     import pymc

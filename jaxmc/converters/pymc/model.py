@@ -8,17 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.converters.comparison import Probe, Quantities, differences, in_double_precision, points_around, widened
+from jaxmc.converters.discrete_latents import Latents
+from jaxmc.converters.pymc.graphs import as_jax_function, as_numpy_function
+from jaxmc.converters.pymc.origin import pymc_origin
+from jaxmc.converters.pymc.terms import pymc_joint
+from jaxmc.converters.valid_start import Point, nearby, running, usable_points, warn_of_no_start
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.trees import Numbers, Position
+from jaxmc.core.trees import Keywords, Numbers, Position
 from jaxmc.driver.engine.target import Model
-from jaxmc.models.arguments import Keywords
-from jaxmc.models.comparison import Probe, Quantities, differences, in_double_precision, points_around, widened
-from jaxmc.models.discrete_latents import Latents
-from jaxmc.models.pymc_origin import pymc_origin
-from jaxmc.models.pymc_terms import pymc_joint
-from jaxmc.models.pytensor_graphs import as_jax_function, as_numpy_function
-from jaxmc.models.valid_start import Point, nearby, running, usable_points, warn_of_no_start
 
 if TYPE_CHECKING:
     import pymc

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.converters.discrete_latents import ruled_out
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Numbers
-from jaxmc.models.discrete_latents import ruled_out
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution

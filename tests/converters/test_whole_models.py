@@ -10,8 +10,8 @@ from scipy import stats
 import jaxmc
 from jaxmc.batch.cli import main
 from jaxmc.driver.storage.keeper import Keeper
+from tests.converters.libraries import library
 from tests.harness import assert_mean
-from tests.models.libraries import library
 
 numpyro, pm = library("numpyro"), library("pymc")
 arviz, dist = library("arviz"), numpyro.distributions
@@ -133,7 +133,7 @@ def test_a_von_mises_variable_that_the_kernel_keeps_between_walls_is_reported():
 
 def test_a_batch_runs_file_has_the_labels_and_the_data(tmp_path):
     (tmp_path / "m.py").write_text(
-        "import jaxmc\nfrom tests.models.test_whole_models import in_pymc\n"
+        "import jaxmc\nfrom tests.converters.test_whole_models import in_pymc\n"
         "def model(): return jaxmc.from_pymc(in_pymc())"
     )
     (tmp_path / "c.toml").write_text('model.name = "m.py:model"\nrun.num_draws = 300')

@@ -7,15 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmc.converters.valid_start import Point
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.numerics import is_float64, precision
-from jaxmc.core.trees import Numbers, PyTree, is_float
+from jaxmc.core.trees import Keywords, Numbers, PyTree, is_float
 from jaxmc.core.xla import jaxprs
 from jaxmc.core.xla.compilation import compile_in_background, run_once
 from jaxmc.core.xla.jaxprs import Equation
 from jaxmc.core.xla.options import RUN_ONCE
-from jaxmc.models.arguments import Keywords
-from jaxmc.models.valid_start import Point
 
 Quantities = Callable[[Point], Mapping[str, Numbers]]
 """From a point to arrays, each under the words that a message has for it."""

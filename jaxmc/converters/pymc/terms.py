@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.converters.discrete_latents import Joint, ruled_out
+from jaxmc.converters.valid_start import Point
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Numbers
-from jaxmc.models.discrete_latents import Joint, ruled_out
-from jaxmc.models.valid_start import Point
 
 if TYPE_CHECKING:
     import pymc

@@ -11,8 +11,8 @@ from scipy import integrate, special, stats
 import jaxmc
 from jaxmc.kernels.discrete.integer_slice import IntegerSlice
 from tests import harness
+from tests.converters.libraries import library
 from tests.harness import assert_mean
-from tests.models.libraries import library
 
 numpyro, pm = library("numpyro"), library("pymc")
 dist, sample = numpyro.distributions, numpyro.sample

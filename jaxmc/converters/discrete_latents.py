@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.converters.comparison import Probe, any_integers, points_around
+from jaxmc.converters.summing_out import Terms, Variable
+from jaxmc.converters.valid_start import Point
 from jaxmc.core import random
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
@@ -20,9 +23,6 @@ from jaxmc.kernels.discrete.discrete_gibbs import discrete_gibbs
 from jaxmc.kernels.discrete.integer_slice import IntegerSlice
 from jaxmc.kernels.hamiltonian.microcanonical import microcanonical
 from jaxmc.kernels.learned_proposal import learned_proposal
-from jaxmc.models.comparison import Probe, any_integers, points_around
-from jaxmc.models.summing_out import Terms, Variable
-from jaxmc.models.valid_start import Point
 
 Joint = Callable[[Point, PyTree], tuple[Sequence[Array], Mapping[str, tuple[Numbers, Numbers]]]]
 """(all the latent variables, data) → arrays of terms that add up to the log-density, and the least and greatest value

@@ -1,0 +1,1 @@
+"""`from_pymc` and its parts."""
