@@ -1,5 +1,6 @@
 """`black_box`: a Python function of NumPy values, as a log-density that JAX can trace."""
 
+import contextlib
 import copy
 import functools
 import math
@@ -23,6 +24,8 @@ from jaxmc.core.trees import Numbers, Position, PyTree, is_float, same_structure
 from jaxmc.core.xla import callbacks
 from jaxmc.core.xla.jaxprs import Program
 
+Shape = tuple[int, ...]
+
 
 class BlackBox:
     """It has its function's signature, so each method passes `data` and the like just as it would to that."""
@@ -36,7 +39,7 @@ class BlackBox:
 
     def __call__(self, position: Position, *more: Any, **keywords: Any) -> Numbers:
         leaves, structure = jax.tree.flatten(position)
-        call = _Call(self, structure, [jnp.ndim(leaf) for leaf in leaves], (more, keywords))
+        call = _Call(self, structure, tuple(map(jnp.ndim, leaves)), (more, keywords))
         if not validation.is_traced((leaves, call.traced)):
             return call(leaves, [])[0][()]
         real = jnp.result_type(float)
@@ -67,14 +70,14 @@ class BlackBox:
 class _Call(callbacks.TakesNumPy):
     """One place in a traced program where the box is called. Every `vmap` around it adds a first axis."""
 
-    def __init__(self, box: BlackBox, structure: PyTreeDef, ranks: list[int], further: PyTree) -> None:
+    def __init__(self, box: BlackBox, structure: PyTreeDef, ranks: Shape, further: PyTree) -> None:
         self.box, self.structure, self.ranks = box, structure, ranks
         self.dtype, self.slopes = np.dtype(float), False
         self.evaluator = Evaluator(box.task, box.workers)
         leaves, rebuilt = flatten_in_order(further)
         places = [place for place, leaf in enumerate(leaves) if validation.is_traced(leaf)]
         self.traced = [leaves[place] for place in places]
-        self.traced_ranks = [leaf.ndim for leaf in self.traced]
+        self.traced_ranks = tuple(leaf.ndim for leaf in self.traced)
         fixed = [None if place in places else leaf for place, leaf in enumerate(leaves)]
         plain = None if places else further
 
@@ -90,39 +93,75 @@ class _Call(callbacks.TakesNumPy):
         return other
 
     def __call__(self, leaves: list[np.ndarray], traced: list[np.ndarray]) -> list[np.ndarray]:
-        leaves, traced = [_in_double(leaf) for leaf in leaves], [_in_double(leaf) for leaf in traced]
-        own, sets = _batch_shape(leaves, self.ranks), _batch_shape(traced, self.traced_ranks)
-        batch = np.broadcast_shapes(own, sets)
+        leaves, traced = list(map(_in_double, leaves)), list(map(_in_double, traced))
+        batch, sets = _batch_shapes(tuple(each.shape for each in leaves + traced), self.ranks, self.traced_ranks)
         rows = [_rows(leaf, rank, batch) for leaf, rank in zip(leaves, self.ranks, strict=True)]
+        if math.prod(sets) == 1:
+            data = [_rows(leaf, rank, sets)[0] for leaf, rank in zip(traced, self.traced_ranks, strict=True)]
+            results = self._at_rows(rows, data)
+        else:
+            results = self._by_set(rows, traced, batch, sets)
+        if self.dtype != float:
+            with np.errstate(over="ignore"):
+                results = [result.astype(self.dtype) for result in results]
+        return [result.reshape(batch + result.shape[1:]) for result in results]
+
+    def _by_set(self, rows: list[np.ndarray], traced: list[np.ndarray], batch: Shape, sets: Shape) -> list[np.ndarray]:
         data = [_rows(leaf, rank, sets) for leaf, rank in zip(traced, self.traced_ranks, strict=True)]
         set_of_row = _rows(np.arange(math.prod(sets)).reshape(sets), 0, batch)
-
-        results = [np.full(len(set_of_row), -np.inf), *(np.zeros(leaf.shape) for leaf in rows * self.slopes)]
-        table = np.column_stack([leaf.reshape(len(leaf), -1) for leaf in rows])
+        results = self._blank(rows)
         for number in range(math.prod(sets)):
-            # A position that overflowed has no density, and chains that stand together need only one evaluation.
-            wanted = np.flatnonzero((set_of_row == number) & np.isfinite(table).all(axis=1))
-            firsts: dict[bytes, int] = {}
-            sources = [firsts.setdefault(table[row].tobytes(), row) for row in wanted.tolist()]
-            if distinct := list(firsts.values()):
-                found = self._evaluate([leaf[distinct] for leaf in rows], [leaf[number] for leaf in data])
-                for result, values in zip(results, found, strict=True):
-                    result[wanted] = values[np.searchsorted(distinct, sources)]
-        with np.errstate(over="ignore"):
-            return [result.reshape(batch + result.shape[1:]).astype(self.dtype) for result in results]
+            own = set_of_row == number
+            found = self._at_rows([leaf[own] for leaf in rows], [leaf[number] for leaf in data])
+            for result, values in zip(results, found, strict=True):
+                result[own] = values
+        return results
+
+    def _blank(self, rows: list[np.ndarray]) -> list[np.ndarray]:
+        return [np.full(len(rows[0]), -np.inf), *(np.zeros(leaf.shape) for leaf in rows * self.slopes)]
+
+    def _at_rows(self, rows: list[np.ndarray], data: list[np.ndarray]) -> list[np.ndarray]:
+        """A position that overflowed has no density, and chains that stand together need only one evaluation."""
+        count = len(rows[0])
+        flat = [leaf.reshape(count, -1) for leaf in rows]
+        table = flat[0] if len(flat) == 1 else np.concatenate(flat, axis=1)
+        if table.size and np.isfinite(table).all() and len(set(table[:, 0].tolist())) == count:
+            return self._evaluate(rows, data)
+        results = self._blank(rows)
+        wanted = np.flatnonzero(np.isfinite(table).all(axis=1))
+        firsts: dict[bytes, int] = {}
+        sources = [firsts.setdefault(table[row].tobytes(), row) for row in wanted.tolist()]
+        if distinct := list(firsts.values()):
+            found = self._evaluate([leaf[distinct] for leaf in rows], data)
+            for result, values in zip(results, found, strict=True):
+                result[wanted] = values[np.searchsorted(distinct, sources)]
+        return results
 
     def _evaluate(self, leaves: list[np.ndarray], data: list[np.ndarray]) -> list[np.ndarray]:
         count, vectorized = len(leaves[0]), self.box.task.vectorized
-        parts: list[Any] = (
-            np.array_split(np.arange(count), self.evaluator.shares(count)) if vectorized else [*range(count)]
-        )
-        positions = [self.structure.unflatten([leaf[part] for leaf in leaves]) for part in parts]
+        if not vectorized:
+            parts: Any = zip(*leaves, strict=True)
+        elif (shares := self.evaluator.shares(count)) == 1:
+            parts = [leaves]
+        else:
+            parts = zip(*(np.array_split(leaf, shares) for leaf in leaves), strict=True)
+        positions = list(map(self.structure.unflatten, parts))
         answers = self.evaluator.run(positions, self.filled(data), slopes=self.slopes)
         self.box.evaluations += count
+        join = np.concatenate if vectorized else np.array
+        shapes = [(count,), *(leaf.shape for leaf in leaves * self.slopes)]
+        # Well-formed answers are checked together, and any others one by one.
+        with contextlib.suppress(ValueError, TypeError):
+            values, *gradients = zip(*answers, strict=True)
+            slopes = zip(*map(self.structure.flatten_up_to, gradients[0]), strict=True) if gradients else ()
+            columns = [join(column) for column in (values, *slopes)]
+            if [each.shape for each in columns] == shapes and all(each.dtype == float for each in columns):
+                return columns
         checked = [
-            _checked(answer, at, np.shape(part)) for answer, at, part in zip(answers, positions, parts, strict=True)
+            _checked(answer, at, jax.tree.leaves(at)[0].shape[:vectorized])
+            for answer, at in zip(answers, positions, strict=True)
         ]
-        return [(np.concatenate if vectorized else np.array)(column) for column in zip(*checked, strict=True)]
+        return [join(column, dtype=float) for column in zip(*checked, strict=True)]
 
 
 def _checked(answer: tuple[PyTree, ...], position: Position, shape: tuple[int, ...]) -> list[np.ndarray]:
@@ -153,8 +192,11 @@ def _in_double(leaf: ArrayLike) -> np.ndarray:
     return array.astype(float if array.dtype.kind == "f" else array.dtype)
 
 
-def _batch_shape(arrays: list[np.ndarray], ranks: list[int]) -> tuple[int, ...]:
-    return np.broadcast_shapes(*(array.shape[: array.ndim - rank] for array, rank in zip(arrays, ranks, strict=True)))
+@functools.lru_cache(64)
+def _batch_shapes(shapes: tuple[Shape, ...], ranks: Shape, data_ranks: Shape) -> tuple[Shape, Shape]:
+    """The first axes of all the arrays, and of those of the data, which come last."""
+    leading = [shape[: len(shape) - rank] for shape, rank in zip(shapes, ranks + data_ranks, strict=True)]
+    return np.broadcast_shapes(*leading), np.broadcast_shapes(*leading[len(ranks) :])
 
 
 def _rows(array: np.ndarray, rank: int, batch: tuple[int, ...]) -> np.ndarray:
@@ -162,6 +204,28 @@ def _rows(array: np.ndarray, rank: int, batch: tuple[int, ...]) -> np.ndarray:
     return (array if array.shape == batch + own else np.broadcast_to(array, batch + own)).reshape(
         math.prod(batch), *own
     )
+
+
+class Meter(callbacks.NeedsNoTurn):
+    """Lets a compiled loop read how many evaluations these boxes have made since it last did."""
+
+    def __init__(self, boxes: Sequence[BlackBox]) -> None:
+        self._boxes = boxes
+        self._seen = 0
+
+    def read(self, after: Array) -> Array:
+        """One chain's even share of them, once `after` has been computed."""
+        return jax.pure_callback(self, jax.ShapeDtypeStruct((), np.int32), after, vmap_method="expand_dims")
+
+    def __call__(self, after: np.ndarray) -> np.ndarray:
+        chains = np.shape(after)[:-1]
+        before, self._seen = self._seen, sum(box.evaluations for box in self._boxes)
+        return even_shares(self._seen - before, math.prod(chains)).reshape(chains)
+
+
+@functools.lru_cache(256)
+def even_shares(total: int, count: int) -> np.ndarray:
+    return ((total + count - 1 - np.arange(count)) // count).astype(np.int32)
 
 
 def black_boxes(program: Program | None) -> list[BlackBox]:

@@ -21,6 +21,8 @@ from jaxmc.core.errors import JaxmcError
 
 _IDLE_SECONDS = 60
 _WATCH_SECONDS = 0.1
+_SEQUENCES = (tuple, list)
+_IMMUTABLE = frozenset({float, int, np.float64, np.float32, np.int64, np.int32})
 _LIGHT = 2**16  # bytes
 _MOST_PARCELS = 256  # for a pool of unknown size
 
@@ -33,21 +35,35 @@ class Task(NamedTuple):
     def answer(self, position: Any, further: Any, slopes: bool) -> tuple[Any, ...]:
         """The value, and the gradient if `slopes`. `further` is the other arguments and the keywords."""
 
-        def called(function: Callable[..., Any]) -> Any:
-            # Either side may be a work array that the function goes on to overwrite.
-            return copy.deepcopy(function(copy.deepcopy(position), *further[0], **further[1]))
-
+        # Either side may be a work array that the function goes on to overwrite.
+        arguments, keywords = further
         try:
-            value = called(self.function)
+            value = _copied(self.function(_copied(position), *arguments, **keywords))
             if self.gradient is not True:
-                return (value, called(self.gradient)) if slopes else (value,)
+                if not slopes:
+                    return (value,)
+                return value, _copied(self.gradient(_copied(position), *arguments, **keywords))
         except Exception as error:
             with np.printoptions(floatmode="unique", threshold=200, legacy="1.25"):
                 error.add_note(f"The black box was called at the position{'s' * self.vectorized} {position!r}.")
             raise
-        if not isinstance(value, tuple | list) or len(value) != 2:
+        if not isinstance(value, _SEQUENCES) or len(value) != 2:
             raise JaxmcError(f"With gradient=True, the function must return (value, gradient), got {value!r:.200}.")
         return tuple(value[: 1 + slopes])
+
+
+def _copied(value: Any) -> Any:
+    """A deep copy. For the usual types it takes a tenth as long as `copy.deepcopy`."""
+    kind = type(value)
+    if kind is np.ndarray:
+        return value.copy()
+    if kind in _IMMUTABLE:
+        return value
+    if kind is tuple:
+        return tuple(map(_copied, value))
+    if kind is dict:
+        return {key: _copied(item) for key, item in value.items()}
+    return copy.deepcopy(value)
 
 
 class Evaluator:

@@ -1,7 +1,8 @@
-"""The count of a black box's evaluations, which only the host can see."""
+"""The count of a black box's evaluations."""
 
 import numpy as np
 
+from jaxmc.core.black_box import even_shares
 from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.engine.chunk import EVALUATIONS
 from jaxmc.driver.engine.hosts import Hosts
@@ -21,8 +22,8 @@ class Evaluations:
         return int(self.hosts.gather(np.array(self._seen - before)).sum()) if self.boxes else 0
 
     def write(self, rows: Rows, earlier: int) -> None:
-        """Share the latest and the `earlier` ones among the chains of one draw."""
+        """Give the first of these draws the `earlier` ones, and all that the later draws did not count themselves."""
         if self.boxes:
             column = self.layout.raw_stats(rows)[EVALUATIONS]
-            each, left = divmod(earlier + self.latest(), len(column))
-            column[:, 0] = each + (np.arange(len(column)) < left)
+            left = earlier + self.latest() - int(column[:, 1:].sum(dtype=float))
+            column[:, 0] = even_shares(left, len(column))

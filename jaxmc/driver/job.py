@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmc.adaptation.remedies import events
 from jaxmc.core import numerics
-from jaxmc.core.black_box import recipe_of
+from jaxmc.core.black_box import black_boxes, recipe_of
 from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import KernelState
 from jaxmc.core.trees import Position, taken
@@ -55,7 +55,8 @@ class Job:
         self.request, self.hosts, self.checkpoints = request, request.placement.hosts, Checkpoints(request)
         self.supervisor = Supervisor(request.placement, request.progress, self.checkpoints)
         self.timings = dict.fromkeys(("compile", "warmup", "sampling", "diagnostics"), 0.0)
-        self.segment = -(-16 // request.thin)
+        # One draw of a black box may take minutes.
+        self.segment = 1 if black_boxes(request.setup.inspection.program) else -(-16 // request.thin)
         self.record: InMemory | Streamed
         self.kept: Kept | None = None
         self.suspects: Sequence[int] = ()
@@ -229,8 +230,7 @@ class Job:
         thin, record, warm, wanted = self.request.thin, self.record, self.standing.warm, self.standing.wanted
         self.kept = None
         while record.drawn < wanted:
-            # A black box's evaluations are counted draw by draw, and are too dear to lose.
-            count = 1 if self.chains.boxes else min(self.segment, wanted - record.drawn)
+            count = min(self.segment, wanted - record.drawn)
             began, rows = time.perf_counter(), record.room(count, wanted)
             try:
                 with self.supervisor.saving_on_failure(self._save):

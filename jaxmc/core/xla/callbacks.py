@@ -8,8 +8,8 @@ import math
 import queue
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 
 from jaxmc.core import numerics
 from jaxmc.core.trees import Numbers, PyTree
-from jaxmc.core.xla import jaxprs
+from jaxmc.core.xla import jaxprs, lean_callback
 from jaxmc.core.xla.jaxprs import Equation, Program
 from jaxmc.core.xla.platform import with_current_settings
 
@@ -29,6 +29,10 @@ _runners = ThreadPoolExecutor(1024, "jaxmc-program")  # it starts a thread only 
 
 class TakesNumPy:
     """Marks a callback that has no use for the JAX arrays which others are given."""
+
+
+class NeedsNoTurn(TakesNumPy):
+    """Marks one that may also run on any thread, beside others, and so is spared the journey to the caller's."""
 
 
 def calls_back(program: Program) -> bool:
@@ -41,15 +45,23 @@ def functions_called(program: Program) -> list[Callable[..., object]]:
     return [each.callback_func for each in held if hasattr(each, "callback_func")]  # type: ignore[union-attr]
 
 
+class _Request:
+    """A callback's question to the caller's thread. A `Future` would take longer than many a density."""
+
+    def __init__(self, answer: Callable[[], list[np.ndarray]]) -> None:
+        self.answer = answer
+        self.results: list[np.ndarray] = []
+        self.waiting = threading.Lock()
+        self.waiting.acquire()
+
+
 class Guard:
     """Compile `guarded(program)`, and run the result as `Guarded(executable, guard)`."""
 
     def __init__(self) -> None:
         self.failure: BaseException | None = None
         self.running = threading.RLock()
-        self.requests: queue.SimpleQueue[tuple[Callable[[], list[np.ndarray]], Future[list[np.ndarray]]] | None] = (
-            queue.SimpleQueue()
-        )
+        self.requests: queue.SimpleQueue[_Request | None] = queue.SimpleQueue()
 
     def guarded(self, program: Program) -> Program:
         return jaxprs.rewritten(program, replacement=self._replacement)
@@ -66,41 +78,56 @@ class Guard:
         if numerics.current().may_narrow and any(each.dtype == np.float32 for each in results):
             raise numerics.TracingError("A callback returns float32, and so may expect it too.")
         callback = equation.params["callback"]
+        function = getattr(callback, "callback_func", None)
+        operand_forms, result_forms = _forms(operands), _forms(results)
 
         def answer(arrays: Sequence[Array]) -> list[np.ndarray]:
-            given = [_from_words(array, like) for array, like in zip(arrays, operands, strict=True)]
-            if not isinstance(getattr(callback, "callback_func", None), TakesNumPy):
+            given = [form.of_words(array) for array, form in zip(arrays, operand_forms, strict=True)]
+            if not isinstance(function, TakesNumPy):
                 given = jax.device_put(given, jax.local_devices(backend="cpu")[0])
-            return _checked(jax.tree.leaves(callback(*given)), results)
+            return _checked(jax.tree.leaves(callback(*given)), result_forms)
 
-        changes: dict[str, object] = {"callback": lambda *arrays: self._ask(lambda: answer(arrays))}
+        is_lean = isinstance(function, TakesNumPy) and bool(lean_callback.WORKS)
+        ask = self._try if isinstance(function, NeedsNoTurn) else self._ask
+        changes: dict[str, Any] = {"callback": lambda *arrays: ask(lambda: answer(arrays))}
         if results:
-            changes["result_avals"] = tuple(map(_form_as_words, results))
+            changes["result_avals"] = tuple(form.as_words() for form in result_forms)
 
         def call(*arrays: Array) -> list[Array]:
-            returned = jaxprs.bind(equation, list(map(_as_words, arrays)), **changes)
-            return [_from_words(array, like) for array, like in zip(returned, results, strict=True)]
+            words = [form.words_of(jnp.asarray(array)) for array, form in zip(arrays, operand_forms, strict=True)]
+            returned = lean_callback.call(words, **changes) if is_lean else jaxprs.bind(equation, words, **changes)
+            return [form.of_words(array) for array, form in zip(returned, result_forms, strict=True)]
 
         return call
 
     def _ask(self, answer: Callable[[], list[np.ndarray]]) -> list[np.ndarray]:
         """On XLA's thread: wait while the caller's works out the answer."""
-        reply: Future[list[np.ndarray]] = Future()
-        self.requests.put((answer, reply))
-        return reply.result()
+        request = _Request(answer)
+        self.requests.put(request)
+        request.waiting.acquire()
+        return request.results
+
+    def _try(self, answer: Callable[[], list[np.ndarray]]) -> list[np.ndarray]:
+        """Of an exception, JAX would log the text and pass on no more. Too few results stop it quietly."""
+        try:
+            return [] if self.failure else answer()
+        except BaseException as error:
+            self.failure = self.failure or error
+            return []
 
     def serve(self) -> None:
         """On the caller's thread: answer requests until the program has ended."""
         request = None
         while True:
             try:
-                if request and not request[1].done():
-                    # Of an exception, JAX would log the text and pass on no more. Too few results stop it quietly.
+                if request:
                     with _turn:
-                        request[1].set_result([] if self.failure else request[0]())
+                        request.results = self._try(request.answer)
+                    if request.waiting.locked():  # after Ctrl-C a request may come round twice
+                        request.waiting.release()
                 if (request := self.requests.get()) is None:
                     return
-            except BaseException as error:  # Ctrl-C too, which may come between requests
+            except BaseException as error:  # Ctrl-C, which may come between requests
                 self.failure = self.failure or error
 
 
@@ -127,28 +154,39 @@ class Guarded:
         return results.result()
 
 
-def _form_as_words(like: Any) -> Any:
-    if not numerics.is_wide(like):
-        return like
-    return jax.core.ShapedArray((math.prod(like.shape) * like.dtype.itemsize // 4,), np.uint32)
+class _Form(NamedTuple):
+    """Of an operand or a result. One that is `wide` travels as a vector of 32-bit words."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    wide: bool
+
+    def as_words(self) -> Any:
+        if not self.wide:
+            return jax.core.ShapedArray(self.shape, self.dtype)
+        return jax.core.ShapedArray((math.prod(self.shape) * self.dtype.itemsize // 4,), np.uint32)
+
+    def words_of(self, array: Numbers) -> Numbers:
+        return array.ravel().view(np.uint32) if self.wide else array
+
+    def of_words(self, array: Numbers) -> Numbers:
+        if not self.wide:
+            return array
+        words = array if isinstance(array, np.ndarray | jax.core.Tracer) else np.asarray(array)
+        return words.view(self.dtype).reshape(self.shape)
 
 
-def _as_words(array: Numbers) -> Numbers:
-    array = array if isinstance(array, np.ndarray) else jnp.asarray(array)
-    return array.ravel().view(np.uint32) if numerics.is_wide(array) else array
+def _forms(avals: list[Any]) -> list[_Form]:
+    return [_Form(tuple(aval.shape), aval.dtype, numerics.is_wide(aval)) for aval in avals]
 
 
-def _from_words(array: Numbers, like: jax.ShapeDtypeStruct) -> Numbers:
-    if not numerics.is_wide(like):
-        return array
-    words = array if isinstance(array, jax.core.Tracer) else np.asarray(array)
-    return words.view(like.dtype).reshape(like.shape)
-
-
-def _checked(returned: list[ArrayLike], results: list[jax.ShapeDtypeStruct]) -> list[np.ndarray]:
+def _checked(returned: list[ArrayLike], forms: list[_Form]) -> list[np.ndarray]:
     """As words, and as copies: a result may be a work array, which the next call overwrites before XLA has read it."""
-    arrays = [np.array(each, jax.dtypes.canonicalize_dtype(np.asarray(each).dtype)) for each in returned]
-    got, declared = ([f"{each.dtype}{list(each.shape)}" for each in side] for side in (arrays, results))
-    if results and got != declared:
-        raise TypeError(f"A callback must return what it declares, {', '.join(declared)}, got {', '.join(got)}.")
-    return list(map(_as_words, arrays))
+    arrays = list(map(np.array, returned))
+    declared = [form[:2] for form in forms]
+    if forms and [(each.shape, each.dtype) for each in arrays] != declared:
+        arrays = [each.astype(jax.dtypes.canonicalize_dtype(each.dtype)) for each in arrays]
+        if [(each.shape, each.dtype) for each in arrays] != declared:
+            got, wanted = (", ".join(f"{each.dtype}{list(each.shape)}" for each in side) for side in (arrays, forms))
+            raise TypeError(f"A callback must return what it declares, {wanted}, got {got}.")
+    return [form.words_of(array) for array, form in zip(arrays, forms, strict=False)]

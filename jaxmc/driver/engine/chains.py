@@ -63,9 +63,7 @@ class Chains:
             hosts = placement.hosts.size if placement else 1
             self._shelf = shelf_for(starter.function.program, trees, places, hosts, self.tiling, most, thinned)
         if "chunk" not in self._shelf:
-            self._shelf["chunk"] = Chunk(
-                setup, kernel, starter.shapes, track, thinned=thinned, counted=bool(self.boxes)
-            )
+            self._shelf["chunk"] = Chunk(setup, kernel, starter.shapes, track, thinned=thinned, boxes=self.boxes)
         self.chunk = self._shelf["chunk"]
         self.layout = self.chunk.layout
         self._use(self.tiling)
@@ -85,7 +83,7 @@ class Chains:
         """Go on from `states` with a kernel of another structure, which records the same rows."""
         example, self._shelf = jax.tree.map(lambda leaf: leaf[0], states), {}
         self.chunk = Chunk(
-            self.setup, host_arrays(kernel), example, self._track, thinned=self.chunk.thinned, counted=bool(self.boxes)
+            self.setup, host_arrays(kernel), example, self._track, thinned=self.chunk.thinned, boxes=self.boxes
         )
         self._compile_chunk()
         self.place(states)

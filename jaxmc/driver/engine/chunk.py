@@ -4,13 +4,14 @@ Everything that changes during a run is an argument: the kernel's settings, the 
 the trip count.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.core.black_box import BlackBox, Meter
 from jaxmc.core.density import with_data
 from jaxmc.core.directions import circular
 from jaxmc.core.kernel import EVENTS, RATES, Info, Kernel, KernelState
@@ -29,7 +30,7 @@ EVALUATIONS = "evaluations"
 class Chunk:
     """Steps of many chains, and the rows that they record. If `thinned`, a row may stand for several steps.
 
-    If `counted`, the statistics have room for `EVALUATIONS`, which the host fills in.
+    With `boxes`, the statistics count their `EVALUATIONS`.
     """
 
     def __init__(
@@ -40,13 +41,13 @@ class Chunk:
         track: Callable[..., PyTree] | None,
         *,
         thinned: bool,
-        counted: bool = False,
+        boxes: Sequence[BlackBox] = (),
     ) -> None:
         self.thinned, model = thinned, setup.model
         stat_shapes: Info = {}
 
         def packed(state: KernelState, info: Info) -> Array:
-            info = {**info, "lp": state.logdensity} | ({EVALUATIONS: np.int32(0)} if counted else {})
+            info = {**info, "lp": state.logdensity} | ({EVALUATIONS: np.int32(0)} if boxes else {})
             stat_shapes.update(abstract(info))
             return pack([info[name] for name in sorted(info)], jnp.result_type(float))
 
@@ -67,6 +68,8 @@ class Chunk:
 
         def record(arrays: PyTree, own: PyTree) -> dict[str, Array]:
             state, stats = own
+            if boxes:
+                stats = jnp.where(columns(stat_shapes, (EVALUATIONS,)), Meter(boxes).read(stats), stats)
             keep = kernel.record if track is None else with_data(track, model.assemble(arrays))
             draw = keep(position := state.position)
             if track is not None and kernel.padded:
