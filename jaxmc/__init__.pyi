@@ -1,6 +1,7 @@
 from jaxmc import diagnostics as diagnostics
 from jaxmc import finite as finite
 from jaxmc import models as models
+from jaxmc.converters.bambi import from_bambi as from_bambi
 from jaxmc.converters.numpyro.model import from_numpyro as from_numpyro
 from jaxmc.converters.pymc.model import from_pymc as from_pymc
 from jaxmc.core.accept import accept as accept

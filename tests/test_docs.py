@@ -30,7 +30,7 @@ def run_blocks(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if PYTHON_BLOCK.search(text_of(page))], ids=lambda p: p.stem)
 def test_a_pages_code_runs_with_no_problem(page, as_a_reader):
     if not os.environ.get("CI"):
-        for extra in re.findall(r"^import (numpyro|pymc)\b", text_of(page), re.M):
+        for extra in re.findall(r"^import (bambi|numpyro|pymc)\b", text_of(page), re.M):
             pytest.importorskip(extra)
     run_blocks(page)
 

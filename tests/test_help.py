@@ -39,7 +39,7 @@ def test_help_names_every_argument_or_field_and_the_result(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_helps_example_runs_with_no_problem(name, as_a_reader):
     text = section(inspect.getdoc(PUBLIC[name]), "Example")
-    for extra in re.findall(r">>> import .*\b(numpyro|pymc)\b", text):
+    for extra in re.findall(r">>> import .*\b(bambi|numpyro|pymc)\b", text):
         if not importlib.util.find_spec(extra):
             pytest.skip(f"{extra} is not installed")
     example, report = doctest.DocTestParser().get_doctest(text, {}, name, None, 0), []

@@ -82,8 +82,8 @@ def warn_of_no_start(terms: Mapping[str, Numbers]) -> None:
     cause = f"the log-density of {', '.join(bad[:6])} is not finite" if bad else "the gradient is not finite"
     warnings.warn(
         f"No valid start was found for the model: at its default start, {cause}. Check that the observations lie in "
-        "their distribution's support and hold no NaN, and that indices and categories count from 0. Or replace "
-        '"init" in the result.',
+        "their distribution's support and hold no NaN, and that indices and categories count from 0. Or give "
+        "the converter an init.",
         stacklevel=_callers_level(),
     )
 

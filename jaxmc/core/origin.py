@@ -36,7 +36,11 @@ class Origin:
         angles: the variables that are angles.
         start: the position that the converter gave as `init`.
         coordinates: for a leaf of the position that stands for an angle, a support that lets it pass the cut.
-        fixed: if these functions run the user's code again, `fixed(data)` is an `Origin` whose functions do not.
+        fixed: if these functions run the user's code again, `fixed(origin, data)` is one whose functions do not.
+        variables: the keys of what `natural` gives.
+        track: if the converter's `track` gives only some of them, that function.
+        log_prior: as `log_likelihood`, for each latent variable's prior on its natural scale.
+        attributes: for each of ArviZ's groups.
     """
 
     natural: Callable[..., dict[str, PyTree]] | None = None
@@ -51,7 +55,11 @@ class Origin:
     angles: tuple[str, ...] = ()
     start: Mapping[str, Numbers] = _empty()
     coordinates: Mapping[str, Support] = _empty()
-    fixed: Callable[[PyTree], "Origin"] | None = None
+    fixed: Callable[["Origin", PyTree], "Origin"] | None = None
+    variables: tuple[str, ...] = ()
+    track: Callable[..., dict[str, PyTree]] | None = None
+    log_prior: Callable[..., dict[str, PyTree]] | None = None
+    attributes: Mapping[str, str] = _empty()
 
     def __reduce__(self) -> tuple[object, ...]:
         return Origin, (None, None, None, self.dims, self.coords)  # the functions are closures
@@ -59,6 +67,10 @@ class Origin:
     def attached(self, logdensity: UserDensity) -> UserDensity:
         setattr(logdensity, _ATTRIBUTE, self)
         return logdensity
+
+    def angles_in(self, track: Callable[..., PyTree] | None) -> tuple[str, ...]:
+        """Those among what `track` gives. Only of the converter's own is that known."""
+        return self.angles if track == (self.track or self.natural) else ()
 
     def starts_at(self, position: Position) -> bool:
         """Whether this is the converter's `start`, in any precision."""
@@ -87,12 +99,12 @@ def data_groups_of(observed: Mapping[str, Numbers], constant: Mapping[str, Numbe
     return {group: arrays for group, arrays in legal.items() if arrays}
 
 
-def require_variables(draw: PyTree, latent: Collection[str], observed: Collection[str]) -> None:
-    """Those that a model's own log-likelihood needs."""
-    if not observed:
+def require_variables(group: str, draw: PyTree, latent: Collection[str], scored: Collection[str]) -> None:
+    """Those that a model's own "log_likelihood" or "log_prior" needs, which has a term for each of the `scored`."""
+    if not scored:
         raise JaxmcError("log_likelihood=True needs a model with observations, and this one has none.")
     if missing := [name for name in latent if not isinstance(draw, Mapping) or name not in draw]:
         raise JaxmcError(
-            f"log_likelihood=True needs every latent variable, but the draws lack {missing[0]!r}. Keep the `track` "
-            "that came with the model, or give a function of what you track."
+            f"{group}=True needs every latent variable, but the draws lack {missing[0]!r}. Keep the `track` that "
+            "came with the model, with that name in any var_names; or give a function of what you track."
         )

@@ -40,6 +40,7 @@ def data_tree(
     coords = coords if sets is None else {SET_DIM: sets, **coords}
     _require_known("dims", dims, {name for group in variables.values() for name in group})
     attributes = {"inference_library": "jaxmc", "problems": "\n".join(map(str, problems))}
+    attributes |= origin.attributes if origin else {}
     datasets = {}
     model_axes = _ModelAxes(origin or Origin(), dims, coords)
     for group, arrays in variables.items():
@@ -81,17 +82,17 @@ class _ModelAxes:
         return {axis: labels for axis, labels in self.own_coords.items() if len(labels) == self.lengths.get(axis)}
 
 
-def pointwise(log_likelihood: Any, origin: Origin) -> Any:
-    """The function that this argument of `to_arviz` stands for, or None."""
-    if not isinstance(log_likelihood, bool):
-        return log_likelihood
-    if log_likelihood and origin.log_likelihood is None:
+def pointwise(given: Any, origin: Origin, group: str = "log_likelihood") -> Any:
+    """The function that the argument of `to_arviz` with this group's name stands for, or None."""
+    if not isinstance(given, bool):
+        return given
+    if given and getattr(origin, group) is None:
+        each = "parameter" if group == "log_prior" else "observation"
         raise JaxmcError(
-            "log_likelihood=True is for the result of sampling a NumPyro or PyMC model, and not for a copy or a loaded "
-            "one. Give a function, log_likelihood(draw) or log_likelihood(draw, data), with a value for each "
-            "observation."
+            f"{group}=True is for the result of sampling a NumPyro, PyMC or Bambi model, and not for a copy or a "
+            f"loaded one. Give a function, {group}(draw) or {group}(draw, data), with a value for each {each}."
         )
-    return origin.log_likelihood if log_likelihood else None
+    return getattr(origin, group) if given else None
 
 
 def as_arviz(tree: PyTree) -> Any:

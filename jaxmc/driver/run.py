@@ -182,31 +182,31 @@ class Run:
         dims: Mapping[str, Sequence[str]] | None = None,
         coords: Mapping[str, Sequence[Any]] | None = None,
         log_likelihood: Callable[..., Any] | bool | None = None,
+        log_prior: Callable[..., Any] | bool | None = None,
         posterior_predictive: PyTree = None,
         observed_data: PyTree = None,
     ) -> Any:
         """The run as ArviZ's own type: an `InferenceData` before ArviZ 1, an `xarray.DataTree` from then on.
 
         A "/" in a name becomes "_", and a complex variable gets a last axis, "complex_part", of "real" and "imag".
-        A NumPyro or PyMC model brings its own dims, coords, observed data and constant data. Yours take their place.
+        A converted model brings its own dims, coords, observed data and constant data. Yours take their place.
 
         Args:
             dims: names for the axes of a variable, beyond chain and draw: `{"theta": ["school"]}`.
             coords: labels along a named axis: `{"school": ["A", "B"]}`.
             log_likelihood: `log_likelihood(draw)` or `log_likelihood(draw, data)` gives one value for each
-                observation, as an array or a dict of them, for `arviz.loo`. True takes a NumPyro or PyMC model's own.
+                observation, as an array or a dict of them, for `arviz.loo`. True takes a converted model's own.
+            log_prior: likewise for each parameter's prior, on its natural scale, for `arviz.psense`.
             posterior_predictive: the result of `predict`.
             observed_data: the observations, as an array or a dict of them.
 
         Returns:
-            The groups "posterior" and "sample_stats", and one for each of the last three arguments that is given.
+            The groups "posterior" and "sample_stats", and one for each of the last four arguments that is given.
         """
         groups = {"posterior": self._kept_draws(), "sample_stats": self.stats}
         groups["posterior_predictive"] = posterior_predictive
-        if function := export.pointwise(log_likelihood, self._origin):
-            groups["log_likelihood"] = self._each_draw(
-                "log_likelihood", lambda key, draw, data: with_data(function, data)(draw)
-            )
+        groups["log_likelihood"] = self._pointwise("log_likelihood", log_likelihood)
+        groups["log_prior"] = self._pointwise("log_prior", log_prior)
         groups |= {} if observed_data is None else {"observed_data": plain_data(observed_data)}
         given = dims or {}, coords or {}, self.problems
         try:
@@ -215,6 +215,10 @@ class Run:
             tree = export.data_tree(groups, *given)  # if this fails too, the fault is in the arguments
             warnings.warn(f"The model's own labels and data were left out: {error}", stacklevel=3)
         return export.as_arviz(tree)
+
+    def _pointwise(self, group: str, given: Callable[..., Any] | bool | None) -> PyTree:
+        function = export.pointwise(given, self._origin, group)
+        return self._each_draw(group, lambda key, draw, data: with_data(function, data)(draw)) if function else None
 
     def _summarized(self, table: np.ndarray, names: list[str]) -> "pandas.DataFrame":
         return diagnostics.summarize(table, names, circular=in_leaves(names, self._angles))

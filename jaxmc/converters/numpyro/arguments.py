@@ -72,14 +72,25 @@ def _series_for_jax() -> type:
     return type("Series", (pandas.Series,), members | {"_constructor": property(type)})
 
 
-def argument_paths(model: Callable[..., object], given: PyTree) -> dict[str, tuple[str, KeyPath]]:
-    """For each leaf's key in `data`, the name of its argument and its path within that."""
+def _parameters(model: Callable[..., object]) -> list[inspect.Parameter]:
     while hasattr(model, "process_message") and getattr(model, "fn", None):  # a handler around the model
         model = model.fn  # type: ignore[attr-defined]
-    names = {}
     with contextlib.suppress(TypeError, ValueError):
-        parameters = inspect.signature(model).parameters.values()
-        names = dict(enumerate(each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD))
+        return list(inspect.signature(model).parameters.values())
+    return []
+
+
+def is_models_own(model: Callable[..., object], name: str, value: object) -> bool:
+    """Whether "var_names" or "init" is for the model. If that takes any keyword, a start is known by being a dict."""
+    parameters = _parameters(model)
+    takes_any = any(each.kind == each.VAR_KEYWORD for each in parameters)
+    cannot_be_ours = name == "init" and not isinstance(value, Mapping)
+    return any(each.name == name for each in parameters) or (takes_any and cannot_be_ours)
+
+
+def argument_paths(model: Callable[..., object], given: PyTree) -> dict[str, tuple[str, KeyPath]]:
+    """For each leaf's key in `data`, the name of its argument and its path within that."""
+    names = dict(enumerate(each.name for each in _parameters(model) if each.kind <= each.POSITIONAL_OR_KEYWORD))
     return {
         str(number): (
             names.get(place.idx, f"at position {place.idx}") if hasattr(place, "idx") else place.key,

@@ -14,12 +14,13 @@ import numpy as np
 
 from jaxmc.converters.comparison import Probe, Quantities, differences, in_double_precision, points_around, widened
 from jaxmc.converters.discrete_latents import Latents
-from jaxmc.converters.numpyro.arguments import Arguments, argument_paths
+from jaxmc.converters.numpyro.arguments import Arguments, argument_paths, is_models_own
 from jaxmc.converters.numpyro.origin import numpyro_origin
 from jaxmc.converters.numpyro.padding import held_value, masked_sites, padded_sites, unused_entries
 from jaxmc.converters.numpyro.posterior import Data, Posterior
 from jaxmc.converters.numpyro.sites import Site, Sites, bounds, latent_sites, log_terms, unwrapped_angles
 from jaxmc.converters.numpyro.transforms import may_lose_tail
+from jaxmc.converters.options import recording, starting
 from jaxmc.converters.valid_start import Point, nearby, running, usable_points, warn_of_no_start
 from jaxmc.core import validation
 from jaxmc.core.betainc import uses_betainc
@@ -45,7 +46,9 @@ def from_numpyro(model: Callable[..., object], /, *arguments: Any, **keywords: A
     Args:
         model: a function with `numpyro.sample` statements.
         *arguments: what to call it with.
-        **keywords: what to call it with by name, such as the observations.
+        **keywords: what to call it with by name, such as the observations. Two are the converter's, unless the model
+            has an argument of that name. `var_names` lists the sites to record. `init` is a start for some or all of
+            the latent sites, on the natural scale: `{"sigma": 30.0}`.
 
     Returns:
         A dict of keywords for `jaxmc.sample`, with "logdensity", "init", "data" and "track"; and "kernel" if a
@@ -70,7 +73,13 @@ def from_numpyro(model: Callable[..., object], /, *arguments: Any, **keywords: A
         raise JaxmcError(f"from_numpyro needs NumPyro ({error}). Run: pip install 'jaxmc[numpyro]'") from error
 
     validation.function("model", model, "model(*arguments, **keywords)")
-    return in_double_precision(functools.partial(_converted, model, (arguments, keywords), float64=is_float64()))
+    options = {
+        name: keywords.pop(name)
+        for name in ("var_names", "init")
+        if name in keywords and not is_models_own(model, name, keywords[name])
+    }
+    convert = functools.partial(_converted, model, (arguments, keywords), float64=is_float64(), **options)
+    return in_double_precision(convert)
 
 
 class _Start(NamedTuple):
@@ -79,14 +88,16 @@ class _Start(NamedTuple):
     is_valid: bool = True
 
 
-def _converted(model: Callable[..., object], given: PyTree, *, float64: bool) -> Keywords:
+def _converted(
+    model: Callable[..., object], given: PyTree, *, float64: bool, var_names: Any = None, init: Any = None
+) -> Keywords:
     """`float64` is the caller's own setting."""
     readings = Arguments.of(given).readings()
     with running("The NumPyro model"):
         own, sites, reference = _as_numpyro_runs_it(model, readings, float64=float64)
         origin = _unconstrained(sites)
         posterior, arrays, start = _first_that_agrees(_routes(own, readings[-1]), sites, origin, reference)
-        if not start.is_valid:
+        if init is None and not start.is_valid:
             with warnings.catch_warnings(action="ignore"):
                 terms = log_terms(posterior.sites(origin, {}))
             warn_of_no_start({name: term for name, term in terms.items() if name in sites})
@@ -95,10 +106,22 @@ def _converted(model: Callable[..., object], given: PyTree, *, float64: bool) ->
     def logdensity(position: Position, data: Data) -> jax.Array:
         return posterior.logdensity(position, data)
 
-    init = widened(position)
-    numpyro_origin(posterior, sites, init, readings[-1].arrays, argument_paths(model, given)).attached(logdensity)
-    kernel = posterior.latents.keywords(init, has_gradient=start.has_gradient) if posterior.latents else {}
-    return {"logdensity": logdensity, "init": init, "data": arrays, "track": posterior.track, **kernel}
+    position = widened(position)
+    numpyro_origin(posterior, sites, position, readings[-1].arrays, argument_paths(model, given)).attached(logdensity)
+    kernel = posterior.latents.keywords(position, has_gradient=start.has_gradient) if posterior.latents else {}
+    keywords = {"logdensity": logdensity, "init": position, "data": arrays, "track": posterior.track, **kernel}
+    return recording(starting(keywords, init, functools.partial(_moved, posterior, origin)), var_names)
+
+
+def _moved(posterior: Posterior, origin: Point, position: Point, values: Point) -> Point:
+    """`position` with the latent sites among `values` at those. `origin` also has the sites that are summed out."""
+    import numpyro
+
+    given = {name: value for name, value in values.items() if name in position}
+    others = {name: leaf for name, leaf in (origin | position).items() if name not in given}
+    with numpyro.validation_enabled(False):
+        sites = dataclasses.replace(posterior, fixed={**posterior.fixed, **given}).sites(others, {}, jacobian=False)
+        return position | {name: leaf for name, leaf in _unconstrained(sites).items() if name in given}
 
 
 def _as_numpyro_runs_it(

@@ -37,14 +37,15 @@ def numpyro_origin(
     at_zero = {name: sites[name]["value"] for name in latent}
 
     def observations(draw: Point, data: Data) -> tuple[Point, Point]:
-        """The pointwise log-likelihood, and the observed values."""
+        """The pointwise log-densities, and the observed values."""
         found = posterior.sites_at(draw, data)
-        terms = {name: found[name]["fn"].log_prob(found[name]["value"]) for name in scored}
+        terms = {name: found[name]["fn"].log_prob(found[name]["value"]) for name in (*scored, *latent)}
         return terms, {name: jnp.asarray(found[name]["value"]) for name in observed}
 
-    def log_likelihood(observe: Observe, draw: Point, data: Data) -> Point:
-        require_variables(draw, latent, scored)
-        return observe({name: draw[name] for name in latent}, data)[0]
+    def pointwise(group: str, names: list[str], observe: Observe, draw: Point, data: Data) -> Point:
+        require_variables(group, draw, latent, names)
+        terms = observe({name: draw[name] for name in latent}, data)[0]
+        return {name: terms[name] for name in names}
 
     def data_groups(observe: Observe, data: Data) -> dict[str, Point]:
         values = run_once(lambda draw: observe(draw, data)[1], jax.tree.map(np.asarray, at_zero))
@@ -62,11 +63,12 @@ def numpyro_origin(
 
     def using(observe: Observe) -> dict[str, Any]:
         return {
-            "log_likelihood": functools.partial(log_likelihood, observe),
+            "log_likelihood": functools.partial(pointwise, "log_likelihood", scored, observe),
+            "log_prior": functools.partial(pointwise, "log_prior", list(latent), observe),
             "data_groups": functools.partial(data_groups, observe),
         }
 
-    def fixed(data: Data) -> Origin:
+    def fixed(origin: Origin, data: Data) -> Origin:
         observe = replayed(observations, jax.tree.map(np.asarray, at_zero), data)
         is_padded = posterior.padded and not posterior.unwrapped
         excess = replayed(posterior.excess, start, data) if is_padded else posterior.excess
@@ -79,8 +81,9 @@ def numpyro_origin(
         for name, site in sites.items()
         if site["type"] in ("sample", "deterministic") and hasattr(site["value"], "shape")
     }
-    origin = Origin(
+    return Origin(
         natural=posterior.track,
+        variables=tuple(name for name, site in sites.items() if name in latent or site["type"] == "deterministic"),
         dims=dims,
         data_labels={
             f"data['{key}']": f"the argument {name}{jax.tree_util.keystr(path)}" for key, (name, path) in paths.items()
@@ -92,7 +95,6 @@ def numpyro_origin(
         fixed=fixed,
         **using(observations),
     )
-    return origin
 
 
 def _same(given: np.ndarray, seen: np.ndarray) -> bool:

@@ -1,7 +1,8 @@
 """A PyMC model as keywords for `sample`."""
 
 import functools
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxmc.converters.comparison import Probe, Quantities, differences, in_double_precision, points_around, widened
 from jaxmc.converters.discrete_latents import Latents
+from jaxmc.converters.options import recording, starting
 from jaxmc.converters.pymc.graphs import as_jax_function, as_numpy_function
 from jaxmc.converters.pymc.origin import pymc_origin
 from jaxmc.converters.pymc.terms import pymc_joint
@@ -27,7 +29,9 @@ _DENSITY = "the log-density"
 
 
 @validation.strict_keywords
-def from_pymc(model: "pymc.Model") -> Keywords:
+def from_pymc(
+    model: "pymc.Model", *, var_names: str | Sequence[str] | None = None, init: Mapping[str, Numbers] | None = None
+) -> Keywords:
     """The posterior of a `pymc.Model`, for `jaxmc.sample(**jaxmc.from_pymc(model))`.
 
     The chains move on PyMC's unconstrained scale. The draws are on the natural scale, under the names of the model's
@@ -39,6 +43,8 @@ def from_pymc(model: "pymc.Model") -> Keywords:
 
     Args:
         model: a `pymc.Model`.
+        var_names: the free variables and deterministics to record. By default, all.
+        init: a start for some or all of the free variables, on the natural scale: `{"sigma": 30.0}`.
 
     Returns:
         A dict of keywords for `jaxmc.sample`, with "logdensity", "init" and "track"; and "kernel" if a discrete
@@ -60,19 +66,47 @@ def from_pymc(model: "pymc.Model") -> Keywords:
     except ImportError as error:
         raise JaxmcError(f"from_pymc needs PyMC ({error}). Run: pip install 'jaxmc[pymc]'") from error
 
+    if any(kind.__module__.partition(".")[0] == "bambi" for kind in type(model).__mro__):
+        raise JaxmcError("from_pymc needs a pymc.Model, got one of Bambi's. Give the bambi.Model to jaxmc.from_bambi.")
     if not isinstance(model, pymc.Model):
         raise JaxmcError(f"from_pymc needs a pymc.Model, got {type(model).__name__}.")
+    if "__obs__" in model.coords:  # Bambi's name for the rows
+        warnings.warn(
+            "This PyMC model seems to be Bambi's. Its intercept is then for centred predictors, and Bambi's predict "
+            "would be wrong with these draws. Give the bambi.Model to jaxmc.from_bambi.",
+            stacklevel=3,
+        )
+
+    def convert() -> Keywords:
+        keywords = converted(model, warn=init is None)
+        return recording(starting(keywords, init, functools.partial(moved, model)), var_names)
+
+    return in_double_precision(convert)
+
+
+def moved(model: "pymc.Model", position: Point, values: Point) -> Point:
+    """`position` with the free variables among `values` at those. Parents go first, since they may set the bounds."""
+    position = dict(position)
+    inputs = [each for each in model.value_vars if each.name in position]
+    for rv in model.free_RVs:
+        leaf = model.rvs_to_values[rv].name
+        if rv.name in values and leaf in position:
+            value = rv.type.make_constant(np.asarray(values[rv.name], rv.dtype))
+            transform = model.rvs_to_transforms.get(rv)
+            graphs = model.replace_rvs_by_values([transform.forward(value, *rv.owner.inputs) if transform else value])
+            function = as_numpy_function(inputs, graphs, rewritten=False)
+            position[leaf] = function(*(position[each.name] for each in inputs))[0]
+    return position
+
+
+def converted(model: "pymc.Model", *, warn: bool) -> Keywords:
+    """By PyTensor's usual rewrites, or else by as few as it can do with. It may `warn` that it found no start."""
     if not model.free_RVs:
         raise JaxmcError("The PyMC model has no free variable. Expected a distribution without observed=.")
-    return in_double_precision(functools.partial(_converted, model))
-
-
-def _converted(model: "pymc.Model") -> Keywords:
-    """By PyTensor's usual rewrites, or else by as few as it can do with."""
     with running("Translating the PyMC model to JAX"):
         graphs = _Graphs(model)
     for plain in (False, True):
-        keywords, difference = _translated(graphs, plain=plain)
+        keywords, difference = _translated(graphs, plain=plain, warn=warn)
         if difference is None:
             return keywords
     raise JaxmcError(
@@ -118,7 +152,7 @@ class _Graphs:
         return quantities
 
 
-def _translated(graphs: _Graphs, *, plain: bool) -> tuple[Keywords, str | None]:
+def _translated(graphs: _Graphs, *, plain: bool, warn: bool) -> tuple[Keywords, str | None]:
     """The keywords, and how they differ from the model if they do."""
     model = graphs.model
     point = graphs.point
@@ -148,7 +182,7 @@ def _translated(graphs: _Graphs, *, plain: bool) -> tuple[Keywords, str | None]:
                 break
         if difference := _difference(graphs, ours, point | (start or {}), latents):
             return {}, difference
-        if not start:
+        if warn and not start:
             variables = model.basic_RVs + model.potentials
             values = in_jax(model.logp(variables, sum=False))(point)
             warn_of_no_start({variable.name: term for variable, term in zip(variables, values, strict=True)})

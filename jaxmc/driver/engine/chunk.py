@@ -75,7 +75,7 @@ class Chunk:
             if track is not None and kernel.padded:
                 draw = _without_padding(draw, position, kernel.record(position))
             angles = _untouched_angles(draw, position, setup.support)
-            angles += model.origin.angles if track == model.origin.natural else ()
+            angles += model.origin.angles_in(track)
             draw = jax.tree.map(jnp.asarray, draw)
             self.layout = RowLayout(abstract(draw), stat_shapes, angles)
             return self.layout.pack(draw, stats)

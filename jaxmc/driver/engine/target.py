@@ -96,7 +96,7 @@ class Model:
             return self
         origin = self.origin
         with contextlib.suppress(Exception), platform.full_precision():  # a failure matters only where it is used
-            origin = origin.fixed(self.data) if origin.fixed else origin
+            origin = origin.fixed(origin, self.data) if origin.fixed else origin
         return dataclasses.replace(self, program=program, form=_form(position), fixed_origin=origin)
 
     def density(self, arrays: list[Numbers] | None = None) -> Density:
