@@ -48,7 +48,7 @@ def from_numpyro(model: Callable[..., object], /, *arguments: Any, **keywords: A
         *arguments: what to call it with.
         **keywords: what to call it with by name, such as the observations. Two are the converter's, unless the model
             has an argument of that name. `var_names` lists the sites to record. `init` is a start for some or all of
-            the latent sites, on the natural scale: `{"sigma": 30.0}`.
+            the latent sites on the natural scale, such as `{"sigma": 30.0}`.
 
     Returns:
         A dict of keywords for `jaxmc.sample`, with "logdensity", "init", "data" and "track"; and "kernel" if a
