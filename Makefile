@@ -58,7 +58,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/has-dev: pyproject.toml | $(BIN)/python
-	$(INSTALL) ".[dev,bambi,numpyro,pymc]"
+	$(INSTALL) ".[dev,bambi,numpyro,pymc,stan]"
 	touch $@ .venv/has-jaxmc
 
 .venv-lowest/has-dev: pyproject.toml

@@ -4,6 +4,7 @@ from jaxmc import models as models
 from jaxmc.converters.bambi import from_bambi as from_bambi
 from jaxmc.converters.numpyro.model import from_numpyro as from_numpyro
 from jaxmc.converters.pymc.model import from_pymc as from_pymc
+from jaxmc.converters.stan.model import from_stan as from_stan
 from jaxmc.core.accept import accept as accept
 from jaxmc.core.black_box import black_box as black_box
 from jaxmc.core.directions import circular as circular

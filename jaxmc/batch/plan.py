@@ -4,6 +4,7 @@ import difflib
 import functools
 import inspect
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxmc.batch.data import columns_for_a_box, load_table, used_columns
 from jaxmc.batch.groups import Groups
 from jaxmc.batch.posterior import skeleton
 from jaxmc.batch.user_code import UserCode, blamed, is_reference
+from jaxmc.converters.stan.model import from_stan
 from jaxmc.core.black_box import BlackBox
 from jaxmc.core.density import UserDensity, with_data
 from jaxmc.core.errors import JaxmcError, restated
@@ -139,10 +141,12 @@ def _model(config: Config, reader: Calls, method: Function) -> Any:
     if "name" not in table:
         near = difflib.get_close_matches("name", table, n=1)
         raise JaxmcError(
-            f"The config has no 'model.name'{f' (it has {near[0]!r})' if near else ''}. Give \"file.py:function\" or "
-            f"one of: {', '.join(builtin.MODELS)}."
+            f"The config has no 'model.name'{f' (it has {near[0]!r})' if near else ''}. Give \"file.py:function\", "
+            f'"file.stan" or one of: {", ".join(builtin.MODELS)}.'
         )
     name = table.pop("name")
+    if isinstance(name, str) and name.lower().endswith(".stan"):
+        return _stan_model(reader.code.path(name), table, config, reader)
     if not is_reference(name):
         known = builtin.MODELS | {"file.py:function": dict}
         chosen = functools.wraps(function := calls.choose(name, known, "model.name"))(functools.partial(function))
@@ -171,6 +175,15 @@ def _model(config: Config, reader: Calls, method: Function) -> Any:
         optional=_optional(function),
     )
     return {first: density, **arguments} | ({} if data is None else {"data": data})
+
+
+def _stan_model(program: Path, table: TomlTable, config: Config, reader: Calls) -> Keywords:
+    for key in table.keys() - {"var_names", "init"}:
+        raise JaxmcError(f"Unknown key 'model.{key}' for a Stan program. {suggest(key, ['var_names', 'init'])}")
+    for key in sorted(config.data.model_dump(exclude_defaults=True).keys() - {"file", "values"}):
+        raise JaxmcError(f"data.{key} is for a table, and a Stan program takes a JSON file. Leave it out.")
+    data = config.data.values if config.data.file is None else reader.code.path(config.data.file)
+    return from_stan(program, data, **table)
 
 
 def _built(function: Function, name: str, table: TomlTable, config: Config, reader: Calls) -> Any:

@@ -93,7 +93,7 @@ class _Call(callbacks.TakesNumPy):
         return other
 
     def __call__(self, leaves: list[np.ndarray], traced: list[np.ndarray]) -> list[np.ndarray]:
-        leaves, traced = list(map(_in_double, leaves)), list(map(_in_double, traced))
+        leaves, traced = list(map(callbacks.in_double, leaves)), list(map(callbacks.in_double, traced))
         batch, sets = _batch_shapes(tuple(each.shape for each in leaves + traced), self.ranks, self.traced_ranks)
         rows = [_rows(leaf, rank, batch) for leaf, rank in zip(leaves, self.ranks, strict=True)]
         if math.prod(sets) == 1:
@@ -184,12 +184,6 @@ def _checked(answer: tuple[PyTree, ...], position: Position, shape: tuple[int, .
             f"{jax.tree.map(np.shape, position)}, got {gradient[0]!r:.200}."
         )
     return [array.reshape(shape), *slopes]
-
-
-def _in_double(leaf: ArrayLike) -> np.ndarray:
-    """A copy that the function may write to, in the precision that C and Fortran expect."""
-    array = np.asarray(leaf)
-    return array.astype(float if array.dtype.kind == "f" else array.dtype)
 
 
 @functools.lru_cache(64)

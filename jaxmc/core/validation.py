@@ -3,7 +3,7 @@
 import difflib
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -118,3 +118,16 @@ def seed_words(seed: object) -> np.ndarray:
     if array.dtype != np.uint32 or array.shape not in ((2,), (4,)):
         raise JaxmcError(f"seed must be an integer from 0 to 2**64 - 1 or one JAX key, got {seed!r}.")
     return np.random.SeedSequence(array.tolist()).generate_state(2)
+
+
+def names_among(name: str, given: object, known: Collection[str]) -> list[str]:
+    """One or more of the `known` names of a model's variables, in the order given. None stands for them all."""
+    if given is None:
+        return list(known)
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not names:
+        raise JaxmcError(f"{name} must name at least one variable, got none. Leave it out for them all.")
+    for each in names:
+        if not isinstance(each, str) or each not in known:
+            raise JaxmcError(f"{name} has {each!r}, which is not among the variables. {suggest(each, known)}")
+    return list(dict.fromkeys(map(str, names)))

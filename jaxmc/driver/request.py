@@ -18,6 +18,7 @@ from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.room import require_room
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starts import chain_count
+from jaxmc.driver.numpy_track import traceable
 from jaxmc.driver.stopping import Length
 from jaxmc.driver.warmup.cohort import Cohort
 
@@ -74,7 +75,7 @@ class Request:
             require_room("num_chains", num_chains, setup.position(0))
         return cls(
             setup=setup,
-            track=track,
+            track=traceable(track, setup),
             num_chains=num_chains,
             num_warmup=num_warmup,
             length=length,

@@ -294,3 +294,14 @@ def test_a_black_box_gets_the_table_as_numpy_columns(shell):
     row = shell.result()["summary"]["x"]
     assert row["mean"] == pytest.approx(3, abs=4 * row["mcse"]) and row["sd"] == pytest.approx(2, rel=0.1)
     assert xarray.load_dataset("out/posterior.nc", group="sample_stats")["evaluations"].sum() > 16 * 300
+
+
+def test_a_stan_program_with_its_json_data(shell):
+    pytest.importorskip("stanli")
+    shell.write("m.stan", "data { int y; } parameters { real<lower=0, upper=1> p; } model { y ~ binomial(10, p); }")
+    shell.write("d.json", '{"y": 2}')
+    config = shell.write("c.toml", '[model]\nname = "m.stan"\n[data]\nfile = "d.json"')
+    assert shell.run(config).status == 0
+    row = shell.result()["summary"]["p"]
+    assert abs(row["mean"] - 0.25) < 4.5 * row["mcse"] and row["sd"] == pytest.approx(stats.beta(3, 9).std(), rel=0.05)
+    assert "model.vars" in shell.run(config, "model.vars=1", out="other").errors

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxmc
 from tests.harness import assert_follows, assert_mean
@@ -266,3 +266,33 @@ def test_a_box_may_itself_run_jax_and_a_sampler(default_precision):
     run = jaxmc.sample(jaxmc.black_box(logdensity), 0.0, **SHORT)
     np.testing.assert_allclose(run.stats["lp"], -0.5 * run.draws**2)
     assert modes == [pytest.approx(1, abs=1e-3)]
+
+
+@pytest.mark.slow
+@short_runs
+def test_track_may_be_a_numpy_function(tmp_path):
+    def blobs(x, data):
+        return {"x": x, "bessel": special.j0(x * data), "far": 1.5 if x > 1 else 0}
+
+    def sample(**options):
+        box = jaxmc.black_box(lambda x, data: -0.5 * x**2)
+        return jaxmc.sample(box, 0.0, data=np.arange(3.0), track=blobs, **SHORT | options).draws
+
+    draws = sample()
+    np.testing.assert_allclose(draws["bessel"], special.j0(draws["x"][..., None] * np.arange(3)))
+    np.testing.assert_array_equal(draws["far"], 1.5 * (draws["x"] > 1))
+    sample(directory=tmp_path, num_draws=5)
+    np.testing.assert_array_equal(sample(directory=tmp_path)["bessel"], draws["bessel"])
+
+
+@pytest.mark.parametrize(
+    ("track", "error", "message"),
+    [
+        (lambda x: np.zeros(1 + int(x > 0)), jaxmc.JaxmcError, "always return what it did at the start"),
+        (lambda x: str(float(x)), jaxmc.JaxmcError, "must return numbers"),
+        (lambda x: 1 / int(x), ZeroDivisionError, "division"),
+    ],
+)
+def test_a_faulty_numpy_track(track, error, message):
+    with pytest.raises(error, match=message):
+        jaxmc.sample(jaxmc.black_box(lambda x: -0.5 * x**2), 0.0, track=track, **SHORT)

@@ -35,6 +35,12 @@ class NeedsNoTurn(TakesNumPy):
     """Marks one that may also run on any thread, beside others, and so is spared the journey to the caller's."""
 
 
+def in_double(leaf: ArrayLike) -> np.ndarray:
+    """A copy that the function may write to, in the precision that C and Fortran expect."""
+    array = np.asarray(leaf)
+    return array.astype(float if array.dtype.kind == "f" else array.dtype)
+
+
 def calls_back(program: Program) -> bool:
     return any("callback" in equation.params for equation in jaxprs.equations(program))
 

@@ -1,0 +1,1 @@
+"""`from_stan` and its parts."""
