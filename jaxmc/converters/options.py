@@ -12,7 +12,7 @@ from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.origin import origin_of
 from jaxmc.core.trees import Keywords, Numbers, Position, PyTree
-from jaxmc.core.validation import suggest
+from jaxmc.core.validation import names_among
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.driver.engine.target import on_device
 
@@ -26,10 +26,7 @@ def recording(keywords: Keywords, var_names: str | Sequence[str] | None) -> Keyw
     origin = origin_of(keywords["logdensity"])
     natural = origin.natural
     assert natural is not None
-    names = list(var_names) if np.iterable(var_names) and not isinstance(var_names, str) else [var_names]
-    if not names:
-        raise JaxmcError("var_names must name at least one variable, got none. Leave it out to record them all.")
-    _require_known("var_names", names, origin.variables)
+    names = names_among("var_names", var_names, origin.variables)
 
     def track(position: Position, data: PyTree = None) -> dict[str, PyTree]:
         return {name: value for name, value in with_data(natural, data)(position).items() if name in names}
@@ -52,7 +49,7 @@ def starting(
         raise JaxmcError(f"init must be a dict of the model's variables, as in {{'sigma': 1.0}}, got {init!r}.")
     origin = origin_of(keywords["logdensity"])
     assert origin.natural is not None
-    _require_known("init", list(init), origin.variables)
+    names_among("init", init or None, origin.variables)
     natural = with_data(origin.natural, on_device(keywords.get("data")))
     with running("Starting the model at init"), np.errstate(all="ignore"):
         shapes = jax.eval_shape(natural, keywords["init"])
@@ -70,15 +67,6 @@ def starting(
         if not np.isfinite(coordinates).all():
             raise JaxmcError(f"init puts {origin.in_own_names(leaf)!r} on the edge of its support. Start it inside.")
     return keywords | {"init": position}
-
-
-def _require_known(what: str, names: Sequence[object], known: Sequence[str]) -> None:
-    for name in names:
-        if not isinstance(name, str) or name not in known:
-            raise JaxmcError(
-                f"{what} has {name!r}, which is no latent or deterministic variable of the model. "
-                + suggest(name, known)
-            )
 
 
 def _fitted(name: str, value: Numbers, like: jax.ShapeDtypeStruct) -> np.ndarray:

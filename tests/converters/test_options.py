@@ -47,7 +47,7 @@ def test_a_start_is_on_the_natural_scale_and_may_be_partial(convert):
     ("options", "message"),
     [
         ({"var_names": ["rat"]}, "var_names has 'rat'.*Did you mean 'rate'"),
-        ({"var_names": ["counts"]}, "no latent or deterministic variable"),
+        ({"var_names": ["counts"]}, "not among the variables"),
         ({"var_names": []}, "at least one"),
         ({"init": {"rate_log__": 1.0}}, "init has 'rate_log__'.*'rate'|rate,"),
         ({"init": 1.0}, "must be a dict"),

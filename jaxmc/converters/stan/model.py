@@ -19,7 +19,7 @@ from jaxmc.converters.valid_start import Point, nearby
 from jaxmc.core import validation
 from jaxmc.core.black_box import black_box
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.origin import Origin, data_groups_of
+from jaxmc.core.origin import Origin, data_groups_of, require_variables
 from jaxmc.core.trees import Keywords, Numbers, PyTree
 from jaxmc.core.xla import callbacks
 
@@ -75,6 +75,7 @@ def from_stan(
     groups = data_groups_of({}, stan.data)
     origin = Origin(
         natural=track,
+        variables=tuple(recorded),
         log_likelihood=_log_likelihood if "log_lik" in recorded else None,
         data_groups=lambda data: groups,
         excess=functools.partial(_excess, stan),
@@ -168,8 +169,7 @@ def _start(model: Any, init: Mapping[str, Numbers] | None, parameters: list[str]
 
 
 def _log_likelihood(draw: PyTree) -> dict[str, PyTree]:
-    if not isinstance(draw, Mapping) or "log_lik" not in draw:
-        raise JaxmcError("log_likelihood=True needs `log_lik` among the draws. Keep the `track` that came with it.")
+    require_variables("log_likelihood", draw, ["log_lik"], ["log_lik"])
     return {"log_lik": draw["log_lik"]}
 
 
