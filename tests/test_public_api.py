@@ -7,6 +7,7 @@ import ast
 import dataclasses
 import inspect
 import itertools
+import re
 import subprocess
 import sys
 import tomllib
@@ -79,11 +80,16 @@ def pinned():
 
 
 def extends(old, new):
-    """Whether `new` is `old` with more fields at its end, or with more optional arguments that move no others."""
+    """Whether `new` is `old` with more fields at its end, or with more optional arguments that move no others.
+
+    An argument that was required may have become optional.
+    """
     if not old.endswith(")"):
         return new.startswith(old + ", ")
     parts = (each.removesuffix(")").replace("(*, ", "(, *, ").partition(", *, ") for each in (old, new))
     (positional, _, keywords), (now_positional, _, now_keywords) = parts
+    for required in positional.partition("(")[2].split(", "):
+        now_positional = re.sub(rf"\b{re.escape(required)}=None\b", required, now_positional)
     keywords, now_keywords = (set(each.split(", ")) - {""} for each in (keywords, now_keywords))
     gained = {*now_positional.removeprefix(positional).split(", "), *(now_keywords - keywords)} - {""}
     kept = (now_positional + ", ").startswith(positional + ", ") and keywords <= now_keywords
@@ -103,6 +109,7 @@ def test_the_api_is_the_pinned_one():
 def test_a_pinned_signature_may_gain_only_optional_arguments():
     assert all(still_holds("f(a, *, b=1)", [now]) for now in ("f(a, *, b=1, c=None)", "f(a, d=0, *, c=None, b=1)"))
     assert still_holds("f(a, b=1)", ["f(a, b=1, *, c=None)"])
+    assert still_holds("f(a, b)", ["f(a, b=None)"]) and not still_holds("f(a, b=None)", ["f(a, b)"])
     assert not any(still_holds("f(a, b=1)", [now]) for now in ("f(a, c=0, b=1)", "f(a, *, b=1)", "f(a, b=10)"))
     assert not any(still_holds("f(a, *, b=1)", [now]) for now in ("f(a, *, b=1, c)", "f(a, *, b=2)", "f(a)"))
 

@@ -27,10 +27,9 @@ from jaxmc.core.trees import Keywords
 from jaxmc.driver.run import run_size
 from jaxmc.driver.storage.directory import Directory
 from jaxmc.methods.check import KernelCheck
-from jaxmc.methods.nested_sampling import NestedSamplingResult
+from jaxmc.methods.particle_draws import ParticleDraws, particle_summary
 from jaxmc.methods.perfect import ExactDraws
 from jaxmc.methods.rejection import RejectionDraws
-from jaxmc.methods.smc import SMCResult
 from jaxmc.readers.text import read_bytes
 
 _MOST_ROWS = 30
@@ -161,10 +160,11 @@ def _run_method(plan: Plan, header: Record, out: Path) -> Record:
     if not _is_writer():
         return results.plain({"problems": result.problems})
     record, arrays = results.split_fields(result)
-    if isinstance(result, SMCResult | NestedSamplingResult):
-        record["summary"] = results.particle_summary(result.draws)
+    if isinstance(result, ParticleDraws):
+        record["summary"] = result.summary().to_dict("index")
     if isinstance(result, ExactDraws | RejectionDraws):
-        record["summary"] = results.particle_summary(jax.tree.map(lambda leaf: leaf[:, None], result.draws))
+        each_its_own_replicate = jax.tree.map(lambda leaf: leaf[:, None], result.draws)
+        record["summary"] = particle_summary(each_its_own_replicate).to_dict("index")
     if isinstance(result, KernelCheck) and not result:
         record["problems"].append(Problem(plan.method, result.message))
     interrupted = any(problem.kind == "interrupted" for problem in record["problems"])

@@ -33,6 +33,8 @@ from jaxmc.driver.sample import sample
 from jaxmc.kernels.spins.sweep import spin_sweep
 from jaxmc.methods.anneal import anneal
 from jaxmc.methods.calibrate import calibrate
+from jaxmc.methods.nested_sampling import nested_sampling
+from jaxmc.methods.smc import smc
 from jaxmc.models.lattices import SpinModel
 from jaxmc.models.optimisation import Optimisation
 from jaxmc.readers.tables import Table
@@ -117,9 +119,10 @@ def _pointwise(setting: str | bool | None, logdensity: UserDensity, code: UserCo
 
 
 def _required(method: Function) -> list[str]:
-    """What the method needs from the model."""
+    """What the method needs from a model that was written by hand."""
     parameters = inspect.signature(method).parameters
-    return [key for key, each in parameters.items() if each.default is each.empty and key != "kernel"]
+    needed = [key for key, each in parameters.items() if each.default is each.empty and key != "kernel"]
+    return needed + ["draw", "reference"] * (method in (smc, nested_sampling))
 
 
 def _settings(config: Config, reader: Calls, method: Function) -> Keywords:

@@ -18,10 +18,9 @@ import psutil
 from jaxmc.core import files
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.trees import PyTree, path_name
+from jaxmc.core.trees import path_name
 from jaxmc.driver.many.runs import Runs
 from jaxmc.driver.run import Run, run_size
-from jaxmc.driver.scalars import as_scalars
 from jaxmc.driver.storage.directory import Directory
 
 RESULT, POSTERIOR, ARRAYS, REPORT = "result.json", "posterior.nc", "arrays.npz", "report.html"
@@ -71,16 +70,6 @@ def split_fields(result: object) -> tuple[Record, dict[str, np.ndarray]]:
         else:
             arrays |= numeric
     return record, arrays
-
-
-def particle_summary(draws: PyTree) -> Record:
-    """Of (replicate, particle, ...) draws. Particles are no chain, so only the replicates' spread gives an error."""
-    table, names = as_scalars(draws)
-    table = table.astype(float)
-    columns = {"mean": table.mean(axis=(0, 1)), "sd": table.std(axis=(0, 1))}
-    columns |= {f"q{percent}": np.percentile(table, percent, axis=(0, 1)) for percent in (5, 50, 95)}
-    columns["mcse"] = table.mean(axis=1).std(axis=0, ddof=1) / math.sqrt(len(table))
-    return {name: {key: values[index] for key, values in columns.items()} for index, name in enumerate(names)}
 
 
 def write_arrays(folder: Path, arrays: Mapping[str, np.ndarray]) -> None:

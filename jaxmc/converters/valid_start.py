@@ -41,6 +41,11 @@ def nearby(centre: Point) -> Iterator[Point]:
         yield point
 
 
+def without_noise(coordinates: Numbers) -> np.ndarray:
+    """A transform leaves 1e-16 where 0 is meant, and `find_mode` would take that for the coordinate's scale."""
+    return np.where(np.abs(coordinates) < 1e-12, np.zeros_like(coordinates), coordinates)
+
+
 def usable_points(model: Model, default: Point, others: Iterable[Point], *, gradient: bool = True) -> Iterator[Point]:
     """Those of `default` and `others` that have a finite density, and a finite `gradient` if the density has one."""
     plain = (jax.grad, jax.jacfwd) if gradient else ()

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,18 @@ _ATTRIBUTE = "jaxmc_origin"
 
 def _empty() -> Any:
     return dataclasses.field(default_factory=dict)
+
+
+class Prior(NamedTuple):
+    """On the scale of the position.
+
+    Attributes:
+        draws: `draws(generator, count, data)` gives that many positions, on a first axis.
+        logdensity: `logdensity(position, data)`, which lacks a constant where a transform cuts down a support.
+    """
+
+    draws: Callable[[np.random.Generator, int, PyTree], Position]
+    logdensity: UserDensity
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,6 +52,8 @@ class Origin:
         variables: the keys of what `natural` gives.
         track: if the converter's `track` gives only some of them, that function.
         log_prior: as `log_likelihood`, for each latent variable's prior on its natural scale.
+        prior: where the particle methods start.
+        log_jacobian: `log_jacobian(position, data)` is what the density has beyond that on the natural scale.
         attributes: for each of ArviZ's groups.
     """
 
@@ -59,6 +73,8 @@ class Origin:
     variables: tuple[str, ...] = ()
     track: Callable[..., dict[str, PyTree]] | None = None
     log_prior: Callable[..., dict[str, PyTree]] | None = None
+    prior: Prior | None = None
+    log_jacobian: UserDensity | None = None
     attributes: Mapping[str, str] = _empty()
 
     def __reduce__(self) -> tuple[object, ...]:

@@ -232,13 +232,13 @@ class Run:
 
     def _numerics(self) -> Numerics:
         """The run's own precision, which a loaded run shows in its arrays."""
-        float64 = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves((self.draws, self.stats["lp"])))
+        float64 = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves((self.draws, _first_stat(self))))
         return Numerics(float64, may_narrow=float64 and not numerics.is_float64())
 
     def _kept_draws(self) -> PyTree:
         if self.moments is not None:
             raise JaxmcError("This run kept no draws (keep_draws=False). Use its `moments` or `summary()`.")
-        if not self.stats["lp"].shape[1]:
+        if not _first_stat(self).shape[1]:
             raise JaxmcError("This run has no draws yet. Run the same call again to go on with it.")
         return self.draws
 
@@ -258,7 +258,12 @@ class Run:
         return "\n".join(lines + [f"  {line}" for line in (*self.problems, *self.notes)])
 
 
+def _first_stat(run: Run) -> np.ndarray:
+    """The log-density, which particles that stand in for a run do not have."""
+    return run.stats["lp"] if "lp" in run.stats else next(iter(run.stats.values()))
+
+
 def run_size(run: Run) -> tuple[int, int]:
     """The chains, and the draws that each has made, kept or not."""
-    chains, draws = run.stats["lp"].shape[:2]
+    chains, draws = _first_stat(run).shape[:2]
     return chains, draws if run.moments is None else int(moments.as_columns(run.moments, padded=False)[0].num_draws)

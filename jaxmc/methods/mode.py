@@ -13,10 +13,11 @@ from jax.typing import DTypeLike
 
 from jaxmc.core import validation
 from jaxmc.core.black_box import black_boxes
-from jaxmc.core.density import UserDensity
-from jaxmc.core.errors import Problem
+from jaxmc.core.density import UserDensity, with_data
+from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.origin import origin_of
 from jaxmc.core.transform import Transform
 from jaxmc.core.trees import Position, PyTree, as_floats, select, stacked
 from jaxmc.core.xla.compilation import compile_in_background, run_once
@@ -60,11 +61,13 @@ def find_mode(
     support: PyTree = None,
     max_steps: int = 1000,
     dtype: DTypeLike | None = None,
+    track: Callable[..., PyTree] | None = None,
 ) -> Mode:
     """Climb from `init` to a local maximum with optax's L-BFGS. For a posterior, that is the MAP estimate.
 
     No Jacobian is added for a support, so the result is the mode of `logdensity` itself. A `black_box` is climbed by
-    SciPy's Nelder–Mead search, which needs no derivative.
+    SciPy's Nelder–Mead search, which needs no derivative. Given a converter's keywords, it finds the mode on the
+    natural scale, under the model's own names: `jaxmc.find_mode(**jaxmc.from_pymc(model))`.
 
     Args:
         logdensity: `logdensity(position)`, or `logdensity(position, data)` if `data` is given, up to a constant.
@@ -73,6 +76,7 @@ def find_mode(
         support: constraints that mirror the position in whole or in part, as `{"tau": jaxmc.positive}` does.
         max_steps: the most steps to take.
         dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
+        track: `track(position)` or `track(position, data)` gives what the result holds in place of the position.
 
     Returns:
         A `Mode`, with the `position` and its `logdensity`. If that is no maximum, it has the problem "not_converged".
@@ -86,6 +90,9 @@ def find_mode(
     References:
         Liu and Nocedal (1989), On the limited memory BFGS method for large scale optimization.
     """
+    if track is not None:
+        validation.function("track", track, "track(position)")
+        logdensity = _on_natural_scale(logdensity)
     setup = Setup.of(logdensity, as_floats(host_position(init)), Kernel(), data, support)
     model, position, max_steps = setup.model, setup.position(0), validation.whole_number("max_steps", max_steps)
     transform = Transform.of(position, units.from_sizes(setup.support, position)).in_units()
@@ -117,7 +124,27 @@ def find_mode(
         "density may be unbounded, or largest on a boundary. Try another start, or raise max_steps.",
     )
     problems = setup.inspection.problems(lambda: stacked([position, found]))
+    if track is not None:
+        with tracing("track"):
+            found = run_once(with_data(track, model.data), found)
     return Mode(found, float(value), converged, int(steps), problems if converged else [*problems, failure])
+
+
+def _on_natural_scale(logdensity: UserDensity) -> UserDensity:
+    """A converted model's density has the Jacobian of its library's coordinates, which would move the mode."""
+    origin = origin_of(logdensity)
+    if origin.natural is None:
+        return logdensity
+    if (log_jacobian := origin.log_jacobian) is None:
+        raise JaxmcError(
+            "find_mode cannot take the Jacobian out of this model's density, as it can for those of from_numpyro, "
+            "from_pymc and from_bambi. For the mode on the unconstrained scale, leave out track."
+        )
+
+    def natural(position: Position, data: PyTree = None) -> Array:
+        return with_data(logdensity, data)(position) - log_jacobian(position, data)
+
+    return origin.attached(natural)
 
 
 def _simplex_search(loss: Callable[[np.ndarray], float], start: np.ndarray, max_steps: int) -> tuple[Any, ...]:

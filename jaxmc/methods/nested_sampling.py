@@ -24,7 +24,9 @@ from jaxmc.driver import attempts
 from jaxmc.driver.phase_transition import EVALUATIONS, HIGHEST
 from jaxmc.driver.problems import precision_problems
 from jaxmc.methods.moves import Stage
+from jaxmc.methods.particle_draws import ParticleDraws, recorded
 from jaxmc.methods.population import Arguments, Method, Population, evolve
+from jaxmc.methods.reference import with_reference
 from jaxmc.methods.replicates import equally_weighted, pooled
 from jaxmc.methods.smc import require_weights, tempered_path
 from jaxmc.methods.splitting import cut_off_path, require_above
@@ -37,7 +39,7 @@ _CLIMB, _LAST_SHELL, _WEIGHTS = range(3)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class NestedSamplingResult:
+class NestedSamplingResult(ParticleDraws):
     """What `nested_sampling` gives: draws from the target, and its normalising constant.
 
     Attributes:
@@ -59,9 +61,6 @@ class NestedSamplingResult:
         (16, 1000) -0.7
     """
 
-    draws: Position = dataclasses.field(repr=False)
-    log_evidence: float
-    log_evidence_mcse: float
     levels: np.ndarray = dataclasses.field(repr=False)
     log_volumes: np.ndarray = dataclasses.field(repr=False)
     num_steps: np.ndarray = dataclasses.field(repr=False)
@@ -71,8 +70,8 @@ class NestedSamplingResult:
 @attempts.method
 def nested_sampling(
     logdensity: Callable[..., Any],
-    draw: Callable[..., Any],
-    reference: Callable[..., Any],
+    draw: Callable[..., Any] | None = None,
+    reference: Callable[..., Any] | None = None,
     *,
     kernel: Kernel | None = None,
     data: PyTree = None,
@@ -86,6 +85,8 @@ def nested_sampling(
     directory: str | os.PathLike[str] | None = None,
     devices: Any = None,
     dtype: DTypeLike | None = None,
+    track: Callable[..., PyTree] | None = None,
+    init: Position = None,
 ) -> NestedSamplingResult:
     """Estimate log ∫ exp(logdensity), and draw from it, by raising a floor under the likelihood. It needs no gradient.
 
@@ -96,7 +97,8 @@ def nested_sampling(
     Args:
         logdensity: `logdensity(position)` is the target. For a posterior, it is the log-prior plus the log-likelihood.
         draw: `draw(key)` is one position drawn from the reference.
-        reference: `reference(position)` is its log-density, normalised.
+        reference: `reference(position)` is its log-density, normalised. Leave out both for a NumPyro, PyMC or Bambi
+            model, to start from its prior.
         kernel: moves the particles above each level; by default, proposals from a mixture that is fitted to them. What
             it leaves at None is tuned at every stage. It cannot be an ensemble or a tempering kernel.
         data: a pytree of arrays, given to each function that takes one more argument.
@@ -112,9 +114,11 @@ def nested_sampling(
         devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
             error. By default, all of this process's devices on JAX's default platform.
         dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
+        track: `track(position)` or `track(position, data)` gives what the draws hold in place of the position.
+        init: has no effect. It lets a converter's keywords be given as they are.
 
     Returns:
-        A `NestedSamplingResult`, with `draws`, `log_evidence`, `log_evidence_mcse` and `problems`.
+        A `NestedSamplingResult`, with `draws`, `log_evidence`, `log_evidence_mcse`, `problems` and `summary()`.
 
     Example:
         >>> import jax, jaxmc
@@ -129,8 +133,14 @@ def nested_sampling(
         Skilling (2006), Nested sampling for general Bayesian computation.
         Salomone, South, Drovandi and Kroese (2018), Unbiased and consistent nested sampling via sequential Monte Carlo.
     """
-    tempered = tempered_path(logdensity, draw, reference)
     validation.positive_number("ess_fraction", ess_fraction, below=1)
+    if track is not None:
+        validation.function("track", track, "track(position)")
+    arguments = Arguments(
+        kernel, data, support, num_replicates, num_particles, num_steps, seed, progress, directory, devices
+    )
+    draw, reference, arguments = with_reference(logdensity, draw, reference, init, arguments)
+    tempered = tempered_path(logdensity, draw, reference)
 
     def next_level(population: Population) -> Stage | None:
         tally, scores = population.tally, population.scores()
@@ -151,9 +161,6 @@ def nested_sampling(
         return Stage(level, np.where(scores > level, 0.0, -np.inf), summits=population.summits())
 
     path = cut_off_path(draw, tempered.score, tempered.first, "reference")
-    arguments = Arguments(
-        kernel, data, support, num_replicates, num_particles, num_steps, seed, progress, directory, devices
-    )
     method = Method("nested_sampling", path, next_level, None, {"ess_fraction": ess_fraction}, EVALUATIONS)
     population = evolve(method, arguments)
     total = _with_shell(population, population.scores(), population.own_generator(_LAST_SHELL))
@@ -161,8 +168,9 @@ def nested_sampling(
     draws = jax.tree.unflatten(jax.tree.structure(population.cloud.positions), total["draws"])
     log_evidence, mcse = pooled(log_evidences)
     problems = [*population.problems(draws, log_evidences), *_own_problems(population, log_evidence)]
+    positions = equally_weighted(draws, log_evidences, population.own_generator(_WEIGHTS))
     return NestedSamplingResult(
-        draws=equally_weighted(draws, log_evidences, population.own_generator(_WEIGHTS)),
+        **recorded(population, positions, logdensity, track),
         log_evidence=log_evidence,
         log_evidence_mcse=mcse,
         levels=np.array(population.tally.levels),

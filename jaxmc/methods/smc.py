@@ -22,7 +22,9 @@ from jaxmc.driver.phase_transition import EVALUATIONS, missed_peak
 from jaxmc.kernels.hamiltonian.hmc import hmc
 from jaxmc.methods.mover import DensityPath
 from jaxmc.methods.moves import Stage
+from jaxmc.methods.particle_draws import ParticleDraws, recorded
 from jaxmc.methods.population import Arguments, Method, Population, evolve
+from jaxmc.methods.reference import with_reference
 from jaxmc.methods.replicates import equally_weighted, pooled
 from jaxmc.methods.simulation import call_for_number
 
@@ -31,7 +33,7 @@ _QUARTER_TURN = 1.5  # about π / 2, the trajectory length after which HMC on a 
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class SMCResult:
+class SMCResult(ParticleDraws):
     """What `smc` gives: draws from the target, and its normalising constant.
 
     Attributes:
@@ -52,9 +54,6 @@ class SMCResult:
         (16, 1000) 1.0
     """
 
-    draws: Position = dataclasses.field(repr=False)
-    log_evidence: float
-    log_evidence_mcse: float
     betas: np.ndarray = dataclasses.field(repr=False)
     num_steps: np.ndarray = dataclasses.field(repr=False)
     problems: list[Problem]
@@ -63,8 +62,8 @@ class SMCResult:
 @attempts.method
 def smc(
     logdensity: Callable[..., Any],
-    draw: Callable[..., Any],
-    reference: Callable[..., Any],
+    draw: Callable[..., Any] | None = None,
+    reference: Callable[..., Any] | None = None,
     *,
     kernel: Kernel | None = None,
     data: PyTree = None,
@@ -78,6 +77,8 @@ def smc(
     directory: str | os.PathLike[str] | None = None,
     devices: Any = None,
     dtype: DTypeLike | None = None,
+    track: Callable[..., PyTree] | None = None,
+    init: Position = None,
 ) -> SMCResult:
     """Temper particles from a reference, such as the prior, to the target, and estimate log ∫ exp(logdensity).
 
@@ -88,7 +89,8 @@ def smc(
     Args:
         logdensity: `logdensity(position)` is the target. For a posterior, it is the log-prior plus the log-likelihood.
         draw: `draw(key)` is one position drawn from the reference.
-        reference: `reference(position)` is its log-density, normalised.
+        reference: `reference(position)` is its log-density, normalised. Leave out both for a NumPyro, PyMC or Bambi
+            model, to start from its prior.
         kernel: moves the particles; by default HMC, or for a `black_box` with no gradient proposals that are fitted to
             them. What it leaves at None is tuned at every stage. It cannot be an ensemble or a tempering kernel.
         data: a pytree of arrays, given to each function that takes one more argument.
@@ -104,9 +106,11 @@ def smc(
         devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
             error. By default, all of this process's devices on JAX's default platform.
         dtype: "float32" or "float64". By default as for `sample`: float64 on a CPU.
+        track: `track(position)` or `track(position, data)` gives what the draws hold in place of the position.
+        init: has no effect. It lets a converter's keywords be given as they are.
 
     Returns:
-        An `SMCResult`, with `draws`, `log_evidence`, `log_evidence_mcse` and `problems`.
+        An `SMCResult`, with `draws`, `log_evidence`, `log_evidence_mcse`, `problems` and `summary()`.
 
     Example:
         >>> import jax, jaxmc
@@ -122,8 +126,14 @@ def smc(
         Jasra, Stephens, Doucet and Tsagaris (2011), Inference for Lévy-driven stochastic volatility models via adaptive
             sequential Monte Carlo.
     """
-    path = tempered_path(logdensity, draw, reference)
     validation.positive_number("ess_fraction", ess_fraction, below=1)
+    if track is not None:
+        validation.function("track", track, "track(position)")
+    arguments = Arguments(
+        kernel, data, support, num_replicates, num_particles, num_steps, seed, progress, directory, devices
+    )
+    draw, reference, arguments = with_reference(logdensity, draw, reference, init, arguments)
+    path = tempered_path(logdensity, draw, reference)
 
     def next_beta(population: Population) -> Stage | None:
         if (beta := max(population.tally.levels, default=0.0)) >= 1:
@@ -138,9 +148,6 @@ def smc(
         return Stage(1.0 if step == 1 - beta else beta + step, step * values, summits=population.summits())
 
     default = hmc(trajectory_length=_QUARTER_TURN, metric="auto", target_acceptance=0.85)
-    arguments = Arguments(
-        kernel, data, support, num_replicates, num_particles, num_steps, seed, progress, directory, devices
-    )
     population = evolve(Method("smc", path, next_beta, default, {"ess_fraction": ess_fraction}, EVALUATIONS), arguments)
     log_estimates, flat = population.tally.log_estimates, population.flat
     log_evidence, mcse = pooled(log_estimates)
@@ -148,7 +155,7 @@ def smc(
     problems = list(population.problems(population.draws(), log_estimates))
     problems += missed_peak(flat, population.at_level(1.0), draws) if flat else []
     return SMCResult(
-        draws=draws,
+        **recorded(population, draws, logdensity, track),
         log_evidence=log_evidence,
         log_evidence_mcse=mcse,
         betas=np.array(population.tally.levels),

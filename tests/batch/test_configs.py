@@ -179,7 +179,7 @@ def test_every_exported_function_has_a_place_in_configs():
     """A new export fails here until it is a kernel, a method, a built-in model, or listed as none of them."""
     neither = """
         accept black_box from_bambi from_numpyro from_pymc interval jump load logit_probabilities per_chain read_table
-        read_tsplib uniform_on warmup
+        from_stan read_tsplib uniform_on warmup
     """
     assert calls.exported().keys() - {*calls.kernels(), *calls.methods(), *builtin.MODELS} == set(neither.split())
 

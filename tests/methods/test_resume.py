@@ -65,7 +65,8 @@ METHODS = {method.__name__: method for method in (anneal, tour, smc, splitting, 
 
 
 def fields(result):
-    return jax.tree.map(str, result.problems), [vars(result)[field.name] for field in dataclasses.fields(result)[:-1]]
+    public = [field.name for field in dataclasses.fields(result)[:-1] if field.name[0] != "_"]
+    return jax.tree.map(str, result.problems), [vars(result)[name] for name in public]
 
 
 def assert_same(one, other):

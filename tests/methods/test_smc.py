@@ -167,3 +167,22 @@ def test_a_flat_prior_between_walls_needs_no_support():
     assert abs(result.log_evidence - log_evidence) < 4 * result.log_evidence_mcse
     assert_replicates(result.draws, exact.mean())
     assert_replicates((result.draws - exact.mean()) ** 2, exact.var())
+
+
+@pytest.mark.slow
+def test_the_result_has_a_summary_with_the_replicates_error_and_goes_to_arviz():
+    def logdensity(x, seen):
+        return norm.logpdf(x) + norm.logpdf(seen, x)
+
+    def track(x):
+        return {"doubled": 2 * x}
+
+    result = jaxmc.smc(logdensity, jax.random.normal, norm.logpdf, data=2.0, track=track, num_particles=250)
+    row, exact = result.summary().loc["doubled"], stats.norm(2, np.sqrt(2))
+    assert row["mcse"] == pytest.approx(stats.sem(result.draws["doubled"].mean(axis=1)))
+    assert abs(row["mean"] - 2) < 4 * row["mcse"] < 0.15
+    assert (row["sd"], row["q95"]) == pytest.approx((exact.std(), exact.ppf(0.95)), rel=0.06)
+
+    exported = result.to_arviz(log_likelihood=lambda draw, seen: norm.logpdf(seen, draw["doubled"] / 2))
+    np.testing.assert_allclose(exported.log_likelihood["y"], stats.norm(exported.posterior["doubled"] / 2).logpdf(2))
+    assert (exported.sample_stats["log_marginal_likelihood"] == result.log_evidence).all()

@@ -18,10 +18,10 @@ from jaxmc.converters.numpyro.arguments import Arguments, argument_paths, is_mod
 from jaxmc.converters.numpyro.origin import numpyro_origin
 from jaxmc.converters.numpyro.padding import held_value, masked_sites, padded_sites, unused_entries
 from jaxmc.converters.numpyro.posterior import Data, Posterior
-from jaxmc.converters.numpyro.sites import Site, Sites, bounds, latent_sites, log_terms, unwrapped_angles
+from jaxmc.converters.numpyro.sites import Site, Sites, bounds, coordinates, log_terms, unwrapped_angles
 from jaxmc.converters.numpyro.transforms import may_lose_tail
 from jaxmc.converters.options import recording, starting
-from jaxmc.converters.valid_start import Point, nearby, running, usable_points, warn_of_no_start
+from jaxmc.converters.valid_start import Point, nearby, running, usable_points, warn_of_no_start, without_noise
 from jaxmc.core import validation
 from jaxmc.core.betainc import uses_betainc
 from jaxmc.core.errors import JaxmcError
@@ -266,14 +266,10 @@ def _prior_draws(posterior: Posterior) -> Iterator[Point]:
 
 
 def _unconstrained(sites: Sites) -> Point:
-    from numpyro.distributions import biject_to
-
-    def coordinate(site: Site) -> np.ndarray:
-        if site["fn"].support.is_discrete:
-            return np.asarray(site["value"], jax.dtypes.canonicalize_dtype(int))
-        return np.asarray(biject_to(site["fn"].support).inv(site["value"]))
-
-    return {name: coordinate(site) for name, site in latent_sites(sites).items()}
+    return {
+        name: np.asarray(leaf) if leaf is sites[name]["value"] else without_noise(np.asarray(leaf))
+        for name, leaf in coordinates(sites).items()
+    }
 
 
 def _fixed(posterior: Posterior, sites: Sites, *, float64: bool) -> dict[str, PyTree]:

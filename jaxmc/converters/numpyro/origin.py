@@ -12,9 +12,10 @@ import numpy as np
 
 from jaxmc.converters.angles import AngleCoordinate
 from jaxmc.converters.numpyro.posterior import Data, Posterior
+from jaxmc.converters.numpyro.prior import log_jacobian, prior_density, prior_draws
 from jaxmc.converters.numpyro.sites import Sites, axis_names, is_angle, latent_sites, observed_sites
 from jaxmc.converters.valid_start import Point
-from jaxmc.core.origin import Origin, data_groups_of, require_variables
+from jaxmc.core.origin import Origin, Prior, data_groups_of, require_variables
 from jaxmc.core.trees import KeyPath
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.core.xla.jaxprs import replayed
@@ -92,6 +93,8 @@ def numpyro_origin(
         start=copy.deepcopy(start),
         angles=(*circles, *unwrapped),
         coordinates=dict.fromkeys(circles, AngleCoordinate(logit=True)),
+        prior=Prior(functools.partial(prior_draws, posterior), functools.partial(prior_density, posterior)),
+        log_jacobian=functools.partial(log_jacobian, posterior),
         fixed=fixed,
         **using(observations),
     )

@@ -46,6 +46,18 @@ def latent_sites(sites: Sites) -> dict[str, Site]:
     return latent
 
 
+def coordinates(sites: Sites) -> dict[str, Numbers]:
+    """The latent sites' values on the unconstrained scale."""
+    from numpyro.distributions import biject_to
+
+    def coordinate(site: Site) -> Numbers:
+        if site["fn"].support.is_discrete:
+            return jnp.asarray(site["value"], int)
+        return biject_to(site["fn"].support).inv(site["value"])
+
+    return {name: coordinate(site) for name, site in latent_sites(sites).items()}
+
+
 def _needs_no_prior(name: str, latent: Sites) -> bool:
     """True for the weights of a module that has priors, and for the centring of `LocScaleReparam`."""
     module, dollar, _ = name.rpartition("$")

@@ -68,8 +68,13 @@ def natural_value(
     term = jnp.sum(term, axis=tuple(range(batch_axes, jnp.ndim(term))))
     if image.shortfall is not None:
         term += jax.jvp(site["fn"].log_prob, (lax.stop_gradient(image.value),), (image.shortfall,))[1]
-    numpyro.factor(f"_{name}_log_det", term)
+    numpyro.factor(jacobian_site(name), term)
     return image.value
+
+
+def jacobian_site(name: str) -> str:
+    """NumPyro's own name for the factor that holds a site's Jacobian."""
+    return f"_{name}_log_det"
 
 
 def may_lose_tail(site: Site) -> bool:

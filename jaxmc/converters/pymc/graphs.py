@@ -67,21 +67,29 @@ def as_numpy_function(
 ) -> Callable[..., Sequence[Numbers]]:
     """The same by PyTensor's own Python code, which needs no compiler. It is built at the first call."""
     import pytensor
-    from pytensor.compile.mode import Mode
 
     @functools.cache
     def built() -> Any:
-        mode = Mode("py", "fast_run").excluding("fusion") if rewritten else Mode("py", "None")
-        return pytensor.function(
-            list(inputs), list(outputs), mode=mode, on_unused_input="ignore", allow_input_downcast=True
-        )
+        with in_python(rewritten=rewritten) as mode:
+            return pytensor.function(
+                list(inputs), list(outputs), mode=mode, on_unused_input="ignore", allow_input_downcast=True
+            )
 
     def function(*arguments: Numbers) -> Sequence[Numbers]:
-        # An inner graph, such as a scan's, is compiled in the default mode.
-        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), warnings.catch_warnings(action="ignore"):
+        with in_python(rewritten=rewritten):
             return built()(*arguments)
 
     return function
+
+
+@contextlib.contextmanager
+def in_python(*, rewritten: bool) -> Iterator[Any]:
+    """A mode of PyTensor's that needs no compiler. An inner graph, such as a scan's, takes the default: that is set."""
+    import pytensor
+    from pytensor.compile.mode import Mode
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), warnings.catch_warnings(action="ignore"):
+        yield Mode("py", "fast_run").excluding("fusion") if rewritten else Mode("py", "None")
 
 
 def _jax_dispatch() -> Any:

@@ -15,7 +15,7 @@ from jaxmc.converters.options import recording, starting
 from jaxmc.converters.pymc.graphs import as_jax_function, as_numpy_function
 from jaxmc.converters.pymc.origin import pymc_origin
 from jaxmc.converters.pymc.terms import pymc_joint
-from jaxmc.converters.valid_start import Point, nearby, running, usable_points, warn_of_no_start
+from jaxmc.converters.valid_start import Point, nearby, running, usable_points, warn_of_no_start, without_noise
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Keywords, Numbers, Position
@@ -95,7 +95,8 @@ def moved(model: "pymc.Model", position: Point, values: Point) -> Point:
             transform = model.rvs_to_transforms.get(rv)
             graphs = model.replace_rvs_by_values([transform.forward(value, *rv.owner.inputs) if transform else value])
             function = as_numpy_function(inputs, graphs, rewritten=False)
-            position[leaf] = function(*(position[each.name] for each in inputs))[0]
+            [coordinates] = function(*(position[each.name] for each in inputs))
+            position[leaf] = without_noise(coordinates) if transform else coordinates
     return position
 
 
@@ -129,6 +130,8 @@ class _Graphs:
         self.logp = model.logp()
         initial = model.initial_point(random_seed=0)
         self.point = {name: np.asarray(initial[name]) for name in self.names}
+        transformed = [model.rvs_to_values[rv].name for rv in model.free_RVs if model.rvs_to_transforms.get(rv)]
+        self.point |= {name: without_noise(self.point[name]) for name in transformed}
 
     def in_jax(self, outputs: list["Variable"], *, plain: bool) -> Callable[[Point], Sequence[Array]]:
         function = as_jax_function(self.model.value_vars, outputs, check_bounds=self.model.check_bounds, plain=plain)
@@ -187,7 +190,7 @@ def _translated(graphs: _Graphs, *, plain: bool, warn: bool) -> tuple[Keywords, 
             values = in_jax(model.logp(variables, sum=False))(point)
             warn_of_no_start({variable.name: term for variable, term in zip(variables, values, strict=True)})
         init = widened(start or default)
-        pymc_origin(model, track, init, plain=plain).attached(logdensity)
+        pymc_origin(model, track, init, latents, plain=plain).attached(logdensity)
     kernel = latents.keywords(init, has_gradient=gradient or not start) if latents else {}
     return {"logdensity": logdensity, "init": init, "track": track, **kernel}, None
 

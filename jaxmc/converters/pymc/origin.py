@@ -1,23 +1,28 @@
 """A PyMC model's names, labels, data and pointwise densities, as they are when it is converted."""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxmc.converters.angles import AngleCoordinate
+from jaxmc.converters.discrete_latents import Latents
 from jaxmc.converters.pymc.graphs import as_numpy_function
+from jaxmc.converters.pymc.prior import log_jacobian, prior_density, prior_draws
 from jaxmc.converters.pymc.snapshot import Snapshot
 from jaxmc.converters.valid_start import Point
-from jaxmc.core.origin import Origin, data_groups_of
+from jaxmc.core.origin import Origin, Prior, data_groups_of
 from jaxmc.core.trees import Numbers
 
 if TYPE_CHECKING:
     import pymc
 
 
-def pymc_origin(model: "pymc.Model", track: Callable[..., Point], start: Point, *, plain: bool) -> Origin:
+def pymc_origin(
+    model: "pymc.Model", track: Callable[..., Point], start: Point, latents: Latents | None, *, plain: bool
+) -> Origin:
     from pymc.logprob.transforms import CircularTransform
 
     frozen = Snapshot(model, plain=plain)
@@ -44,6 +49,8 @@ def pymc_origin(model: "pymc.Model", track: Callable[..., Point], start: Point, 
         variables=tuple(each.name for each in model.unobserved_RVs),
         log_likelihood=frozen.log_likelihood,
         log_prior=frozen.log_prior,
+        prior=Prior(functools.partial(prior_draws, frozen, latents), functools.partial(prior_density, frozen, latents)),
+        log_jacobian=functools.partial(log_jacobian, frozen, latents),
         data_groups=data_groups,
         dims={name: list(axes) for name, axes in model.named_vars_to_dims.items()},
         coords=coords,

@@ -38,6 +38,11 @@ def step_key(seed: Array | np.ndarray, chain: ArrayLike, step: ArrayLike) -> Arr
     return random.key_from_words(seed[0] + chain, seed[1] + step)
 
 
+def chain_of(key: Array, seed: np.ndarray) -> Array:
+    """The chain whose `step_key` this is."""
+    return jax.random.key_data(key)[0] - seed[0]
+
+
 class Walker(NamedTuple):
     """What one chain needs to take any of its steps."""
 
