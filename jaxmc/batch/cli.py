@@ -80,8 +80,8 @@ def run(
 @app.command()
 def summary(folder: Folder) -> None:
     """Print a result's verdict and table."""
-    from jaxmc.batch import outline
     from jaxmc.batch.stored import open_result
+    from jaxmc.report import outline
 
     print(outline.as_text(open_result(folder).record))
 
@@ -95,13 +95,15 @@ def report(
     ] = None,
 ) -> None:
     """Write one HTML page with a result's verdict, table and plots."""
-    from jaxmc.batch import outline
-    from jaxmc.batch.report import write_report
     from jaxmc.batch.results import REPORT
     from jaxmc.batch.stored import open_result
+    from jaxmc.report import outline
+    from jaxmc.report.page import write_report
 
     path, result = out or folder / REPORT, open_result(folder)
-    write_report(path, folder.resolve().name, result.record, result.draws, result.stats, plot or (), result.arrays)
+    write_report(
+        path, folder.resolve().name, result.record, result.draws, result.stats, plot or (), result.arrays, result.labels
+    )
     print(f"{outline.verdict(result.record)}\nReport: {path}")
 
 

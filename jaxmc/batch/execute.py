@@ -12,25 +12,26 @@ from typing import Any
 
 import jax
 
-from jaxmc.batch import calls, outline, results
+from jaxmc.batch import calls, results
 from jaxmc.batch.compute import computing
 from jaxmc.batch.config import Config, Point
 from jaxmc.batch.groups import notes_on_labels
 from jaxmc.batch.plan import Plan, make_plan
 from jaxmc.batch.posterior import posterior_is_sound, write_posterior
-from jaxmc.batch.results import Record
 from jaxmc.batch.status import DONE, INTERRUPTED, PROBLEMS, status_of
 from jaxmc.batch.stored import with_estimates
 from jaxmc.batch.user_code import UserCode, is_reference
 from jaxmc.core.errors import JaxmcError, Problem, SamplingWarning, restated
 from jaxmc.core.trees import Keywords
-from jaxmc.driver.run import run_size
+from jaxmc.driver.run import run_record, run_size
 from jaxmc.driver.storage.directory import Directory
 from jaxmc.methods.check import KernelCheck
 from jaxmc.methods.particle_draws import ParticleDraws, particle_summary
 from jaxmc.methods.perfect import ExactDraws
 from jaxmc.methods.rejection import RejectionDraws
 from jaxmc.readers.text import read_bytes
+from jaxmc.report import outline
+from jaxmc.report.record import Record, plain
 
 _MOST_ROWS = 30
 _STATE = "state"  # the `directory`, within --out, of every method but `sample` and `sample_many`
@@ -106,7 +107,7 @@ def _planned_and_run(config: Config, code: UserCode, out: Path) -> Record:
         if jax.process_count() > 1 and not _is_resumable(plan):
             raise JaxmcError(f"{plan.method} does not run on several processes. Run it without --coordinator.")
         given = config.model_dump(exclude_unset=True)
-        header = results.plain({"method": plan.method, "config": given, "inputs": _inputs(config, code)})
+        header = plain({"method": plan.method, "config": given, "inputs": _inputs(config, code)})
         results.refuse_others_files(out)
         _refuse_another_result(out, header)
         sampler = {"sample": _run_sample, "sample_many": _run_many}.get(plan.method)
@@ -127,11 +128,11 @@ def _sampled(plan: Plan, out: Path) -> Any:
 def _run_sample(plan: Plan, config: Config, header: Record, out: Path) -> Record:
     run = _sampled(plan, out)
     if not _is_writer():
-        return results.plain({"problems": run.problems})
+        return plain({"problems": run.problems})
     earlier, same = results.read_record(out) or {}, header | {"num_draws": run_size(run)[1]}
     if all(earlier.get(key) == value for key, value in same.items()) and posterior_is_sound(out, run):
         return earlier
-    record = results.run_record(run)
+    record = run_record(run)
     if plan.afterwards is not None:
         further, _ = results.split_fields(_quietly(plan.afterwards, {"run": run}))
         record["problems"] = list(dict.fromkeys(run.problems + further.pop("problems")))
@@ -144,7 +145,7 @@ def _run_sample(plan: Plan, config: Config, header: Record, out: Path) -> Record
 def _run_many(plan: Plan, config: Config, header: Record, out: Path) -> Record:
     runs = _sampled(plan, out)
     if not _is_writer():
-        return results.plain({"problems": runs.problems})
+        return plain({"problems": runs.problems})
     earlier = results.read_record(out) or {}
     if all(earlier.get(key) == value for key, value in header.items()) and (out / results.POSTERIOR).exists():
         return earlier
@@ -158,7 +159,7 @@ def _run_method(plan: Plan, header: Record, out: Path) -> Record:
     defaults = {"progress": True, "directory": out / _STATE, "devices": jax.default_backend()}
     result = _quietly(plan.function, (defaults if _is_resumable(plan) else {}) | plan.arguments)
     if not _is_writer():
-        return results.plain({"problems": result.problems})
+        return plain({"problems": result.problems})
     record, arrays = results.split_fields(result)
     if isinstance(result, ParticleDraws):
         record["summary"] = result.summary().to_dict("index")

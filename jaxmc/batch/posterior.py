@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from jaxmc.batch.config import Export
-from jaxmc.batch.results import POSTERIOR, replacing
+from jaxmc.batch.results import POSTERIOR
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import Problem
+from jaxmc.core.files import replacing_unlocked
 from jaxmc.core.origin import Origin
 from jaxmc.core.trees import PyTree, leaf_names
 from jaxmc.driver import export
@@ -35,7 +36,7 @@ def write_posterior(
         )
         groups["log_likelihood"] = run.predict(lambda key, draw: pointwise(draw))
     tree = skeleton(groups, naming, run.problems, sets, result._origin, run._data_groups())
-    with replacing(folder / POSTERIOR) as partial:
+    with replacing_unlocked(folder / POSTERIOR) as partial:
         tree.map_over_datasets(_header).to_netcdf(partial, engine="h5netcdf")
         with h5netcdf.File(partial, "a") as file:
             for group, values in groups.items():

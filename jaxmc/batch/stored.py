@@ -7,17 +7,19 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxmc.batch.outline import estimates
-from jaxmc.batch.results import ARRAYS, RESULT, Record, plain, read_record, run_record, runs_record
+from jaxmc.batch.results import ARRAYS, RESULT, read_record, runs_record
 from jaxmc.core.errors import JaxmcError, SamplingWarning
-from jaxmc.core.trees import leaf_names
+from jaxmc.core.trees import leaves_by_name
+from jaxmc.driver import summaries
 from jaxmc.driver.load import load
 from jaxmc.driver.many.runs import Runs
-from jaxmc.driver.run import run_size
+from jaxmc.driver.run import run_record, run_size
+from jaxmc.driver.scalars import as_real
 from jaxmc.driver.storage.directory import Directory
+from jaxmc.report.outline import estimates
+from jaxmc.report.record import Record, plain
 
 
 class Stored(NamedTuple):
@@ -26,6 +28,7 @@ class Stored(NamedTuple):
     stats: Mapping[str, Any]
     arrays: Mapping[str, Any] = {}
     """Of a method other than `sample`, by their names in arrays.npz."""
+    labels: Mapping[str, str] = {}
 
 
 def open_result(folder: Path) -> Stored:
@@ -42,7 +45,7 @@ def open_result(folder: Path) -> Stored:
         return Stored(plain(runs_record(run)) if record is None or unfinished else record, {}, {})
     if record is None or unfinished or record.get("num_draws") != run_size(run)[1]:
         record = plain(run_record(run))
-    return Stored(record, dict(zip(leaf_names(run.draws), jax.tree.leaves(run.draws), strict=True)), run.stats)
+    return Stored(record, leaves_by_name(as_real(run.draws)), run.stats, labels=summaries.labels(run))
 
 
 def with_estimates(folder: Path, record: Record) -> Record:

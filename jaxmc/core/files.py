@@ -5,6 +5,7 @@ import errno
 import os
 import sys
 import time
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -28,6 +29,17 @@ def replacing(path: Path, partial: Path | None = None) -> Iterator[Path]:
         _rename(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def replacing_unlocked(path: Path) -> contextlib.AbstractContextManager[Path]:
+    """`replacing`, in a folder that has no lock, so that each process needs a partial file of its own."""
+    import psutil
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    for left in path.parent.glob(".jaxmc-partial.*"):
+        if left.suffix[1:].isdecimal() and not psutil.pid_exists(int(left.suffix[1:])):
+            left.unlink(missing_ok=True)
+    return replacing(path, path.with_name(f".jaxmc-partial.{uuid.uuid4().hex}.{os.getpid()}"))
 
 
 def write_atomically(path: Path, content: bytes | memoryview, partial: Path | None = None) -> None:

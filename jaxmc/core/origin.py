@@ -1,6 +1,7 @@
 """What a model that was converted from another library knows beyond its density. It rides on that function."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from jaxmc.core.density import UserDensity
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.support import Support
-from jaxmc.core.trees import Numbers, Position, PyTree, same_structure
+from jaxmc.core.trees import Numbers, Position, PyTree, same_structure, scalar_names
 
 _ATTRIBUTE = "jaxmc_origin"
 
@@ -93,6 +94,20 @@ class Origin:
         return same_structure(position, self.start) and all(
             np.array_equal(leaf, self.start[name].astype(leaf.dtype)) for name, leaf in position.items()
         )
+
+    def labelled(self, name: str, shape: tuple[int, ...]) -> dict[str, str]:
+        """For each scalar of a variable whose axes have labels, its name with them: "theta[0]" → "theta[north]"."""
+        axes = self.dims.get(name, ())
+        labels = [list(map(str, self.coords.get(axis, ()) if axis else ())) for axis in axes]
+        if len(axes) != len(shape) or not any(labels):
+            return {}
+        # Labels that repeat could not tell the rows apart.
+        texts = [
+            own if len(own) == len(set(own)) == length else range(length)
+            for own, length in zip(labels, shape, strict=True)
+        ]
+        with_labels = (f"{name}[{', '.join(map(str, index))}]" for index in itertools.product(*texts))
+        return dict(zip(scalar_names(name, shape), with_labels, strict=True))
 
     def in_own_names(self, message: str) -> str:
         if not self.names:

@@ -193,11 +193,11 @@ def _is_installed(thing: Any) -> bool:
         if getattr(module, "__name__", "") in sys.builtin_module_names:
             return True
         file = getattr(module, "__file__", None) or ""
-    return file.startswith(_library_folders())
+    return file.startswith(library_folders())
 
 
 @functools.cache
-def _library_folders() -> tuple[str, ...]:
+def library_folders() -> tuple[str, ...]:
     installed = (sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
     return *installed, os.path.dirname(os.path.dirname(__file__)) + os.sep, "<frozen"
 

@@ -31,6 +31,10 @@ def leaf_names(tree: PyTree) -> list[str]:
     return [path_name(path) for path, _ in jax.tree.leaves_with_path(tree)]
 
 
+def leaves_by_name(tree: PyTree) -> dict[str, Any]:
+    return dict(zip(leaf_names(tree), jax.tree.leaves(tree), strict=True))
+
+
 def path_name(path: Sequence[Hashable]) -> str:
     """The name of the leaf or subtree at a key path."""
     name = jax.tree_util.keystr(tuple(path), simple=True, separator=".")

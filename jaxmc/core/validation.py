@@ -9,6 +9,7 @@ from typing import ParamSpec, TypeAlias, TypeVar
 import jax
 import numpy as np
 
+from jaxmc.core import tracebacks
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Numbers, PyTree
 
@@ -33,7 +34,7 @@ def suggest(name: object, known: Iterable[object]) -> str:
 
 
 def strict_keywords(function: Callable[P, R]) -> Callable[P, R]:
-    """Make a misspelt keyword a `JaxmcError` that names the nearest right one."""
+    """For a public function. A misspelt keyword is a `JaxmcError`, and a mistake shows only the user's frames."""
 
     @functools.wraps(function)
     def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
@@ -41,7 +42,11 @@ def strict_keywords(function: Callable[P, R]) -> Callable[P, R]:
         for name in keywords:
             if name not in known:
                 raise _KeywordError(f"{function.__name__}() has no argument {name!r}. {suggest(name, known)}")
-        return function(*arguments, **keywords)
+        try:
+            return function(*arguments, **keywords)
+        except Exception as error:
+            tracebacks.shorten(error)
+            raise
 
     return checked
 

@@ -12,6 +12,7 @@ from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.driver.load import open_sink
 from jaxmc.driver.records import Schema, Streamed
 from jaxmc.driver.request import Request, Standing
+from jaxmc.driver.saving import write_model
 from jaxmc.driver.stopping import OpenLength
 from jaxmc.driver.storage import identity
 from jaxmc.driver.storage.directory import Checkpoint
@@ -74,6 +75,8 @@ class Checkpoints(Keeper):
                 self.outdated("the recorded statistics")
             if not self.answered(found):
                 self.perform(self.sink.publish)  # the last process may have ended just before this
+        else:
+            self.perform(lambda: write_model(self.directory, request.setup.model.origin))
         return Streamed(chains.layout, chains.tiling.axis, self.sink, self.perform)
 
     def restore(self, found: Checkpoint, standing: Standing, chains: Chains) -> None:

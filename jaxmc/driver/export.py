@@ -34,7 +34,7 @@ def data_tree(
     """
     import xarray
 
-    variables = {group: _variables(group, tree) for group, tree in groups.items() if tree is not None}
+    variables = {group: named_arrays(group, tree) for group, tree in groups.items() if tree is not None}
     dims = {_legal(name): [*map(_legal, [axes] if isinstance(axes, str) else axes)] for name, axes in dims.items()}
     coords = {_legal(axis): labels for axis, labels in coords.items()}
     coords = coords if sets is None else {SET_DIM: sets, **coords}
@@ -116,7 +116,7 @@ def _real(axes: list[str], array: np.ndarray) -> tuple[list[str], np.ndarray]:
     return [*axes, _PART_DIM], np.stack([array.real, array.imag], axis=-1)
 
 
-def _variables(group: str, tree: PyTree) -> dict[str, np.ndarray]:
+def named_arrays(group: str, tree: PyTree) -> dict[str, np.ndarray]:
     names = [_legal(name) for name in leaf_names(tree)]
     if group not in ("posterior", "sample_stats") and jax.tree_util.treedef_is_leaf(jax.tree.structure(tree)):
         names = ["y"]

@@ -102,6 +102,10 @@ class Job:
             found.append(position(chains.states()))
         return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *found)
 
+    def last_positions(self) -> Position:
+        with self.request.numerics.settled().in_force(), self.request.placement.as_default():
+            return run_once(jax.vmap(lambda state: state.position), self.chains.states())
+
     def _start(self) -> None:
         """Place the chains where the run stands."""
         setup, checkpoints = self.request.setup, self.checkpoints
@@ -122,7 +126,13 @@ class Job:
 
     def _set_up(self, setup: Setup) -> None:
         request = self.request
-        self.plan = Plan(setup, request.num_warmup, request.num_chains, reparameterise=request.reparameterise)
+        self.plan = Plan(
+            setup,
+            request.num_warmup,
+            request.num_chains,
+            reparameterise=request.reparameterise,
+            earlier=request.earlier,
+        )
         kernel, _ = self.plan.first_settings()
         self.chains = Chains(
             setup,

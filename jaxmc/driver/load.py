@@ -11,18 +11,19 @@ from jaxmc.driver.moments import Moments
 from jaxmc.driver.problems import Assessment
 from jaxmc.driver.records import Schema
 from jaxmc.driver.run import Run
+from jaxmc.driver.saving import SAVED, read_model
 from jaxmc.driver.storage.directory import Directory
 
 
 @validation.strict_keywords
 def load(directory: str | os.PathLike[str]) -> Any:
-    """Open the run that `sample(..., directory=directory)` stored, finished or not. Nothing is written.
+    """Open the run that `sample(..., directory=directory)` or `Run.save` stored, finished or not. Nothing is written.
 
     An unfinished or running job gives its draws up to the last checkpoint, and has the problem "unfinished". Each entry
     of `problems` is also raised once as a `SamplingWarning`.
 
     Args:
-        directory: the folder that was given to `sample`, or to `jaxmc run` as `--out`.
+        directory: the folder that was given to `sample` or `save`, or to `jaxmc run` as `--out`.
 
     Returns:
         A `Run` with no `kernel` and no `data`. A class of your own in the position comes back as a dict. The folder
@@ -44,7 +45,7 @@ def load(directory: str | os.PathLike[str]) -> Any:
 
         announced((runs := load_runs(place, checkpoint)).problems)
         return runs
-    if method != "sample":
+    if method not in ("sample", SAVED):
         raise JaxmcError(f"{place.path} holds a run of {method}, and load opens those of sample. Call {method} again.")
     schema = Schema.from_plain(checkpoint["schema"])
     sink = open_sink(place, schema, checkpoint["keep_draws"], checkpoint["record"])
@@ -55,10 +56,11 @@ def load(directory: str | os.PathLike[str]) -> Any:
     else:
         stage = f"{drawn:,} of {checkpoint['wanted']:,} draws a chain" if checkpoint["warmed"] else "still in warm-up"
         message = f"The run is not finished: {stage}. Unless it is still running, run the same call again to go on."
-        problems = [Problem("unfinished", message)]
+        problems = [Problem("unfinished", message if method != SAVED else "Saving was cut short. Save the run anew.")]
         if drawn:
             assessment = Assessment(checkpoint["groups"], schema.padded, np.dtype(schema.lp_dtype), None, schema.angles)
             problems += assessment.problems(kept) + assessment.look(kept).verdict.problems
+    origin, groups = read_model(place, drawn)
     announced(problems)
     return Run(
         draws=kept.draws,
@@ -70,6 +72,8 @@ def load(directory: str | os.PathLike[str]) -> Any:
         padded=schema.padded,
         moments=kept.moments,
         _angles=schema.angles,
+        _origin=origin,
+        _saved=groups,
     )
 
 

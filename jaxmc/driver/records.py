@@ -140,19 +140,32 @@ class Schema:
     @classmethod
     def of(cls, layout: RowLayout, chains: int, thin: int, draws: int, *, padded: bool) -> "Schema":
         rows = {dtype: np.zeros((1, 1, width), dtype) for dtype, width in layout.widths.items()}
-        draw, stats = layout.draws(rows), public_stats(layout.stats(rows, thin))
-        leaves = zip(leaf_names(draw), jax.tree.leaves(draw), strict=True)
+        stats = public_stats(layout.stats(rows, thin))
+        schema = cls.of_arrays(layout.draws(rows), stats, chains, thin, draws, padded=padded, angles=layout.angles)
+        return dataclasses.replace(schema, lp_dtype=layout.stat_shapes["lp"].dtype.name)
+
+    @classmethod
+    def of_arrays(
+        cls, draw: PyTree, stats: PyTree, chains: int, thin: int, draws: int, *, padded: bool, angles: Sequence[str]
+    ) -> "Schema":
+        """From (chain, draw, ...) arrays that are like the run's but for those two axes."""
+        leaves, statistics = (
+            [Column(name, array.shape[2:], array.dtype.name) for name, array in arrays]
+            for arrays in (zip(leaf_names(draw), jax.tree.leaves(draw), strict=True), stats.items())
+        )
+        row_bytes = sum(math.prod(each.shape) * np.dtype(each.dtype).itemsize for each in leaves + statistics)
+        structure = jax.tree.structure(draw)
         return cls(
             chains=chains,
             thin=thin,
-            block=max(min(_BLOCK_BYTES // (chains * layout.row_bytes), max(draws, 1024)), 1),
+            block=max(min(_BLOCK_BYTES // (chains * row_bytes), max(draws, 1024)), 1),
             padded=padded,
-            lp_dtype=layout.stat_shapes["lp"].dtype.name,
-            leaves=[Column(name, leaf.shape[2:], leaf.dtype.name) for name, leaf in leaves],
-            stats=[Column(name, stat.shape[2:], stat.dtype.name) for name, stat in stats.items()],
-            outline=_outline(jax.tree.unflatten(layout.structure, range(len(layout.leaves)))),
-            structure=layout.structure,
-            angles=layout.angles,
+            lp_dtype=stats["lp"].dtype.name,
+            leaves=leaves,
+            stats=statistics,
+            outline=_outline(jax.tree.unflatten(structure, range(len(leaves)))),
+            structure=structure,
+            angles=angles,
         )
 
     def plain(self) -> dict[str, Any]:

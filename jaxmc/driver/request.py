@@ -42,6 +42,9 @@ class Request:
     kernel: Kernel
     """As it was given."""
     numerics: Numerics
+    earlier: Kernel | None = None
+    """The tuned kernel of a warm start."""
+    has_complex_start: bool = False
 
     @classmethod
     def of(
@@ -66,6 +69,7 @@ class Request:
         if until_ess is not None and not keep_draws:
             raise JaxmcError("until_ess needs draws to count, but keep_draws is False. Give num_draws instead.")
 
+        as_given = init
         logdensity, init, track = in_real_numbers(logdensity, init, track)
         set_up = functools.partial(
             Setup.of, logdensity, init, data=given["data"], support=given["support"], one_data_set=one_data_set
@@ -88,6 +92,8 @@ class Request:
             reparameterise=validation.flag("reparameterise", given["reparameterise"]),
             kernel=kernel,
             numerics=numerics.current(),
+            earlier=given.get("earlier"),
+            has_complex_start=init is not as_given,
         )
 
     def require_same_length(self) -> None:

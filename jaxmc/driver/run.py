@@ -1,9 +1,11 @@
 """The result of `sample`."""
 
 import dataclasses
-import itertools
+import html
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -17,13 +19,14 @@ from jaxmc.core.kernel import Kernel
 from jaxmc.core.numerics import Numerics
 from jaxmc.core.ordered import map_in_order
 from jaxmc.core.origin import Origin
-from jaxmc.core.trees import PyTree
-from jaxmc.driver import export, moments
+from jaxmc.core.trees import PyTree, leaves_by_name
+from jaxmc.driver import export, moments, saving, summaries
 from jaxmc.driver.attempts import attempted
 from jaxmc.driver.engine.target import on_device, plain_data
 from jaxmc.driver.map_draws import map_draws
-from jaxmc.driver.scalars import as_real, as_scalars, in_leaves, names_of_scalars
-from jaxmc.driver.storage.lazy import column_blocks
+from jaxmc.driver.scalars import as_real
+from jaxmc.driver.storage.directory import Directory
+from jaxmc.report.record import Record, plain
 
 if TYPE_CHECKING:
     import pandas
@@ -97,6 +100,7 @@ class Run:
     _job: Any = dataclasses.field(default=None, kw_only=True)
     _origin: Origin = dataclasses.field(default=Origin(), kw_only=True)
     _angles: Sequence[str] = dataclasses.field(default=(), kw_only=True)
+    _saved: Mapping[str, PyTree] = dataclasses.field(default_factory=dict, kw_only=True)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_job": None}  # it holds a compiled program and the user's functions
@@ -123,26 +127,48 @@ class Run:
         announced((run := self._job.extended(more)).problems)
         return run
 
-    def summary(self) -> "pandas.DataFrame":
+    @validation.strict_keywords
+    def summary(self, var_names: str | Sequence[str] | None = None) -> "pandas.DataFrame":
         """Summarise each scalar of the draws.
+
+        Args:
+            var_names: only these variables, in this order.
 
         Returns:
             A `pandas.DataFrame` with a row for each scalar, and the columns mean, sd, q5, q50, q95, mcse, ess_bulk,
-            ess_tail and r_hat. A complex value has two rows, as in "z.real" and "z.imag". An angle has its circular
-            mean and sd.
+            ess_tail and r_hat. A converted model's rows have its labels, as in "theta[north]". A complex value has two
+            rows, as in "z.real" and "z.imag". An angle has its circular mean and sd.
         """
-        import pandas
+        return summaries.summary(self, var_names)
 
-        if self.moments is not None:
-            return moments.summarize(*moments.as_columns(self.moments, padded=self.padded))
-        leaves = jax.tree.leaves(as_real(self._kept_draws()))
-        if all(isinstance(leaf, np.ndarray) for leaf in leaves):
-            return self._summarized(*as_scalars(self.draws, padded=self.padded))
-        names, parts = iter(names_of_scalars(self.draws)), []
-        for block in column_blocks(leaves):
-            part = self._summarized(block, list(itertools.islice(names, block.shape[2])))
-            parts.append(part[~np.isnan(block).any(axis=(0, 1))] if self.padded else part)
-        return pandas.concat(parts)
+    @validation.strict_keywords
+    def save(
+        self, directory: str | os.PathLike[str], *, log_likelihood: Callable[..., Any] | bool | None = None
+    ) -> None:
+        """Store the run for `jaxmc.load`, with a converted model's labels, data and log-likelihood.
+
+        What is loaded needs none of the model's code. It can be summarised, reported and exported, but not extended.
+
+        Args:
+            directory: a new or empty folder; or the run's own `directory`, which then gains only what it lacks.
+            log_likelihood: as for `to_arviz`. By default a converted model's own, if the draws hold what that needs.
+        """
+        saving.save(self, Directory(directory), log_likelihood)
+
+    @validation.strict_keywords
+    def report(self, path: str | os.PathLike[str], *, var_names: str | Sequence[str] | None = None) -> None:
+        """Write one HTML page with the verdict, the summary and plots. It has no script, and fetches nothing.
+
+        Args:
+            path: the file. One that exists is replaced only if it is such a report.
+            var_names: the variables or scalars to plot. By default the few top-level ones, and then the worst.
+        """
+        from jaxmc.report.page import write_report
+
+        file = Path(path).expanduser()
+        wanted = [var_names] if isinstance(var_names, str) else list(var_names or ())
+        draws = leaves_by_name(as_real(self.draws))
+        write_report(file, file.stem, plain(run_record(self)), draws, self.stats, wanted, labels=summaries.labels(self))
 
     @validation.strict_keywords
     def expectation(self, function: Callable[..., Any], *, level: float = 0.95) -> Estimate:
@@ -217,18 +243,17 @@ class Run:
         return export.as_arviz(tree)
 
     def _pointwise(self, group: str, given: Callable[..., Any] | bool | None) -> PyTree:
+        if given in (None, True) and group in self._saved:
+            return self._saved[group]
         function = export.pointwise(given, self._origin, group)
         return self._each_draw(group, lambda key, draw, data: with_data(function, data)(draw)) if function else None
-
-    def _summarized(self, table: np.ndarray, names: list[str]) -> "pandas.DataFrame":
-        return diagnostics.summarize(table, names, circular=in_leaves(names, self._angles))
 
     def _data_groups(self) -> dict[str, Any]:
         """A converted model's observed and constant data."""
         if self._origin.data_groups is None:
-            return {}
+            return {group: arrays for group, arrays in self._saved.items() if group in export.DATA_GROUPS}
         with self._numerics().in_force():
-            return self._origin.data_groups(self.data)
+            return dict(self._origin.data_groups(self.data))
 
     def _numerics(self) -> Numerics:
         """The run's own precision, which a loaded run shows in its arrays."""
@@ -256,6 +281,21 @@ class Run:
         verdict = f"{len(self.problems)} problem(s)" if self.problems else "no problems found"
         lines = [f"Run of {chains:,} chains × {length:,} draws: {verdict}"]
         return "\n".join(lines + [f"  {line}" for line in (*self.problems, *self.notes)])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>{summaries.first_estimates(self)}"
+
+
+def run_record(run: Run) -> Record:
+    chains, draws = run_size(run)
+    return {
+        "problems": run.problems,
+        "notes": run.notes,
+        "num_chains": chains,
+        "num_draws": draws,
+        "timings": run.timings,
+        "summary": run.summary().to_dict("index") if draws else {},
+    }
 
 
 def _first_stat(run: Run) -> np.ndarray:

@@ -15,12 +15,13 @@ from jaxmc.driver.engine.starts import PerChain
 from jaxmc.driver.job import Job
 from jaxmc.driver.request import Request
 from jaxmc.driver.run import Run
+from jaxmc.driver.warm_start import starts_from
 
 
 @attempts.method
 def sample(
     logdensity: Callable[..., ArrayLike],
-    init: Position | PerChain,
+    init: Position | PerChain | Run,
     *,
     kernel: Kernel | None = None,
     data: PyTree = None,
@@ -49,6 +50,7 @@ def sample(
         logdensity: `logdensity(position)`, or `logdensity(position, data)` if `data` is given, up to a constant.
         init: one position, any pytree, around which the chains are dispersed; or `per_chain(positions)`. In one
             position a leaf may be complex; the kernel then sees it with a last axis of its real and imaginary parts.
+            An earlier `Run` is a warm start: chains go on from its chains' ends, and tuning from its settings.
         kernel: the transition. By default `microcanonical()`, which tunes itself.
         data: a pytree of arrays. New data of the same shape compile nothing.
         support: constraints, mirroring the position in whole or in part: `{"tau": jaxmc.positive}`.
@@ -86,6 +88,8 @@ def sample(
         (3, [])
     """
     arguments = locals().copy()
+    if isinstance(init, Run):
+        arguments |= {"init": starts_from(init, logdensity, num_chains), "earlier": init.kernel}
     placement = Placement.of(devices)
     with placement.as_default():
         return Job(Request.of(placement=placement, **arguments)).run()

@@ -15,9 +15,10 @@ import xarray
 
 import jaxmc
 from jaxmc.batch import posterior
-from jaxmc.batch.report import write_report
-from jaxmc.batch.results import plain, run_record
 from jaxmc.driver.engine.progress import Progress
+from jaxmc.driver.run import run_record
+from jaxmc.report.page import write_report
+from jaxmc.report.record import plain
 
 NORMAL = """
     [model]

@@ -58,9 +58,8 @@ class SingleTuner:
             memory = memory._replace(step=step_size.within(step, self.least_step, math.inf, xp))
         return self._settings(kernel.replace(_learned=self.learned), memory, BEFORE_ANY, xp), memory
 
-    def resumed(self, kernel: Any, memory: Memory) -> Memory:
+    def resumed(self, kernel: Any, memory: Memory, xp: ModuleType = jax.numpy) -> Memory:
         """The memory from `init`, with its searches at the settings of a `kernel` that was tuned before."""
-        xp = jax.numpy
         if self.target:
             memory = memory._replace(step=step_size.StepSize(xp.log(kernel.step_size), xp.log(kernel.step_size)))
         if memory.length is not None:

@@ -63,6 +63,14 @@ class Directory:
             self.checkpoints.mkdir(exist_ok=True)
             sync_names(self.path)
 
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
+        try:
+            self.claim()
+            yield
+        finally:
+            self.release()
+
     def release(self) -> None:
         if self._writer is not None:
             self._writer.release()

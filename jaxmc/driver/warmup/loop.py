@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxmc.adaptation import limits
 from jaxmc.adaptation.remedies.protocol import Adopt, Evidence, MoveChains, Outcome, Phase, Remedy, Repeat, TryKernel
 from jaxmc.adaptation.stages import Stage
 from jaxmc.adaptation.tuners.protocol import Round
@@ -26,8 +27,9 @@ def next_stage(cohort: Cohort) -> list[Cohort]:
     if not is_tuning:
         return [cohort]
 
-    stage = Stage.at(number, plan.tuning_stages)
-    seen = Round(stage, cohort.chains.states(), stats, reparameterised=cohort.searches[0].phase is Phase.LEARNED)
+    is_learned = cohort.searches[0].phase is Phase.LEARNED
+    stage = Stage.at(number, plan.tuning_stages, limits.BURN_IN_ENDS if plan.resumes and not is_learned else 0.0)
+    seen = Round(stage, cohort.chains.states(), stats, reparameterised=is_learned)
     kernels, memories = plan.tuner.update(cohort.kernels, cohort.memories, seen)
     cohorts = [cohort.replace(kernels=kernels, memories=memories, history=extended(cohort.history, plan, seen, steps))]
     for review in plan.reviews:

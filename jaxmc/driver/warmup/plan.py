@@ -9,6 +9,7 @@ from jaxmc.adaptation import limits
 from jaxmc.adaptation.stages import round_lengths
 from jaxmc.adaptation.tuners.many_sets import EachSet
 from jaxmc.adaptation.tuners.protocol import InnerTuners, tuner_for
+from jaxmc.adaptation.tuners.resumed import Resumed, can_resume
 from jaxmc.core.kernel import Kernel, inner_kernels
 from jaxmc.core.per_set import PerSet
 from jaxmc.core.trees import PyTree
@@ -23,18 +24,27 @@ from jaxmc.kernels.hamiltonian.rotation import with_rotations
 class Plan:
     """For a warm-up of `steps` steps. None is the kernel's own number, or more if the chains need it.
 
-    It is for `chains` chains of each data set, of which a `lone` run has one.
+    It is for `chains` chains of each data set, of which a `lone` run has one. Tuning goes on from the
+    `earlier` kernel of a warm start if that suits, and then needs half the steps.
     """
 
     def __init__(
-        self, setup: Setup, steps: int | None, chains: int, *, reparameterise: bool = False, lone: bool = True
+        self,
+        setup: Setup,
+        steps: int | None,
+        chains: int,
+        *,
+        reparameterise: bool = False,
+        lone: bool = True,
+        earlier: Kernel | None = None,
     ) -> None:
         self.kernel = kernel = setup.kernel
         tuner = tuner_for(kernel, None)
-        self.tuner = EachSet(tuner, lone=lone)
+        self.resumes = bool(tuner and earlier and can_resume(tuner, kernel, earlier))
+        self.tuner = EachSet(Resumed(tuner, earlier) if tuner and earlier and self.resumes else tuner, lone=lone)
         self.has_tuner = tuner is not None
         self.is_lone = lone
-        self.lengths = round_lengths(kernel.default_warmup if steps is None else steps)
+        self.lengths = round_lengths(kernel.default_warmup // (1 + self.resumes) if steps is None else steps)
         self.tuning_stages = len(self.lengths)
         self.chains = self.superchains = chains
         self.size = kernel.traits().size or setup.size

@@ -1,15 +1,24 @@
 """A result.json arranged for reading: the verdict, then its values and scalars."""
 
+import html
+import itertools
 import json
 import math
 import re
+from collections.abc import Iterator, Mapping
 
-from jaxmc.batch.results import Record
+import numpy as np
+
+from jaxmc.core.trees import scalar_names
 from jaxmc.diagnostics.summary import COLUMNS
+from jaxmc.report.record import Record
 
 _NOT_VALUES = {"jaxmc_version", "method", "config", "inputs", "problems", "notes", "summary", "timings", "runs"}
 LEAST_ESS, MOST_RHAT = 400, 1.01
 _MOST_PRINTED_ESTIMATES = 6
+
+Place = tuple[str, tuple[int, ...]]
+"""A variable's name, and an index into one draw of it."""
 
 
 def verdict(record: Record) -> str:
@@ -81,6 +90,26 @@ def worst_first(summary: Record) -> list[str]:
         return -max(r_hat, MOST_RHAT), min(row.get(column) or math.inf for column in ("ess_bulk", "ess_tail"))
 
     return sorted(summary, key=rank)
+
+
+def scalars_by_rank(shapes: Mapping[str, tuple[int, ...]]) -> Iterator[tuple[str, Place]]:
+    """Each scalar's name and place, those of the smallest variables first. In a hierarchy they are its top."""
+    for name in sorted(shapes, key=lambda name: math.prod(shapes[name])):
+        for scalar, index in zip(scalar_names(name, shapes[name]), np.ndindex(shapes[name]), strict=True):
+            yield scalar, (name, index)
+
+
+def top_level(shapes: Mapping[str, tuple[int, ...]], most: int) -> list[str]:
+    """The smallest variables, as many whole ones as have at most `most` scalars together."""
+    names = sorted(shapes, key=lambda name: math.prod(shapes[name]))
+    totals = itertools.accumulate(math.prod(shapes[name]) for name in names)
+    return [name for name, total in zip(names, totals, strict=True) if total <= most]
+
+
+def as_html(summary: Record) -> str:
+    lines = [["", *COLUMNS], *([name, *cells(row)] for name, row in summary.items())]
+    rows = ("".join(f"<td>{html.escape(cell)}</td>" for cell in line) for line in lines)
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
 
 
 def as_text(record: Record, most_rows: int | None = None) -> str:

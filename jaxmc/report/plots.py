@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxmc import diagnostics
-from jaxmc.batch.outline import LEAST_ESS, MOST_RHAT
+from jaxmc.report.outline import LEAST_ESS, MOST_RHAT
 
 MOST_CHAINS = 6
 _MOST_POINTS, _MOST_LAGS = 1000, 200
@@ -62,6 +62,30 @@ def energy_plot(energy: np.ndarray) -> str:
     fraction = (changes**2).mean(axis=1) / np.maximum(energy.var(axis=1), np.finfo(float).tiny)
     fractions.hist(fraction, np.linspace(0, max(1.5, fraction.max()), 50), color="#9dbfdd")
     fractions.axvline(0.3, color="#b3261e", linewidth=1)
+    return address_of(figure)
+
+
+def pair_plot(scalars: list[np.ndarray], diverging: np.ndarray | None) -> str:
+    """Of (chain, draw) values. The page sets their names over the diagonal, so it relies on these margins."""
+    count = len(scalars)
+    figure = Figure(figsize=(1.6 * count, 1.6 * count))
+    panels = figure.subplots(count, count, sharex="col")
+    figure.subplots_adjust(left=0.08, right=0.995, top=0.995, bottom=0.06, wspace=0.06, hspace=0.06)
+    shown = np.random.default_rng(0).permutation(scalars[0].size)[: 2 * _MOST_POINTS]
+    failed = np.flatnonzero(False if diverging is None else diverging)[:_MOST_POINTS]
+    for (row, column), panel in np.ndenumerate(panels):
+        x, y = scalars[column].ravel(), scalars[row].ravel()
+        panel.set_visible(column <= row)
+        if column < row:
+            panel.plot(x[shown], y[shown], ".", color=POOLED, markersize=2, alpha=0.25, markeredgewidth=0)
+            panel.plot(x[failed], y[failed], ".", color="#b3261e", markersize=3)
+        elif column == row:
+            heights = bin_heights(x, edges := bin_edges(x))
+            panel.stairs(heights, edges, fill=True, color="#9dbfdd")
+            panel.set_ylim(0, 1.3 * heights.max())  # which leaves room for its name
+        panel.locator_params(nbins=3)
+        panel.tick_params(labelsize=7, left=column == 0 < row, labelleft=column == 0 < row)
+        panel.spines[["top", "right"]].set_visible(False)
     return address_of(figure)
 
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from jaxmc.batch.plots import BAND, MOST_CHAINS, POOLED, address_of, bin_edges, bin_heights, panels_of
 from jaxmc.core.trees import scalar_names
+from jaxmc.report.plots import BAND, MOST_CHAINS, POOLED, address_of, bin_edges, bin_heights, panels_of
 
 # What a method keeps of each stage or time: the array, its title, and whether its scale is logarithmic.
 _SERIES = {

@@ -1,0 +1,1 @@
+"""A result for reading: as text, and as one HTML page."""
