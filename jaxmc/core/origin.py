@@ -98,7 +98,7 @@ class Origin:
     def labelled(self, name: str, shape: tuple[int, ...]) -> dict[str, str]:
         """For each scalar of a variable whose axes have labels, its name with them: "theta[0]" → "theta[north]"."""
         axes = self.dims.get(name, ())
-        labels = [list(map(str, self.coords.get(axis, ()) if axis else ())) for axis in axes]
+        labels = [_as_text(self.coords.get(axis, ()) if axis else ()) for axis in axes]
         if len(axes) != len(shape) or not any(labels):
             return {}
         # Labels that repeat could not tell the rows apart.
@@ -114,6 +114,14 @@ class Origin:
             return message
         pattern = "|".join(map(re.escape, sorted(self.names, key=len, reverse=True)))
         return re.sub(rf"(?<!\w)({pattern})(?!\w)", lambda found: self.names[found[0]], message)
+
+
+def _as_text(labels: Any) -> list[str]:
+    """Dates are written without a time of day if none has one."""
+    import pandas
+
+    index = pandas.Index(list(labels), tupleize_cols=False)
+    return list(map(str, index.astype(str) if index.dtype.kind in "mM" else index))
 
 
 def origin_of(logdensity: UserDensity) -> Origin:

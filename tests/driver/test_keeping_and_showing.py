@@ -46,7 +46,7 @@ def run():
 def test_a_summary_has_the_models_labels_unless_they_repeat(run):
     table = run.summary()
     assert table.loc["theta[<b>south</b>]", "mean"] == pytest.approx(run.draws["theta"][..., 1].mean())
-    assert table.loc[f"grid[1, {DAYS[0]}]", "mean"] == pytest.approx(run.draws["grid"][..., 2, 0].mean())
+    assert table.loc["grid[1, 2020-01-01]", "mean"] == pytest.approx(run.draws["grid"][..., 2, 0].mean())
     assert "wide[9]" in table.index
 
 
