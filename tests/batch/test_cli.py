@@ -223,7 +223,7 @@ def test_problems_are_status_3_and_hostile_names_stay_text(shell, normal):
     assert len(draws_in("out").data_vars) == 4 and "'chain_'" in printed and "\x1b" not in printed
     assert shell("report", "out").status == 0
     page = Page("out/report.html")
-    assert "script" not in page.tags and page.texts.count(names[0]) == 2
+    assert "script" not in page.tags and page.texts.count(names[0]) == 3  # table, pairs, strips
     assert "problem" in page.texts[0]
 
 
