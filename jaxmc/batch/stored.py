@@ -45,7 +45,9 @@ def open_result(folder: Path) -> Stored:
         return Stored(plain(runs_record(run)) if record is None or unfinished else record, {}, {})
     if record is None or unfinished or record.get("num_draws") != run_size(run)[1]:
         record = plain(run_record(run))
-    return Stored(record, leaves_by_name(as_real(run.draws)), run.stats, labels=summaries.labels(run))
+    return Stored(
+        record, leaves_by_name(as_real(run.draws)), run.stats, labels=summaries.labels(run.draws, run._origin)
+    )
 
 
 def with_estimates(folder: Path, record: Record) -> Record:

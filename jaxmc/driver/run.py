@@ -168,7 +168,15 @@ class Run:
         file = Path(path).expanduser()
         wanted = [var_names] if isinstance(var_names, str) else list(var_names or ())
         draws = leaves_by_name(as_real(self.draws))
-        write_report(file, file.stem, plain(run_record(self)), draws, self.stats, wanted, labels=summaries.labels(self))
+        write_report(
+            file,
+            file.stem,
+            plain(run_record(self)),
+            draws,
+            self.stats,
+            wanted,
+            labels=summaries.labels(self.draws, self._origin),
+        )
 
     @validation.strict_keywords
     def expectation(self, function: Callable[..., Any], *, level: float = 0.95) -> Estimate:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxmc import diagnostics
 from jaxmc.core import validation
+from jaxmc.core.origin import Origin
 from jaxmc.core.trees import PyTree, leaves_by_name, path_name
 from jaxmc.driver import moments
 from jaxmc.driver.scalars import as_real, as_scalars, in_leaves, names_of_scalars
@@ -29,19 +31,24 @@ def summary(run: "Run", var_names: str | Sequence[str] | None) -> "pandas.DataFr
     import pandas
 
     whole = run._kept_draws() if run.moments is None else run.moments
-    parts = [whole]
-    if var_names is not None:
-        variables = _variables(whole)
-        parts = [{name: variables[name]} for name in validation.names_among("var_names", var_names, variables)]
-    table = pandas.concat(each for part in parts for each in _tables(run, part))
-    own = labels(run)
-    return table.rename(index=own) if own else table
+    return pandas.concat(_tables(run, chosen(whole, var_names))).rename(index=labels(run.draws, run._origin))
 
 
-def labels(run: "Run") -> dict[str, str]:
+def chosen(draws: PyTree, var_names: str | Sequence[str] | None) -> PyTree:
+    """Of draws or of moments. A name is that of a leaf, or a key of their dict."""
+    if var_names is None:
+        return draws
+    leaves = jax.tree.leaves_with_path(draws, lambda node: isinstance(node, diagnostics.RunningMoments))
+    variables = {name: entry for name, entry in draws.items() if isinstance(name, str)} if type(draws) is dict else {}
+    variables |= {path_name(path): leaf for path, leaf in leaves}
+    # JAX would sort a plain dict.
+    return OrderedDict((name, variables[name]) for name in validation.names_among("var_names", var_names, variables))
+
+
+def labels(draws: PyTree, origin: Origin) -> dict[str, str]:
     """The model's own name for each scalar that has one."""
-    leaves = leaves_by_name(run.draws).items() if run._origin.coords else ()
-    return dict(pair for name, leaf in leaves for pair in run._origin.labelled(name, leaf.shape[2:]).items())
+    leaves = leaves_by_name(draws).items() if origin.coords else ()
+    return dict(pair for name, leaf in leaves for pair in origin.labelled(name, leaf.shape[2:]).items())
 
 
 def first_estimates(run: "Run") -> str:
@@ -52,16 +59,9 @@ def first_estimates(run: "Run") -> str:
     shapes = {name: array.shape[2:] for name, array in arrays.items()}
     places = dict(itertools.islice(outline.scalars_by_rank(shapes), _MOST_SHOWN))
     draws = np.stack([arrays[name][(..., *index)] for name, index in places.values()], axis=-1)
-    table = _table(run, draws, list(places)).rename(index=labels(run))
+    table = _table(run, draws, list(places)).rename(index=labels(run.draws, run._origin))
     more = sum(map(math.prod, shapes.values())) - len(places)
     return outline.as_html(plain(table.to_dict("index"))) + (f"<p>summary() has {more:,} more.</p>" if more else "")
-
-
-def _variables(draws: PyTree) -> dict[str, PyTree]:
-    """Every leaf of draws or of moments by its name, and every entry of a dict of them."""
-    leaves = jax.tree.leaves_with_path(draws, lambda node: isinstance(node, diagnostics.RunningMoments))
-    entries = {name: entry for name, entry in draws.items() if isinstance(name, str)} if type(draws) is dict else {}
-    return entries | {path_name(path): leaf for path, leaf in leaves}
 
 
 def _tables(run: "Run", draws: PyTree) -> Iterator["pandas.DataFrame"]:

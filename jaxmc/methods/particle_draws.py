@@ -15,6 +15,7 @@ from jaxmc.core.errors import Problem
 from jaxmc.core.origin import Origin
 from jaxmc.core.trees import Keywords, Position, PyTree, leaf_names
 from jaxmc.diagnostics.angles import unwrapped
+from jaxmc.driver import summaries
 from jaxmc.driver.engine.target import for_the_caller
 from jaxmc.driver.map_draws import map_draws
 from jaxmc.driver.run import Run
@@ -37,14 +38,19 @@ class ParticleDraws:
     if TYPE_CHECKING:  # each subclass has it as its last field
         problems: list[Problem]
 
-    def summary(self) -> "pandas.DataFrame":
+    @validation.strict_keywords
+    def summary(self, var_names: str | Sequence[str] | None = None) -> "pandas.DataFrame":
         """Summarise each scalar of the draws.
+
+        Args:
+            var_names: only these variables, in this order.
 
         Returns:
             A `pandas.DataFrame` with a row for each scalar, and the columns mean, sd, q5, q50, q95 and mcse. The last
             comes from the spread of the replicates' means.
         """
-        return particle_summary(self.draws, self._angles)
+        table = particle_summary(summaries.chosen(self.draws, var_names), self._angles)
+        return table.rename(index=summaries.labels(self.draws, self._origin))
 
     @validation.strict_keywords
     def to_arviz(

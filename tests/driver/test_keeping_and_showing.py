@@ -145,3 +145,13 @@ def test_a_mistake_in_a_density_shows_only_the_users_frames(wrap):
 def test_a_fault_of_jaxmcs_own_keeps_its_frames(monkeypatch):
     monkeypatch.setattr("jaxmc.driver.sample.Job", None)
     assert "attempted" in frames_shown(lambda: jaxmc.sample(lambda x: -(x**2), 0.0))
+
+
+def test_the_summary_of_many_data_sets_has_labels_and_takes_names():
+    logdensity = Origin(dims={"theta": ["site"]}, coords={"site": SITES}).attached(
+        lambda p, y: -jnp.sum((p["theta"] - y) ** 2) - p["mu"] ** 2
+    )
+    runs = jaxmc.sample_many(logdensity, {"mu": 0.0, "theta": np.zeros(3)}, data=Y, num_warmup=30, num_draws=50)
+    table = runs.summary("theta")
+    assert len(table) == 9
+    assert table.loc[(2, "theta[north]"), "mean"] == pytest.approx(runs[2].draws["theta"][..., 0].mean())

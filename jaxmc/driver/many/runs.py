@@ -15,7 +15,7 @@ from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.origin import Origin
 from jaxmc.core.trees import PyTree
 from jaxmc.diagnostics.summary import COLUMNS
-from jaxmc.driver import export
+from jaxmc.driver import export, summaries
 from jaxmc.driver.engine.data_sets import DataSets
 from jaxmc.driver.engine.target import for_the_caller, on_device, plain_data
 from jaxmc.driver.many.store import Blocks
@@ -96,8 +96,12 @@ class Runs:
         """The numbers of the sets that have a problem."""
         return [number for number, problems in enumerate(self._problems) if problems]
 
-    def summary(self) -> "pandas.DataFrame":
+    @validation.strict_keywords
+    def summary(self, var_names: str | Sequence[str] | None = None) -> "pandas.DataFrame":
         """Summarise each scalar of each set.
+
+        Args:
+            var_names: only these variables, in this order.
 
         Returns:
             A `pandas.DataFrame` with the columns of `Run.summary`, indexed by "data_set" and "scalar".
@@ -105,11 +109,12 @@ class Runs:
         import pandas
 
         frames, index = [], []
+        own = summaries.labels(self._run(0).draws, self._origin)
         for first in range(0, len(self), self._block_size):
             numbers = range(first, min(first + self._block_size, len(self)))
-            for number, names, values in sorted(self._summaries(numbers), key=operator.itemgetter(0)):
+            for number, names, values in sorted(self._summaries(numbers, var_names), key=operator.itemgetter(0)):
                 frames.append(values)
-                index += [(self.labels[number], name) for name in names]
+                index += [(self.labels[number], own.get(name, name)) for name in names]
         rows = pandas.MultiIndex.from_tuples(index, names=[export.SET_DIM, "scalar"])
         return pandas.DataFrame(np.concatenate(frames), rows, list(COLUMNS))
 
@@ -195,14 +200,16 @@ class Runs:
         moments = [diagnostics.RunningMoments(np.asarray(fit.drawn), a[:, 0], a[:, 1]) for a in arrays[:leaves]]
         return Run(None, stats, moments=schema.tree(moments), **shared)
 
-    def _summaries(self, numbers: range) -> Iterator[tuple[int, list[str], np.ndarray]]:
+    def _summaries(
+        self, numbers: range, var_names: str | Sequence[str] | None
+    ) -> Iterator[tuple[int, list[str], np.ndarray]]:
         """Sets with equally many draws are summarised together, which is many times faster."""
         alike: dict[int, list[tuple[int, np.ndarray, list[str]]]] = {}
         for number, run in zip(numbers, map(self._run, numbers), strict=True):
             if run.moments is not None:
-                yield number, list((frame := run.summary()).index), frame.to_numpy()
+                yield number, list((frame := run.summary(var_names)).index), frame.to_numpy()
             else:
-                table, names = as_scalars(run.draws, padded=run.padded)
+                table, names = as_scalars(summaries.chosen(run.draws, var_names), padded=run.padded)
                 alike.setdefault(table.shape[1], []).append((number, table, names))
         for group in alike.values():
             at_once = max(_MOST_VALUES // max(group[0][1].size, 1), 1)
