@@ -37,6 +37,23 @@ def test_the_mode_is_that_of_the_natural_scale(convert):
     assert mode.logdensity == pytest.approx(joint)
 
 
+def test_a_jacobian_is_known_in_a_scope_and_in_a_scan_and_a_factor_is_not_taken_for_one():
+    from numpyro.contrib.control_flow import scan
+
+    def step(carry, _):
+        numpyro.sample("wait", dist.Gamma(3, 1))
+        return carry, None
+
+    def model():
+        with numpyro.handlers.scope(prefix="north"):
+            rate = numpyro.sample("rate", dist.Gamma(3, 1))
+            numpyro.factor("rate_log_det", -rate)
+        scan(step, 0.0, None, length=2)
+
+    position = jaxmc.find_mode(**jaxmc.from_numpyro(model)).position
+    np.testing.assert_allclose([position["north/rate"], *position["wait"]], [1, 2, 2], rtol=1e-5)
+
+
 def test_without_track_the_mode_is_that_of_the_density_as_it_is():
     keywords = CONVERTERS["pymc"]()
     mode = jaxmc.find_mode(keywords["logdensity"], keywords["init"])

@@ -10,7 +10,7 @@ from jax import Array
 from jaxmc.converters.discrete_latents import Latents
 from jaxmc.converters.numpyro.posterior import Data, Posterior
 from jaxmc.converters.numpyro.sites import Sites, checked_terms, coordinates, latent_sites, log_terms, masked_entries
-from jaxmc.converters.numpyro.transforms import jacobian_site
+from jaxmc.converters.numpyro.transforms import is_jacobian
 from jaxmc.converters.valid_start import Point
 from jaxmc.core.betainc import with_derivatives
 from jaxmc.core.errors import JaxmcError
@@ -44,7 +44,7 @@ def prior_density(posterior: Posterior, position: Position, data: Data) -> Array
 
     def joint(point: Point, data: Data) -> tuple[list[Array], dict]:
         sites = posterior.sites(point, data)
-        own = {*point, *map(jacobian_site, point)}
+        own = {name for name, site in sites.items() if name in point or is_jacobian(site)}
         names = [name for name, site in sites.items() if site["type"] == "sample"]
         terms = zip(names, checked_terms(sites, plain=posterior.plain), strict=True)
         return [term if name in own else jnp.zeros_like(term) for name, term in terms], {}
@@ -59,5 +59,5 @@ def prior_density(posterior: Posterior, position: Position, data: Data) -> Array
 def log_jacobian(posterior: Posterior, position: Position, data: Data) -> Array:
     point = posterior.latents.completed(position, data) if posterior.latents else position
     sites = posterior.sites(point, data)
-    terms = log_terms({name: sites[name] for name in map(jacobian_site, point) if name in sites})
+    terms = log_terms({name: site for name, site in sites.items() if is_jacobian(site)})
     return sum(map(jnp.sum, terms.values()), jnp.zeros(()))

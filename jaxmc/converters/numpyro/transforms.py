@@ -24,6 +24,7 @@ _WITHOUT_POLES = (
     "Exponential", "Folded", "HalfCauchy", "HalfNormal", "InverseGamma", "LogNormal", "Pareto", "Truncated", "Uniform",
     "VonMises",
 )  # fmt: skip
+_JACOBIAN = "jaxmc_jacobian"
 _RESOLVED = 1e6  # times the least distance from a bound; beyond it, rounding changes a log-density by 1e-6 at most
 
 
@@ -68,13 +69,14 @@ def natural_value(
     term = jnp.sum(term, axis=tuple(range(batch_axes, jnp.ndim(term))))
     if image.shortfall is not None:
         term += jax.jvp(site["fn"].log_prob, (lax.stop_gradient(image.value),), (image.shortfall,))[1]
-    numpyro.factor(jacobian_site(name), term)
+    # A mark, since the user's handlers may rename the factor.
+    with numpyro.handlers.infer_config(config_fn=lambda factor: {_JACOBIAN: True}):
+        numpyro.factor(f"_{name}_log_det", term)
     return image.value
 
 
-def jacobian_site(name: str) -> str:
-    """NumPyro's own name for the factor that holds a site's Jacobian."""
-    return f"_{name}_log_det"
+def is_jacobian(site: Site) -> bool:
+    return site["type"] == "sample" and _JACOBIAN in site["infer"]
 
 
 def may_lose_tail(site: Site) -> bool:
