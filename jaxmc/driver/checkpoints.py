@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from jaxmc.core.errors import JaxmcError, Problem
+from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import taken
 from jaxmc.driver.engine.chains import Chains
@@ -35,11 +35,8 @@ class Checkpoints(Keeper):
     def open(self) -> None:
         super().open()
         self.request.require_same_length()
-        if self.found and (drawn := self.found["record"]["drawn"]) > self.request.length.cap and not self._open_ended:
-            raise JaxmcError(
-                f"{self.directory.path} holds {drawn:,} draws a chain, and this call asks for at most "
-                f"{self.request.length.cap:,}. Ask for num_draws={drawn} or more, or open it with jaxmc.load."
-            )
+        if self.found and not self._open_ended:
+            self.request.require_room_for(self.found["record"]["drawn"])
 
     @property
     def _open_ended(self) -> bool:
@@ -92,9 +89,7 @@ class Checkpoints(Keeper):
         if warm is None or self.tiling is None:
             if found["warmed"]:
                 self.outdated("the kernel's settings or the tiles")
-            self.notes.append(
-                "The run was stopped in a warm-up that this version plans otherwise, so that began again."
-            )
+            self.notes.append(records.BEGAN_AGAIN)
             return
         states = self.restored(records.states_like(plan, warm.kernel, starts), "states", 1)
         standing.warm = warm.at(taken(states, None))

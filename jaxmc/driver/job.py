@@ -4,7 +4,6 @@ import contextlib
 import copy
 import dataclasses
 import functools
-import time
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -12,39 +11,38 @@ import numpy as np
 
 from jaxmc.adaptation.remedies import events
 from jaxmc.core import numerics
-from jaxmc.core.black_box import black_boxes, recipe_of
+from jaxmc.core.black_box import recipe_of
 from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import KernelState
 from jaxmc.core.trees import Position, taken
 from jaxmc.core.xla import shortcuts
 from jaxmc.core.xla.compilation import run_once
-from jaxmc.diagnostics import Verdict
 from jaxmc.driver.checkpoints import Checkpoints
 from jaxmc.driver.default_kernel import cast_notes
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.engine.one_set import OneSet
-from jaxmc.driver.engine.rows import draws_that_fit, require_draws, require_memory
+from jaxmc.driver.engine.rows import require_draws, require_memory
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.steps import FIRST_STEP
-from jaxmc.driver.engine.supervisor import Supervisor, next_segment
+from jaxmc.driver.engine.supervisor import PHASES, Segments, Supervisor, timed
 from jaxmc.driver.engine.target import for_the_caller
 from jaxmc.driver.evaluations import Evaluations
 from jaxmc.driver.exactness import require_exact
 from jaxmc.driver.gauge import Gauge
+from jaxmc.driver.judge import Judge, Listed
 from jaxmc.driver.live_parts import require_unchanged
 from jaxmc.driver.moments import Moments
-from jaxmc.driver.problems import Assessment, precision_problems, problems_of_run
+from jaxmc.driver.problems import precision_problems
 from jaxmc.driver.records import InMemory, Kept, Schema, Streamed
 from jaxmc.driver.request import Request, Standing
 from jaxmc.driver.run import Run
 from jaxmc.driver.scalars import as_scalars
-from jaxmc.driver.stopping import Length, but_for_chance, obstacles
+from jaxmc.driver.stopping import Length
 from jaxmc.driver.warmup import loop
 from jaxmc.driver.warmup.cohort import Cohort
 from jaxmc.driver.warmup.plan import Plan
 
-_SEGMENT_SECONDS = 0.25  # between looks at the progress bar and at Ctrl-C
 _FEWEST_POSITIONS = 100
 
 
@@ -54,9 +52,8 @@ class Job:
     def __init__(self, request: Request) -> None:
         self.request, self.hosts, self.checkpoints = request, request.placement.hosts, Checkpoints(request)
         self.supervisor = Supervisor(request.placement, request.progress, self.checkpoints)
-        self.timings = dict.fromkeys(("compile", "warmup", "sampling", "diagnostics"), 0.0)
-        # One draw of a black box may take minutes.
-        self.segment = 1 if black_boxes(request.setup.inspection.program) else -(-16 // request.thin)
+        self.timings = dict.fromkeys(PHASES, 0.0)
+        self.segments = Segments(self.hosts, request.setup, request.thin)
         self.record: InMemory | Streamed
         self.kept: Kept | None = None
         self.suspects: Sequence[int] = ()
@@ -65,7 +62,7 @@ class Job:
     def run(self, after: "Job | None" = None) -> Run:
         """From the start, or in memory from where the job `after` ended."""
         with self.supervisor:
-            with self._timed("compile"):
+            with timed(self.timings, "compile"):
                 self._follow(after) if after else self._start()
             if (found := self.checkpoints.found) and self.checkpoints.answered(found):
                 return self._result([Problem(*problem) for problem in found["problems"]])
@@ -189,7 +186,7 @@ class Job:
         """False if a signal stops it first."""
         standing = self.standing
         while not standing.warmed and not standing.warm.is_done:
-            with self._timed("warmup"):
+            with timed(self.timings, "warmup"):
                 with self.supervisor.saving_on_failure(functools.partial(self._save_at, copy.copy(self.chains))):
                     (standing.warm,) = loop.next_stage(standing.warm)
                 standing.evaluations += self.evaluations.latest()
@@ -219,12 +216,12 @@ class Job:
         """The problems of the finished run, or None if a signal stops it first."""
         standing, signals = self.standing, self.supervisor.signals
         while True:
-            with self._timed("sampling"):
+            with timed(self.timings, "sampling"):
                 self._draw()
                 if self.record.drawn < standing.wanted:
                     return None
                 self._save()
-            with self._timed("diagnostics"):
+            with timed(self.timings, "diagnostics"):
                 states, signals.all_saved = self.chains.states(), True
                 standing.wanted, found = self.hosts.lead(functools.partial(self._judge, states))
                 signals.all_saved = False
@@ -240,8 +237,8 @@ class Job:
         thin, record, warm, wanted = self.request.thin, self.record, self.standing.warm, self.standing.wanted
         self.kept = None
         while record.drawn < wanted:
-            count = min(self.segment, wanted - record.drawn)
-            began, rows = time.perf_counter(), record.room(count, wanted)
+            count = self.segments.begin(wanted - record.drawn)
+            rows = record.room(count, wanted)
             try:
                 with self.supervisor.saving_on_failure(self._save):
                     self.chains.advance(warm.kernel, self.standing.step + record.drawn * thin, rows, thin)
@@ -251,9 +248,7 @@ class Job:
                 return
             self.evaluations.write(rows, self.standing.evaluations)
             self.standing.evaluations, count = 0, rows[self.chains.layout.stat_dtype].shape[1]
-            self.segment = next_segment(
-                self.hosts, self.segment, count * _SEGMENT_SECONDS / (time.perf_counter() - began)
-            )
+            self.segments.ended(count)
             if self.supervisor.progress.shown:
                 self.gauge.add(rows)
             record.add(count)
@@ -278,47 +273,30 @@ class Job:
         self.chains = chains
         self._save()
 
-    def _judge(self, states: KernelState, *, last: bool = False) -> tuple[int, list[tuple[str, str]]]:
+    def _judge(self, states: KernelState, *, last: bool = False) -> tuple[int, Listed]:
         """The number of draws to have next, and the problems if that is the number at hand."""
-        setup, layout = self.chains.setup, self.chains.layout
-        kernel, drawn = self.standing.warm.kernel, self.record.drawn
-        lp_dtype = layout.stat_shapes["lp"].dtype
-        assessment = Assessment(self.standing.groups, kernel.padded, lp_dtype, self.length.ess, layout.angles)
+        drawn = self.record.drawn
+        judge = Judge(self.request, self.chains.layout, self.length, drawn, self.standing.groups)
         self.kept = kept = self.record.kept()
         for may_give_up in (not last, False):
-            found, whole, self.suspects = assessment.look(kept, may_give_up=may_give_up, suspects=self.suspects)
-            verdict = but_for_chance(found, self.chains.count, drawn, sum(leaf.size for leaf in layout.leaves))
-            wanted, hopeless = (drawn, []) if last else self._next_length(verdict, kept)
+            found, whole, self.suspects = judge.assessment.look(kept, may_give_up=may_give_up, suspects=self.suspects)
+            ruling = judge.ruling(found, kept, is_last=last)
+            wanted = judge.within_memory(ruling.wanted) if isinstance(self.record, InMemory) else ruling.wanted
             if whole or wanted > drawn:
                 break
-        self.gauge.correct(verdict.min_ess / drawn, self.chains.count)
+        self.length = judge.length
+        self.gauge.correct(ruling.verdict.min_ess / drawn, self.chains.count)
         if wanted > drawn:
             return wanted, []
-        tracked = self.request.track is not None
-        problems = problems_of_run(
-            setup, kernel, assessment, kept, verdict, lambda: (self.starts, states), tracked=tracked
-        )
-        problems += [*hopeless, *self.length.problems(drawn, verdict)]
-        return drawn, [(problem.kind, problem.message) for problem in problems]
-
-    def _next_length(self, verdict: Verdict, kept: Kept) -> tuple[int, list[Problem]]:
-        """The number of draws to have next, and why more would be of no use if that is so."""
-        drawn = self.record.drawn
-        wanted = self.length.wanted(drawn, verdict)
-        if hopeless := list(obstacles(self.request.kernel, verdict, kept.stats, drawn, wanted))[:1]:
-            return drawn, hopeless
-        in_memory = isinstance(self.record, InMemory)
-        if in_memory and (most := draws_that_fit(self.chains.layout, self.chains.count, wanted)) < wanted:
-            wanted = max(most, drawn)
-            self.length = self.length._replace(cap=wanted)
-        return wanted, []
+        kernel = self.standing.warm.kernel
+        return drawn, judge.problems(ruling, self.chains.setup, kernel, kept, lambda: (self.starts, states))
 
     def _interrupted(self) -> list[Problem]:
         if not self.record.drawn:
             raise KeyboardInterrupt
         self.record.flush()
         message = f"The run was interrupted at {self.record.drawn:,} of {self.standing.wanted:,} draws a chain."
-        with self._timed("diagnostics"):
+        with timed(self.timings, "diagnostics"):
             _, found = self.hosts.lead(functools.partial(self._judge, self.chains.states(), last=True))
         return [Problem("interrupted", f"{message} {self.supervisor.advice()}"), *(Problem(*each) for each in found)]
 
@@ -345,11 +323,3 @@ class Job:
             _origin=self.request.setup.model.origin,
             _angles=self.chains.layout.angles,
         )
-
-    @contextlib.contextmanager
-    def _timed(self, phase: str) -> Iterator[None]:
-        began = time.perf_counter()
-        try:
-            yield
-        finally:
-            self.timings[phase] += time.perf_counter() - began

@@ -101,6 +101,14 @@ class Request:
         if self.placement.hosts.lead(lambda: repr(self.length)) != repr(self.length):
             raise JaxmcError("Every process must make the same call, but against process 0, the length differs.")
 
+    def require_room_for(self, stored: int) -> None:
+        """For the most draws that a chain has in the directory."""
+        if stored > self.length.cap:
+            raise JaxmcError(
+                f"{self.directory} holds {stored:,} draws a chain, and this call asks for at most "
+                f"{self.length.cap:,}. Ask for num_draws={stored} or more, or open it with jaxmc.load."
+            )
+
     def settings(self) -> dict[str, Any]:
         """Those that a stored run must match, beside the model, the start, the kernel and the seed."""
         names = ("num_chains", "num_warmup", "thin", "keep_draws", "reparameterise")

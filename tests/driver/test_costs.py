@@ -15,8 +15,7 @@ from jaxmc.adaptation.remedies import coordinates
 from jaxmc.core.xla import compilation
 from jaxmc.diagnostics import Verdict, judge
 from jaxmc.diagnostics.measurements import measure
-from jaxmc.driver import job
-from jaxmc.driver.engine import chains, progress
+from jaxmc.driver.engine import chains, progress, supervisor
 from jaxmc.driver.engine.cores import on_cores
 from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.driver.scalars import as_scalars
@@ -127,7 +126,7 @@ def test_the_worst_of_many_r_hats_is_excused_only_if_chance_explains_it():
 
 def test_progress_foresees_the_length_and_shows_the_ess(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_LOG_INTERVAL", 0.0)
-    monkeypatch.setattr(job, "_SEGMENT_SECONDS", 0.0)
+    monkeypatch.setattr(supervisor, "_SEGMENT_SECONDS", 0.0)
     monkeypatch.setattr("jaxmc.driver.gauge._SHARE_OF_TIME", 1.0)
     run = jaxmc.sample(normal, 0.0, kernel=jaxmc.random_walk(), num_warmup=100, until_ess=2000, progress=True)
     lines = re.findall(r"step ([\d,]+) of ([\d,]+) .*ESS about ([\d,]+), \d:\d\d:\d\d left", capsys.readouterr().err)

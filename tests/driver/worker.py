@@ -19,6 +19,7 @@ import numpy as np
 
 import jaxmc
 from jaxmc.driver import job, records
+from jaxmc.driver.engine import supervisor
 from jaxmc.driver.storage import keeper, writer
 from jaxmc.driver.storage.directory import Directory
 from jaxmc.driver.warmup import loop
@@ -66,7 +67,7 @@ def assert_same(run, other):
 
 def _save_often():
     """Small blocks, short segments, and a checkpoint after each."""
-    records._BLOCK_BYTES, job._SEGMENT_SECONDS, keeper.Keeper.due = (
+    records._BLOCK_BYTES, supervisor._SEGMENT_SECONDS, keeper.Keeper.due = (
         2**15,
         0.002,
         property(lambda self: bool(self.directory)),

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmc.core.black_box import black_boxes
 from jaxmc.core.kernel import Kernel, KernelState
-from jaxmc.core.trees import PyTree
+from jaxmc.core.trees import PyTree, form_of, taken
 from jaxmc.core.xla import options
 from jaxmc.core.xla.compilation import shelf_for
 from jaxmc.driver.engine.chunk import Chunk
@@ -48,6 +48,7 @@ class Chains:
         self_contained: bool = False,
     ) -> None:
         self.setup, self.seed, self._track, self._most, self._placement = setup, seed, track, most, placement
+        self._thinned = thinned
         kernel = host_arrays(kernel)
         self.starter = starter = Starter(setup, kernel, seed)
         footprint = starter.largest_array * (_RAGGED_NARROWING if kernel.ragged else 1)
@@ -62,9 +63,8 @@ class Chains:
             places = tuple(array.sharding for array in setup.model.arrays), tuple(placement.local if placement else ())
             hosts = placement.hosts.size if placement else 1
             self._shelf = shelf_for(starter.function.program, trees, places, hosts, self.tiling, most, thinned)
-        if "chunk" not in self._shelf:
-            self._shelf["chunk"] = Chunk(setup, kernel, starter.shapes, track, thinned=thinned, boxes=self.boxes)
-        self.chunk = self._shelf["chunk"]
+        self._shelves = self._shelf.setdefault("by kernel", {form_of(kernel): self._shelf})
+        self._use_chunk(kernel, starter.shapes)
         self.layout = self.chunk.layout
         self._use(self.tiling)
         if device_memory() is not None:
@@ -81,12 +81,17 @@ class Chains:
 
     def change_kernel(self, kernel: Kernel, states: KernelState) -> None:
         """Go on from `states` with a kernel of another structure, which records the same rows."""
-        example, self._shelf = jax.tree.map(lambda leaf: leaf[0], states), {}
-        self.chunk = Chunk(
-            self.setup, host_arrays(kernel), example, self._track, thinned=self.chunk.thinned, boxes=self.boxes
-        )
+        self._shelf = self._shelves.setdefault(form_of(kernel), {})
+        self._use_chunk(host_arrays(kernel), taken(states, 0))
         self._compile_chunk()
         self.place(states)
+
+    def _use_chunk(self, kernel: Kernel, state: KernelState) -> None:
+        if "chunk" not in self._shelf:
+            self._shelf["chunk"] = Chunk(
+                self.setup, kernel, state, self._track, thinned=self._thinned, boxes=self.boxes
+            )
+        self.chunk = self._shelf["chunk"]
 
     def _use(self, tiling: Tiling) -> None:
         self.tiling, self.capacity = tiling, buffer_rows(tiling.width * self.layout.row_bytes)
@@ -178,10 +183,10 @@ class Filling:
         with Courier(remote=self._program.remote) as courier:
             for start, rows in courier.pieces(draws, self._capacity):
                 state, stacked = call(state, start, rows)
-                used = {}
-                for dtype, block in self._own.items():
-                    ends = sliced_length(len(block)), *block.shape[1:-2], rows, block.shape[-1]
-                    used[dtype] = courier.corner(stacked[dtype], dict(zip(self._axes, ends, strict=True)))
+                used = {dtype: stacked[dtype] for dtype in self._own}
+                for dtype, block in self._own.items() if courier.remote else ():
+                    ends = dict(zip(self._axes, block[..., :rows, :].shape, strict=True))
+                    used[dtype] = courier.corner(used[dtype], ends)
                 courier.send(functools.partial(self._deliver, batch, start, rows, used))
         return state
 
@@ -197,8 +202,3 @@ class Filling:
         if self._own is not self._into:
             for dtype, block in self._program.hosts.concatenate(self._own).items():
                 self._into[dtype][...] = block[: len(self._into[dtype])]
-
-
-def sliced_length(count: int) -> int:
-    """How much of a tile to fetch for `count` of it. On an accelerator each new length compiles a slice."""
-    return 1 << (count - 1).bit_length()

@@ -20,7 +20,7 @@ from jaxmc.core.trees import Position, PyTree, form_of, taken
 from jaxmc.core.xla import options, platform
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.whole_loop import LARGEST_IN_WHOLE_LOOP, whole_loop
-from jaxmc.driver.engine.chains import Filling, sliced_length
+from jaxmc.driver.engine.chains import Filling
 from jaxmc.driver.engine.chunk import Chunk
 from jaxmc.driver.engine.comparison import is_in_doubt
 from jaxmc.driver.engine.data_sets import DataSets
@@ -156,14 +156,8 @@ class SetChains:
         """In NumPy. They must not be changed."""
         if self._states is None:
             assert self._placed is not None
-            self._states = self.joined(self.program, self._placed)
+            self._states = self.program.join(self._placed, len(self.members))
         return self._states
-
-    def joined(self, program: Program, batches: list[Batch]) -> PyTree:
-        """The members' part of a program's results."""
-        sets = len(self.members)
-        fetched = min(sliced_length(sets), program.share(sets) * program.hosts.size)
-        return taken(program.join(batches, fetched), slice(sets))
 
     def by_set(self, tree: PyTree) -> PyTree:
         """From (chain of any set, ...) to (set, chain, ...)."""
@@ -234,7 +228,7 @@ class SetProgram:
         def run(batch: int) -> Batch:
             return jax.block_until_ready(program((first, *others), (fixed[batch], batches[batch])))
 
-        results = chains.joined(program, program.on_cores(run, len(batches)))
+        results = program.join(program.on_cores(run, len(batches)), len(chains.members))
         return jax.tree.map(lambda leaf: leaf.reshape(chains.count, *leaf.shape[2:])[:count], results)
 
 

@@ -2,15 +2,21 @@
 
 import contextlib
 import signal
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol, Self
 
 import numpy as np
 
+from jaxmc.core.black_box import black_boxes
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.hosts import Hosts
 from jaxmc.driver.engine.progress import Progress
+from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.signals import HeldSignals
+
+PHASES = ("compile", "warmup", "sampling", "diagnostics")
+_SEGMENT_SECONDS = 0.25  # between looks at the progress bar and at Ctrl-C
 
 
 class Store(Protocol):
@@ -76,6 +82,27 @@ class Supervisor(contextlib.ExitStack):
         )
 
 
-def next_segment(hosts: Hosts, segment: int, fitting: float) -> int:
-    """The draws to take before the next pause, if `fitting` would fit in the time. All hosts agree."""
-    return int(hosts.gather(np.array(max(1, int(min(16 * segment, fitting))))).min())
+class Segments:
+    """How many draws to take between two pauses. All hosts agree."""
+
+    def __init__(self, hosts: Hosts, setup: Setup, thin: int) -> None:
+        self._hosts = hosts
+        # One draw of a black box may take minutes.
+        self._draws = 1 if black_boxes(setup.inspection.program) else -(-16 // thin)
+
+    def begin(self, most: int) -> int:
+        self._began = time.perf_counter()
+        return min(self._draws, most)
+
+    def ended(self, draws: int) -> None:
+        fitting = draws * _SEGMENT_SECONDS / (time.perf_counter() - self._began)
+        self._draws = int(self._hosts.gather(np.array(max(1, int(min(16 * self._draws, fitting))))).min())
+
+
+@contextlib.contextmanager
+def timed(timings: dict[str, float], phase: str) -> Iterator[None]:
+    began = time.perf_counter()
+    try:
+        yield
+    finally:
+        timings[phase] += time.perf_counter() - began

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import time
 from collections.abc import Callable
 
 import jax
@@ -13,7 +12,7 @@ from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import KernelState
 from jaxmc.core.per_set import together
 from jaxmc.core.trees import taken
-from jaxmc.driver.engine.supervisor import next_segment
+from jaxmc.driver.engine.supervisor import Segments
 from jaxmc.driver.many import cohorts, fits, verdicts
 from jaxmc.driver.many.cohorts import Cohorts
 from jaxmc.driver.many.fits import DONE, DRAWING, Fit, Fits, Tuned
@@ -21,7 +20,6 @@ from jaxmc.driver.storage.directory import Checkpoint
 from jaxmc.driver.warmup import loop, records
 from jaxmc.driver.warmup.cohort import Cohort, merged
 
-_SEGMENT_SECONDS = 0.5  # between looks at the progress bar and at Ctrl-C
 # The sets draw from one step number on, however long their warm-ups were. They then agree on which trajectories are the
 # long ones, which matters where they run side by side.
 ROOM_FOR_REMEDIES = 2**24
@@ -40,7 +38,7 @@ class Block:
         self.tuned: list[Cohort] = []
         self._setup = functools.cache(source.setup)
         self._furthest_stage = 0
-        self._segment = -(-16 // request.thin)
+        self._segments = Segments(self.hosts, request.setup, request.thin)
 
     def next_step(self) -> tuple[str, Callable[[], None]] | None:
         """The phase that is next, and what takes one step of it. None once every set is done."""
@@ -133,19 +131,17 @@ class Block:
 
     def _draw(self, numbers: list[int]) -> None:
         """One segment, for some of these sets, which have equally many draws. Its length has no effect on the draws."""
-        cohort, began = self._cohort_among(numbers), time.perf_counter()
+        cohort = self._cohort_among(numbers)
         own = [self.fits[number] for number in cohort.members.tolist()]
         chains, thin, drawn = cohort.chains, self.request.thin, own[0].drawn
-        count = min(self._segment, *(fit.wanted - drawn for fit in own))
+        count = self._segments.begin(min(fit.wanted for fit in own) - drawn)
         into, layout = chains.allocate(count), chains.layout
         chains.advance(cohort.kernels, cohort.steps + drawn * thin, into, thin)
         arrays = chains.by_set([*jax.tree.leaves(layout.draws(into)), *layout.stats(into, thin).values()])
         for row, fit in enumerate(own):
             fit.pieces.append([array[row] for array in arrays])
             fit.drawn += count
-        self._segment = next_segment(
-            self.hosts, self._segment, count * _SEGMENT_SECONDS / (time.perf_counter() - began)
-        )
+        self._segments.ended(count)
 
     def _judge(self, numbers: list[int]) -> None:
         sets = []

@@ -1,7 +1,6 @@
 """One run of `sample_many`: its blocks in turn, with their checkpoints."""
 
 import dataclasses
-import time
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from jaxmc.core.xla import platform, shortcuts
 from jaxmc.driver.engine.cores import core_count
 from jaxmc.driver.engine.data_sets import DataSets
 from jaxmc.driver.engine.rows import require_draws, require_memory
-from jaxmc.driver.engine.supervisor import Supervisor
+from jaxmc.driver.engine.supervisor import PHASES, Supervisor, timed
 from jaxmc.driver.exactness import require_exact
 from jaxmc.driver.many.block import ROOM_FOR_REMEDIES, Block
 from jaxmc.driver.many.cohorts import Cohorts
@@ -23,7 +22,7 @@ from jaxmc.driver.records import Schema
 from jaxmc.driver.request import Request
 from jaxmc.driver.storage import identity
 from jaxmc.driver.storage.keeper import Keeper
-from jaxmc.driver.warmup.records import Outdated
+from jaxmc.driver.warmup.records import BEGAN_AGAIN, Outdated
 
 _BLOCK_BYTES, _ACCELERATOR_BLOCK_BYTES = 2**28, 2**30  # of draws, for each device
 _FEWEST_TILES = 4  # in a block on a CPU
@@ -38,7 +37,7 @@ class ManyJob:
         self.keeper = Keeper(request.directory, self.hosts, "sample_many", self._facts, lambda record: False)
         self.supervisor = Supervisor(request.placement, request.progress, self.keeper)
         self.files: Any = self.keeper.directory and BlockFiles(self.keeper.directory)
-        self.timings = dict.fromkeys(("compile", "warmup", "sampling", "diagnostics"), 0.0)
+        self.timings = dict.fromkeys(PHASES, 0.0)
         self.blocks = Blocks(self.files)
         self.problems: dict[int, list[Problem]] = {}
         """Of each finished set."""
@@ -52,9 +51,8 @@ class ManyJob:
 
     def run(self) -> Runs:
         with self.supervisor:
-            began = time.perf_counter()
-            self._set_up()
-            self.timings["compile"] += time.perf_counter() - began
+            with timed(self.timings, "compile"):
+                self._set_up()
             with self.supervisor.signals:
                 for first in range(0, self.sets.count, self.block_size):
                     if not self.supervisor.stopping:
@@ -113,9 +111,10 @@ class ManyJob:
         steps = sum(self.cohorts.plan.lengths) + self.request.length.first * self.request.thin
         before, total = numbers.start // self.block_size * steps, -(-self.sets.count // self.block_size) * steps
         while (step := block.next_step()) and not self.supervisor.stopping:
-            began, written = time.perf_counter(), False
-            step[1]()
-            self.timings[step[0]] += time.perf_counter() - began
+            phase, take_step = step
+            with timed(self.timings, phase):
+                take_step()
+            written = False
             self.supervisor.progress.detail = f"{len(self.problems):,} of {self.sets.count:,} data sets done"
             self.supervisor.pause("sampling", before + block.steps_taken(), total, lambda: self._save(block))
         if self.files and step is None and not written:
@@ -128,23 +127,19 @@ class ManyJob:
 
     def _restore(self, block: Block) -> bool:
         """From its file or from the checkpoint, whichever has gone further. True if its file is up to date."""
-        first, cap = block.numbers.start, self.request.length.cap
+        first = block.numbers.start
         filed, saved = self.hosts.lead(lambda: self.files.read(first)), (self.keeper.found or {}).get("block")
         records = [record for record in (filed, saved) if record and record["first"] == first]
         if not records:
             return False
         record = max(records, key=lambda each: sum(fit["drawn"] for fit in each["fits"]["fields"]))
-        if (drawn := max(fit["drawn"] for fit in record["fits"]["fields"])) > cap:
-            raise JaxmcError(
-                f"{self.keeper.directory.path} holds up to {drawn:,} draws a chain, and this call asks for at most "
-                f"{cap:,}. Ask for num_draws={drawn} or more, or open it with jaxmc.load."
-            )
+        self.request.require_room_for(max(fit["drawn"] for fit in record["fits"]["fields"]))
         try:
             is_whole = block.restore(record)
         except Outdated:
             self.keeper.outdated("the kernel's settings or states")
         if not is_whole:
-            self.keeper.notes.append("A warm-up that this version plans otherwise was stopped, so that began again.")
+            self.keeper.notes.append(BEGAN_AGAIN)
         return record is filed and record["length"] == [*self.request.length]
 
     def _save(self, block: Block | None = None) -> None:

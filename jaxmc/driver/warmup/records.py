@@ -14,6 +14,7 @@ from jaxmc.driver.storage.leaves import forms, named_leaves, refilled
 from jaxmc.driver.warmup.cohort import Cohort, CohortChains
 from jaxmc.driver.warmup.plan import Plan
 
+BEGAN_AGAIN = "The run was stopped in a warm-up that this version plans otherwise, so that began again."
 _EVENTS = {kind.__name__: kind for kind in typing.get_args(Event)}
 
 

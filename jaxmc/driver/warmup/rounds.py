@@ -22,16 +22,18 @@ def run_round(
 ) -> dict[str, np.ndarray]:
     """Take the steps, and return the mean statistics as (set, chain, ...). No draws leave the device."""
     layout = chains.layout
+    rows, thin = (1, steps) if chains.chunk.thinned else (steps, 1)
     totals = times = np.zeros((chains.count, layout.stat_count))
-    for start in range(0, steps, steps if chains.chunk.thinned else chains.capacity):
-        rows = chains.allocate(1 if chains.chunk.thinned else min(chains.capacity, steps - start), stats_only=True)
-        chains.advance(kernels, first + start, rows, steps if chains.chunk.thinned else 1)
-        if observe:
-            stats = rows[layout.stat_dtype]
+    for start in range(0, rows, chains.capacity):
+        into = chains.allocate(min(chains.capacity, rows - start), stats_only=True)
+        chains.advance(kernels, first + start, into, thin)
+        stats = into[layout.stat_dtype]
+        if observe and rows > 1:
             ran = ~np.isnan(stats)
             totals = totals + stats.sum(axis=1, where=ran)
             times = times + ran.sum(axis=1)
-    means = np.divide(totals, times, out=np.full_like(totals, np.nan), where=times > 0)
+    with np.errstate(invalid="ignore"):  # NaN where a kernel never ran
+        means = totals / times if rows > 1 else stats.astype(float, order="C")
     return layout.raw_stats({layout.stat_dtype: means.reshape(len(first), -1, layout.stat_count)})
 
 
