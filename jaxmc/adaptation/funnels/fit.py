@@ -92,9 +92,10 @@ def _fit_family(evaluate: Evaluate, draws: Draws, lineage: Lineage, rng: np.rand
         powers = regression.choose_powers(precision, scales, powers)
         if not (powers > 0).any():
             return None
-        family, noise = _family(
-            rows, draws, lineage, powers, regression.fit_precision(precision, np.tensordot(powers, scales, 1))
-        )
+        levels = regression.fit_precision(precision, np.tensordot(powers, scales, 1))
+        if not (levels.max(axis=1) > regression.ABSENT).any():  # as where the density is flat
+            return None
+        family, noise = _family(rows, draws, lineage, powers, levels)
         if not any(form < 2 for form, _ in family.terms) or not all(
             np.isfinite(each).all() for each in jax.tree.leaves(family)
         ):

@@ -30,7 +30,8 @@ def run_round(
         stats = into[layout.stat_dtype]
         if observe and rows > 1:
             ran = ~np.isnan(stats)
-            totals = totals + stats.sum(axis=1, where=ran)
+            with np.errstate(all="ignore"):
+                totals = totals + stats.sum(axis=1, where=ran)
             times = times + ran.sum(axis=1)
     with np.errstate(invalid="ignore"):  # NaN where a kernel never ran
         means = totals / times if rows > 1 else stats.astype(float, order="C")
