@@ -8,7 +8,15 @@ import pytest
 import jaxmc
 from jaxmc.core import archive
 from jaxmc.core.leaf_supports import resolve
-from jaxmc.core.reparameterisation import Family, level_from_plain, pull_back, to_original, to_standardised
+from jaxmc.core.reparameterisation import (
+    Family,
+    Layer,
+    in_layers,
+    level_from_plain,
+    pull_back,
+    to_original,
+    to_standardised,
+)
 from jaxmc.core.series import Series
 from jaxmc.kernels.base import reparameterised
 from tests import harness
@@ -56,8 +64,24 @@ def test_the_inverse_the_jacobian_and_the_gradient_agree_with_jax(seed):
     np.testing.assert_allclose(pull_back(families, x, np.cos(x)), jax.jit(jax.vmap(jax.grad(logdensity)))(z), atol=1e-9)
 
 
+def test_layers_are_the_same_map():
+    rng = np.random.default_rng(0)
+    siblings = [arbitrary(rng, (0, 2), (7,), absent=(1, 3, 5)), arbitrary(rng, range(3, 5), (7, (5, 6)))]
+    for families, count in ((levels(0), 7), (siblings, 1), ([*siblings, arbitrary(rng, (7,), (1,))], 2)):
+        layers, z = in_layers(families, 8), rng.normal(size=(4, 8))
+        assert len(layers) == count and isinstance(layers[-1], Layer)
+        (x, log_determinant), expected = to_original(layers, z), to_original(families, z)
+        np.testing.assert_allclose(np.column_stack([x, log_determinant]), np.column_stack(expected), atol=1e-10)
+        np.testing.assert_allclose(to_standardised(layers, x), z, atol=1e-9)
+
+
+def test_children_with_a_parent_each_stay_a_family():
+    families = [arbitrary(np.random.default_rng(0), range(100), (range(100, 200),))]
+    assert in_layers(families, 200) is families
+
+
 def test_a_family_comes_back_from_a_checkpoint():
-    for family in levels(0):
+    for family in [*levels(0), *in_layers(levels(0), 8)]:
         stored = level_from_plain(archive.unpack(archive.pack(family.plain())))
         assert jax.tree.structure(stored) == jax.tree.structure(family)
         np.testing.assert_equal(jax.tree.leaves(stored), jax.tree.leaves(family))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxmc
@@ -68,11 +69,11 @@ def test_without_new_coordinates_they_do_not():
 
 @pytest.mark.slow
 def test_a_sets_draws_are_the_same_in_other_company(runs, programs):
-    """Among fewer sets it falls into other cohorts and tiles. They all share a few programs."""
+    """Among fewer sets it falls into other cohorts and tiles. All the funnels share a program."""
     data = jax.tree.map(lambda leaf: leaf[:9].copy(), SCHOOLS)
     data["y"][1], data["y"][4, 0] = 1e4 * data["y"][1], np.nan
     assert_same(hierarchies(data), runs, [0, 2, 3, 5, 6, 7, 8])
-    assert len(programs) <= 3
+    assert len(programs) == 2
 
 
 @pytest.mark.slow
@@ -138,6 +139,35 @@ def test_series_are_learned_in_each_set():
     for run, own, scale in zip(runs, y, step, strict=True):
         covariance = np.linalg.inv(differences.T @ differences / scale**2 + np.diag(1 + np.eye(size)[0]))
         assert_follows(run.draws, stats.norm(covariance[70] @ own, np.sqrt(covariance[70, 70])))
+
+
+@pytest.mark.slow
+def test_families_that_differ_from_set_to_set_share_programs(programs):
+    """Counts are not normal, so each set's fit keeps other terms."""
+
+    def logdensity(p, counts):
+        population = norm.logpdf(p["a"], p["mu"], p["tau"]).sum() - (p["mu"] ** 2 + p["tau"] ** 2) / 2
+        return population + jnp.sum(counts * p["a"] - jnp.exp(p["a"]))
+
+    counts = np.random.default_rng(0).poisson(2.0, (16, 12)).astype(float)
+    start = {"a": np.zeros(12), "mu": 0.0, "tau": 1.0}
+    runs = jaxmc.sample_many(logdensity, start, data=counts, support={"tau": jaxmc.positive})
+    assert all(noted(runs, "The scale of a follows tau")) and len(programs) <= 3
+    # The score has a mean of zero.
+    mu, tau, a = (runs.stacked().draws[name] for name in ("mu", "tau", "a"))
+    squares = np.sum((a - mu[..., None]) ** 2, axis=-1)
+    assert_mean(squares / tau**2 - 11 - tau**2, 0)
+
+
+@pytest.mark.slow
+def test_densities_with_no_posterior_end_no_other_set():
+    def logdensity(x, kind):
+        cases = -0.5 * x @ x, 0 * x[0], x[0] - x[1:] @ x[1:], -jnp.log1p(x @ x), -1e20 * (x[0] - x[1]) ** 2 - x @ x
+        return jnp.stack(cases)[kind]
+
+    runs = quietly(jaxmc.sample_many, logdensity, np.zeros(3), data=np.arange(20) % 5, num_warmup=150, num_draws=300)
+    assert runs.troubled == [number for number in range(20) if number % 5]
+    assert_follows(runs[5].draws[..., 0], stats.norm())
 
 
 def test_a_minor_mode_is_left_and_one_that_matters_is_reported():

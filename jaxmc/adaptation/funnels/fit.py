@@ -14,7 +14,7 @@ from jaxmc.adaptation.funnels import probes, regression
 from jaxmc.adaptation.funnels.probes import Draws
 from jaxmc.adaptation.funnels.structure import Lineage, lowest_level
 from jaxmc.core.places import Places, as_places
-from jaxmc.core.reparameterisation import FORMS, Family, Level, pull_back, to_original, to_standardised
+from jaxmc.core.reparameterisation import ABSENT, FORMS, Family, Level, pull_back, to_original, to_standardised
 
 _MOST_LEVELS = 4
 _DEPTHS = (2.0, 5.0, 9.0)  # how much further, in log precision, each round of trial points goes into the necks
@@ -93,7 +93,7 @@ def _fit_family(evaluate: Evaluate, draws: Draws, lineage: Lineage, rng: np.rand
         if not (powers > 0).any():
             return None
         levels = regression.fit_precision(precision, np.tensordot(powers, scales, 1))
-        if not (levels.max(axis=1) > regression.ABSENT).any():  # as where the density is flat
+        if not (levels.max(axis=1) > ABSENT).any():  # as where the density is flat
             return None
         family, noise = _family(rows, draws, lineage, powers, levels)
         if not any(form < 2 for form, _ in family.terms) or not all(
@@ -131,7 +131,7 @@ def _family(
 ) -> tuple[Family, float]:
     """With this precision and the means that then fit best; and the residual variance of z."""
     children, scales, centres = lineage.children, lineage.scales, lineage.centres
-    present = levels.max(axis=1) > regression.ABSENT
+    present = levels.max(axis=1) > ABSENT
     offsets, powers = (
         [level if there else None for level, there in zip(levels, present, strict=True)],
         powers * present[:, None],

@@ -7,8 +7,8 @@ import itertools
 
 import numpy as np
 
-ABSENT = -1000.0
-"""The log of a term of the precision that a child does not have."""
+from jaxmc.core.reparameterisation import ABSENT
+
 _POWERS = (0, 1, 2, -1, -2)  # a scale is a standard deviation or a variance, or the inverse of one
 _FEW = 16  # children, on which the choices that a family shares are made
 _BATCH_ENTRIES = 2**22

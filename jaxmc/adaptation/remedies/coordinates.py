@@ -31,7 +31,7 @@ from jaxmc.adaptation.remedies.protocol import (
 from jaxmc.adaptation.tuners.metric import LARGEST_DENSE
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import apart
-from jaxmc.core.reparameterisation import Level, to_original, to_standardised
+from jaxmc.core.reparameterisation import Layer, Level, in_layers, to_original, to_standardised
 from jaxmc.core.series import Series
 from jaxmc.core.trees import taken
 from jaxmc.diagnostics import ess
@@ -88,17 +88,18 @@ def _end_trials(
     fits = dict(_fits(evidence, np.flatnonzero(chosen & np.array(is_worth_a_fit)), tightness))
 
     def end_trial(row: int) -> Outcome | None:
-        earlier, levels = evidence.searches[row].best, fits.get(row)
-        if not levels and earlier is None:
+        search, levels = evidence.searches[row], fits.get(row)
+        if not levels and search.best is None:
             return None
-        latest = Trial(costs[row][-1], taken(evidence.kernels, row), taken(evidence.chains.states(), row), next_phase)
-        best = latest if earlier is None or latest_is_best(costs[row]) else earlier
-        if levels and (states := states_in(levels, evidence.block, latest.states, evidence.chains.slopes(row))):
-            kernel = kernel_in(levels, evidence.block, evidence.untuned)
-            return TryKernel(kernel, states, Search(Phase.LEARNED, costs[row], best))
+        kernel, states = taken((evidence.kernels, evidence.chains.states()), row)
+        cost = costs[row][-1]
+        latest = Trial(cost, kernel, states, next_phase, search.finding and search.finding._replace(cost_after=cost))
+        best = latest if search.best is None or latest_is_best(costs[row]) else search.best
+        if levels and (tried := _try(evidence, row, levels, states, Search(Phase.LEARNED, costs[row], best))):
+            return tried
         if best is not latest and best.next_phase is not None:
             return TryKernel(evidence.untuned, best.states, Search(best.next_phase))
-        return Adopt(apart([best.kernel]), taken(best.states, None), _finding(evidence.block, best, costs[row][0]))
+        return Adopt(apart([best.kernel]), taken(best.states, None), best.finding)
 
     return for_each(np.broadcast_to(chosen, len(costs)), end_trial)
 
@@ -134,11 +135,15 @@ def _curvature_variation(evaluate: Evaluate, x: np.ndarray, generators: Sequence
     return probes.curvature_variation(evaluate, taken(draws, (usable, np.arange(len(x)))), signs)
 
 
-def _finding(block: GradientBlock, best: Trial, first_cost: float) -> NewCoordinates | None:
-    if not (kept := levels_of(block, best.kernel)):
+def _try(evidence: Evidence, row: int, levels: list[Level], states: KernelState, search: Search) -> TryKernel | None:
+    block = evidence.block
+    if not (moved := states_in(levels, block, states, evidence.chains.slopes(row))):
         return None
-    has_funnel = not all(isinstance(level, Series) for level in kept)
-    return NewCoordinates(has_funnel, findings(kept, block), first_cost, best.cost)
+    has_funnel = not all(isinstance(level, Series) for level in levels)
+    finding = NewCoordinates(has_funnel, findings(levels, block), search.costs[0], math.inf)
+    # The families that are fitted to one model differ from set to set, and each structure would be compiled.
+    shared = levels if evidence.is_lone else in_layers(levels, block.kernel.transform.size)
+    return TryKernel(kernel_in(shared, block, evidence.untuned), moved, search._replace(finding=finding))
 
 
 def trial_costs(trial: Sequence[Sample]) -> np.ndarray:
@@ -202,12 +207,12 @@ def fitted(
         return []
 
 
-def levels_of(block: GradientBlock, kernel: Kernel) -> tuple[Level, ...]:
+def levels_of(block: GradientBlock, kernel: Kernel) -> tuple[Level | Layer, ...]:
     own = block.kernel_in(kernel)
     return own.families if isinstance(own, Reparameterised) else ()
 
 
-def kernel_in(levels: Sequence[Level], block: GradientBlock, kernel: Kernel) -> Kernel:
+def kernel_in(levels: Sequence[Level | Layer], block: GradientBlock, kernel: Kernel) -> Kernel:
     """The untuned `kernel`, with its block moving in these coordinates."""
     if not levels:
         return kernel

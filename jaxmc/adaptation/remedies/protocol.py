@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from jaxmc.adaptation.approach import Evaluate
-from jaxmc.adaptation.remedies.events import Event
+from jaxmc.adaptation.remedies.events import Event, NewCoordinates
 from jaxmc.adaptation.stages import Stage
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import PerSet
@@ -64,6 +64,8 @@ class Trial(NamedTuple):
     states: KernelState
     next_phase: Phase | None
     """If it was cut short, the phase in which it would be run again."""
+    finding: NewCoordinates | None
+    """What to say if it is kept."""
 
 
 class Search(NamedTuple):
@@ -71,6 +73,8 @@ class Search(NamedTuple):
     costs: tuple[float, ...] = ()
     """Of the trials so far, the first of them in the user's own coordinates."""
     best: Trial | None = None
+    finding: NewCoordinates | None = None
+    """Of the coordinates on trial, whose cost is not yet known."""
 
 
 class Chains(Protocol):

@@ -3,7 +3,7 @@
 import typing
 
 from jaxmc.adaptation.remedies import coordinates
-from jaxmc.adaptation.remedies.events import Event
+from jaxmc.adaptation.remedies.events import Event, NewCoordinates
 from jaxmc.adaptation.remedies.protocol import History, Phase, Sample, Search, Trial
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import PerSet, apart, is_apart, repeated
@@ -37,7 +37,7 @@ def plain(cohort: Cohort) -> Checkpoint:
         "memories": _plain_sets(cohort.memories),
         "repeats": cohort.repeats,
         "history": cohort.history,
-        "searches": [[phase, costs, best and _plain_trial(plan, best)] for phase, costs, best in cohort.searches],
+        "searches": [each._replace(best=each.best and _plain_trial(plan, each.best)) for each in cohort.searches],
     }
 
 
@@ -53,8 +53,8 @@ def restored(plan: Plan, chains: CohortChains, record: Checkpoint, starts: Kerne
         raise Outdated
     levels, rates, samples = record["history"]
     searches = (
-        Search(Phase(phase), tuple(costs), best and _trial(plan, starts, *best))
-        for phase, costs, best in record["searches"]
+        Search(Phase(phase), tuple(costs), best and _trial(plan, starts, best), finding and NewCoordinates(*finding))
+        for phase, costs, best, finding in record["searches"]
     )
     return cohort.replace(
         number=record["number"],
@@ -105,12 +105,12 @@ def _kernels(plan: Plan, record: Checkpoint, sets: int) -> tuple[PerSet, PyTree]
 
 
 def _plain_trial(plan: Plan, trial: Trial) -> list[object]:
-    return [trial.cost, _plain_kernels(plan, apart([trial.kernel])), named_leaves(trial.states), trial.next_phase]
+    cost, kernel, states, *others = trial
+    return [cost, _plain_kernels(plan, apart([kernel])), named_leaves(states), *others]
 
 
-def _trial(
-    plan: Plan, starts: KernelState, cost: float, kernels: Checkpoint, states: Checkpoint, phase: int | None
-) -> Trial:
+def _trial(plan: Plan, starts: KernelState, stored: PyTree) -> Trial:
+    cost, kernels, states, phase, finding = stored
     (kernel,), _ = _kernels(plan, kernels, 1)
     filled = _refilled(states_like(plan, kernel, starts), states)
-    return Trial(cost, kernel, filled, None if phase is None else Phase(phase))
+    return Trial(cost, kernel, filled, None if phase is None else Phase(phase), finding and NewCoordinates(*finding))

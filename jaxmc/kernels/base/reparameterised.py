@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, KernelState
-from jaxmc.core.reparameterisation import Level, to_original, to_standardised
+from jaxmc.core.reparameterisation import Layer, Level, to_original, to_standardised
 from jaxmc.core.trees import Position, PyTree
 from jaxmc.kernels.base.vector import Unconstrained, UnconstrainedState
 
@@ -25,7 +25,7 @@ class ReparameterisedState(UnconstrainedState):
 
 
 class Reparameterised(Unconstrained):
-    families: tuple[Level, ...]
+    families: tuple[Level | Layer, ...]
 
     def constrain(self, vector: Array) -> tuple[Position, Array | float]:
         original, log_determinant = to_original(self.families, vector, jnp)
