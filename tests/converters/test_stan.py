@@ -151,6 +151,7 @@ def test_a_bridgestan_model_and_a_start_on_the_natural_scale():
         ([POISSON, {"N": 4}], {}, "data variable y"),
         ([POISSON, {"N": 3, "y": [1, 2]}], {}, "dims declared"),
         ([POISSON, {"N": 1, "y": [-1]}], {}, "must be greater than or equal to 0"),
+        ([POISSON, {"N": 2, "y": [1, "NA"]}], {}, "'y' must be a number.*NA"),
         ([POISSON, [1, 2]], {}, "data must be a dict"),
         ([POISSON, __file__], {}, "must be JSON"),
         (["absent.stan"], {}, "'absent.stan' cannot be read"),

@@ -49,7 +49,7 @@ def compiled(program: Any, data: Any) -> Compiled:
     text = str(program) if is_text else _read(program, "program").decode("utf-8-sig", "replace")
     if "\0" in text:
         raise JaxmcError(f"{program} is not plain text, or is in UTF-16. Save it as UTF-8.")
-    arrays = _arrays(data)
+    arrays, faults = _arrays(data)
     as_json = json.dumps({name: _plain(array) for name, array in sorted(arrays.items())})
     code = _COMMENTS_AND_TEXT.sub(lambda found: " " * len(found[0]), text)
     folder = None if is_text else Path(program).parent
@@ -60,7 +60,8 @@ def compiled(program: Any, data: Any) -> Compiled:
             model = stanli.bridgestan_model(stan_code=text[: last_block.start()], data=as_json, include_paths=folder)
     except RuntimeError as error:
         message = str(error) if is_text else str(error).replace("'string'", f"'{program}'", 1)
-        raise JaxmcError(f"Stan refused the program or its data. {message.strip()}") from None
+        causes = [fault for name, fault in faults.items() if name in re.findall(r"\w+", message)]
+        raise JaxmcError(" ".join(["Stan refused the program or its data.", *causes, message.strip()])) from None
     includes = "#include" in code
     # The translation holds the included files too, but differs between versions of stanli.
     essence = " ".join((translated if includes else code).split()) + as_json
@@ -74,8 +75,8 @@ def _read(path: str | os.PathLike[str], what: str) -> bytes:
         raise JaxmcError(f"The {what} {os.fspath(path)!r} cannot be read: {error.strerror}.") from None
 
 
-def _arrays(data: Any) -> dict[str, np.ndarray]:
-    """Less any entry that is not numbers, such as labels. If the program wants it, Stan says that it is missing."""
+def _arrays(data: Any) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """The entries that are numbers; and what is wrong with each other one, should the program want it."""
     if isinstance(data, str | os.PathLike):
         path, content = data, _read(data, "data file")
         try:
@@ -85,12 +86,13 @@ def _arrays(data: Any) -> dict[str, np.ndarray]:
     if data is not None and not isinstance(data, Mapping):
         raise JaxmcError(f"data must be a dict of the program's variables, or a JSON file, got {type(data).__name__}.")
     arrays = {}
+    faults = {}
     for name, value in (data or {}).items():
         try:
             arrays[str(name)] = np.ma.filled(np.ma.asarray(value).astype(float), np.nan)  # which reads "Inf" too
-        except (TypeError, ValueError):
-            continue
-    return {name: _whole(array) for name, array in arrays.items()}
+        except (TypeError, ValueError) as error:
+            faults[str(name)] = f"{name!r} must be a number or a rectangular array of them ({error})."
+    return {name: _whole(array) for name, array in arrays.items()}, faults
 
 
 def _whole(array: np.ndarray) -> np.ndarray:
