@@ -78,9 +78,10 @@ def _end_trials(
     """Each of the `chosen` sets begins a warm-up in newly fitted coordinates, or settles on its best so far."""
     trial = evidence.history.samples
     costs = [(*search.costs, cost) for search, cost in zip(evidence.searches, trial_costs(trial).tolist(), strict=True)]
+    judged = [_as_judged(own, search, evidence) for own, search in zip(costs, evidence.searches, strict=True)]
     size = trial[0].x.shape[-1]
     counts = zip(*Counts.of(trial), strict=True)
-    is_worth_a_fit = [worth_another_fit(own, size, Counts(*latest)) for own, latest in zip(costs, counts, strict=True)]
+    is_worth_a_fit = [worth_another_fit(own, size, Counts(*latest)) for own, latest in zip(judged, counts, strict=True)]
     if tightness is None:
         # New coordinates cost a lone run a compilation, which many sets share.
         is_repaid = costs[0][0] > limits.EXPENSIVE or not evidence.is_lone
@@ -94,7 +95,7 @@ def _end_trials(
         kernel, states = taken((evidence.kernels, evidence.chains.states()), row)
         cost = costs[row][-1]
         latest = Trial(cost, kernel, states, next_phase, search.finding and search.finding._replace(cost_after=cost))
-        best = latest if search.best is None or latest_is_best(costs[row]) else search.best
+        best = latest if search.best is None or latest_is_best(judged[row]) else search.best
         if levels and (tried := _try(evidence, row, levels, states, Search(Phase.LEARNED, costs[row], best))):
             return tried
         if best is not latest and best.next_phase is not None:
@@ -102,6 +103,13 @@ def _end_trials(
         return Adopt(apart([best.kernel]), taken(best.states, None), best.finding)
 
     return for_each(np.broadcast_to(chosen, len(costs)), end_trial)
+
+
+def _as_judged(costs: tuple[float, ...], search: Search, evidence: Evidence) -> tuple[float, ...]:
+    """Once a slight funnel is known, a cheap first trial more likely missed its neck than had no need of help."""
+    if evidence.is_lone or not (search.finding and search.finding.has_funnel):
+        return costs
+    return max(costs[0], limits.EXPENSIVE), *costs[1:]
 
 
 def _fits(evidence: Evidence, rows: np.ndarray, tightness: float) -> Iterator[tuple[int, list[Level]]]:

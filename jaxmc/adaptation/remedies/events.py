@@ -38,10 +38,14 @@ class NewCoordinates(NamedTuple):
 
     def note(self) -> str:
         what = "a funnel" if self.has_funnel else "a series' correlation"
+        gain = (
+            f" In a trial, an effective draw then took about {self.cost_after:,.0f} gradients, not "
+            f"{self.cost_before:,.0f}."
+        )
         return (
-            f"Warm-up found {what}, and the chains moved in coordinates without it. {' '.join(self.findings)} In a "
-            f"trial, an effective draw then took about {self.cost_after:,.0f} gradients, not {self.cost_before:,.0f}. "
-            "The draws are of your own parameters. reparameterise=False turns this off."
+            f"Warm-up found {what}, and the chains moved in coordinates without it. {' '.join(self.findings)}"
+            f"{gain * (self.cost_after < self.cost_before)} The draws are of your own parameters. reparameterise=False "
+            "turns this off."
         )
 
 
