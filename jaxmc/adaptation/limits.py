@@ -20,6 +20,7 @@ MINOR_MODE_CHECKS = (0.45, 0.7, 1.0)
 SERIES_CHECK = 0.3  # a series shows in the Hessian, long before the chains have settled
 FUNNEL_CHECKS = (0.5, 0.7)
 SPLIT_HMC_CHECKS = (0.08, 0.11, 0.15, 0.2, 0.27, 0.36, 0.47, 0.61)  # a normal's metric is exact after a few rounds
+SPLIT_HMC_CHECKS_AMONG_SETS = (0.11, 0.27)  # among thousands, each check starts some trial by chance
 FEWEST_SEARCHED_STEPS = 100  # a shorter warm-up is too short to judge another kernel by
 
 # The tuner of one kernel.

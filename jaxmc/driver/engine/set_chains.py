@@ -85,6 +85,7 @@ class SetChains:
         self._fixed: dict[Tiling, list[Batch]] = {}
         self._states: KernelState = None
         self._placed: list[Batch] | None = None
+        self._settings: tuple[PerSet, list[Batch]] = None, []
 
     def _capacity(self, tiling: Tiling) -> int:
         return buffer_rows(tiling.width * self.chains * self.layout.row_bytes)
@@ -110,6 +111,7 @@ class SetChains:
         """These sets at these states, for kernels like `kernel`. Nothing is compiled or sent until they run."""
         other = copy.copy(self)
         other.members, other._states, other._placed = members, states, None
+        other._settings = None, []
         other._kernel = kernel or self._kernel
         other._fixed = self._fixed if np.array_equal(members, self.members) else {}
         return other
@@ -170,13 +172,16 @@ class SetChains:
         """Fill `into`, at `thin` steps a draw."""
         placed = self._placed or self._place()
         program, fixed = self.program, self.fixed(self.program)
-        settings = program.split((host_arrays(together(kernels)), first_steps.astype(np.uint32)))
+        if kernels is not self._settings[0]:  # a trial and the draws make many calls with the same ones
+            # The sets' numbers go along, since a kernel may have no array from which to count them.
+            self._settings = kernels, program.split((host_arrays(together(kernels)), self.members))
+        settings, firsts = self._settings[1], program.split(first_steps.astype(np.uint32))
         rows = Filling(program, self._capacity(program.tiling), self.by_set(into), (-4, -3, -2, -1))
 
         def run(batch: int) -> Batch:
             def call(state: Batch, start: int, count: int) -> tuple[Batch, Batch]:
                 counts = tuple(np.array([*self.seed, start * thin, count, thin], np.uint32))
-                return program(counts, (settings[batch], fixed[batch], state))
+                return program(counts, ((settings[batch][0], firsts[batch]), fixed[batch], state))
 
             return rows.fill(batch, placed[batch], call)
 

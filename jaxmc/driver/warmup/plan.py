@@ -65,7 +65,7 @@ class Plan:
             coordinates=reparameterise and is_long and len(adaptable) == 1,
             split_hmc=self.may_rotate and chains >= limits.FEWEST_SPLIT_CHAINS,
         )
-        self.reviews = schedule(self.free)
+        self.reviews = schedule(self.free, lone=lone)
         self.climb = functools.partial(climbed, self.blocks) if copies and self.lengths else None
 
     def use_superchains(self, tile_width: int) -> None:

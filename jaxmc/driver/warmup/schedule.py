@@ -26,9 +26,10 @@ class Review(NamedTuple):
     """Shares of the tuning."""
 
 
-def schedule(free: Freedoms) -> list[Review]:
+def schedule(free: Freedoms, *, lone: bool) -> list[Review]:
     """After one stage the reviews go in this order, until one leaves it."""
     end = (1.0,)
+    split_checks = limits.SPLIT_HMC_CHECKS if lone else limits.SPLIT_HMC_CHECKS_AMONG_SETS
     table: list[tuple[bool, Remedy, tuple[float, ...]]] = [
         (free.copies, burn_in.review_stuck_chains, limits.STUCK_CHAIN_CHECKS),
         (free.length, burn_in.review_trend, limits.TREND_CHECKS),
@@ -37,7 +38,7 @@ def schedule(free: Freedoms) -> list[Review]:
         (free.coordinates and free.length, coordinates.review_series, (limits.SERIES_CHECK,)),
         (free.coordinates and free.length, coordinates.review_long_trajectories, limits.FUNNEL_CHECKS),
         (free.coordinates, coordinates.review_trial, end),
-        (free.split_hmc and free.length, split_hmc.review, limits.SPLIT_HMC_CHECKS),
+        (free.split_hmc and free.length, split_hmc.review, split_checks),
         (free.split_hmc, split_hmc.review, end),
     ]
     return [Review(remedy, after) for applies, remedy, after in table if applies]
