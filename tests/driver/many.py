@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 import jaxmc
+from benchmarks import schools
 from tests.driver import worker
 from tests.harness import assert_mean
 
@@ -65,7 +66,9 @@ def main(out, cluster=None, **changes):
     jax.config.update("jax_enable_x64", True)
     if cluster:
         worker._join(*cluster)
-    np.savez(out, **sample_many(regressions([1] * 13), num_draws=300, **changes).stacked().draws)
+    hierarchies = worker.quietly(jaxmc.sample_many, **schools.model(), data=schools.simulated(13, 0), num_draws=50)
+    runs = sample_many(regressions([1] * 13), num_draws=300, **changes)
+    np.savez(out, **runs.stacked().draws, **hierarchies.stacked().draws)
 
 
 if __name__ == "__main__":

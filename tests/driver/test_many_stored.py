@@ -12,12 +12,15 @@ import numpy as np
 import pytest
 
 import jaxmc
+from benchmarks import schools
+from jaxmc.core.trees import taken
 from jaxmc.driver.engine import set_chains
 from jaxmc.driver.many import job
 from jaxmc.driver.many.block import Block
 from jaxmc.driver.storage.keeper import Keeper
 from tests.driver.many import assert_same, logdensity, regressions, sample_many
 from tests.driver.worker import load
+from tests.harness import assert_mean
 
 DATA = regressions(np.logspace(-1, 1, 10))
 DATA["y"][2, 0] = np.nan
@@ -111,3 +114,9 @@ def test_two_hosts_of_two_devices_give_the_draws_of_one(tmp_path):
     alone = sample_many(regressions([1] * 13), num_draws=300).stacked().draws["beta"]
     for call in calls:
         np.testing.assert_array_equal(np.load(call["out"])["beta"], alone)
+    # XLA rounds this model otherwise in tiles of another width, so the hosts can only agree with each other.
+    first, second = (dict(np.load(call["out"])) for call in calls)
+    np.testing.assert_array_equal(first["tau"], second["tau"])
+    draws, data = {name: first[name] for name in ("mu", "tau", "theta")}, schools.simulated(13, 0)
+    each = [schools.probabilities(taken(draws, np.s_[:, :, number]), taken(data, number)) for number in range(13)]
+    assert_mean(np.concatenate(each)[..., None] < [0.1, 0.5, 0.9], [0.1, 0.5, 0.9])
