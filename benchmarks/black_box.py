@@ -4,11 +4,13 @@ Both get the same NumPy function of an unconstrained vector, and every evaluatio
 its default call from the origin. emcee has 32 walkers and its stretch move, and is helped twice: its walkers start in a
 small ball at the posterior's mean, and only its first fifth is dropped. ESS is the least over x and (x − mean)².
 `--workers` times two processes against one, on a function that computes for 10 ms.
+`--overhead` gives the microseconds that sampling takes for each evaluation beyond the function's own, with 16 chains.
 """
 
 import argparse
 import statistics
 import time
+import timeit
 import warnings
 
 import numpy as np
@@ -124,12 +126,33 @@ def time_workers(workers):
     return time.perf_counter() - began
 
 
+def time_overhead(gradient):
+    """On a standard normal of ten scalars. It takes in the kernel's own steps."""
+    import jaxmc
+
+    def function(x):
+        return (-0.5 * (x @ x), -x) if gradient else -0.5 * (x @ x)
+
+    start, repeats = np.ones(10), 100_000
+    run = jaxmc.sample(jaxmc.black_box(function, gradient=gradient), start, num_draws=10_000)
+    own = timeit.timeit(lambda: function(start), number=repeats) / repeats
+    return 1e6 * (run.timings["sampling"] / run.stats["evaluations"][:, 1:].sum() - own)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--targets", nargs="*", choices=TARGETS, default=list(TARGETS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2], help="the seeds themselves, not a count")
     parser.add_argument("--workers", action="store_true")
+    parser.add_argument("--overhead", action="store_true")
     options = parser.parse_args()
+    if options.overhead:
+        for gradient in (False, True):
+            times = [
+                harness.in_fresh_process("benchmarks.black_box:time_overhead", gradient=gradient) for _ in range(3)
+            ]
+            print(f"{'with' if gradient else 'without'} a gradient: {statistics.median(times):.1f} µs")
+        return
     if options.workers:
         one, two = (harness.in_fresh_process("benchmarks.black_box:time_workers", workers=count) for count in (1, 2))
         print(f"one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times")
