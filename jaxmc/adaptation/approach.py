@@ -18,12 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.adaptation.tuners.metric import LARGEST_DENSE
+from jaxmc.adaptation import limits
 from jaxmc.core.trees import Numbers
 
-_MOST_ITERATIONS = 200
-_PATIENCE = 12
-_EARLY_ITERATIONS = 24
 _PAIRS = 6
 
 Evaluate = Callable[[Numbers], tuple[Numbers, Numbers]]
@@ -66,7 +63,7 @@ def approach(evaluate: Evaluate, x: np.ndarray, sets: int = 1) -> np.ndarray:
         first_known = table[np.argmax(table > 0, axis=0), np.arange(chains)]
         scores = _scores(np.array(values), np.where(table > 0, table, first_known), size, np)
     scores = np.nan_to_num(scores, nan=-np.inf)
-    first = np.argmax(scores >= scores.max(axis=0) - _margin(size), axis=0)
+    first = np.argmax(scores >= scores.max(axis=0) - limits.climb_margin(size), axis=0)
     return np.stack([points[iteration][chain] for chain, iteration in enumerate(first)])
 
 
@@ -78,9 +75,8 @@ def traced_approach(evaluate: Evaluate, x: Array) -> Array:
         climb, start, value, variance = carry
         climb = _iterated(evaluate, climb, jnp)
         variance = jnp.where(variance > 0, variance, climb.variance)
-        is_behind = _scores(climb.value, climb.variance, size, jnp) > _scores(value, variance, size, jnp) + _margin(
-            size
-        )
+        to_beat = _scores(value, variance, size, jnp) + limits.climb_margin(size)
+        is_behind = _scores(climb.value, climb.variance, size, jnp) > to_beat
         start = jnp.where(is_behind[:, None], climb.x, start)
         return climb, start, jnp.where(is_behind, climb.value, value), jnp.where(is_behind, climb.variance, variance)
 
@@ -88,11 +84,6 @@ def traced_approach(evaluate: Evaluate, x: Array) -> Array:
     return jax.lax.while_loop(
         lambda carry: _goes_on(carry[0]), iterated, (first, first.x, first.value, first.variance)
     )[1]
-
-
-def _margin(size: int) -> float:
-    """A gap that the sampler closes in a few steps."""
-    return 20 + 3 * size
 
 
 def _begun(evaluate: Evaluate, x: Numbers, sets: int, xp: ModuleType) -> _Climb:
@@ -105,7 +96,8 @@ def _begun(evaluate: Evaluate, x: Numbers, sets: int, xp: ModuleType) -> _Climb:
 
 def _goes_on(climb: _Climb) -> Numbers:
     size = climb.x.shape[1]
-    return (climb.waited < _PATIENCE).any() & (climb.length < _MOST_ITERATIONS * min(size, 2000) / size)
+    most = limits.MOST_CLIMB_ITERATIONS * min(size, limits.LONG_VECTOR) / size
+    return (climb.waited < limits.CLIMB_PATIENCE).any() & (climb.length < most)
 
 
 def _iterated(evaluate: Evaluate, climb: _Climb, xp: ModuleType) -> _Climb:
@@ -116,8 +108,8 @@ def _iterated(evaluate: Evaluate, climb: _Climb, xp: ModuleType) -> _Climb:
     distance = _norm(step, xp)
     trial_value, trial_gradient = evaluate(x + step)
     rose = xp.isfinite(trial_value + _norm(trial_gradient, xp))
-    rose &= trial_value > value + 1e-4 * xp.vecdot(step, gradient)
-    rose &= xp.repeat(waited < _PATIENCE, chains // len(waited))
+    rose &= trial_value > value + 1e-4 * xp.vecdot(step, gradient)  # Armijo's condition
+    rose &= xp.repeat(waited < limits.CLIMB_PATIENCE, chains // len(waited))
     change = gradient - trial_gradient
     curvature = xp.vecdot(step, change)
     curved = rose & (curvature > 1e-10 * distance * _norm(change, xp))
@@ -130,8 +122,9 @@ def _iterated(evaluate: Evaluate, climb: _Climb, xp: ModuleType) -> _Climb:
     value = xp.where(rose, trial_value, value)
     score = _scores(value, variance, size, xp)
     # A long climb that gains slowly is ill-conditioned. A sampler with a dense metric learns its way out sooner.
-    impatience = xp.maximum((length + 1) / _EARLY_ITERATIONS, 1) ** 2 if size <= LARGEST_DENSE else 1
-    gained = score > best + impatience * _margin(size) / 4
+    lateness = xp.maximum((length + 1) / limits.EARLY_CLIMB_ITERATIONS, 1)
+    impatience = lateness**2 if size <= limits.LARGEST_DENSE else 1
+    gained = score > best + impatience * limits.climb_margin(size) / 4
     return _Climb(
         x=xp.where(rose[:, None], x + step, x),
         value=value,

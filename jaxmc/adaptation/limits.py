@@ -1,12 +1,17 @@
-"""Warm-up's thresholds. A share is of the rounds of tuning, and a cost is in gradients for an effective draw."""
+"""The thresholds of tuning. A share is of its rounds, and a cost is in gradients for an effective draw.
+
+"Without it" gives the factor by which removing a threshold raised the cost, over four seeds or more, on a target of
+`benchmarks/hard_targets.py` or `hierarchies.py`. A factor under 1.5 is within the seeds' spread. Gains, the constants
+of published formulas, and floors that only keep a number finite stay beside their code.
+"""
 
 # When the tuners act, as shares.
 METRIC_FITS = (0.02, 0.035, 0.05, 0.07, 0.1, 0.14, 0.19, 0.26, 0.35, 0.46, 0.6, 0.75)
-SCALES_ONLY_BEFORE = 0.06  # so few points give no correlations
+SCALES_ONLY_BEFORE = 0.06  # so few points give no correlations; without it, 1.3 on banana
 LENGTH_FROM = 0.25  # until the metric is roughly right, the length only follows the step size
-BURN_IN_ENDS = 0.3  # later fits leave out points that are far below the others
+BURN_IN_ENDS = 0.3  # later fits leave out points that are far below the others; without it, 1.3 on ordered_mixture
 FAILURES_FROM = 0.5  # earlier ones come from steps that were still too long
-LENGTH_SETTLES_FROM = 0.6
+LENGTH_SETTLES_FROM = 0.6  # its steps then shrink; without it, 3.5 on poisson_groups
 AVERAGE_FROM = 0.82  # the metric is then fixed, and the step size settles under it
 LADDER_MOVES = (0.06, 0.1, 0.15, 0.21, 0.28, 0.36, 0.46, 0.58, 0.72)  # it then stays put while its kernels settle
 PROPOSAL_FITS = (0.46, 0.49, 0.52, 0.56, 0.6, 0.65, 0.71, 0.77, 0.84, 0.92)  # after the second check for a trend
@@ -23,10 +28,116 @@ SPLIT_HMC_CHECKS = (0.08, 0.11, 0.15, 0.2, 0.27, 0.36, 0.47, 0.61)  # a normal's
 SPLIT_HMC_CHECKS_AMONG_SETS = (0.11, 0.27)  # among thousands, each check starts some trial by chance
 FEWEST_SEARCHED_STEPS = 100  # a shorter warm-up is too short to judge another kernel by
 
-# The tuner of one kernel.
+# Sizes of the position, in parameters.
+LARGEST_DENSE = 128  # a metric's product then costs about as much as a cheap gradient
+LARGEST_DECOMPOSED = 192  # in full, for a low-rank metric; beyond it a search of its leading subspace is quicker
+LONG_VECTOR = 2000  # beyond it fewer points are kept, to bound the memory
+
+# Units.
+EXTREME_SCALE = 2.0**20  # or its inverse, up to which the tuners find a scale by themselves
+ORDINARY_SCALE = 2.0**10  # within which a parameter keeps the user's units beside an extreme one
+FAR_OUT = 3.0  # log-density gained in the middle of a slice, which a point in the typical set seldom does
+STEADY_SWEEPS = 8  # a mean and an sd fix each other's scales by turns, so the search ends only when for so many sweeps
+STEADY_DOUBLINGS = 4  # no scale has changed by more than this
+MOST_UNIT_VISITS = 4000  # bounds the work
+FEWEST_FAR_SWEEPS = 3  # even beyond that, for a distant start, since the first sweep does not approach
+
+# The climb from a distant start.
+MOST_CLIMB_ITERATIONS = 200  # bounds the work on an improper density
+CLIMB_PATIENCE = 12  # iterations with no gain, in which a step that failed shrinks by 10⁷
+EARLY_CLIMB_ITERATIONS = 24  # later ones must gain ever more; without it, 1.3 on lotka_volterra
+
+# Step size.
+LARGEST_LOG_STEP = 40.0  # so that a flat or an impassable density leaves it finite in float32
+FAR_OFF_RATES = (0.02, 0.99)  # beyond which it at least halves or doubles; without it, 2.3 on hard_boundary
+SETTLING_REVERSALS = 3  # of the error's sign, after which such a rate is taken for chance,
+SHORT_STREAK = 4  # unless the sign has held for so many rounds
+LONG_STREAK = 6  # after which the gain rises again; without both streaks, 2.0 on hard_boundary
+LEAST_POOLED_RATE = 0.1  # in the harmonic mean, or one stuck chain would bring the step to 0
+LONGEST_STEP = 1.5  # in trajectory lengths; without it, 1.3 on hard_boundary
+
+# Trajectories that fail, or leave the support.
 LARGE_ENERGY_ERROR = 5.0  # which a near-normal target all but never gives
-MOST_POINTS_A_ROUND = 32  # that are kept for the metric
+MOST_FINE_SHARE = 0.3  # of the trajectories, that take small steps at several times the cost
+WALLED = 0.01  # the share that end outside, from which a rejection may say nothing of the step size
+MOST_COUNTED_OUTSIDE = 0.9  # the acceptance rate is divided by the rest
 MOST_OUTSIDE = 0.4  # of the trajectories whose length may be shortened
+
+# Trajectory length.
+LENGTH_WATCHED_ROUNDS = 4  # before its moments are used; with 2, 1.6 on student_t3
+REMEMBERED_DRAWS = 256  # in those moments,
+FEWEST_REMEMBERED_ROUNDS = 5  # which many chains would otherwise take from one shared length
+MOST_DECORRELATION = 1.5  # a draw's worth has a pole at 2
+LEAST_COST_SHARE = 0.4  # that counts while a parameter barely moves; without it, 2.1 on ordered_mixture
+STEEPEST_LENGTH_GRADIENT = 10.0  # one far excursion would stall Adam; without it, 1.2 on cauchy
+SHORTEST_LENGTH = 0.5  # in steps, below which the cost no longer falls
+MOST_LENGTH_GROWTH = 2.0  # beyond the length in use; without it, 1.6 on hard_boundary
+BULK = 1.3  # standard deviations, beyond which a hierarchy's log-scale is compressed
+
+# Metric.
+MOST_POINTS_A_ROUND = 32  # that are kept for it, or for a ladder's fence; bounds the work of a fit
+MOST_LONG_POINTS_A_ROUND = 8  # of a long vector
+FEWEST_POINTS_A_PARAMETER = 2  # fewer independent ones make every direction that they missed look narrow,
+FEW_POINTS_RIDGE = 1e-3  # and with gradients need this; without it, 1.2 on radon
+INFORMATIVE_GRADIENT = 1e-3  # sd x × sd ∇, which is 0 for a uniform or an exponential
+HELD_BY_WALLS = 0.7  # the same product, which is at least 1 with no wall
+SCALE_RANGE = (1e-15, 1e15)  # whose squares float32 can hold
+
+# Ladders.
+LEAST_SWAP_RATE = 1e-3  # a pair that never swapped would be infinitely far apart
+
+# Cooling.
+LARGEST_COOLED_DENSE = 30  # a stage gives only one move for each chain to learn a shape from
+COOLED_RATES = (0.01, 0.98)  # beyond which the step leaps, since a short run has few stages to find it in
+MOST_COOLED_GAIN = 0.5  # of one stage's moves in the shape, so that many chains still remember the stage before
+SMALLEST_COOLED_STEP = 1e-30  # at a temperature of 0 it would reach 0, and never grow again
+
+# `learned_proposal`. Factors are of evaluations for an effective draw.
+MOST_COMPONENTS = 11  # bounds the work of a step, and is enough to follow a banana
+MOST_PROPOSAL_CHAINS = 64  # whose points are fitted; bounds the work of a fit
+UNFITTED_BEHIND = 2  # ordinary ranges; without it, 1.2 on a distant, ill-conditioned normal
+MOST_WALK_REVERSALS = 2  # keeps the step's gain high while its shape changes; without it, 1.3 on eight schools
+HEAVIEST_STEP = 100.0  # in the walk's shape, against the median step; without it, 1.4 on eight schools
+STEEPEST_LIFT = 0.6  # at 1 the lifted density is flat; without it, 3.2 on a normal in one dimension
+GOOD_FIT = 0.25  # the acceptance rate of independent draws, below which more points are worth their cost,
+MOST_EASY_COMPONENTS = 2  # as they are for a mixture of more
+MOST_WALK_GAIN = 0.3  # that a step takes off a correlation, even in one dimension
+LEAST_MOVE_SHARES = (0.04, 0.02, 0.04, 0.05, 0.1, 0.1)  # a move that is poor in the bulk may be the way out of a tail
+LEAST_TURN = 1e-3  # radians; a mixture that fits nowhere would bring it to 0
+
+# The steps that particles take at a level. Forgetting is one minus the correlation with the start.
+MOST_PARTICLE_STEPS = 1024  # bounds the work of a kernel that does not mix
+FORGOTTEN = 0.8  # enough, since the next level moves them again
+LEVELLED_GAIN = 1.2  # from doubling the steps, below which particles in several modes will forget no more,
+FEWEST_LEVELLING_STEPS = 6  # unless the steps are so few that this is chance,
+LEAST_MOVED = 0.9  # or fewer of the particles than this have moved,
+LEAST_FORGETTING = 0.01  # or the scores have not begun to forget
+UNDER_WAY = 0.25  # positions that have forgotten so much get
+PATIENCE_UNDER_WAY = 1.5  # this many times the steps that the scores needed,
+PATIENCE_UNMOVED = 8  # and others this many
+MOST_COMPARED = 1000  # particles of each replicate; bounds the work
+
+# Fitting mixtures.
+MOST_MODES = 8  # in a search from scratch, whose work grows as the square of this
+SEARCHED_POINTS = 1024  # bounds that work too
+FEWEST_IN_A_COMPONENT = 6  # a few points in a tail always look like a gap
+FEWEST_TO_SEARCH = 48  # half of them are held out, and the rest must make four such components
+FEWEST_FOR_A_WIDTH = 4  # distinct points; fewer borrow the other modes' width with their shape
+FEWEST_RADII = 50  # held out from a mode, for their quantiles to beat a normal's
+LEAST_SPLIT_GAIN = 0.01  # in the mean log-density of the held-out points; a normal must stay whole
+MODES_APART = 2.2  # Bhattacharyya's distance; the two halves of a uniform distribution are 1.5 apart
+
+# Sparse modes and narrow peaks.
+POPULOUS_SHARE = 0.03  # of the particles, which a mode needs to be safe from chance,
+POPULOUS_A_PARAMETER = 25  # unless it has so many for each parameter
+STAYING_OUTSIDE = 0.8  # the share of a group that must stay outside those, or it is only a tail
+SAME_MODE_OUTSIDE = 0.5  # with less of it outside another group, the two have found one mode
+LEAST_SPARSE_LOG_MASS = -20.0  # against the populous modes; a lighter one would hold one of the few places for good
+MOST_SPARSE_MODES = 4  # bounds the work, as do the next two
+MOST_STRAYS_FOLLOWED = 3
+MOST_PEAK_CLIMBS = 4
+FEWEST_ON_A_PEAK = 8  # draws above the level, for a normal to be fitted to them
+LEAST_PEAK_ESS = 0.25  # as a share of those; their weights are flattened until it is reached
 
 # Burn-in.
 WATCHED_ROUNDS = 10
@@ -84,3 +195,18 @@ FEWEST_SUPERCHAINS = 32  # as many as the metric takes points from
 def ordinary_range(size: int) -> float:
     """How far the log-density of a vector of this length moves about in equilibrium."""
     return 5 + 3 * size**0.5
+
+
+def climb_margin(size: int) -> float:
+    """A gap in log-density that the sampler closes in a few steps. Climbing it could lead down a funnel."""
+    return 20 + 3 * size
+
+
+def most_leapfrog_steps(share: float) -> float:
+    """Long trajectories are wasted until the metric has had its chance. Without it, 27 on hard_boundary."""
+    return 3 * 2 ** (12 * share)
+
+
+def stray_gap(size: int) -> float:
+    """The most that a held-out point counts below the median one, so that one stray cannot decide on a split."""
+    return 10 + 2 * size

@@ -29,7 +29,7 @@ class Stage(NamedTuple):
     learns_length: Flag
     settles_length: Flag
     most_steps: float
-    """In a trajectory. Long ones are wasted until the metric has had a chance to make them unnecessary."""
+    """In a trajectory."""
     averages: Flag
 
     @classmethod
@@ -52,7 +52,7 @@ class Stage(NamedTuple):
             counts_failures=done > limits.FAILURES_FROM,
             learns_length=done > limits.LENGTH_FROM,
             settles_length=done > limits.LENGTH_SETTLES_FROM,
-            most_steps=min(MAX_STEPS, 3 * 2 ** (12 * done)),
+            most_steps=min(MAX_STEPS, limits.most_leapfrog_steps(done)),
             averages=done > limits.AVERAGE_FROM,
         )
 
@@ -61,7 +61,7 @@ class Stage(NamedTuple):
         return any(self.begun < share <= self.done for share in shares)
 
 
-BEFORE_ANY = Stage.at(0, 1)._replace(is_last=False, learns_length=False, most_steps=3)
+BEFORE_ANY = Stage.at(0, 1)._replace(is_last=False, learns_length=False, most_steps=limits.most_leapfrog_steps(0))
 
 
 def round_lengths(num_warmup: int) -> list[int]:

@@ -9,20 +9,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-EXTREME = 2.0**20
-_ORDINARY = 2.0**10
-_FAR = 3.0  # log-density gained in the middle of a slice
-_STEADY_SWEEPS = 8
-_MOST_VISITS = 4000
+from jaxmc.adaptation import limits
 
 
 def as_units(scales: np.ndarray) -> np.ndarray | None:
     """Powers of two near these scales, which multiply exactly; 1 for an ordinary one. None if none is extreme."""
     with np.errstate(all="ignore"):
         powers = np.nan_to_num(np.round(np.log2(np.asarray(scales, float))), nan=0, posinf=0, neginf=0)
-    if np.abs(powers).max(initial=0) < np.log2(EXTREME):
+    if np.abs(powers).max(initial=0) < np.log2(limits.EXTREME_SCALE):
         return None
-    return np.where(np.abs(powers) < np.log2(_ORDINARY), 1, 2**powers)
+    return np.where(np.abs(powers) < np.log2(limits.ORDINARY_SCALE), 1, 2**powers)
 
 
 def find_scales(logdensity: Callable[[np.ndarray], float], start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -31,22 +27,31 @@ def find_scales(logdensity: Callable[[np.ndarray], float], start: np.ndarray) ->
     # Coordinates that are far out wait a sweep: the scale of a hierarchy whose members are still all equal would
     # otherwise fall to zero.
     sweeps = [[search.visit(index, approach=False) for index in range(start.size)]]
-    if search.farthest < EXTREME and as_units(np.array(sweeps[0])) is None:
+    if search.farthest < limits.EXTREME_SCALE and as_units(np.array(sweeps[0])) is None:
         return np.array(sweeps[0]), start
-    while len(sweeps) * start.size < _MOST_VISITS or (len(sweeps) < 3 and search.farthest > EXTREME):
+    while len(sweeps) * start.size < limits.MOST_UNIT_VISITS or (
+        len(sweeps) < limits.FEWEST_FAR_SWEEPS and search.farthest > limits.EXTREME_SCALE
+    ):
         sweeps.append([search.visit(index, approach=True) for index in range(start.size)])
-        recent = np.log2(sweeps[-_STEADY_SWEEPS - 1 :])
-        if len(recent) > _STEADY_SWEEPS and not (np.ptp(recent, axis=0) > 4).any():
+        recent = np.log2(sweeps[-limits.STEADY_SWEEPS - 1 :])
+        if len(recent) > limits.STEADY_SWEEPS and not (np.ptp(recent, axis=0) > limits.STEADY_DOUBLINGS).any():
             break
     return np.array(sweeps[-1]), search.x
 
 
 class _Search:
     def __init__(self, logdensity: Callable[[np.ndarray], float], start: np.ndarray) -> None:
-        self.logdensity, self.x, self.value = logdensity, start.copy(), logdensity(start)
-        self.rng, self.farthest = np.random.default_rng(0), 0.0
-        limits = np.finfo(start.dtype)
-        self.most_power, self.rounding = 0.8 * limits.maxexp if limits.bits < 64 else 400, 100 * float(limits.eps)
+        self.logdensity = logdensity
+        self.x = start.copy()
+        self.value = logdensity(start)
+        self.rng = np.random.default_rng(0)
+        self.farthest = 0.0
+        precision = np.finfo(start.dtype)
+        self.most_power = 0.8 * precision.maxexp if precision.bits < 64 else 400
+        self.rounding = 100 * float(precision.eps)
+
+    def _beyond_rounding(self, change: float) -> float:
+        return max(change, self.rounding * abs(self.value))
 
     def visit(self, index: int, *, approach: bool) -> float:
         """Move one coordinate within its slice, and return the slice's half-width."""
@@ -54,8 +59,9 @@ class _Search:
             below, above = self._distance(index, -1), self._distance(index, 1)
             # The middle of the slice is best for a location. A logarithm's slice can reach almost for ever on one side.
             steps = [(above - below) / 2, *np.sign(above - below) * 2.0 ** np.arange(10)]
-            gains = [self._at(index, step) - self.value for step in steps[: None if abs(steps[0]) > 2**10 else 1]]
-            if not max(gains) > max(_FAR, self.rounding * abs(self.value)):
+            tried = steps if abs(steps[0]) > limits.ORDINARY_SCALE else steps[:1]
+            gains = [self._at(index, step) - self.value for step in tried]
+            if not max(gains) > self._beyond_rounding(limits.FAR_OUT):
                 if np.isfinite(below + above):
                     self._move(index, self.rng.uniform(-below, above))
                 break
@@ -67,7 +73,7 @@ class _Search:
 
     def _distance(self, index: int, sign: int) -> float:
         """How far the coordinate can go this way before the log-density is 1 below its present value."""
-        level = self.value - max(1, self.rounding * abs(self.value))
+        level = self.value - self._beyond_rounding(1)
         inside, outside = -self.most_power, self.most_power
         for _ in range(20):
             power = (inside + outside) / 2
@@ -80,6 +86,7 @@ class _Search:
         return value if (value := self.logdensity(x)) < np.inf else -np.inf
 
     def _move(self, index: int, step: float) -> None:
-        if (value := self._at(index, step)) > self.value - max(_FAR, self.rounding * abs(self.value)):
+        value = self._at(index, step)
+        if value > self.value - self._beyond_rounding(limits.FAR_OUT):
             self.x[index] += step
             self.value = value

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxmc.adaptation.tuners.particles import MOST_COMPARED, between_replicates
+from jaxmc.adaptation import limits
+from jaxmc.adaptation.tuners.particles import between_replicates
 from jaxmc.core import validation
 from jaxmc.core.errors import Problem
 from jaxmc.core.trees import Position
@@ -50,7 +51,7 @@ def draw_problems(draws: Position, remedy: str) -> Iterator[Problem]:
     """Replicates whose (replicate, particle, ...) draws differ, as when each has kept other modes."""
     replicates, particles = jax.tree.leaves(draws)[0].shape[:2]
     # Chance alone gives about χ² / (replicates × particles), a few times more with copies among the particles.
-    chance = 3 * (replicates + 6 * replicates**0.5 + 12) / (replicates * min(particles, MOST_COMPARED // 2))
+    chance = 3 * (replicates + 6 * replicates**0.5 + 12) / (replicates * min(particles, limits.MOST_COMPARED // 2))
     if (between := between_replicates(draws)) > _MOST_BETWEEN + chance:
         yield Problem(
             "replicates_disagree",

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxmc.adaptation import limits
 from jaxmc.adaptation.mixtures import clusters
 from jaxmc.adaptation.mixtures.mass import BATCH
 from jaxmc.adaptation.mixtures.shrinkage import denoised
@@ -50,7 +51,7 @@ class Scouts:
         x = x[np.isfinite(x).all(axis=1)]
         if not len(x):
             return
-        populous = Populous.of(x, clusters.labelled(x, None, clusters.MOST_MODES, self._generator(0)))
+        populous = Populous.of(x, clusters.labelled(x, None, limits.MOST_MODES, self._generator(0)))
         if populous is None:
             return
         ratio = sum(ratio for _, ratio in self._routes(self.threshold, populous))
@@ -71,7 +72,7 @@ class Scouts:
         scouts = scouts[populous.outside(scouts)]
         if len(scouts) < _FEWEST_SCOUTS:
             return
-        routes = clusters.labelled(scouts, None, clusters.MOST_MODES // 2, generator)
+        routes = clusters.labelled(scouts, None, limits.MOST_MODES // 2, generator)
         for route in np.flatnonzero(np.bincount(routes) >= _FEWEST_SCOUTS):
             group = scouts[routes == route]
             normal = denoised(group, self.normal.factor)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmc.adaptation.tuners.particles import MOST_STEPS
+from jaxmc.adaptation import limits
 from jaxmc.core.archive import Plain
 from jaxmc.core.errors import Problem
 
@@ -64,6 +64,6 @@ class Tally:
         if self.unmixed:
             yield Problem(
                 "slow_mixing",
-                f"At {self.unmixed} of {len(self.levels)} levels, copies of a particle were still alike "
-                f"after {MOST_STEPS:,} steps. Use a kernel that moves faster, or give a larger num_steps.",
+                f"At {self.unmixed} of {len(self.levels)} levels, copies of a particle were still alike after "
+                f"{limits.MOST_PARTICLE_STEPS:,} steps. Use a kernel that moves faster, or give a larger num_steps.",
             )

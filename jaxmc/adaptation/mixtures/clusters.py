@@ -4,15 +4,10 @@ import itertools
 
 import numpy as np
 
+from jaxmc.adaptation import limits
 from jaxmc.adaptation.mixtures import splits
 from jaxmc.adaptation.mixtures.normals import Normal, Normals
 from jaxmc.adaptation.mixtures.shrinkage import doubt, shrunk
-
-MOST_MODES = 8
-"""For a search from scratch, whose work grows as the square of this."""
-_APART = 2.2  # Bhattacharyya's distance; the two halves of a uniform distribution are 1.5 apart
-_SEARCHED = 1024
-_FEWEST_TO_SPLIT = 48
 
 
 def labelled(
@@ -26,9 +21,9 @@ def labelled(
         return labels
     for label in range(labels.max() + 1):
         rows = np.flatnonzero(labels == label)
-        room = min(most - labels.max(), MOST_MODES)
-        sample = x[generator.permutation(rows[_distinct(x[rows])])[: 2 * _SEARCHED]]
-        if len(sample) >= _FEWEST_TO_SPLIT and room > 1:
+        room = min(most - labels.max(), limits.MOST_MODES)
+        sample = x[generator.permutation(rows[_distinct(x[rows])])[: 2 * limits.SEARCHED_POINTS]]
+        if len(sample) >= limits.FEWEST_TO_SEARCH and room > 1:
             shape = np.diag(np.maximum(sample.std(axis=0), np.finfo(float).tiny))
             parts = splits.fit(sample[::2], sample[1::2], room, shape, modes_only=True)
             if parts is not None and len(parts.weights) > 1:
@@ -44,7 +39,7 @@ def estimated(x: np.ndarray, labels: np.ndarray) -> Normals | None:
     size = x.shape[1]
     groups = [x[labels == label] for label in np.flatnonzero(np.bincount(labels))]
     counts = np.array([len(group) for group in groups])
-    groups = [group[:: max(len(group) // (_SEARCHED + 64 * size), 1)] for group in groups]
+    groups = [group[:: max(len(group) // (limits.SEARCHED_POINTS + 64 * size), 1)] for group in groups]
     means = np.array([group.mean(axis=0) for group in groups])
     distinct = np.array([len(_distinct(group)) for group in groups])
     with np.errstate(all="ignore"):
@@ -54,7 +49,8 @@ def estimated(x: np.ndarray, labels: np.ndarray) -> Normals | None:
         own = own / scales / scales[:, None]
         common = common / scales / scales[:, None] + doubt(distinct.sum(), 2 * size + 2) * np.eye(size)
         try:
-            widths = np.where(distinct > 3, np.linalg.trace(np.linalg.solve(common, own)) / size, 1)
+            widths = np.linalg.trace(np.linalg.solve(common, own)) / size
+            widths = np.where(distinct >= limits.FEWEST_FOR_A_WIDTH, widths, 1)
             weights = doubt(distinct, 8 * size + 8)[:, None, None]
             factors = np.linalg.cholesky(shrunk(own, widths[:, None, None] * common, weights))
         except np.linalg.LinAlgError:
@@ -83,7 +79,7 @@ def _joined(normals: Normals) -> np.ndarray:
         roots: np.ndarray = np.hstack([normals.factors[i], normals.factors[j]]).T / 2**0.5
         middle = np.transpose(np.linalg.qr(roots, mode="r"))
         gap = np.linalg.solve(middle, normals.means[i] - normals.means[j])
-        if gap @ gap / 8 + np.log(abs(np.diagonal(middle))).sum() - (volumes[i] + volumes[j]) / 2 < _APART:
+        if gap @ gap / 8 + np.log(abs(np.diagonal(middle))).sum() - (volumes[i] + volumes[j]) / 2 < limits.MODES_APART:
             modes[modes == modes[j]] = modes[i]
     return _renumbered(modes)
 
@@ -94,4 +90,4 @@ def _renumbered(labels: np.ndarray) -> np.ndarray:
 
 def modes_of(x: np.ndarray, generator: np.random.Generator) -> Normals | None:
     """A normal for each of the groups that the rows of `x` fall into."""
-    return estimated(x, labelled(x, None, MOST_MODES, generator))
+    return estimated(x, labelled(x, None, limits.MOST_MODES, generator))

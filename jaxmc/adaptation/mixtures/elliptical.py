@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmc.adaptation import limits
 from jaxmc.adaptation.mixtures import clusters
 from jaxmc.adaptation.mixtures.normals import Normal, Normals
 from jaxmc.kernels.base.mixture import KNOTS, Mixture, student_radii
 
-_HELD_OUT = 4  # one row in so many gives the radii,
-_FEWEST_RADII = 50  # if that makes at least so many
+_HELD_OUT = 4  # one row in so many gives the radii
 _LEVELS = np.array([(1 + math.erf(knot / 2**0.5)) / 2 for knot in KNOTS[1:-1]])
 _SCOUTED_WEIGHT = 0.3  # of a mode that the particles lack, against all of theirs
 _DEFENSIVE_SHARE = 0.08
@@ -30,7 +30,8 @@ class Elliptical(NamedTuple):
     def of(cls, x: np.ndarray, labels: np.ndarray) -> "Elliptical | None":
         """A component for each label in use. Its radii are of other rows than its shape, which it fits too well."""
         groups = [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels))]
-        held_out = [rows[: len(rows) // _HELD_OUT * (len(rows) >= _HELD_OUT * _FEWEST_RADII)] for rows in groups]
+        shares = [rows[: len(rows) // _HELD_OUT] for rows in groups]
+        held_out = [rows if len(rows) >= limits.FEWEST_RADII else rows[:0] for rows in shares]
         others = np.concatenate([rows[len(held) :] for rows, held in zip(groups, held_out, strict=True)])
         normals = clusters.estimated(x[others], labels[others])
         if normals is None:
@@ -73,7 +74,7 @@ def _levelled(weights: np.ndarray) -> np.ndarray:
 def _log_radii(normal: Normal, x: np.ndarray) -> np.ndarray:
     size = x.shape[1]
     squares = np.unique(normal.as_mixture().distances(x))
-    if len(squares) < _FEWEST_RADII // 2:
+    if len(squares) < limits.FEWEST_RADII // 2:
         inner = np.log(size) / 2 + KNOTS[1:-1] * (0.05 + size**-0.5)
     else:
         found = np.log(squares[(_LEVELS * len(squares)).astype(int)] + 1e-30) / 2

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxmc.adaptation import limits
 from jaxmc.adaptation.approach import Evaluate
 from jaxmc.adaptation.mixtures.normals import Normal, Normals
 from jaxmc.adaptation.mixtures.shrinkage import shrunk
@@ -19,7 +20,6 @@ BATCH = 256
 """The points that a search evaluates at once."""
 _SCALES = 0.72 ** np.arange(24)  # of the mode's own width
 _REFINEMENTS = 10
-_MOST_CLIMBS = 4
 _LAPLACE_PROPOSALS = 32
 
 RowDensity = Callable[[np.ndarray], np.ndarray]
@@ -73,7 +73,8 @@ def log_mass_above(level: float, logdensity: RowDensity, modes: Normals, generat
     """
     peak = _Peak(logdensity, level, generator)
     components = modes.components()
-    return max(peak.weigh(peak.climb(components[mode])) for mode in np.argsort(-modes.weights)[:_MOST_CLIMBS])
+    heaviest = np.argsort(-modes.weights)[: limits.MOST_PEAK_CLIMBS]
+    return max(peak.weigh(peak.climb(components[mode])) for mode in heaviest)
 
 
 class _Peak:
@@ -106,9 +107,9 @@ class _Peak:
         for _ in range(_REFINEMENTS):
             noise, _, log_weights = self.draw(normal)
             above = np.count_nonzero(log_weights > -np.inf)
-            if above < BATCH // 32:
+            if above < limits.FEWEST_ON_A_PEAK:
                 break
-            while (worth := effective_size(log_weights)) < above / 4:
+            while (worth := effective_size(log_weights)) < limits.LEAST_PEAK_ESS * above:
                 log_weights = log_weights / 1.5
             weights = np.exp(log_weights - log_mean_exp(log_weights, 0)) / BATCH
             moments = (noise.T * weights) @ noise

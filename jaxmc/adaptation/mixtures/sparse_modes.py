@@ -9,18 +9,13 @@ summits that they reach are explored in the same way.
 
 import numpy as np
 
+from jaxmc.adaptation import limits
 from jaxmc.adaptation.mixtures import clusters
 from jaxmc.adaptation.mixtures.mass import BATCH, RowDensity, log_mass_covered
 from jaxmc.adaptation.mixtures.normals import Normal, Normals
 
-_POPULOUS = 0.03  # a share of the particles,
-_ENOUGH = 25  # or so many for each scalar
 _ROUNDS = 3
 _STEPS = 8
-_MOST_GROUPS = 4
-_TRIALS = 3
-_STAYING = 0.8  # the share of a group that must stay outside, or it is only a tail
-_LEAST_LOG_MASS = -20.0  # against the populous modes
 
 
 class Populous:
@@ -34,7 +29,8 @@ class Populous:
 
     @classmethod
     def of(cls, x: np.ndarray, labels: np.ndarray) -> "Populous | None":
-        rows = (np.bincount(labels) > min(_POPULOUS * len(x), _ENOUGH * (x.shape[1] + 4)))[labels]
+        enough = min(limits.POPULOUS_SHARE * len(x), limits.POPULOUS_A_PARAMETER * (x.shape[1] + 4))
+        rows = (np.bincount(labels) > enough)[labels]
         if not rows.all():
             x, labels = x[rows], labels[rows]
         modes = clusters.estimated(x, labels) if len(x) else None
@@ -63,19 +59,19 @@ def followed(
     strays = [generator.permutation(x[populous.outside(x)]) for x in sources]
 
     def follow(seeds: np.ndarray) -> None:
-        found = len(groups) < _MOST_GROUPS and _spread(seeds, populous, logdensity, generator)
+        found = len(groups) < limits.MOST_SPARSE_MODES and _spread(seeds, populous, logdensity, generator)
         if not found:
             return
         group, normal = found
         mode = Populous(normal.as_mixture(), group)
         strays[:] = [x[mode.outside(x)] for x in strays]
-        known = any(mode.outside(other).mean() < 0.5 for other in groups)
-        if not known and populous.log_mass_ratio(logdensity, group, normal) > _LEAST_LOG_MASS:
+        known = any(mode.outside(other).mean() < limits.SAME_MODE_OUTSIDE for other in groups)
+        if not known and populous.log_mass_ratio(logdensity, group, normal) > limits.LEAST_SPARSE_LOG_MASS:
             groups.append(group)
 
     for group in earlier:
         follow(group)
-    for source in list(range(len(sources))) * _TRIALS:
+    for source in list(range(len(sources))) * limits.MOST_STRAYS_FOLLOWED:
         if len(strays[source]):
             seed, strays[source] = np.split(strays[source], [1])
             follow(seed)
@@ -96,7 +92,7 @@ def _spread(
         if normal is None:
             return None
         x = settled(x, normal, logdensity, _STEPS, generator)
-        if populous.outside(x).mean() < _STAYING:
+        if populous.outside(x).mean() < limits.STAYING_OUTSIDE:
             return None
         normal = clusters.normal(x)
     return normal and (x, normal)

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxmc.adaptation import limits
 from jaxmc.adaptation.mixtures.normals import Normal, Normals
 from jaxmc.adaptation.mixtures.shrinkage import doubt
 
 _ITERATIONS = 8  # of expectation–maximisation, after a split
-_LEAST_GAIN = 0.01  # in the mean log-density of the held-out points
-_FEWEST = 6  # points in a component
 
 
 def fit(
@@ -29,7 +28,7 @@ def fit(
 
     def score(normals: Normals) -> float:
         values = normals.logdensity(held_out)
-        return float(np.maximum(values, np.median(values) - 10 - 2 * x.shape[1]).mean())  # one stray must not decide
+        return float(np.maximum(values, np.median(values) - limits.stray_gap(x.shape[1])).mean())
 
     try:
         best = latest = _estimated(x, np.ones((1, len(x))), worth)
@@ -39,7 +38,7 @@ def fit(
                 break
             splits = [_refined(x, each, worth) for each in _splits(x, latest, modes_only=modes_only)]
             latest = max(splits, key=score, default=latest)
-            if score(latest) > score(best) + _LEAST_GAIN and len(latest.weights) > len(best.weights):
+            if score(latest) > score(best) + limits.LEAST_SPLIT_GAIN and len(latest.weights) > len(best.weights):
                 best = latest
         both = np.concatenate([x, held_out])
         best = _refined(both, best.memberships(both), _worth(both), 3 if len(best.weights) > 1 else 0)
@@ -55,7 +54,7 @@ def _worth(x: np.ndarray) -> np.ndarray:
 
 
 def _estimated(x: np.ndarray, memberships: np.ndarray, worth: np.ndarray) -> Normals:
-    memberships = memberships[memberships.sum(axis=1) >= min(_FEWEST / 2, len(x))]
+    memberships = memberships[memberships.sum(axis=1) >= limits.FEWEST_IN_A_COMPONENT / 2]
     counts = memberships.sum(axis=1)
     size = x.shape[1]
     means = memberships @ x / counts[:, None]
@@ -80,7 +79,7 @@ def _splits(x: np.ndarray, normals: Normals, *, modes_only: bool) -> Iterator[np
     bent = []
     for number, normal in enumerate(normals.components()):
         rows = np.flatnonzero(owners == number)
-        if len(rows) < 4 * _FEWEST:
+        if len(rows) < 4 * limits.FEWEST_IN_A_COMPONENT:
             continue
         centred = x[rows] - normal.mean
         white = normal.whiten(x[rows])
@@ -118,6 +117,7 @@ def _clearest_gap(projections: np.ndarray) -> tuple[float, np.ndarray]:
 
     gains = -entropy(below, sums[:-1], squares[:-1])
     gains -= entropy(count - below, sums[-1] - sums[:-1], squares[-1] - squares[:-1])
-    gains = np.where(ordered[0] < ordered[-1], gains, -np.inf)[_FEWEST - 1 : 1 - _FEWEST]
+    fewest = limits.FEWEST_IN_A_COMPONENT
+    gains = np.where(ordered[0] < ordered[-1], gains, -np.inf)[fewest - 1 : 1 - fewest]
     place, column = np.unravel_index(gains.argmax(), gains.shape)
-    return float(gains[place, column]), values[:, column] > ordered[place + _FEWEST - 1, column]
+    return float(gains[place, column]), values[:, column] > ordered[place + fewest - 1, column]

@@ -28,7 +28,6 @@ from jaxmc.adaptation.remedies.protocol import (
     TryKernel,
     for_each,
 )
-from jaxmc.adaptation.tuners.metric import LARGEST_DENSE
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import apart
 from jaxmc.core.reparameterisation import Layer, Level, in_layers, to_original, to_standardised
@@ -53,7 +52,7 @@ class Counts(NamedTuple):
 
 def review_series(evidence: Evidence) -> Outcomes:
     """Early, in a model too large for a dense metric, which would take a series' correlation."""
-    if evidence.phase is not Phase.AS_WRITTEN or evidence.block.kernel.transform.size <= LARGEST_DENSE:
+    if evidence.phase is not Phase.AS_WRITTEN or evidence.block.kernel.transform.size <= limits.LARGEST_DENSE:
         return []
     # So short a trial looks cheaper than it is, so if the series does worse, the search goes on.
     return _end_trials(evidence, True, math.inf, Phase.SERIES_DROPPED)
@@ -126,7 +125,7 @@ def _fits(evidence: Evidence, rows: np.ndarray, tightness: float) -> Iterator[tu
     if tightness < math.inf:
         variation = _curvature_variation(chains.slopes_of_each(rows, many=is_again), x, generators)
         varies = variation >= limits.CURVATURE_VARIATION * tightness
-    for place in np.flatnonzero(varies | (size > LARGEST_DENSE)):
+    for place in np.flatnonzero(varies | (size > limits.LARGEST_DENSE)):
         row = int(rows[place])
         densities = chains.slopes(row, many=is_again), chains.slopes(row, many=True)
         yield row, fitted(*densities, x[place], tightness if varies[place] else math.inf, generators[place])
@@ -203,7 +202,7 @@ def fitted(
     try:
         below: list[Level] = []
         # Where the metric is dense it takes a series' correlation, and a family reaches further into its funnel.
-        if x.shape[1] > LARGEST_DENSE:
+        if x.shape[1] > limits.LARGEST_DENSE:
             few = fit.evaluated(evaluate, x[: limits.FEWEST_FITTED_DRAWS])
             found = len(few.x) > 1 and series.fit(evaluate, few, rng.spawn(1)[0])
             below = [found] if found else []

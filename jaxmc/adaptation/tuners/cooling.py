@@ -10,15 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmc.adaptation import limits
 from jaxmc.adaptation.tuners.protocol import tuner_for
 from jaxmc.core.kernel import inner_kernels, unprefixed
 from jaxmc.core.metric import Dense, Diagonal
 from jaxmc.core.trees import PyTree
 
-_LARGEST_DENSE = 30
 _LEAPFROG_STEPS = 6
 _FIRST_CEILING = 2.0  # how far starts are dispersed
-_SMALLEST_STEP = 1e-30
 
 
 class Stage(NamedTuple):
@@ -44,7 +43,7 @@ class Cooling:
         if self.inner:
             kernel = kernel.replace(kernels=tuple(each.kernel for each in self.inner))
         if self.tunes_metric:
-            dense = 1 < size <= _LARGEST_DENSE and traits.tune_metric != "diagonal"
+            dense = 1 < size <= limits.LARGEST_COOLED_DENSE and traits.tune_metric != "diagonal"
             kernel = kernel.replace(metric=Dense.of(np.eye(size)) if dense else Diagonal(scale=np.ones(size)))
         if traits.tune_length:
             kernel = kernel.replace(num_steps=_LEAPFROG_STEPS)
@@ -92,14 +91,16 @@ class Cooling:
         if not rates.size:
             return
         rate = float(rates.mean())
-        factor = 0.2 if rate < 0.01 else 4.0 if rate > 0.98 else math.exp(2 * (rate - self.target))
+        factor = math.exp(2 * (rate - self.target))
+        if not limits.COOLED_RATES[0] <= rate <= limits.COOLED_RATES[1]:
+            factor = 0.2 if rate < self.target else 4.0
         # On a plateau everything is accepted, and a step that grew for that reason alone would grow without end.
         if seen.improving:
             self.ceiling = max(self.ceiling, self.kernel.step_size * factor)
         self._set_step(self.kernel.step_size * factor)
 
     def _set_step(self, step_size: float) -> None:
-        self.kernel = self.kernel.replace(step_size=min(max(step_size, _SMALLEST_STEP), self.ceiling))
+        self.kernel = self.kernel.replace(step_size=min(max(step_size, limits.SMALLEST_COOLED_STEP), self.ceiling))
 
     def _gather(self) -> None:
         if self.inner:
@@ -115,7 +116,7 @@ def _next_metric(metric: Any, moves: np.ndarray) -> Any:
     white = white[np.isfinite(white).all(axis=1)]
     if not len(white):
         return metric
-    gain = min(len(white) / (len(white) + (4 * size if dense else 32)), 0.5)
+    gain = min(len(white) / (len(white) + (4 * size if dense else 32)), limits.MOST_COOLED_GAIN)
     if not dense:
         scale = metric.scale * np.sqrt(1 - gain + gain * (white**2).mean(axis=0))
         return Diagonal(scale=np.maximum(scale / np.sqrt((scale**2).mean()), 1e-12))

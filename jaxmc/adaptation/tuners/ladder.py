@@ -15,8 +15,6 @@ from jaxmc.kernels.tempering.ladder import FENCE_WIDTHS, Fence, Ladder
 from jaxmc.kernels.tempering.parallel_tempering import RUNGS
 from jaxmc.kernels.tempering.simulated_tempering import SimulatedTempering
 
-_MOST_CHAINS = 32  # whose positions are kept from each round
-
 
 class Memory(NamedTuple):
     rungs: list[Any]
@@ -85,10 +83,10 @@ class LadderTuner:
             return memory
         rates = seen.stats["swap_rate"][ran].mean(axis=0)
         # No placing of the rungs can help the swaps that fail because the likelihood is zero.
-        rates[-1] /= max(seen.stats["feasible_rate"][ran].mean(), 1e-3)
+        rates[-1] /= max(seen.stats["feasible_rate"][ran].mean(), limits.LEAST_SWAP_RATE)
         memory = memory._replace(rates=np.concatenate([memory.rates, rates[None]]))
         if self.moves_fence and seen.stage.begun < limits.LADDER_MOVES[-1]:
-            latest = jax.tree.map(lambda leaf: leaf[:_MOST_CHAINS, 0], seen.state.positions)
+            latest = jax.tree.map(lambda leaf: leaf[: limits.MOST_POINTS_A_ROUND, 0], seen.state.positions)
             if memory.positions is not None:
                 latest = jax.tree.map(lambda *both: np.concatenate(both), memory.positions, latest)
             memory = memory._replace(positions=latest)
@@ -99,7 +97,7 @@ class LadderTuner:
 
 def even_ladder(betas: np.ndarray, swap_rates: np.ndarray) -> np.ndarray:
     """The ladder with the same ends whose pairs all swap equally often, by interpolating the present rates."""
-    rates = np.clip(swap_rates, 1e-3, 1 - 1e-3)
+    rates = np.clip(swap_rates, limits.LEAST_SWAP_RATE, 1 - limits.LEAST_SWAP_RATE)
     # If ℓ is normal, this is the distance between two rungs, which unlike the rejection rate adds up over long gaps.
     distances = [-NormalDist().inv_cdf(rate / 2) for rate in rates]
     along = np.concatenate([[0], np.cumsum(distances)])

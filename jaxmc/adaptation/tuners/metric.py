@@ -12,12 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmc.adaptation import limits
 from jaxmc.core.metric import Dense, Diagonal, LowRank, Metric
 from jaxmc.core.trees import Numbers
 
-LARGEST_DENSE = 128
 RANK = 16
-_SCALES = (1e-15, 1e15)
 
 
 class Points(NamedTuple):
@@ -31,7 +30,7 @@ def resolve_kind(kind: str, size: int) -> str:
     """What "auto" means for a vector of this length."""
     if size == 1:
         return "diagonal"
-    return kind if kind != "auto" else "dense" if size <= LARGEST_DENSE else "low_rank"
+    return kind if kind != "auto" else "dense" if size <= limits.LARGEST_DENSE else "low_rank"
 
 
 def from_scales(kind: str, scale: Numbers, xp: ModuleType = np) -> Metric:
@@ -54,9 +53,9 @@ def estimate_scales(points: Points, previous: Numbers, xp: ModuleType = np) -> N
     if points.gradient is not None:
         force = points.gradient.std(axis=-2)
         # Where the density is flat or linear, as for a uniform or an exponential, the gradient says nothing.
-        informative = force * spread > 1e-3
+        informative = force * spread > limits.INFORMATIVE_GRADIENT
         spread = xp.where(informative, xp.sqrt(spread / xp.where(informative, force, 1.0)), spread)
-    return xp.clip(xp.where(spread > 0, spread, previous), *_SCALES)
+    return xp.clip(xp.where(spread > 0, spread, previous), *limits.SCALE_RANGE)
 
 
 def held_by_walls(points: Points) -> bool:
@@ -64,7 +63,9 @@ def held_by_walls(points: Points) -> bool:
 
     By the Cramér–Rao bound, sd x × sd ∇ is at least 1 unless the density drops to zero at a wall.
     """
-    return points.gradient is not None and bool((points.x.std(axis=-2) * points.gradient.std(axis=-2) < 0.7).any())
+    if points.gradient is None:
+        return False
+    return bool((points.x.std(axis=-2) * points.gradient.std(axis=-2) < limits.HELD_BY_WALLS).any())
 
 
 def estimate(kind: str, points: Points, scale: Numbers, independent: Numbers, xp: ModuleType = np) -> Metric:
@@ -76,7 +77,7 @@ def estimate(kind: str, points: Points, scale: Numbers, independent: Numbers, xp
     size = scale.shape[-1]
     independent = xp.asarray(independent)[..., None]
     basis = overfit = None
-    if kind == "low_rank" and size > 12 * RANK:
+    if kind == "low_rank" and size > limits.LARGEST_DECOMPOSED:
         basis = _leading_subspace(x, gradient, xp)
         if gradient is not None:
             # Each point's own residual leaks into directions that were chosen for it, which then look steep.
@@ -109,7 +110,7 @@ def _centred(rows: Numbers) -> Numbers:
 
 def _from_draws(x: Numbers, independent: Numbers, size: int, xp: ModuleType) -> tuple[Numbers, Numbers]:
     variances, directions = xp.linalg.eigh(x.mT @ x / x.shape[-2])
-    least = xp.where(independent <= 2 * size, 1.0, 1e-12)  # so few points make every direction they missed look narrow
+    least = xp.where(independent <= limits.FEWEST_POINTS_A_PARAMETER * size, 1.0, 1e-12)
     return _denoise(xp.maximum(variances, least), 2 * xp.log1p(xp.sqrt(size / independent)), xp), directions
 
 
@@ -119,7 +120,8 @@ def _from_draws_and_gradients(
     count = x.shape[-2]
     identity = xp.eye(x.shape[-1])
     rounding = max(1e-14, float(np.finfo(x.dtype).eps))
-    ridge = xp.where(independent > 2 * size, 1e-9, 1e-3)[..., None] * identity
+    has_enough = independent > limits.FEWEST_POINTS_A_PARAMETER * size
+    ridge = xp.where(has_enough, 1e-9, limits.FEW_POINTS_RIDGE)[..., None] * identity
     spread = x.mT @ x / count
     force = gradient.mT @ gradient / count
     root = xp.linalg.cholesky(force + ridge + max(1e-13, rounding) * xp.linalg.trace(force)[..., None, None] * identity)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmc.adaptation import limits
 from jaxmc.adaptation.stages import Stage
 from jaxmc.adaptation.tuners.protocol import Round, tuner_for
 from jaxmc.core.kernel import Kernel, nested_kernels
 from jaxmc.core.trees import Position, PyTree
 
-MOST_STEPS = 1024
 _FIRST_STAGES = [Stage.at(number, 40) for number in range(40)]
 _FRESH_STAGES = [Stage.at(number, 20) for number in (*range(19), 18, 18, 18, 19)]
 _LATER_STAGES = [Stage.at(number, 12) for number in (*range(5, 11), 10, 10, 10, 11)]
@@ -19,9 +19,6 @@ _LATER_STAGES = [Stage.at(number, 12) for number in (*range(5, 11), 10, 10, 10, 
 
 It lingers near the end, where the metric is fixed and the step size settles.
 """
-_FORGOTTEN = 0.8  # one minus the correlation with the start
-_UNDER_WAY, _LEAST_GAIN = 0.25, 0.01
-_MOST_COLUMNS, MOST_COMPARED = 256, 1000
 
 
 class Cloud(NamedTuple):
@@ -72,22 +69,27 @@ def steps_to_forget(kernel: Any, move: Move, cloud: Cloud) -> tuple[int, bool, C
     and positions get only a few times the steps that the scores needed.
     """
     start = columns(cloud)
-    ranks, moved, gains = _ranks(start), np.zeros(len(start), bool), {}
-    taken, needed = 0, MOST_STEPS
-    for steps in sorted({2**power * factor // 2 for power in range(MOST_STEPS.bit_length()) for factor in (2, 3)}):
-        if steps > MOST_STEPS:
-            break
-        cloud, taken = move(kernel, cloud, steps - taken)[0], steps
+    ranks = _ranks(start)
+    moved = np.zeros(len(start), bool)
+    gains: dict[int, np.ndarray] = {}
+    taken = 0
+    most = needed = limits.MOST_PARTICLE_STEPS
+    # 1, 2, 3, 4, 6, 8, 12, ...
+    for steps in sorted({min(2**power * factor // 2, most) for power in range(most.bit_length()) for factor in (2, 3)}):
+        cloud = move(kernel, cloud, steps - taken)[0]
+        taken = steps
         now = columns(cloud)
         moved |= (now != start).any(axis=1)
         gains[steps] = gain = _forgetting(ranks, _ranks(now))
-        levelled = (steps >= 6 and moved.mean() > 0.9) & (gain < 1.2 * gains.get(steps // 2, 0))
-        levelled &= np.array([gain[0] > _LEAST_GAIN, True])
-        score_forgotten, position_forgotten = (gain > _FORGOTTEN) | levelled
-        needed = min(needed, steps) if score_forgotten else needed
-        patience = 3 * needed // 2 if gain[1] > _UNDER_WAY else 8 * needed
-        if score_forgotten and (position_forgotten or steps >= min(patience, MOST_STEPS)):
-            return steps, True, cloud
+        may_level = steps >= limits.FEWEST_LEVELLING_STEPS and moved.mean() > limits.LEAST_MOVED
+        levelled = may_level & (gain < limits.LEVELLED_GAIN * gains.get(steps // 2, 0))
+        levelled &= np.array([gain[0] > limits.LEAST_FORGETTING, True])
+        score_forgotten, position_forgotten = (gain > limits.FORGOTTEN) | levelled
+        if score_forgotten:
+            needed = min(needed, steps)
+            patience = limits.PATIENCE_UNDER_WAY if gain[1] > limits.UNDER_WAY else limits.PATIENCE_UNMOVED
+            if position_forgotten or steps >= min(int(patience * needed), most):
+                return steps, True, cloud
     return taken, False, cloud
 
 
@@ -101,7 +103,7 @@ def drift(before: Cloud, after: Cloud) -> float:
 def between_replicates(draws: Position) -> float:
     """The largest share of the variance in a scalar's coarse rank, or in its distance from the median, that is
     between the replicates of (replicate, particle, ...) draws."""
-    thinned = jax.tree.map(lambda leaf: leaf[:, :: -(-leaf.shape[1] // MOST_COMPARED)], draws)
+    thinned = jax.tree.map(lambda leaf: leaf[:, :: -(-leaf.shape[1] // limits.MOST_COMPARED)], draws)
     replicates, count = jax.tree.leaves(thinned)[0].shape[:2]
     flat = jax.tree.map(lambda leaf: leaf.reshape(replicates * count, -1), thinned)
     table = columns(Cloud(flat, np.zeros(replicates * count)))
@@ -115,7 +117,7 @@ def between_replicates(draws: Position) -> float:
 def columns(cloud: Cloud) -> np.ndarray:
     """(particle, column): the score, then the position's scalars, or an even selection of many."""
     table = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(cloud.positions)], axis=1)
-    return np.column_stack([cloud.scores, table[:, :: -(-table.shape[1] // _MOST_COLUMNS)]])
+    return np.column_stack([cloud.scores, table[:, :: -(-table.shape[1] // limits.JUDGED_PARAMETERS)]])
 
 
 def _ranks(table: np.ndarray) -> np.ndarray:

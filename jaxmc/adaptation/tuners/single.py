@@ -98,9 +98,8 @@ class SingleTuner:
             settings["step_size"] = value(memory.step)
         if self.target and self.timed:
             failure_rate = memory.failures[0] / xp.maximum(memory.failures[1], 1)
-            settings["fine_share"] = xp.where(
-                stage.is_last, xp.minimum(0.02 + 15 * failure_rate, 0.3), kernel.fine_share
-            )
+            fine_share = xp.minimum(0.02 + 15 * failure_rate, limits.MOST_FINE_SHARE)
+            settings["fine_share"] = xp.where(stage.is_last, fine_share, kernel.fine_share)
         if memory.length is not None:
             step = settings.get("step_size", kernel.step_size)
             length = xp.maximum(value(memory.length), xp.where(stage.learns_length, 0, 2.5 * step))
@@ -113,14 +112,14 @@ class SingleTuner:
         assert self.target is not None
         xp = seen.xp
         rates = _by_set(seen.stats["acceptance_rate"], memory)
-        rate = step_size.pooled_rate(rates, harmonic=self.timed & (memory.outside < 0.01), xp=xp)
+        rate = step_size.pooled_rate(rates, harmonic=self.timed & (memory.outside < limits.WALLED), xp=xp)
         longest = math.inf
         if self.timed and kernel.trajectory_length is not None:
             is_set = seen.stage.learns_length | (memory.length is None)  # or else it follows the step size for now
             # Smaller steps would leave the support just as often.
-            rate = xp.where(is_set, xp.minimum(rate / (1 - memory.outside), 1.1), rate)
+            rate = xp.where(is_set, rate / (1 - memory.outside), rate)
             # A step longer than the trajectory is cut to fit it, so beyond that the rate says nothing.
-            longest = xp.where(is_set, 1.5 * kernel.trajectory_length, longest)
+            longest = xp.where(is_set, limits.LONGEST_STEP * kernel.trajectory_length, longest)
         search = step_size.update(memory.step, rate, self.target, average=seen.stage.averages, xp=xp)
         search = step_size.within(search, self.least_step, longest, xp)
         return where_rows(xp.isnan(rate), memory.step, search)
@@ -141,7 +140,7 @@ class SingleTuner:
         points, found = window.usable(memory.window, seen)
         if xp is np and not found.any():
             return old, memory.scale, memory.step
-        if seen.stationary and memory.outside > 0.01 and metric.held_by_walls(points):
+        if seen.stationary and memory.outside > limits.WALLED and metric.held_by_walls(points):
             points = points._replace(gradient=None)
         is_guess = seen.stage.is_first & self.has_gradient
         scale = metric.estimate_scales(points, memory.scale, xp)
@@ -182,7 +181,8 @@ def _estimated(kind: str, points: Points, scale: Numbers, independent: Numbers, 
 def _count_failures(memory: Memory, seen: Round) -> Memory:
     xp = seen.xp
     error = _by_set(seen.state.last.error, memory)
-    outside = xp.minimum(memory.outside + 0.3 * (xp.mean(error == -np.inf, axis=-1) - memory.outside), 0.9)
+    outside = memory.outside + 0.3 * (xp.mean(error == -np.inf, axis=-1) - memory.outside)
+    outside = xp.minimum(outside, limits.MOST_COUNTED_OUTSIDE)
     failed = memory.failures[0] + seen.stage.counts_failures * xp.sum(~(error < limits.LARGE_ENERGY_ERROR), axis=-1)
     counted = memory.failures[1] + seen.stage.counts_failures * error.shape[-1]
     return memory._replace(outside=outside, failures=(failed, counted))
@@ -205,7 +205,7 @@ def _next_length(kernel: Any, memory: Memory, seen: Round) -> trajectory.Length:
         moved = trajectory.update(
             search, *moves, length / step, memory.outside, settle=seen.stage.settles_length, xp=xp
         )
-        return trajectory.within(moved, 0.5 * step, 2 * length, xp)
+        return trajectory.within(moved, limits.SHORTEST_LENGTH * step, limits.MOST_LENGTH_GROWTH * length, xp)
 
     return either(seen.stage.learns_length, updated, lambda: search)
 

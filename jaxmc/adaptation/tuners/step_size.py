@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmc.adaptation import limits
 from jaxmc.adaptation.stages import Flag
 from jaxmc.core.trees import Numbers
-
-_LIMIT = 40.0  # on the log step size, so that a flat or an impassable density leaves it finite in float32
 
 
 class StepSize(NamedTuple):
@@ -34,11 +33,12 @@ def update(search: StepSize, rate: Numbers, target: float, *, average: Flag, xp:
     error = rate - target
     turned = error * search.last_error < 0
     streak = xp.where(turned, 0, search.streak + 1)
-    reversals = (search.reversals + turned) * xp.where(streak >= 6, 0.7, 1)
+    reversals = (search.reversals + turned) * xp.where(streak >= limits.LONG_STREAK, 0.7, 1)
     change = 1.5 * error / xp.sqrt(1 + reversals)
-    far_off = ((search.reversals < 3) | (streak >= 4)) & ((rate <= 0.02) | (rate >= 0.99))
+    is_searching = (search.reversals < limits.SETTLING_REVERSALS) | (streak >= limits.SHORT_STREAK)
+    far_off = is_searching & ((rate <= limits.FAR_OFF_RATES[0]) | (rate >= limits.FAR_OFF_RATES[1]))
     change = xp.copysign(xp.maximum(abs(change), far_off * math.log(2)), error)
-    log_value = _between(search.log_value + change, -_LIMIT, _LIMIT, xp)
+    log_value = _between(search.log_value + change, -limits.LARGEST_LOG_STEP, limits.LARGEST_LOG_STEP, xp)
     averaged = (search.averaged + 1) * average
     log_average = search.log_average + (log_value - search.log_average) / xp.maximum(averaged, 1)
     return StepSize(log_value, log_average, error, reversals, averaged, streak)
@@ -63,8 +63,9 @@ def pooled_rate(rates: Numbers, *, harmonic: Flag, xp: ModuleType = np) -> Numbe
     ran = ~xp.isnan(rates)
     rates = xp.where(ran, rates, 0)
     count = ran.sum(axis=-1)
-    harmonic_mean = count / xp.sum(ran / xp.maximum(rates, 0.1), axis=-1)
-    return xp.where(harmonic & (rates.max(axis=-1) > 0.1), harmonic_mean, rates.sum(axis=-1) / count)
+    harmonic_mean = count / xp.sum(ran / xp.maximum(rates, limits.LEAST_POOLED_RATE), axis=-1)
+    any_moves = rates.max(axis=-1) > limits.LEAST_POOLED_RATE
+    return xp.where(harmonic & any_moves, harmonic_mean, rates.sum(axis=-1) / count)
 
 
 def _between(value: Numbers, low: Numbers, high: Numbers, xp: ModuleType) -> Numbers:

@@ -11,14 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmc.adaptation import limits
 from jaxmc.adaptation.stages import Flag
 from jaxmc.core.trees import Numbers, where_rows
 
-_REMEMBERED_DRAWS = 256
 _DECAY = 0.95
-_WATCH_FIRST = 4  # rounds, before the moments are used
 _OVERHEAD = 0.5  # what a transition costs beyond its gradients, in gradients
-_BULK = 1.3  # standard deviations, beyond which a coordinate is compressed
 _START = 1.5  # a quarter of a turn of a whitened normal, or a little under
 
 
@@ -62,7 +60,8 @@ def update(
     """
     chains = end.shape[-2]
     updates = search.updates + 1
-    weight = xp.maximum(2 / (updates + 1), min(chains / _REMEMBERED_DRAWS, 0.2))[..., None]
+    least_weight = min(chains / limits.REMEMBERED_DRAWS, 1 / limits.FEWEST_REMEMBERED_ROUNDS)
+    weight = xp.maximum(2 / (updates + 1), least_weight)[..., None]
     centre = search.centre + weight * (end.sum(axis=-2) / chains - search.centre)
     origin, end = origin - centre[..., None, :], end - centre[..., None, :]
     square = end * end
@@ -74,23 +73,25 @@ def update(
     watched = search._replace(centre=centre, moments=moments.swapaxes(0, -2), updates=updates)
 
     variances = xp.stack([moments[0], moments[1] - moments[0] ** 2])
-    decorrelation = xp.clip(moments[2:] / variances, 1e-12, 1.5)
+    decorrelation = xp.clip(moments[2:] / variances, 1e-12, limits.MOST_DECORRELATION)
     slopes = (change * xp.stack([reach, 2 * end * reach])).sum(axis=-2) / chains
     gains = slopes / variances / decorrelation * 2 / (2 - decorrelation)
     slowest = decorrelation.min(axis=(0, -1))
     attention = (slowest[..., None] / decorrelation) ** 8
     # A scalar that barely decorrelates oscillates about a slow drift, which lag 1 hides and length speeds up.
-    cost = steps / (steps + _OVERHEAD) * xp.minimum(1.0, 0.4 + slowest)
+    cost = steps / (steps + _OVERHEAD) * xp.minimum(1.0, limits.LEAST_COST_SHARE + slowest)
     # One axis at a time, since NumPy would add a lone data set's terms in another order.
     gain = (attention * gains).sum(axis=0).sum(axis=-1) / attention.sum(axis=0).sum(axis=-1)
     gradient = gain - cost + 1.5 * xp.log1p(-outside)
 
-    direction, adam = _adam(xp.minimum(xp.maximum(gradient, -10), 10), search.adam, xp)
+    clipped = xp.minimum(xp.maximum(gradient, -limits.STEEPEST_LENGTH_GRADIENT), limits.STEEPEST_LENGTH_GRADIENT)
+    direction, adam = _adam(clipped, search.adam, xp)
     log_value = search.log_value + xp.where(settle, 0.04, 0.1) * direction
     averaged = (search.averaged + 1) * settle
     log_average = search.log_average + (log_value - search.log_average) / xp.maximum(averaged, 1)
     moved = watched._replace(log_value=log_value, log_average=log_average, averaged=averaged, adam=adam)
-    return where_rows(finite, where_rows((updates >= _WATCH_FIRST) & xp.isfinite(gradient), moved, watched), search)
+    may_move = (updates >= limits.LENGTH_WATCHED_ROUNDS) & xp.isfinite(gradient)
+    return where_rows(finite, where_rows(may_move, moved, watched), search)
 
 
 def compressed(search: Length, origin: Numbers, end: Numbers, reach: Numbers) -> tuple[Numbers, Numbers, Numbers]:
@@ -99,7 +100,7 @@ def compressed(search: Length, origin: Numbers, end: Numbers, reach: Numbers) ->
     A hierarchy's log-scales have long exponential tails, and one far excursion would sway the length for many rounds.
     It is not done otherwise, since tails that are really heavy need the long trajectories that they lead to.
     """
-    centre, width = search.centre[..., None, :], _BULK * np.sqrt(search.moments[..., :1, :]) + 1e-300
+    centre, width = search.centre[..., None, :], limits.BULK * np.sqrt(search.moments[..., :1, :]) + 1e-300
     ends = (centre + width * np.arcsinh((x - centre) / width) for x in (origin, end))
     drawn_in = *ends, reach / np.hypot(1, (end - centre) / width)
     return where_rows(search.updates < 2, (origin, end, reach), drawn_in)

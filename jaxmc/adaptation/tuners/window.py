@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from jaxmc.adaptation import limits
-from jaxmc.adaptation.limits import ordinary_range
 from jaxmc.adaptation.tuners.metric import Points
 from jaxmc.adaptation.tuners.protocol import Round
 from jaxmc.core.trees import Numbers, taken
@@ -39,7 +38,7 @@ def _rounds_held(number: Numbers) -> Numbers:
 
 
 def _points_a_round(chains: int, size: int) -> int:
-    return min(chains, limits.MOST_POINTS_A_ROUND if size <= 2000 else 8)
+    return min(chains, limits.MOST_POINTS_A_ROUND if size <= limits.LONG_VECTOR else limits.MOST_LONG_POINTS_A_ROUND)
 
 
 def extended(window: Window, seen: Round) -> Window:
@@ -84,7 +83,7 @@ def usable(window: Window, seen: Round) -> tuple[Points, Numbers]:
     for rows in jax.tree.leaves(points):
         keep = keep & (xp.abs(rows) < largest).all(axis=-1)
     level = xp.sort(window.logdensity[..., -1, :])[..., chains // 4, None]
-    is_settled = window.logdensity.reshape(keep.shape) > level - 3 * ordinary_range(size)
+    is_settled = window.logdensity.reshape(keep.shape) > level - limits.FAR_BEHIND * limits.ordinary_range(size)
     keep &= is_settled | xp.logical_not(seen.stage.is_past_burn_in)
     if xp is np and not sets:
         return taken(points, keep), keep.any()

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmc.adaptation import limits
 from jaxmc.adaptation.limits import ordinary_range
-from jaxmc.adaptation.units import EXTREME, as_units, find_scales
+from jaxmc.adaptation.units import as_units, find_scales
 from jaxmc.core.black_box import black_boxes
 from jaxmc.core.kernel import KernelState
 from jaxmc.core.support import in_units, real
@@ -88,7 +89,8 @@ def guessed(setup: Setup) -> Setup:
     """
     if not black_boxes(setup.inspection.program) or (sizes := units_of_sizes(setup.support, setup.position(0))) is None:
         return setup
-    beyond_doubt = (sizes < 1 / EXTREME) | (sizes > EXTREME**2)  # a large value may be a date, and known to a second
+    # A large value may be a date, and known to a second.
+    beyond_doubt = (sizes < 1 / limits.EXTREME_SCALE) | (sizes > limits.EXTREME_SCALE**2)
     return (
         with_units(setup, np.where(beyond_doubt, sizes / 8, 1)) if beyond_doubt.any() and _takes_units(setup) else setup
     )
@@ -97,7 +99,7 @@ def guessed(setup: Setup) -> Setup:
 def from_sizes(support: PyTree, position: Position) -> PyTree:
     """`support` with the sizes of a start for units, where those leave no doubt. An objective has no other scale."""
     units = units_of_sizes(support, position)
-    if units is None or not (beyond_doubt := abs(np.log2(units)) > 2 * np.log2(EXTREME)).any():
+    if units is None or not (beyond_doubt := abs(np.log2(units)) > 2 * np.log2(limits.EXTREME_SCALE)).any():
         return support
     return support_in_units(support, position, np.where(beyond_doubt, units / 8, 1))
 
@@ -166,7 +168,7 @@ def _alarming(setup: Setup, states: KernelState) -> np.ndarray:
 def _signs(states: KernelState) -> Iterator[np.ndarray]:
     for name, leaf in zip(leaf_names(states), jax.tree.leaves(states), strict=True):
         if name.endswith("gradient"):
-            yield (np.abs(leaf).max(axis=1) < 1 / _ALARMING) | (np.abs(leaf).min(axis=1) > EXTREME)
+            yield (np.abs(leaf).max(axis=1) < 1 / _ALARMING) | (np.abs(leaf).min(axis=1) > limits.EXTREME_SCALE)
         elif name.endswith(("position", "logdensity")) and leaf.dtype.kind == "f":
             yield np.abs(leaf).min(axis=1) > _ALARMING
             if name.endswith("position") and leaf.shape[1] > 1:
