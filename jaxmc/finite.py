@@ -395,7 +395,7 @@ def _weights(weights: ArrayLike) -> np.ndarray:
 
 
 def _state(state: Numbers, size: int) -> int:
-    if np.ndim(state) or np.asarray(state).dtype.kind not in "iu" or not 0 <= state < size:
+    if not validation.is_number(state, "iu") or not 0 <= state < size:
         raise JaxmcError(f"Expected a state, a whole number from 0 to {size - 1}; got {state!r}.")
     return int(state)
 

@@ -23,7 +23,7 @@ from jaxmc.core.density import UserDensity, with_data
 from jaxmc.core.errors import JaxmcError, restated
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.origin import origin_of
-from jaxmc.core.trees import Keywords, Position, PyTree
+from jaxmc.core.trees import Keywords, Position, PyTree, taken
 from jaxmc.core.validation import suggest
 from jaxmc.driver.engine.data_sets import DataSets
 from jaxmc.driver.engine.starts import PerChain
@@ -259,7 +259,7 @@ def _rehearse_export(arguments: Keywords, naming: Export, pointwise: Function | 
 
 def _start(arguments: Keywords) -> Position:
     init = arguments["init"]
-    return jax.tree.map(lambda leaf: leaf[0], init.positions) if isinstance(init, PerChain) else host_position(init)
+    return taken(init.positions, 0) if isinstance(init, PerChain) else host_position(init)
 
 
 def _recorded(arguments: Keywords, pointwise: Function | None, position: Position, data: PyTree) -> PyTree:

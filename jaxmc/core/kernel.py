@@ -24,6 +24,8 @@ EVENTS = ("diverging", "nonfinite", "capped", "invalid")
 """Entries of `info` that `sample` adds up over thinned-away steps, and reports in `run.problems`."""
 RATES = ("rate", "accepted")
 """An entry of `info` whose name ends like this is averaged over thinned-away steps. NaN means "did not run"."""
+LEAST_SPREAD = 0.01
+"""Below it, a `disperse` that cannot shrink its move stays at the given start."""
 
 
 class State(NamedTuple):

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.support import Support, real
-from jaxmc.core.trees import KeyPath, Position, PyTree, path_name
+from jaxmc.core.trees import KeyPath, Position, PyTree, children_of, path_name
 from jaxmc.core.validation import suggest
 
 
@@ -16,7 +16,7 @@ def resolve(support: PyTree, position: Position, path: KeyPath = ()) -> PyTree:
     """A `Support` for every leaf of `position`, from a `support` that mirrors it in whole or in part."""
     if support is None or isinstance(support, Support):
         return jax.tree.map_with_path(lambda rest, leaf: _fitted(support or real, leaf, path + rest), position)
-    keyed, structure = jax.tree.flatten_with_path(position, is_leaf=lambda node: node is not position)
+    keyed, structure = children_of(position)
     where = f"{path_name(path)!r}" if path else "the position"
     given = _entries(support)
     if given is None or jax.tree_util.treedef_is_leaf(structure):
@@ -36,7 +36,7 @@ def resolve(support: PyTree, position: Position, path: KeyPath = ()) -> PyTree:
 def _entries(node: object) -> dict[str, PyTree] | None:
     if isinstance(node, Mapping):
         return {str(name): value for name, value in node.items()}
-    keyed, structure = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
+    keyed, structure = children_of(node)
     if jax.tree_util.treedef_is_leaf(structure):
         return None
     return {jax.tree_util.keystr(key, simple=True): child for key, child in keyed}

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxmc.core.errors import JaxmcError
@@ -132,6 +133,21 @@ def taken(tree: PyTree, rows: Numbers | slice) -> PyTree:
 def stacked(trees: Sequence[PyTree]) -> PyTree:
     """Pytrees of one structure along a new first axis, in NumPy."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def concatenated(trees: Sequence[PyTree]) -> PyTree:
+    """Pytrees of one structure along their first axis, in NumPy."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def finite_rows(x: np.ndarray) -> np.ndarray:
+    return x[np.isfinite(x).all(axis=1)]
+
+
+def children_of(tree: PyTree) -> tuple[list[tuple[KeyPath, PyTree]], PyTreeDef]:
+    """The nodes just below the root, with their keys, and the structure that holds them. A leaf has none."""
+    keyed, structure = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
+    return [(key, child) for key, child in keyed if key], structure
 
 
 def where_rows(condition: Numbers, if_true: PyTree, if_false: PyTree) -> PyTree:

@@ -56,25 +56,29 @@ def is_traced(value: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def is_number(value: object, kinds: str = "iuf") -> bool:
+    """Whether it is one number, of these kinds of dtype."""
+    array = np.asarray(value)
+    return not array.ndim and array.dtype.kind in kinds
+
+
 def positive_number(name: str, value: Numbers, *, below: float = np.inf, zero: bool = False) -> Numbers:
     """`value` as a float in (0, below), or [0, below) with `zero`. None and traced values pass through."""
     if value is None or is_traced(value):
         return value
-    array = np.asarray(value)
-    if array.ndim or array.dtype.kind not in "iuf" or not (0 < array < below or (zero and array == 0)):
+    if not is_number(value) or not (0 < value < below or (zero and value == 0)):
         wanted = "one finite number " + ("of at least 0" if zero else "above 0")
         raise JaxmcError(f"{name} must be {wanted}{f' and below {below:g}' if below < np.inf else ''}, got {value!r}.")
-    return float(array)
+    return float(value)
 
 
 def whole_number(name: str, value: Numbers, least: int = 1) -> Numbers:
     """`value` as an int of at least `least`. None and traced values pass through."""
     if value is None or is_traced(value):
         return value
-    array = np.asarray(value)
-    if array.ndim or array.dtype.kind not in "iuf" or not (least <= array < np.inf and array == int(array)):
+    if not is_number(value) or not (least <= value < np.inf and value == int(value)):
         raise JaxmcError(f"{name} must be a whole number of at least {least}, got {value!r}.")
-    return int(array)
+    return int(value)
 
 
 def flag(name: str, value: object) -> bool:
@@ -97,6 +101,10 @@ def function(name: str, value: Given, call: str) -> Given:
     if not callable(value):
         raise JaxmcError(f"{name} must be a function, called as {call}, got {type(value).__name__}.")
     return value
+
+
+def optional_function(name: str, value: Given, call: str) -> Given:
+    return value if value is None else function(name, value, call)
 
 
 def probabilities(name: str, weights: Numbers | None, count: int) -> Numbers:

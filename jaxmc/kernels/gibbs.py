@@ -7,7 +7,7 @@ from jax import Array
 from jaxmc.core import random, validation
 from jaxmc.core.density import LogDensity, UserFunction, as_density, takes, with_data
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Info, Kernel, State
+from jaxmc.core.kernel import LEAST_SPREAD, Info, Kernel, State
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, conform, is_float, select
 from jaxmc.kernels.compose.substeps import strongly_typed
@@ -64,7 +64,7 @@ class Gibbs(Kernel):
             scattered, jax.tree.unflatten(structure, random.split(noise_key, len(leaves))), position, drawn
         )
         forgotten = jnp.array(jax.tree.leaves(jax.tree.map(jnp.array_equal, drawn_from(trial), drawn))).all()
-        return select(spread > 0.01, select(forgotten & jnp.isfinite(density(trial)), trial, drawn), position)
+        return select(spread > LEAST_SPREAD, select(forgotten & jnp.isfinite(density(trial)), trial, drawn), position)
 
 
 @validation.strict_keywords

@@ -130,8 +130,7 @@ def gradient_shift(
     References:
         Roberts and Tweedie (1996), Exponential convergence of Langevin distributions and their discrete approximations.
     """
-    if gradient_of is not None:
-        validation.function("gradient_of", gradient_of, "gradient_of(position)")
+    validation.optional_function("gradient_of", gradient_of, "gradient_of(position)")
     return GradientShift(
         shift=validation.positive_number("shift", shift, zero=True),
         step_size=validation.positive_number("step_size", step_size),

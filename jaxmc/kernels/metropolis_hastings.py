@@ -11,7 +11,7 @@ from jaxmc.core import random, validation
 from jaxmc.core.accept import RULES, accept_given, barker
 from jaxmc.core.density import LogDensity, UserDensity, UserFunction, as_density, as_scalar, takes
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Info, Kernel, State, tuned
+from jaxmc.core.kernel import LEAST_SPREAD, Info, Kernel, State, tuned
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Numbers, Position, conform, is_float, same_structure, select
 from jaxmc.kernels.symmetry.flows import Flows
@@ -64,7 +64,7 @@ class MetropolisHastings(Kernel):
     def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
         # Only the proposal knows the state space, which may be a lattice or a sphere even if it is stored in floats.
         moved = self.propose(key, logdensity, State(position, spread))
-        return select(spread > 0.01, moved, position)
+        return select(spread > LEAST_SPREAD, moved, position)
 
     def require_symmetry(self, logdensity: LogDensity, position: Position) -> None:
         """Refuse a proposal that has no `log_proposal` and can be shown to need one."""
@@ -130,8 +130,7 @@ def metropolis_hastings(
         Barker (1965), Monte Carlo calculations of the radial distribution functions for a proton-electron plasma.
     """
     validation.function("propose", propose, "propose(key, x)")
-    if log_proposal is not None:
-        validation.function("log_proposal", log_proposal, "log_proposal(y, x)")
+    validation.optional_function("log_proposal", log_proposal, "log_proposal(y, x)")
     scaled = takes(propose, "step_size", after=2)
     if step_size is not None and not scaled:
         raise JaxmcError("step_size was given, but the proposal does not use it. Write propose(key, x, step_size).")

@@ -91,7 +91,7 @@ def random_walk(
     """
     return RandomWalk(
         step_size=validation.positive_number("step_size", step_size),
-        increment=None if increment is None else validation.function("increment", increment, "increment(key, shape)"),
+        increment=validation.optional_function("increment", increment, "increment(key, shape)"),
         target_acceptance=validation.positive_number("target_acceptance", target_acceptance, below=1),
         **metric_fields(metric, scale_given=step_size is not None),
     )

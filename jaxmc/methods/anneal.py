@@ -148,7 +148,7 @@ def anneal(
     """
     validation.function("objective", objective, "objective(state) or objective(state, data)")
     maximize = validation.flag("maximize", maximize)
-    if target is not None and (np.ndim(target) or np.asarray(target).dtype.kind not in "iuf" or np.isnan(target)):
+    if target is not None and (not validation.is_number(target) or np.isnan(target)):
         raise JaxmcError(f"target must be one number, the objective's value at which to stop, got {target!r}.")
     tolerance = validation.positive_number("tolerance", tolerance, zero=True)
     kernel = _default_kernel(init) if kernel is None else require_kernel("kernel", kernel)
@@ -300,5 +300,5 @@ def _default_kernel(init: Position) -> Kernel:
 
 
 def _default_steps(setup: Setup) -> int:
-    size = sum(leaf.size for leaf in jax.tree.leaves(setup.position(0))) if setup.kernel.traits().small_steps else 0
+    size = setup.size if setup.kernel.traits().small_steps else 0
     return min(max(_STEPS, _STEPS_FOR_EACH_SCALAR * size), _MOST_DEFAULT_STEPS)

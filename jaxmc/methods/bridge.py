@@ -19,7 +19,7 @@ from jaxmc.adaptation.mixtures.normals import Normals
 from jaxmc.core import random
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel, nested_kernels
-from jaxmc.core.trees import Position, is_float
+from jaxmc.core.trees import Position, finite_rows, is_float
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.driver.engine.pointwise import row_program
 from jaxmc.driver.engine.setup import Setup
@@ -94,7 +94,7 @@ def _vectors(kernel: Unconstrained, positions: Position, seed: np.ndarray) -> np
 def _proposal(draws: np.ndarray) -> Normals:
     size = draws.shape[2]
     x = draws.swapaxes(0, 1).reshape(-1, size).astype(float)
-    x = x[np.isfinite(x).all(axis=1)]
+    x = finite_rows(x)
     spread = x.std(axis=0)
     moves = np.count_nonzero(np.diff(draws, axis=1), axis=(0, 1))
     on_a_grid = any(

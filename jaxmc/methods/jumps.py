@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmc.adaptation.mixtures import clusters, sparse_modes
@@ -19,7 +18,7 @@ from jaxmc.adaptation.mixtures.normals import Normals
 from jaxmc.adaptation.mixtures.sparse_modes import Populous
 from jaxmc.adaptation.tuners.particles import Cloud
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.trees import PyTree, taken
+from jaxmc.core.trees import PyTree, concatenated, taken
 from jaxmc.driver.flat_density import FlatDensity
 from jaxmc.kernels.mixture_jump import MixtureJump
 from jaxmc.methods.mover import PILOTS, Mover
@@ -144,7 +143,7 @@ class Jumps:
         moved = [
             run(self.mover(), self.kernel(half), taken(cloud, rows), steps, brief=True)[0] for half, rows in halves
         ]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *moved)
+        return concatenated(moved)
 
     def inflow(self, before: Cloud, after: Cloud) -> float:
         """The largest share of the particles that one mode has gained, beyond what chance would explain.

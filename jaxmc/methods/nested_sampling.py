@@ -18,7 +18,7 @@ from jaxmc.adaptation.mixtures import clusters, mass
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
-from jaxmc.core.trees import Position, PyTree
+from jaxmc.core.trees import Position, PyTree, finite_rows
 from jaxmc.core.weights import log_mean_exp, resample
 from jaxmc.driver import attempts
 from jaxmc.driver.phase_transition import EVALUATIONS, HIGHEST
@@ -134,8 +134,7 @@ def nested_sampling(
         Salomone, South, Drovandi and Kroese (2018), Unbiased and consistent nested sampling via sequential Monte Carlo.
     """
     validation.positive_number("ess_fraction", ess_fraction, below=1)
-    if track is not None:
-        validation.function("track", track, "track(position)")
+    validation.optional_function("track", track, "track(position)")
     arguments = Arguments(
         kernel, data, support, num_replicates, num_particles, num_steps, seed, progress, directory, devices
     )
@@ -224,7 +223,7 @@ def _little_is_left(population: Population, scores: np.ndarray) -> bool:
         return True
     generator = population.own_generator(_CLIMB)
     x = generator.permutation(flat.vectors(population.cloud.positions))[: 8 * mass.BATCH]
-    x = x[np.isfinite(x).all(axis=1)]
+    x = finite_rows(x)
     if not len(x) or (modes := clusters.modes_of(x, generator)) is None:
         return True
     level = float(np.quantile(flat.plus_score(x), 1 - HIGHEST, method="lower"))

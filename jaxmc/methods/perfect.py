@@ -91,8 +91,7 @@ def coupling_from_the_past(
     """
     num_draws = validation.whole_number("num_draws", 1000 if num_draws is None else num_draws)
     max_steps = validation.whole_number("max_steps", 2**16 if max_steps is None else max_steps)
-    if track is not None:
-        validation.function("track", track, "track(position)")
+    validation.optional_function("track", track, "track(position)")
     words = validation.seed_words(seed)
     if isinstance(model, SpinSystem):
         draws, steps = _monotone(model, num_draws, track or (lambda spins: spins), max_steps, words)

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxmc.core import random, validation
 from jaxmc.core.density import UserDensity, UserFunction
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.trees import Position, PyTree, taken
+from jaxmc.core.trees import Position, PyTree, concatenated, taken
 from jaxmc.core.validation import Seed
 from jaxmc.core.weights import hill_shape
 from jaxmc.driver import attempts
@@ -97,7 +97,7 @@ def rejection_sampling(
     validation.function("logdensity", logdensity, "logdensity(x)")
     validation.function("draw", draw, "draw(key)")
     validation.function("log_proposal", log_proposal, "log_proposal(x)")
-    if np.ndim(log_bound) or np.asarray(log_bound).dtype.kind not in "iuf" or not np.isfinite(log_bound):
+    if not validation.is_number(log_bound) or not np.isfinite(log_bound):
         raise JaxmcError(
             f"log_bound must be one finite number, the most that logdensity - log_proposal can be, got {log_bound!r}."
         )
@@ -129,7 +129,7 @@ def rejection_sampling(
     log_mean = tally.log_sums[0] - math.log(tally.proposed)
     spread = np.expm1(tally.log_sums[1] - math.log(tally.proposed) - 2 * log_mean)
     return RejectionDraws(
-        draws=jax.tree.map(lambda *leaves: np.concatenate(leaves)[:wanted], *kept),
+        draws=taken(concatenated(kept), slice(wanted)),
         acceptance_rate=tally.accepted / tally.proposed,
         num_proposals=tally.proposed,
         largest_log_ratio=float(tally.largest.max()),

@@ -16,6 +16,7 @@ from jaxmc.adaptation.mixtures.mass import BATCH
 from jaxmc.adaptation.mixtures.shrinkage import denoised
 from jaxmc.adaptation.mixtures.sparse_modes import Populous, settled
 from jaxmc.core.errors import Problem
+from jaxmc.core.trees import finite_rows
 from jaxmc.driver.flat_density import FlatDensity
 from jaxmc.methods.population import Population
 
@@ -39,7 +40,7 @@ class Scouts:
         self.seed = population.seed
         self.at_level = population.at_level
         first = flat.vectors(population.first_draws)
-        self.first = first[np.isfinite(first).all(axis=1)]
+        self.first = finite_rows(first)
         self.normal = clusters.normal(self.first)
 
     def groups(self, level: float, populous: Populous) -> list[np.ndarray]:
@@ -48,7 +49,7 @@ class Scouts:
 
     def problems(self, x: np.ndarray) -> Iterator[Problem]:
         """Of the final particles."""
-        x = x[np.isfinite(x).all(axis=1)]
+        x = finite_rows(x)
         if not len(x):
             return
         populous = Populous.of(x, clusters.labelled(x, None, limits.MOST_MODES, self._generator(0)))

@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from jaxmc.core import random, validation
 from jaxmc.core.density import UserFunction, as_scalar, takes, with_data
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.trees import Numbers, Position, PyTree, conform, stacked
+from jaxmc.core.trees import Numbers, Position, PyTree, conform, stacked, taken
 from jaxmc.core.validation import Seed
 from jaxmc.core.weights import effective_size, hill_shape, resample
 from jaxmc.core.xla.batching import ChainFunction
@@ -196,15 +196,14 @@ def follow(
     seed: Seed,
 ) -> FilterResult:
     """Take a `population` of (replicates, particles) through one step for each of the `observations`."""
-    if track is not None:
-        validation.function("track", track, "track(state)")
+    validation.optional_function("track", track, "track(state)")
     share = validation.positive_number(
         "resample_below", "None" if resample_below is None else resample_below, zero=True
     )
     if share > 1:
         raise JaxmcError(f"resample_below must be a share of the particles, from 0 to 1, got {resample_below!r}.")
     (replicates, count), words, space = population, validation.seed_words(seed), _Tracked(process, track)
-    first = jax.tree.map(lambda leaf: leaf[0], observations)
+    first = taken(observations, 0)
 
     def first_step(key: Array, data: PyTree) -> PyTree:
         return space.step(key, space.start(key, data), jnp.int32(0), first, data)
@@ -321,7 +320,7 @@ def _result(draws: Position, records: _Record, wording: Wording) -> FilterResult
         sd=jax.tree.map(lambda inner, means: np.sqrt(average(inner) + between(means)), records.variance, records.mean),
         mcse=jax.tree.map(mcse, records.mean),
         ess=average(records.ess),
-        draws=jax.tree.map(lambda leaf: leaf[survivors], draws),
+        draws=taken(draws, survivors),
         log_evidence=float(log_evidence[-1]),
         log_evidence_mcse=float(log_evidence_mcse[-1]),
         problems=[

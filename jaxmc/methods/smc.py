@@ -127,8 +127,7 @@ def smc(
             sequential Monte Carlo.
     """
     validation.positive_number("ess_fraction", ess_fraction, below=1)
-    if track is not None:
-        validation.function("track", track, "track(position)")
+    validation.optional_function("track", track, "track(position)")
     arguments = Arguments(
         kernel, data, support, num_replicates, num_particles, num_steps, seed, progress, directory, devices
     )

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from jaxmc.adaptation.mixtures.mass import RowDensity
-from jaxmc.core.trees import Position, taken
+from jaxmc.core.trees import Position, finite_rows, taken
 from jaxmc.driver.flat_density import FlatDensity
 
 _PARTICLES_A_CLIMBER = 16
@@ -31,7 +31,7 @@ class Summits:
     @functools.cached_property
     def _climbed(self) -> tuple[np.ndarray, np.ndarray] | None:
         x = self._flat.vectors(self._climbers)
-        x = x[np.isfinite(x).all(axis=1)]
+        x = finite_rows(x)
         if not len(x):
             return None
         x = climb(x, self._flat.plus_score, self._generator)

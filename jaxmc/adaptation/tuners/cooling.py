@@ -14,7 +14,7 @@ from jaxmc.adaptation import limits
 from jaxmc.adaptation.tuners.protocol import tuner_for
 from jaxmc.core.kernel import inner_kernels, unprefixed
 from jaxmc.core.metric import Dense, Diagonal
-from jaxmc.core.trees import PyTree
+from jaxmc.core.trees import PyTree, finite_rows
 
 _LEAPFROG_STEPS = 6
 _FIRST_CEILING = 2.0  # how far starts are dispersed
@@ -113,7 +113,7 @@ def _next_metric(metric: Any, moves: np.ndarray) -> Any:
     with np.errstate(all="ignore"):
         white = np.linalg.solve(metric.factor, moves.T).T if dense else moves / metric.scale
         white = white / np.sqrt((white**2).mean(axis=1, keepdims=True))
-    white = white[np.isfinite(white).all(axis=1)]
+    white = finite_rows(white)
     if not len(white):
         return metric
     gain = min(len(white) / (len(white) + (4 * size if dense else 32)), limits.MOST_COOLED_GAIN)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.tuners.protocol import Round, Tuner, tuner_for
 from jaxmc.core.kernel import EVENTS, unprefixed
-from jaxmc.core.trees import Position
+from jaxmc.core.trees import Position, concatenated
 from jaxmc.core.weights import log_mean_exp
 from jaxmc.kernels.tempering.ladder import FENCE_WIDTHS, Fence, Ladder
 from jaxmc.kernels.tempering.parallel_tempering import RUNGS
@@ -88,7 +88,7 @@ class LadderTuner:
         if self.moves_fence and seen.stage.begun < limits.LADDER_MOVES[-1]:
             latest = jax.tree.map(lambda leaf: leaf[: limits.MOST_POINTS_A_ROUND, 0], seen.state.positions)
             if memory.positions is not None:
-                latest = jax.tree.map(lambda *both: np.concatenate(both), memory.positions, latest)
+                latest = concatenated([memory.positions, latest])
             memory = memory._replace(positions=latest)
         if self.learns_weights:
             memory = memory._replace(values=np.concatenate([memory.values, seen.state.log_likelihoods[ran]]))

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmc.adaptation.tuners.protocol import InnerTuners, Round, Tuner, tuner_for
 from jaxmc.core.kernel import KernelState
-from jaxmc.core.trees import PyTree
+from jaxmc.core.trees import PyTree, taken
 from jaxmc.kernels.transdimensional.padding import INDEX
 from jaxmc.kernels.transdimensional.reversible_jump import ReversibleJump
 
@@ -33,7 +32,7 @@ def _of_visitors(state: KernelState, visited: np.ndarray) -> Any:
     chains = np.arange(visited.size)
     if visited.any():
         chains = np.where(visited, chains, np.resize(chains[visited], chains.size))
-    return jax.tree.map(lambda leaf: leaf[chains], state)
+    return taken(state, chains)
 
 
 @tuner_for.register

@@ -19,7 +19,7 @@ from jaxmc.adaptation.tuners.protocol import Round, Tuner, either, tuner_for
 from jaxmc.adaptation.tuners.window import Window
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.metric import Dense, Diagonal, LowRank, Metric
-from jaxmc.core.trees import Numbers, taken, where_rows
+from jaxmc.core.trees import Numbers, concatenated, taken, where_rows
 from jaxmc.core.validation import is_traced
 
 
@@ -170,7 +170,7 @@ def _estimated(kind: str, points: Points, scale: Numbers, independent: Numbers, 
             return metric.from_scales(kind, scale)
         halves = np.array_split(np.arange(len(scale)), 2)
         parts = [_estimated(kind, taken(points, half), scale[half], independent[half], xp) for half in halves]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        return concatenated(parts)
     if xp is np:
         return learned
     # Where NumPy raises, JAX gives NaN.

@@ -16,7 +16,7 @@ from jaxmc.core.density import Density, LogDensity, UserDensity, UserFunction, a
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State
 from jaxmc.core.struct import Struct, static
-from jaxmc.core.trees import Position, PyTree, conform, is_float, pack, ravel, select
+from jaxmc.core.trees import Position, PyTree, conform, is_float, pack, ravel, select, taken
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.kernels.compose import substeps
 from jaxmc.kernels.compose.substeps import SubstepState
@@ -69,7 +69,7 @@ class AmongNeighbours(Kernel):
             chosen = random.categorical(r_key, log_p)
             moves, rate = ~current[chosen], 1 - jnp.sum(jnp.where(current, jax.nn.softmax(log_p), 0))
 
-        reached = jax.tree.map(lambda leaf: leaf[chosen], members)
+        reached = taken(members, chosen)
         symmetric = _same_set(rows, _rows(self._members(density, reached)))
         valid = (current & (log_p > -jnp.inf)).any() & symmetric
         info = {"accepted": moves & valid, "acceptance_rate": rate, "nonfinite": broken.any(), "invalid": ~valid}

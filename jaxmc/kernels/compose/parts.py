@@ -7,11 +7,10 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.tree_util import PyTreeDef
 
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.trees import KeyPath, Position, PyTree, leaf_names
+from jaxmc.core.trees import Position, PyTree, children_of, leaf_names
 from jaxmc.core.validation import suggest
 
 _Path = tuple[int, ...]
@@ -89,13 +88,8 @@ class Part:
         return found
 
 
-def _children(tree: PyTree) -> tuple[list[tuple[KeyPath, PyTree]], PyTreeDef]:
-    keyed, structure = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
-    return [(key, child) for key, child in keyed if key], structure
-
-
 def _subtrees(tree: PyTree, prefix: str = "", path: _Path = ()) -> Iterator[tuple[str, _Path, PyTree]]:
-    for index, (key, child) in enumerate(_children(tree)[0]):
+    for index, (key, child) in enumerate(children_of(tree)[0]):
         name = prefix + jax.tree_util.keystr(key, simple=True)
         yield name, (*path, index), child
         yield from _subtrees(child, f"{name}.", (*path, index))
@@ -104,7 +98,7 @@ def _subtrees(tree: PyTree, prefix: str = "", path: _Path = ()) -> Iterator[tupl
 def _replaced(tree: PyTree, path: _Path, value: PyTree) -> PyTree:
     if not path:
         return value
-    keyed, structure = _children(tree)
+    keyed, structure = children_of(tree)
     children = [child for _, child in keyed]
     children[path[0]] = _replaced(children[path[0]], path[1:], value)
     return jax.tree.unflatten(structure, children)

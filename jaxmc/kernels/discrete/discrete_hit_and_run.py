@@ -17,7 +17,7 @@ from jaxmc.core import random, validation
 from jaxmc.core.accept import accept_given, metropolis
 from jaxmc.core.density import LogDensity, UserFunction, as_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Info, Kernel, State
+from jaxmc.core.kernel import LEAST_SPREAD, Info, Kernel, State
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names, pack, ravel, select, spans
 from jaxmc.core.xla.sequential_vmap import sequential_vmap
@@ -117,7 +117,7 @@ class DiscreteHitAndRun(Kernel):
 
     def disperse(self, key: Array, logdensity: LogDensity, position: Position, spread: Array) -> Position:
         moved, info = self._propose(key, logdensity, position)
-        return select((spread > 0.01) & ~info["invalid"], moved, position)
+        return select((spread > LEAST_SPREAD) & ~info["invalid"], moved, position)
 
     def check_start(self, logdensity: LogDensity, position: Position) -> None:
         x = pack(jax.tree.leaves(position), np.int32)
@@ -182,7 +182,7 @@ def discrete_hit_and_run(
     if isinstance(max_steps, int) and max_steps >= _LARGEST:
         raise JaxmcError(f"max_steps must be below 2**30, got {max_steps}.")
     return DiscreteHitAndRun(
-        inside=None if inside is None else validation.function("inside", inside, "inside(position)"),
+        inside=validation.optional_function("inside", inside, "inside(position)"),
         low=_corner("low", low),
         high=_corner("high", high),
         max_steps=max_steps,

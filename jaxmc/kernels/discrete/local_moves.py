@@ -14,7 +14,7 @@ from jaxmc.core import random
 from jaxmc.core.accept import accept_given, decide, metropolis
 from jaxmc.core.density import Density, LogDensity, as_density, as_scalar
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Info, Kernel, Restricted, Traits
+from jaxmc.core.kernel import LEAST_SPREAD, Info, Kernel, Restricted, Traits
 from jaxmc.core.struct import static
 from jaxmc.core.tempering import blend
 from jaxmc.core.trees import Numbers, Position, PyTree, select
@@ -126,7 +126,7 @@ class LocalKernel(Kernel):
         def wander(number: Array, state: LocalState) -> LocalState:
             move, log_correction = self.propose(self.draw(random.fold_in(key, number)).choices, density, state)
             moved = self._evaluated(density, state, move, log_correction != -jnp.inf)
-            return select(jnp.isfinite(moved.logdensity) & (spread > 0.01), moved, state)
+            return select(jnp.isfinite(moved.logdensity) & (spread > LEAST_SPREAD), moved, state)
 
         moves = min(4 * num_scalars(position), _MOST_DISPERSING_MOVES)
         return lax.fori_loop(0, moves, wander, self.init(density, position)).position

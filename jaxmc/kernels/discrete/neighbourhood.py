@@ -166,8 +166,7 @@ def _same(one: Position, other: Position) -> Array:
 
 
 def _with_change(change: UserDensity | None, call: str) -> Fields:
-    if change is not None:
-        validation.function("change", change, call)
+    validation.optional_function("change", change, call)
     return {"change": change, "incremental": change is not None}
 
 

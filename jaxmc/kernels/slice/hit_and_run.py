@@ -175,7 +175,7 @@ def hit_and_run(
         Smith (1984), Efficient Monte Carlo procedures for generating points uniformly distributed over bounded regions.
     """
     return HitAndRun(
-        inside=None if inside is None else validation.function("inside", inside, "inside(position)"),
+        inside=validation.optional_function("inside", inside, "inside(position)"),
         low=numbers("low", low),
         high=numbers("high", high),
         polytope=None if polytope is None else _checked_polytope(polytope),

@@ -8,7 +8,7 @@ from jax import Array
 from jaxmc.core import random, validation
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Info, Kernel
+from jaxmc.core.kernel import LEAST_SPREAD, Info, Kernel
 from jaxmc.core.struct import Struct
 from jaxmc.core.trees import Numbers, Position
 from jaxmc.core.xla.compilation import run_once
@@ -95,7 +95,7 @@ class SpinKernel(Kernel):
             uniform_spins(phase_key, values, (), position.dtype),
             uniform_spins(noise_key, values, shape, position.dtype),
         )
-        return jnp.where(spread > 0.01, spins, position)
+        return jnp.where(spread > LEAST_SPREAD, spins, position)
 
     def check_start(self, logdensity: LogDensity, position: Position) -> None:
         density, values = as_density(logdensity), self.system._values

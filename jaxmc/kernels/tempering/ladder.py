@@ -176,8 +176,7 @@ def ladder_fields(
     kernel: Kernel, betas: Numbers, num_rungs: int | None, hottest: float | None, reference: UserDensity | None
 ) -> Fields:
     """A `Ladder`'s fields, from the arguments of these names."""
-    if reference is not None:
-        validation.function("reference", reference, "reference(position) or reference(position, data)")
+    validation.optional_function("reference", reference, "reference(position) or reference(position, data)")
     if betas is not None:
         if num_rungs is not None or hottest is not None:
             raise JaxmcError("betas fixes the whole ladder, but num_rungs or hottest was given too. Leave them out.")
