@@ -170,6 +170,31 @@ def test_densities_with_no_posterior_end_no_other_set():
     assert_follows(runs[5].draws[..., 0], stats.norm())
 
 
+def test_stuck_chains_are_restarted_in_their_own_set():
+    def logdensity(p, edge):  # a low, narrow well around the starts beyond the edge
+        well = -40 - 1e12 * jnp.sin(50 * p["x"]) ** 2
+        return jnp.where(p["x"] > edge, well, -0.5 * ((p["x"] + 3) / 0.5) ** 2) + 0.0 * p["k"]
+
+    kernel = jaxmc.blocks({"x": jaxmc.hmc(), "k": jaxmc.discrete_gibbs([0, 1])})
+    options = {"data": np.array([100, 1.5]), "kernel": kernel, "num_chains": 32}
+    runs = quietly(jaxmc.sample_many, logdensity, {"x": 0.0, "k": 0}, **options)
+    assert noted(runs, "went on from other chains") == [False, True]
+    assert_follows(runs[0].draws["x"], stats.norm(-3, 0.5))
+
+
+@pytest.mark.parametrize("num_warmup", [None, 1000], ids=["free", "given"])
+def test_a_set_that_is_still_on_its_way_goes_back(num_warmup):
+    """Steps of this size take some 2,000 to reach the second centre."""
+
+    def logdensity(p, centre):
+        return -0.5 * (p["x"] - centre) ** 2 - 0.5 * p["y"] ** 2
+
+    kernel = jaxmc.blocks({"x": jaxmc.random_walk(1.0), "y": jaxmc.random_walk()})
+    options = {"data": np.array([0.0, 800]), "kernel": kernel, "num_warmup": num_warmup}
+    runs = quietly(jaxmc.sample_many, logdensity, {"x": 0.0, "y": 0.0}, **options)
+    assert runs.troubled == ([1] if num_warmup else [])
+
+
 def test_a_minor_mode_is_left_and_one_that_matters_is_reported():
     def logdensity(x, drop):
         return jnp.logaddexp(-50 * jnp.sum((x - 1) ** 2), -drop - 50 * jnp.sum((x + 1) ** 2))
