@@ -171,17 +171,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=applied_models.NAMES, default=applied_models.NAMES)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0], help="the seeds themselves, not a count")
-    parser.add_argument("--cap", type=float, default=150, help="seconds for each run")
+    parser.add_argument("--cap", type=float, default=45, help="seconds for each run")
     options = parser.parse_args()
     results = {}
-    for seed, name in itertools.product(options.seeds, options.models):
-        if lack := applied_models.lacks(name):
-            print(f"{name} is skipped: {lack}", file=sys.stderr)
-            continue
-        key = f"{name}/{seed}"
-        results[key] = [_measured(sampler, name, seed, options.cap) for sampler in ("jaxmc", "nutpie")]
-        harness.save_results("applied", {key: results[key]})
-        print(key, *map(_cells, results[key]), file=sys.stderr, flush=True)
+    with contextlib.suppress(KeyboardInterrupt):  # Ctrl-C gives the table so far
+        for seed, name in itertools.product(options.seeds, options.models):
+            if lack := applied_models.lacks(name):
+                print(f"{name} is skipped: {lack}", file=sys.stderr)
+                continue
+            key = f"{name}/{seed}"
+            results[key] = [_measured(sampler, name, seed, options.cap) for sampler in ("jaxmc", "nutpie")]
+            harness.save_results("applied", {key: results[key]})
+            print(key, *map(_cells, results[key]), file=sys.stderr, flush=True)
     print(report(results))
 
 

@@ -148,8 +148,8 @@ def insteval(pm):
 
 IN_BAMBI = ("dyestuff", "verbagg", "grouseticks")
 NAMES = (
-    "sleepstudy", "exam", "dyestuff", "wine", "theoph", "mcycle", "uk_gas", "discoveries", "verbagg", "grouseticks",
-    "nyc", "insteval",
+    "sleepstudy", "exam", "dyestuff", "wine", "theoph", "mcycle", "uk_gas", "discoveries", "verbagg", "insteval",
+    "nyc", "grouseticks",
 )  # fmt: skip
 
 
