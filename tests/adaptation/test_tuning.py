@@ -123,3 +123,9 @@ def test_a_trend_in_the_log_density_is_seen():
 def test_rounds_add_up_to_the_warm_up(steps):
     lengths = round_lengths(steps)
     assert sum(lengths) == steps and len(lengths) <= 150 and all(length > 0 for length in lengths)
+
+
+def test_a_low_rank_metric_keeps_its_shape_when_there_are_fewer_points_than_its_rank():
+    x, gradient = np.random.default_rng(0).normal(size=(2, 5, 2000))
+    found = metric.estimate("low_rank", metric.Points(x, gradient), np.ones(2000), 5)
+    assert found.directions.shape == metric.from_scales("low_rank", np.ones(2000)).directions.shape

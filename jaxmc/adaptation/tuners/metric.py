@@ -96,7 +96,7 @@ def estimate(kind: str, points: Points, scale: Numbers, independent: Numbers, xp
         return Dense.of(scale[..., None] * root * xp.sign(xp.linalg.diagonal(root))[..., None, :])
     kept = xp.argsort(-xp.abs(xp.log(variances)))[:RANK]
     directions = directions[:, kept] if basis is None else basis @ directions[:, kept]
-    missing = min(RANK, size) - kept.size
+    missing = min(RANK, scale.shape[-1]) - kept.size
     return LowRank(
         scale=scale,
         directions=xp.pad(directions.T, ((0, missing), (0, 0))),
