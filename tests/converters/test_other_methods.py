@@ -26,6 +26,7 @@ def assert_mean(result, name, exact):
     assert abs(row["mean"] - exact) < 4 * row["mcse"] < 0.25 * row["sd"]
 
 
+@pytest.mark.slow
 @either
 def test_the_mode_is_that_of_the_natural_scale(convert):
     mode = jaxmc.find_mode(**convert())
@@ -37,6 +38,7 @@ def test_the_mode_is_that_of_the_natural_scale(convert):
     assert mode.logdensity == pytest.approx(joint)
 
 
+@pytest.mark.slow
 def test_a_jacobian_is_known_in_a_scope_and_in_a_scan_and_a_factor_is_not_taken_for_one():
     from numpyro.contrib.control_flow import scan
 
@@ -129,9 +131,14 @@ def label_in_pymc():
 )
 def test_a_discrete_variable_is_summed_out_of_the_prior_too(convert):
     weights = [0.8, 0.2] * stats.norm([0, 3], np.sqrt(2)).pdf(2)
-    result = jaxmc.smc(**convert(), **FEW)
+    keywords = convert()
+    result = jaxmc.smc(**keywords, **FEW)
     assert_evidence(result, np.log(weights.sum()))
     assert_mean(result, "label", weights[1] / weights.sum())
+
+    grid = np.linspace(0, 3, 30_001)
+    marginal = (0.8 * stats.norm.pdf(grid) + 0.2 * stats.norm.pdf(grid, 3)) * stats.norm.pdf(2, grid)
+    assert jaxmc.find_mode(**keywords).position["x"] == pytest.approx(grid[marginal.argmax()], abs=1e-4)
 
 
 @pytest.mark.slow
