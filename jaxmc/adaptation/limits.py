@@ -35,6 +35,7 @@ LONG_VECTOR = 2000  # beyond it fewer points are kept, to bound the memory
 
 # Units.
 EXTREME_SCALE = 2.0**20  # or its inverse, up to which the tuners find a scale by themselves
+FELT_CHANGE = 1e-3  # of a log-density, or a share of a small objective; a tiny start that moves it less is a zero
 ORDINARY_SCALE = 2.0**10  # within which a parameter keeps the user's units beside an extreme one
 FAR_OUT = 3.0  # log-density gained in the middle of a slice, which a point in the typical set seldom does
 STEADY_SWEEPS = 8  # a mean and an sd fix each other's scales by turns, so the search ends only when for so many sweeps

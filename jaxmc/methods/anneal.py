@@ -162,7 +162,7 @@ def anneal(
 
     with placement.as_default():
         setup = Setup.of(signed(objective, maximize), init, kernel, data, support)
-        if (scaled := units.from_sizes(setup.support, setup.position(0))) is not setup.support:
+        if (scaled := units.from_sizes(setup)) is not setup.support:
             setup = dataclasses.replace(setup, kernel=setup.kernel.prepare(setup.position(0), scaled))
         require_room("num_chains", count, setup.position(0))
         plan = Schedule.of(schedule, start_temperature, end_temperature, num_steps or _default_steps(setup))

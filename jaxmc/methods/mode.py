@@ -95,7 +95,7 @@ def find_mode(
         logdensity = _on_natural_scale(logdensity)
     setup = Setup.of(logdensity, as_floats(host_position(init)), Kernel(), data, support)
     model, position, max_steps = setup.model, setup.position(0), validation.whole_number("max_steps", max_steps)
-    transform = Transform.of(position, units.from_sizes(setup.support, position)).in_units()
+    transform = Transform.of(position, units.from_sizes(setup)).in_units()
 
     def loss_at(arrays: PyTree, vector: Array) -> Array:
         value = -model.density(arrays)(transform.constrain(vector)[0])

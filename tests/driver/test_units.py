@@ -122,3 +122,16 @@ def test_entries_that_a_support_or_track_fixes_are_no_problem():
             lambda p: -jnp.sum(p["a"] ** 2) + jnp.log(jnp.diag(p["b"])).sum(), start, support=support, track=track
         )
         assert not run.problems
+
+
+def test_a_start_that_is_a_rounded_zero_is_no_unit():
+    means, scales = np.array([2.0, 3e-27, -1.0]), np.array([1.0, 1e-27, 1.0])
+    start = np.array([1e-16, 1e-27, 0.0])
+
+    def logdensity(x):
+        return -0.5 * (((x - means) / scales) ** 2).sum()
+
+    np.testing.assert_allclose(jaxmc.find_mode(logdensity, start).position, means, rtol=1e-4)
+    np.testing.assert_allclose(jaxmc.anneal(logdensity, start, maximize=True).best_state, means, rtol=1e-2)
+    run = jaxmc.sample(jaxmc.black_box(logdensity), start)
+    assert_follows((run.draws - means) / scales, stats.norm())

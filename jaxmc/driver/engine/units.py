@@ -19,7 +19,7 @@ from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names, sa
 from jaxmc.core.xla.compilation import Executable, compile_in_background
 from jaxmc.core.xla.options import RUN_ONCE, Options
 from jaxmc.driver.engine.setup import Setup
-from jaxmc.driver.engine.target import Model
+from jaxmc.driver.engine.target import Model, host_array
 
 _ALARMING = 2.0**26
 
@@ -87,21 +87,47 @@ def guessed(setup: Setup) -> Setup:
 
     The search would take thousands of evaluations, at distances that few programs survive.
     """
-    if not black_boxes(setup.inspection.program) or (sizes := units_of_sizes(setup.support, setup.position(0))) is None:
+    if not black_boxes(setup.inspection.program) or (units := _of_the_start(setup, 1 / limits.EXTREME_SCALE)) is None:
         return setup
-    # A large value may be a date, and known to a second.
-    beyond_doubt = (sizes < 1 / limits.EXTREME_SCALE) | (sizes > limits.EXTREME_SCALE**2)
-    return (
-        with_units(setup, np.where(beyond_doubt, sizes / 8, 1)) if beyond_doubt.any() and _takes_units(setup) else setup
-    )
+    return with_units(setup, units) if _takes_units(setup) else setup
 
 
-def from_sizes(support: PyTree, position: Position) -> PyTree:
-    """`support` with the sizes of a start for units, where those leave no doubt. An objective has no other scale."""
-    units = units_of_sizes(support, position)
-    if units is None or not (beyond_doubt := abs(np.log2(units)) > 2 * np.log2(limits.EXTREME_SCALE)).any():
-        return support
-    return support_in_units(support, position, np.where(beyond_doubt, units / 8, 1))
+def from_sizes(setup: Setup) -> PyTree:
+    """Its support, with units from the sizes of the start. An objective has no other scale."""
+    units = _of_the_start(setup, limits.EXTREME_SCALE**-2)
+    return setup.support if units is None else support_in_units(setup.support, setup.position(0), units)
+
+
+def _of_the_start(setup: Setup, small: float) -> np.ndarray | None:
+    """Units for the entries that are below `small`, or huge. A merely large one may be a date."""
+    if (sizes := units_of_sizes(setup.support, setup.position(0))) is None:
+        return None
+    sizes = _felt(setup, sizes, small) if (sizes < small).any() else sizes
+    beyond_doubt = (sizes < small) | (sizes > limits.EXTREME_SCALE**2)
+    return np.where(beyond_doubt, sizes / 8, 1) if beyond_doubt.any() else None
+
+
+def _felt(setup: Setup, sizes: np.ndarray, small: float) -> np.ndarray:
+    """`sizes`, with each `small` one raised until the density feels a step that long. 1e-16 may be a rounded zero."""
+    given = setup.position(0)
+    floats, transform = _Floats(given), _transform(setup)
+
+    def after(arrays: PyTree, position: Position, step: Array) -> Array:
+        start = transform.unconstrain(floats.of(position))
+        moved = transform.constrain(start + jax.numpy.sign(start) * step)[0]
+        return setup.model.density(arrays)(floats.into(moved, position))
+
+    density = _compiled(after, RUN_ONCE)
+
+    def value(index: int, length: float) -> float:
+        return float(density(setup.model.arrays, given, host_array(length * (np.arange(sizes.size) == index))))
+
+    sizes, level = sizes.copy(), value(0, 0.0)
+    unfelt = limits.FELT_CHANGE * min(abs(level), 1)
+    for index in np.flatnonzero(sizes < small).tolist():
+        while sizes[index] < small and abs(value(index, sizes[index]) - level) <= unfelt:
+            sizes[index] *= limits.ORDINARY_SCALE
+    return sizes
 
 
 def with_units(setup: Setup, units: np.ndarray) -> Setup:
