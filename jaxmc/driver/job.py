@@ -18,6 +18,9 @@ from jaxmc.core.trees import Position, taken
 from jaxmc.core.xla import shortcuts
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.driver.checkpoints import Checkpoints
+from jaxmc.driver.checks.exactness import require_exact
+from jaxmc.driver.checks.live_parts import require_unchanged
+from jaxmc.driver.checks.problems import precision_problems
 from jaxmc.driver.default_kernel import cast_notes
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.chains import Chains
@@ -28,12 +31,9 @@ from jaxmc.driver.engine.steps import FIRST_STEP
 from jaxmc.driver.engine.supervisor import PHASES, Segments, Supervisor, timed
 from jaxmc.driver.engine.target import for_the_caller
 from jaxmc.driver.evaluations import Evaluations
-from jaxmc.driver.exactness import require_exact
 from jaxmc.driver.gauge import Gauge
 from jaxmc.driver.judge import Judge, Listed
-from jaxmc.driver.live_parts import require_unchanged
 from jaxmc.driver.moments import Moments
-from jaxmc.driver.problems import precision_problems
 from jaxmc.driver.records import InMemory, Kept, Schema, Streamed
 from jaxmc.driver.request import Request, Standing
 from jaxmc.driver.run import Run

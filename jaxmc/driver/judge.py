@@ -8,9 +8,9 @@ import numpy as np
 from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.diagnostics import Verdict
+from jaxmc.driver.checks.problems import Assessment, problems_of_run
 from jaxmc.driver.engine.rows import RowLayout, draws_that_fit
 from jaxmc.driver.engine.setup import Setup
-from jaxmc.driver.problems import Assessment, problems_of_run
 from jaxmc.driver.records import Kept
 from jaxmc.driver.request import Request
 from jaxmc.driver.stopping import Length, but_for_chance, obstacles

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError, Problem, announced
+from jaxmc.driver.checks.problems import Assessment
 from jaxmc.driver.moments import Moments
-from jaxmc.driver.problems import Assessment
 from jaxmc.driver.records import Schema
 from jaxmc.driver.run import Run
 from jaxmc.driver.saving import SAVED, read_model

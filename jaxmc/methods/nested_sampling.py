@@ -21,8 +21,8 @@ from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position, PyTree, finite_rows
 from jaxmc.core.weights import log_mean_exp, resample
 from jaxmc.driver import attempts
-from jaxmc.driver.phase_transition import EVALUATIONS, HIGHEST
-from jaxmc.driver.problems import precision_problems
+from jaxmc.driver.checks.phase_transition import EVALUATIONS, HIGHEST
+from jaxmc.driver.checks.problems import precision_problems
 from jaxmc.methods.moves import Stage
 from jaxmc.methods.particle_draws import ParticleDraws, recorded
 from jaxmc.methods.population import Arguments, Method, Population, evolve

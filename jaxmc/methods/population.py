@@ -26,6 +26,8 @@ from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.leaf_supports import resolve
 from jaxmc.core.trees import Position, PyTree, is_float, leaf_names, taken
 from jaxmc.core.weights import log_mean_exp, resample
+from jaxmc.driver.checks.exactness import require_exact
+from jaxmc.driver.checks.problems import event_problems
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.blas import one_blas_thread
 from jaxmc.driver.engine.devices import Placement
@@ -34,9 +36,7 @@ from jaxmc.driver.engine.room import require_room
 from jaxmc.driver.engine.starts import check_values
 from jaxmc.driver.engine.supervisor import Supervisor
 from jaxmc.driver.engine.target import tracing
-from jaxmc.driver.exactness import require_exact
 from jaxmc.driver.flat_density import FlatDensity
-from jaxmc.driver.problems import event_problems
 from jaxmc.driver.storage import identity
 from jaxmc.driver.storage.directory import Checkpoint
 from jaxmc.driver.storage.keeper import Keeper

@@ -18,7 +18,7 @@ from jaxmc.core.tempering import temper
 from jaxmc.core.trees import Position, PyTree
 from jaxmc.core.weights import effective_size
 from jaxmc.driver import attempts
-from jaxmc.driver.phase_transition import EVALUATIONS, missed_peak
+from jaxmc.driver.checks.phase_transition import EVALUATIONS, missed_peak
 from jaxmc.kernels.hamiltonian.hmc import hmc
 from jaxmc.methods.mover import DensityPath
 from jaxmc.methods.moves import Stage

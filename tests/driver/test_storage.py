@@ -18,7 +18,8 @@ import jaxmc
 from jaxmc.core import archive
 from jaxmc.diagnostics import judge
 from jaxmc.diagnostics.verdict import judge_blocks
-from jaxmc.driver import job, problems, records
+from jaxmc.driver import job, records
+from jaxmc.driver.checks import problems
 from jaxmc.driver.storage import draws, identity
 from jaxmc.driver.storage.directory import Directory
 from jaxmc.driver.storage.lazy import StoredArray, column_blocks

@@ -72,7 +72,7 @@ class Setup:
     def with_circles(self, kernel: Kernel) -> "Setup":
         """With a converted model's angles free to pass the cut, if the user's `kernel` has room for their radii.
 
-        If not, `driver/walled_angles.py` reports draws that the wall has cut short.
+        If not, `driver/checks/walled_angles.py` reports draws that the wall has cut short.
         """
         if not (coordinates := self.model.origin.coordinates):
             return self

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.xla import platform, shortcuts
+from jaxmc.driver.checks.exactness import require_exact
 from jaxmc.driver.engine.cores import core_count
 from jaxmc.driver.engine.data_sets import DataSets
 from jaxmc.driver.engine.rows import require_draws, require_memory
 from jaxmc.driver.engine.supervisor import PHASES, Supervisor, timed
-from jaxmc.driver.exactness import require_exact
 from jaxmc.driver.many.block import ROOM_FOR_REMEDIES, Block
 from jaxmc.driver.many.cohorts import Cohorts
 from jaxmc.driver.many.fits import DONE

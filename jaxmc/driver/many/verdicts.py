@@ -10,12 +10,12 @@ from jaxmc.diagnostics import Verdict
 from jaxmc.diagnostics.measurements import Measurements
 from jaxmc.diagnostics.screening import measure_screened
 from jaxmc.diagnostics.verdict import conclude
+from jaxmc.driver.checks.problems import Assessment
 from jaxmc.driver.engine.rows import RowLayout
 from jaxmc.driver.engine.set_chains import SetChains
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.judge import Ends, Judge, Listed, Ruling
 from jaxmc.driver.many.fits import Fit
-from jaxmc.driver.problems import Assessment
 from jaxmc.driver.records import Kept, public_stats
 from jaxmc.driver.request import Request
 

@@ -14,15 +14,15 @@ from jaxmc.core.xla.compilation import run_once
 from jaxmc.diagnostics.angles import unwrapped
 from jaxmc.diagnostics.screening import Look, judge_screened
 from jaxmc.diagnostics.verdict import judge_blocks
+from jaxmc.driver.checks.phase_transition import missed_by_ladder
+from jaxmc.driver.checks.proposal_tails import proposal_problems
+from jaxmc.driver.checks.walled_angles import walled_angles
 from jaxmc.driver.engine.rounding import USE_FLOAT64
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.moments import as_columns
-from jaxmc.driver.phase_transition import missed_by_ladder
-from jaxmc.driver.proposal_tails import proposal_problems
 from jaxmc.driver.records import Kept, event_counts
 from jaxmc.driver.scalars import as_real, as_scalars, in_leaves, names_of_scalars
 from jaxmc.driver.storage.lazy import column_blocks
-from jaxmc.driver.walled_angles import walled_angles
 from jaxmc.kernels.base.vector import UnconstrainedState
 
 _JUDGED_VALUES, _FEWEST_JUDGED_DRAWS = 2**17, 1000  # of one scalar of a stored run
