@@ -12,6 +12,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from jaxmc.core.xla import compilation, options
 from jaxmc.core.xla.compilation import compile_in_background, run_optimised
 from jaxmc.core.xla.fingerprint import dataflow_digest
 
@@ -156,3 +157,14 @@ def test_the_digest_for_other_processes_ignores_the_order_of_a_sum():
 )
 def test_the_digest_for_other_processes_sees_the_same_operations_wired_differently(one, other):
     assert digest(one) != digest(other)
+
+
+@pytest.mark.parametrize("chosen", [None, options.RUN_ONCE, options.LARGE_ARRAYS, options.SMALL_ARRAYS])
+@pytest.mark.parametrize("shortcuts", ["0", "1"])
+def test_a_product_and_a_sum_over_many_rows_are_right(chosen, shortcuts, monkeypatch):
+    """Under its default options, jaxlib 0.10.2 gets this wrong."""
+    monkeypatch.setenv("JAXMC_SHORTCUTS", shortcuts)
+    matrix, rows = np.split(np.random.default_rng(0).normal(size=(20_003, 3)), [3])
+    squares = jax.vmap(lambda matrix, row: jnp.sum((matrix @ row) ** 2), (None, 0))
+    program = compilation.compile_in_background(squares, matrix, rows, options=chosen).result()
+    np.testing.assert_allclose(program(matrix, rows), ((rows @ matrix.T) ** 2).sum(axis=1))

@@ -18,7 +18,7 @@ from jaxmc.core import numerics
 from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import callbacks, jaxprs, platform, shortcuts
 from jaxmc.core.xla.fingerprint import Fingerprint, Opaque, tells_programs_apart
-from jaxmc.core.xla.options import RUN_ONCE, Options
+from jaxmc.core.xla.options import REQUIRED, RUN_ONCE, Options
 from jaxmc.core.xla.platform import with_current_settings
 from jaxmc.core.xla.whole_loop import lowering_for
 
@@ -41,7 +41,8 @@ def compile_in_background(
     """Trace `function` on the arguments now and compile it on another thread. `options` apply on a CPU only."""
     with platform.full_precision():
         traced = jax.jit(lambda *given: function(*given)).trace(*arguments)
-    options = options if options and shortcuts.are_allowed() and platform.default_device().platform == "cpu" else {}
+    options = options if options and shortcuts.are_allowed() else {}
+    options = REQUIRED | options if platform.default_device().platform == "cpu" else {}
     result: Future[Executable] = Future()
     placement = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(arguments))
     trees = jax.tree.structure(arguments), jax.tree.structure(traced.out_info)

@@ -1,11 +1,22 @@
-"""The one place where XLA's options are chosen. They apply on a CPU, and change only speed and rounding."""
+"""The one place where XLA's options are chosen. They apply on a CPU."""
 
 from typing import Any
+
+import jaxlib.version
 
 Options = dict[str, Any]
 
 TINY = 256
 """The most elements in the largest array of a chain that counts as tiny."""
+
+_SUMS_ARE_RIGHT = jaxlib.version.__version_info__ >= (0, 11, 2)
+REQUIRED: Options = (
+    {} if _SUMS_ARE_RIGHT else {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+)
+"""For every program. Before 0.11.2, YNNPACK could fuse a product with a sum over 16,384 rows into a wrong result.
+
+That is https://github.com/jax-ml/jax/issues/39103. All the options below change only speed and rounding.
+"""
 
 LARGE_ARRAYS: Options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False}
 """For any long loop. The cores go to separate tiles of chains, not to parts of one product."""
