@@ -186,3 +186,17 @@ def test_the_result_has_a_summary_with_the_replicates_error_and_goes_to_arviz():
     exported = result.to_arviz(log_likelihood=lambda draw, seen: norm.logpdf(seen, draw["doubled"] / 2))
     np.testing.assert_allclose(exported.log_likelihood["y"], stats.norm(exported.posterior["doubled"] / 2).logpdf(2))
     assert (exported.sample_stats["log_marginal_likelihood"] == result.log_evidence).all()
+
+
+@pytest.mark.slow
+def test_the_step_does_not_end_past_the_edge_of_stability():
+    """In one dimension, resonance gives acceptance rates near 1 just short of that edge."""
+
+    def prior(x):
+        return -0.5 * (x / 10) ** 2
+
+    def logdensity(x):
+        return prior(x) - 0.5 * (25 - x**2) ** 2
+
+    for seed in range(30):
+        assert not jaxmc.smc(logdensity, lambda key: 10 * jax.random.normal(key), prior, seed=seed).problems

@@ -120,7 +120,11 @@ class SingleTuner:
             rate = xp.where(is_set, rate / (1 - memory.outside), rate)
             # A step longer than the trajectory is cut to fit it, so beyond that the rate says nothing.
             longest = xp.where(is_set, limits.LONGEST_STEP * kernel.trajectory_length, longest)
-        search = step_size.update(memory.step, rate, self.target, average=seen.stage.averages, xp=xp)
+        # Particles' densities only narrow, and their few rounds would not undo a step past the edge of stability.
+        may_double = not (seen.stationary and seen.stage.is_past_burn_in)
+        search = step_size.update(
+            memory.step, rate, self.target, average=seen.stage.averages, may_double=may_double, xp=xp
+        )
         search = step_size.within(search, self.least_step, longest, xp)
         return where_rows(xp.isnan(rate), memory.step, search)
 

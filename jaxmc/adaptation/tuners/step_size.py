@@ -28,7 +28,9 @@ def start(value: float) -> StepSize:
     return StepSize(math.log(value), math.log(value))
 
 
-def update(search: StepSize, rate: Numbers, target: float, *, average: Flag, xp: ModuleType = np) -> StepSize:
+def update(
+    search: StepSize, rate: Numbers, target: float, *, average: Flag, may_double: Flag = True, xp: ModuleType = np
+) -> StepSize:
     """Move towards the `target` acceptance rate. The gain falls only as the error changes sign (Kesten, 1958)."""
     error = rate - target
     turned = error * search.last_error < 0
@@ -36,7 +38,7 @@ def update(search: StepSize, rate: Numbers, target: float, *, average: Flag, xp:
     reversals = (search.reversals + turned) * xp.where(streak >= limits.LONG_STREAK, 0.7, 1)
     change = 1.5 * error / xp.sqrt(1 + reversals)
     is_searching = (search.reversals < limits.SETTLING_REVERSALS) | (streak >= limits.SHORT_STREAK)
-    far_off = is_searching & ((rate <= limits.FAR_OFF_RATES[0]) | (rate >= limits.FAR_OFF_RATES[1]))
+    far_off = is_searching & ((rate <= limits.FAR_OFF_RATES[0]) | (may_double & (rate >= limits.FAR_OFF_RATES[1])))
     change = xp.copysign(xp.maximum(abs(change), far_off * math.log(2)), error)
     log_value = _between(search.log_value + change, -limits.LARGEST_LOG_STEP, limits.LARGEST_LOG_STEP, xp)
     averaged = (search.averaged + 1) * average
