@@ -199,9 +199,11 @@ def _next_length(kernel: Any, memory: Memory, seen: Round) -> trajectory.Length:
 
     def updated() -> trajectory.Length:
         origin, momentum, duration, _ = seen.state.last
-        accepted = duration[..., None] > 0
-        reach = xp.where(accepted, duration[..., None] * _unwhitened(kernel.metric, momentum, xp), 0)
-        end = xp.where(accepted, seen.state.position, origin)
+        chains, size = origin.shape[-2:]
+        watched = np.s_[..., :: max(chains // max(limits.LENGTH_CHAINS, limits.LENGTH_ENTRIES // size), 1), :]
+        origin, duration = origin[watched], duration[..., None][watched]
+        reach = xp.where(duration > 0, duration * _unwhitened(kernel.metric, momentum[watched], xp), 0)
+        end = xp.where(duration > 0, seen.state.position[watched], origin)
         moves = origin.astype(float), end.astype(float), reach
         moves = trajectory.compressed(search, *moves) if seen.reparameterised else moves
         step = xp.asarray(kernel.step_size, float)

@@ -70,7 +70,7 @@ class Plan:
 
     def use_superchains(self, tile_width: int) -> None:
         """Tune on a few chains if there are many, and end with stages in which their copies drift apart."""
-        # On a CPU they fill a tile for each of two cores. On an accelerator, more of them take no longer.
+        # On a CPU they fill a tile for each of two cores. On an accelerator, more of them cost little more.
         few = max(limits.FEWEST_SUPERCHAINS, 2 * tile_width if platform.on_cpu() else self.chains // 8)
         steps = sum(self.lengths)
         if self.free.copies and self.kernel.traits().trajectory and self.chains >= 4 * few and steps >= 100:
