@@ -62,7 +62,7 @@ def test_a_vectorized_function_gets_all_the_chains_and_a_gradient_is_used():
 
     run = jaxmc.sample(jaxmc.black_box(both, gradient=True, vectorized=True), np.zeros(2), num_draws=300)
     assert_follows(run.draws[..., 1], stats.norm(2))
-    assert max(sizes) == 16
+    assert max(sizes) == len(run.draws)
     np.testing.assert_array_equal(run.stats["evaluations"][:, 1:].sum(axis=0), run.stats["n_steps"][:, 1:].sum(axis=0))
 
 

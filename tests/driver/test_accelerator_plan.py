@@ -75,7 +75,7 @@ def test_the_cpu_of_a_gpu_host_takes_its_own_plan(monkeypatch):
     named = sample(devices="cpu", num_chains=None)
     assert len(named.stats["lp"]) == 16
     monkeypatch.undo()
-    assert_same(named, sample(num_chains=None))
+    assert_same(named, sample(devices="cpu", num_chains=None))
 
 
 def test_little_but_what_is_used_leaves_the_device_and_few_slices_are_compiled(monkeypatch):
