@@ -86,7 +86,7 @@ def test_the_starter_runs_and_matches_least_squares(shell, monkeypatch):
     assert shell("report", "out/config").status == 0
     page = Page("out/config/report.html")
     assert page.texts[0] == "No problems found."
-    assert [source[:14] for source in page.sources] == ["data:image/png"] * 4
+    assert [source[:14] for source in page.sources] == ["data:image/png"] * 5
     assert shell("report", "out/config", "--out", "study/data.csv").status == 2
     assert "Did you mean 'slope'?" in shell("report", "out/config", "--plot", "slop").errors
     assert shell("summary", "study").status == 2

@@ -118,7 +118,7 @@ def test_workers_get_a_module_that_they_could_not_import(monkeypatch):
 @short_runs
 @pytest.mark.parametrize("fatal", [150, 390])
 def test_an_exception_comes_with_its_position_and_a_stored_run_loses_nothing(fatal, tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr("jaxmc.driver.job._SEGMENT_SECONDS", 0)  # as for a slow function
+    monkeypatch.setattr("jaxmc.driver.engine.supervisor._SEGMENT_SECONDS", 0)  # as for a slow function
     unbroken = jaxmc.sample(jaxmc.black_box(Counted()), 0.0, **SHORT)
     with pytest.raises(ZeroDivisionError) as caught:
         jaxmc.sample(jaxmc.black_box(failing := Counted(fatal)), 0.0, directory=tmp_path, **SHORT)

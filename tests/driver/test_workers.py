@@ -20,7 +20,7 @@ def logdensity(x):
     return -0.5 * x**2
 
 def announced(self, *arguments, pause=Job._pause):
-    if self.record.drawn == 3:
+    if self.record.drawn >= 3:
         print("drawing", flush=True)
     return pause(self, *arguments)
 
