@@ -1,4 +1,4 @@
-"""The one place where XLA's options are chosen. They apply on a CPU."""
+"""The one place where XLA's options are chosen. They apply on a CPU; docs/clusters.md says why a GPU gets none."""
 
 from typing import Any
 
