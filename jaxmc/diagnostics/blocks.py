@@ -17,9 +17,9 @@ from jaxmc.core.cgroups import core_count
 from jaxmc.core.errors import JaxmcError
 
 MIN_DRAWS = 4  # each half of a chain needs two draws to have a variance
-_BLOCK_VALUES = 2**17
+_BLOCK_VALUES = 2**19  # in smaller ones, threads spend their time handing over the interpreter's lock
 _ALLOCATOR_HINT_BYTES = 24 * 2**20
-_MOST_THREADS = 8  # more would wait for the interpreter's lock
+_MOST_THREADS = 4
 
 
 def as_draws(draws: ArrayLike) -> np.ndarray:
