@@ -12,8 +12,8 @@ def counting():
 
     counts, advance, run = [], Chains.advance, Program.run
 
-    def advancing(self, kernel, first, into, thin=1):
-        advance(self, kernel, first, into, thin)
+    def advancing(self, kernels, first, into, thin=1):
+        advance(self, kernels, first, into, thin)
         counts.append(int(self.layout.raw_stats(into)["n_steps"].sum()))
 
     def running(self, shared, own, **options):

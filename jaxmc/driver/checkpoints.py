@@ -81,7 +81,7 @@ class Checkpoints(Keeper):
         self.notes = [*found["storage_notes"], *self.notes]
         for phase, seconds in found["timings"].items():
             standing.timings[phase] = standing.timings.get(phase, 0.0) + seconds
-        starts, plan = chains.states(), standing.warm.plan
+        starts, plan = taken(chains.states(), 0), standing.warm.plan
         try:
             warm = records.restored(plan, standing.warm.chains, found["warmup"], starts)
         except records.Outdated:
@@ -114,7 +114,7 @@ class Checkpoints(Keeper):
                 "units": chains.setup.units,
                 "warmed": standing.warmed,
                 "warmup": records.plain(standing.warm),
-                "states": named_leaves(chains.states()),
+                "states": named_leaves(taken(chains.states(), 0)),
                 "groups": standing.groups,
                 "evaluations": standing.evaluations,
                 "notes": notes,

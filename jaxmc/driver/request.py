@@ -21,6 +21,7 @@ from jaxmc.driver.engine.starts import chain_count
 from jaxmc.driver.numpy_track import traceable
 from jaxmc.driver.stopping import Length
 from jaxmc.driver.warmup.cohort import Cohort
+from jaxmc.driver.warmup.plan import Plan
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,6 +97,12 @@ class Request:
             has_complex_start=init is not as_given,
         )
 
+    def plan(self, setup: Setup, *, lone: bool) -> Plan:
+        """Of the warm-up, for its own `setup` or that in other units."""
+        return Plan(
+            setup, self.num_warmup, self.num_chains, reparameterise=self.reparameterise, lone=lone, earlier=self.earlier
+        )
+
     def require_same_length(self) -> None:
         """On every host."""
         if self.placement.hosts.lead(lambda: repr(self.length)) != repr(self.length):
@@ -129,8 +136,3 @@ class Standing:
     warmed: bool = False
     evaluations: int = 0
     """Of a black box, that no draw's statistics hold yet."""
-
-    @property
-    def step(self) -> int:
-        """The number of the first step that warm-up has not taken."""
-        return int(self.warm.steps[0])

@@ -1,6 +1,5 @@
 """Test that a kernel leaves its target invariant."""
 
-import operator
 from typing import NamedTuple
 
 import jax
@@ -12,12 +11,11 @@ from jaxmc.core import random, validation
 from jaxmc.core.density import UserDensity, UserFunction, with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, require_kernel
-from jaxmc.core.trees import Position, PyTree, leaf_names
+from jaxmc.core.trees import Position, PyTree, leaf_names, taken
 from jaxmc.core.validation import Seed
 from jaxmc.core.xla.compilation import run_once, run_optimised
 from jaxmc.diagnostics.invariance import largest_shift
 from jaxmc.driver import attempts
-from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.engine.one_set import OneSet
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starts import per_chain
@@ -194,21 +192,19 @@ def _stepped(setup: Setup, count: int, steps: int, seed: np.ndarray) -> tuple[Po
     plan = Plan(setup, min(setup.kernel.default_warmup, 300), _TUNING_CHAINS)
     kernel, _ = plan.first_settings()
     # Positions are recorded as they are: a kernel's own `record` would blank padding that the density needs.
-    chains = Chains(setup, kernel, lambda position: jax.tree.map(jnp.copy, position), count, seed, thinned=True)
+    chains = OneSet(setup, kernel, lambda position: jax.tree.map(jnp.copy, position), count, seed, thinned=True)
     chains.compile()
-    warm = Cohort.begun(plan, OneSet(chains))
-    if plan.has_tuner:
-        chains.start(kernel, _TUNING_CHAINS)
-        while not warm.is_done:
-            (warm,) = next_stage(warm)
-    chains.start(warm.kernel, count)
+    warm = Cohort.begun(plan, chains.started(kernel, _TUNING_CHAINS) if plan.has_tuner else chains)
+    while plan.has_tuner and not warm.is_done:
+        (warm,) = next_stage(warm)
+    chains = chains.started(warm.kernel, count)
     rows, states = chains.allocate(1), chains.states()
     # Chains share some choices, such as a mixture's. Groups at different step numbers try even the rare ones.
     size = chains.tiling.width * -(-count // (chains.tiling.width * _MOST_GROUPS))
     for number, first in enumerate(range(0, count, size)):
-        group = operator.itemgetter(slice(first, first + size))
-        chains.place(jax.tree.map(group, states))
-        chains.advance(warm.kernel, warm.steps[0] + number * steps, jax.tree.map(group, rows), steps)
+        group = slice(first, first + size)
+        some = chains.at(chains.members, taken(states, np.s_[:, group]))
+        some.advance(warm.kernels, warm.steps + number * steps, taken(rows, group), steps)
     stats = chains.layout.raw_stats(rows)
     invalid = event_counts(stats, "invalid")
     positions = jax.tree.map(lambda leaf: leaf[:, 0], chains.layout.draws(rows))

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxmc
 from jaxmc.core.xla import compilation
-from jaxmc.driver.engine import chains, memory, program, starter, target, tiles, transfers
+from jaxmc.driver.engine import memory, one_set, program, starter, target, tiles, transfers
 from jaxmc.driver.warmup import slopes
 from tests import harness
 from tests.driver import many
@@ -24,13 +24,13 @@ def as_on_a_gpu(monkeypatch, float32):
 
 @pytest.fixture
 def tilings(monkeypatch):
-    seen, compile_ = [], chains.Chains.compile
-    monkeypatch.setattr(chains.Chains, "compile", lambda self: seen.append(self.tiling) or compile_(self))
+    seen, compile_ = [], one_set.OneSet.compile
+    monkeypatch.setattr(one_set.OneSet, "compile", lambda self: seen.append(self.tiling) or compile_(self))
     return seen
 
 
 def with_device_memory(monkeypatch, limit):
-    for module in (chains, memory, program, target, tiles, transfers):
+    for module in (memory, one_set, program, target, tiles, transfers):
         monkeypatch.setattr(module, "device_memory", lambda: limit)
 
 
@@ -128,8 +128,8 @@ def wide(x, data):
 @pytest.mark.slow
 def test_tiles_narrow_until_the_compiled_program_fits(tilings, monkeypatch):
     with_device_memory(monkeypatch, limit := 2**19)
-    needs, run_ = [], chains.Chains.advance
-    monkeypatch.setattr(chains.Chains, "advance", lambda *given: needs.append(given[0].program) or run_(*given))
+    needs, run_ = [], one_set.OneSet.advance
+    monkeypatch.setattr(one_set.OneSet, "advance", lambda *given: needs.append(given[0].program) or run_(*given))
     run = jaxmc.sample(wide, np.zeros(2), data=np.arange(200.0), num_chains=300, num_warmup=60, num_draws=40)
     assert 1 < tilings[0].width < 300 and needs[0].bytes_needed() < limit
     harness.assert_follows(run.draws[..., 0], stats.norm())

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.driver.engine import chains
+from jaxmc.driver.engine import one_set
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.warmup.plan import Plan
 from tests.driver.every_kernel import PROBLEMS, X, normal
@@ -22,12 +22,11 @@ def for_cuda(monkeypatch, float32):
     def lowered(logdensity, start, kernel):
         setup = Setup.of(logdensity, start, kernel, None, None)
         kernel, _ = Plan(setup, 100, 1024).first_settings()
-        made = chains.Chains(setup, kernel, None, 1024, np.zeros(2, np.uint32), thinned=True)
+        made = one_set.OneSet(setup, kernel, None, 1024, np.zeros(2, np.uint32), thinned=True)
         assert made.tiling.width == 1024
         shared, own = made.chunk.arguments
-        return jax.export.export(jax.jit(made.function), platforms=["cuda"])(
-            shared, made.tiling.tile(own)
-        ).mlir_module()
+        function = made.chunk.function(made.capacity, made.tiling)
+        return jax.export.export(jax.jit(function), platforms=["cuda"])(shared, made.tiling.tile(own)).mlir_module()
 
     return lowered
 

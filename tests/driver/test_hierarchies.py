@@ -13,7 +13,7 @@ import jaxmc
 from benchmarks import answers, hard_targets, hierarchies
 from jaxmc.adaptation.funnels import fit
 from jaxmc.adaptation.remedies import coordinates
-from jaxmc.driver.engine.chains import Chains
+from jaxmc.driver.engine import chains
 from jaxmc.driver.engine.supervisor import Supervisor
 from tests.harness import assert_follows, assert_mean
 
@@ -124,14 +124,14 @@ def test_an_imported_model_is_described_in_its_own_names(library):
 @QUIET
 @pytest.mark.parametrize("options", [{"reparameterise": False}, {"kernel": jaxmc.hmc(0.1)}, {"num_warmup": 50}])
 def test_it_is_off_when_told_or_when_a_setting_is_in_the_users_units(options, monkeypatch):
-    monkeypatch.delattr(Chains, "change_kernel")
+    monkeypatch.delattr(chains, "fitted")  # by which a kernel of another structure is compiled
     assert not any("funnel" in note for note in jaxmc.sample(funnel, FUNNEL_START, num_draws=10, **options).notes)
 
 
 @QUIET
 @pytest.mark.parametrize("name", ["banana", "skewed_product", "gaussian500"])
 def test_with_no_funnel_nothing_more_is_compiled_and_the_draws_are_the_same(name, monkeypatch):
-    monkeypatch.delattr(Chains, "change_kernel")
+    monkeypatch.delattr(chains, "fitted")  # by which a kernel of another structure is compiled
     monkeypatch.delattr("jaxmc.driver.flat_density.FlatDensity._run")
     target = hard_targets.load(name)
 

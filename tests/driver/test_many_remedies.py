@@ -14,7 +14,7 @@ import jaxmc
 from benchmarks import schools
 from jaxmc.core.xla import platform
 from jaxmc.driver.engine import set_chains
-from jaxmc.driver.many.block import Block
+from jaxmc.driver.many.block import SetBlock
 from tests.driver.many import assert_same
 from tests.driver.worker import load, quietly
 from tests.harness import assert_follows, assert_mean
@@ -78,14 +78,14 @@ def test_a_sets_draws_are_the_same_in_other_company(runs, programs):
 
 @pytest.mark.slow
 def test_a_run_that_is_stopped_again_and_again_has_the_same_draws(runs, tmp_path, monkeypatch):
-    warm_up, stages, stops = Block._warm_up, itertools.count(1), 0
+    warm_up, stages, stops = SetBlock._warm_up, itertools.count(1), 0
 
     def interrupted(self):
         warm_up(self)
         if next(stages) % 61 == 0:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(Block, "_warm_up", interrupted)
+    monkeypatch.setattr(SetBlock, "_warm_up", interrupted)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     while (resumed := hierarchies(directory=tmp_path)).problems:
         stops += 1

@@ -16,7 +16,7 @@ from benchmarks import schools
 from jaxmc.core.trees import taken
 from jaxmc.driver.engine import set_chains
 from jaxmc.driver.many import job
-from jaxmc.driver.many.block import Block
+from jaxmc.driver.many.block import SetBlock
 from jaxmc.driver.storage.keeper import Keeper
 from tests.driver.many import assert_same, logdensity, regressions, sample_many
 from tests.driver.worker import load
@@ -35,7 +35,7 @@ def blocks_of_four(monkeypatch):
 
 def stopping(monkeypatch, method, times, stop):
     """`stop()` after that many calls of a method of the second block."""
-    original, calls = getattr(Block, method), []
+    original, calls = getattr(SetBlock, method), []
 
     def counted(self, *arguments):
         original(self, *arguments)
@@ -43,7 +43,7 @@ def stopping(monkeypatch, method, times, stop):
         if self.numbers.start == 4 and calls.count(4) == times:
             stop()
 
-    monkeypatch.setattr(Block, method, counted)
+    monkeypatch.setattr(SetBlock, method, counted)
 
 
 @pytest.mark.slow

@@ -105,16 +105,17 @@ def test_ctrl_c_all_through_warm_up_raises_and_resumes_exactly(tmp_path, monkeyp
     expected = sample(**changes)
 
     def at_a_turning_point(job):
-        last = job.plan.tuning_stages
-        return job.standing.warm.number in (1, 9, 40, last - 10, last, last + 1) and not job.standing.warmed
+        last = job.cohort.plan.tuning_stages
+        return job.cohort.number in (1, 9, 40, last - 10, last, last + 1) and not job.record.drawn
 
     with monkeypatch.context() as patch:
         interrupt_when(patch, at_a_turning_point)
-        for _ in range(5 if expected.groups is None else 6):
+        in_warm_up = ["still in warm-up"]
+        for message in [*in_warm_up * 4, "0 of 300 draws"] if expected.groups is None else in_warm_up * 6:
             with pytest.raises(KeyboardInterrupt):
                 sample(directory=tmp_path, **changes)
-    with pytest.warns(jaxmc.SamplingWarning, match="still in warm-up"):
-        assert jaxmc.load(tmp_path).draws["x"].shape[1:] == (0, 2)
+            with pytest.warns(jaxmc.SamplingWarning, match=message):
+                assert jaxmc.load(tmp_path).draws["x"].shape[1:] == (0, 2)
     assert_same(sample(directory=tmp_path, **changes), expected)
     np.testing.assert_array_equal(load(tmp_path).groups, expected.groups)
 
@@ -133,15 +134,15 @@ def test_a_run_that_decides_its_length_decides_the_same_after_stops(tmp_path, mo
 
 
 def test_a_second_ctrl_c_in_a_chunk_keeps_the_earlier_draws(monkeypatch, unbroken):
-    advance = job.Chains.advance
+    advance = job.OneSet.advance
 
-    def impatient(self, kernel, first_step, into, thin=1):
-        if first_step > 170:
+    def impatient(self, kernels, first_steps, into, thin=1):
+        if first_steps[0] > 170:
             signal.raise_signal(signal.SIGINT)
             signal.raise_signal(signal.SIGINT)
-        advance(self, kernel, first_step, into, thin)
+        advance(self, kernels, first_steps, into, thin)
 
-    monkeypatch.setattr(job.Chains, "advance", impatient)
+    monkeypatch.setattr(job.OneSet, "advance", impatient)
     run = sample()
     assert run.problems[0].kind == "interrupted" and 0 < length(run) < 300
     np.testing.assert_array_equal(run.draws["x"], unbroken.draws["x"][:, : length(run)])

@@ -148,7 +148,7 @@ def _stall_compilation():
         print("compiling", flush=True)
         time.sleep(60)
 
-    job.Chains.compile = stalled
+    job.OneSet.compile = stalled
 
 
 def main(calls, die_writing=None, file_limit=None, cluster=None, often=True, flock=True, stall=False, silence=None):

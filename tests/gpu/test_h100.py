@@ -11,7 +11,7 @@ import pytest
 
 import jaxmc
 from benchmarks import h100
-from jaxmc.driver.engine import chains, memory, program, tiles
+from jaxmc.driver.engine import memory, one_set, program, tiles
 from tests.driver.every_kernel import PROBLEMS
 
 CHAINS, ROWS, COLUMNS = 1024, 1000, 25
@@ -125,14 +125,14 @@ def test_a_model_too_large_for_one_tile_gets_tiles_that_fit(monkeypatch):
         return future
 
     def planned(self):
-        raise Planned(self.tiling.width, self._program_for(self.tiling).bytes_needed())
+        raise Planned(self.tiling.width, self._program_for(self.chunk, self.tiling).bytes_needed())
 
     limit = int(0.75 * h100.MEMORY)  # JAX's default share
-    for module in (chains, memory, program, tiles):
+    for module in (memory, one_set, program, tiles):
         monkeypatch.setattr(module, "device_memory", lambda: limit)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(program, "compile_in_background", for_the_h100)
-    monkeypatch.setattr(chains.Chains, "compile", planned)
+    monkeypatch.setattr(one_set.OneSet, "compile", planned)
     with pytest.raises(Planned) as stopped:
         sample_logistic(np.ones((4 * 10**7, 2), np.float32))
     width, needed = stopped.value.args

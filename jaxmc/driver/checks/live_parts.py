@@ -30,7 +30,7 @@ def require_unchanged(chains: Chains, sampled: Parts) -> None:
 def _changed_values(chains: Chains) -> list[str]:
     """A file or a library's own memory may have changed, which no recipe shows."""
     model = chains.setup.model
-    first = jax.tree.map(lambda leaf: leaf[0], chains.states())
+    first = jax.tree.map(lambda leaf: leaf[0, 0], chains.states())
 
     def values(arrays: list[jax.Array], state: KernelState) -> jax.Array:
         return jax.numpy.stack([state.logdensity, model.density(arrays)(state.position)])

@@ -1,204 +1,161 @@
-"""The running chains of `sample` and `check_kernel`: their compiled programs, and their states on the devices."""
+"""Running chains, as (set, chain): their compiled programs, and their states on the devices."""
 
+import copy
 import functools
-import time
-from collections.abc import Callable, Hashable
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Self
 
 import jax
 import numpy as np
 
-from jaxmc.core.black_box import black_boxes
+from jaxmc.core.black_box import BlackBox
 from jaxmc.core.kernel import Kernel, KernelState
+from jaxmc.core.per_set import PerSet
 from jaxmc.core.trees import PyTree, form_of, taken
-from jaxmc.core.xla import options
-from jaxmc.core.xla.compilation import shelf_for
 from jaxmc.driver.engine.chunk import Chunk
 from jaxmc.driver.engine.devices import Placement
-from jaxmc.driver.engine.memory import device_memory, size_in_bytes
+from jaxmc.driver.engine.filling import Filling
 from jaxmc.driver.engine.program import Batch, Program, fitted
 from jaxmc.driver.engine.rows import Rows
-from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starter import Starter
 from jaxmc.driver.engine.target import host_arrays
 from jaxmc.driver.engine.tiles import Tiling
-from jaxmc.driver.engine.transfers import Courier, buffer_rows
 
-_RAGGED_NARROWING = 4  # each chain of a tile waits for its slowest
+Call = Callable[[int, Batch, int, int], tuple[Batch, Batch]]
+"""(the batch's number, its state, the steps already taken, rows to record) → its next state, and the buffers."""
 
 
-class Chains:
-    """Made for at most `most` chains. Call `compile`; then `start` or `place` says how many run, and from where.
+class Chains(ABC):
+    """So many `chains` of each of some data sets, the `members`. `at` gives others, which share its programs.
 
-    `self_contained` says that the kernel runs no code of the user's but the density and its gradient. The starter's
-    program holds both, so if that is as it was in an earlier call, the chunk need not even be traced again.
+    Rows have the chains of each set in turn, and states are (set, chain, ...). A subclass says what its tiles divide:
+    the chains of `OneSet`, or the sets of `SetChains`.
     """
+
+    members: np.ndarray
+    tiling: Tiling
+    capacity: int
+    """The rows that one call records at most."""
+    program: Program
 
     def __init__(
         self,
-        setup: Setup,
-        kernel: Kernel,
+        starter: Starter,
         track: Callable[..., PyTree] | None,
-        most: int,
-        seed: np.ndarray,
+        chains: int,
         *,
         thinned: bool,
-        tiling: Tiling | None = None,
-        placement: Placement | None = None,
-        self_contained: bool = False,
+        placement: Placement | None,
+        shelf: dict[Hashable, Any],
+        boxes: Sequence[BlackBox] = (),
     ) -> None:
-        self.setup, self.seed, self._track, self._most, self._placement = setup, seed, track, most, placement
-        self._thinned = thinned
-        kernel = host_arrays(kernel)
-        self.starter = starter = Starter(setup, kernel, seed)
-        footprint = starter.largest_array * (_RAGGED_NARROWING if kernel.ragged else 1)
-        each = -(-most // (placement.size if placement else 1))
-        self.boxes = black_boxes(starter.function.program)
-        if self.boxes:  # so that one call hands over every chain's position, for a pool or a vectorised function
-            tiling = tiling or Tiling(each, 0)
-        self.tiling = tiling or Tiling.for_run(each, footprint, starter.function.largest_factor(), kernel.chains_last)
-        self._shelf: dict[Hashable, Any] = {}
-        if self_contained and track is None:
-            trees = jax.tree.structure((starter.function.arguments, starter.shapes))
-            places = tuple(array.sharding for array in setup.model.arrays), tuple(placement.local if placement else ())
-            hosts = placement.hosts.size if placement else 1
-            self._shelf = shelf_for(starter.function.program, trees, places, hosts, self.tiling, most, thinned)
-        self._shelves = self._shelf.setdefault("by kernel", {form_of(kernel): self._shelf})
-        self._use_chunk(kernel, starter.shapes)
+        self.starter = starter
+        self.setup = starter.setup
+        self.seed = starter.seed
+        self.chains = chains
+        self.placement = placement
+        self.shelf = shelf
+        """What is traced or compiled for this model, whichever sets run."""
+        self.boxes = boxes
+        self._trace = functools.partial(Chunk, self.setup, track=track, thinned=thinned, boxes=boxes)
+        self._kernel = starter.kernel
+        self._programs: dict[Hashable, Program] = {}
+        self._states: KernelState = None
+        self._placed: list[Batch] | None = None
+        self.chunk = self._chunk(starter.shapes)
         self.layout = self.chunk.layout
-        self._use(self.tiling)
-        if device_memory() is not None:
-            states = 2 * each * size_in_bytes(starter.shapes)
-            at_most = size_in_bytes(setup.model.arrays) + self.tiling.width * self.chunk.bytes_at_most(self.capacity)
-            self._use(fitted(self._program_for, self.tiling, states, at_most).tiling)
-        self.count, self._step_seconds = 0, 1.0
-        self._states: list[Batch] = []
 
-    def compile(self) -> None:
-        """Begin compiling the chunk, which takes longest, and then the starter. Their first use waits for them."""
-        self._compile_chunk()
-        self.starter.compile(self.tiling, self._most, self._shelf)
+    def at(self, members: np.ndarray, states: KernelState = None, kernel: Kernel | None = None) -> Self:
+        """These sets at these states, for kernels like `kernel`. Nothing is compiled or sent until they run."""
+        other = copy.copy(self)
+        other.members = members
+        other._states = states
+        other._placed = None
+        other._kernel = kernel or self._kernel
+        if states is not None:
+            other.chains = jax.tree.leaves(states)[0].shape[1]
+        return other
 
-    def change_kernel(self, kernel: Kernel, states: KernelState) -> None:
-        """Go on from `states` with a kernel of another structure, which records the same rows."""
-        self._shelf = self._shelves.setdefault(form_of(kernel), {})
-        self._use_chunk(host_arrays(kernel), taken(states, 0))
-        self._compile_chunk()
-        self.place(states)
+    def only(self, rows: np.ndarray) -> Self:
+        """The members in these rows, which must be in order."""
+        return self if len(rows) == len(self.members) else self.at(self.members[rows], taken(self.states(), rows))
 
-    def _use_chunk(self, kernel: Kernel, state: KernelState) -> None:
-        if "chunk" not in self._shelf:
-            self._shelf["chunk"] = Chunk(
-                self.setup, kernel, state, self._track, thinned=self._thinned, boxes=self.boxes
-            )
-        self.chunk = self._shelf["chunk"]
+    def with_sets(self, rows: np.ndarray, moved: Self) -> Self:
+        """After `only(rows)` has `moved`."""
+        if moved is self:
+            return self
+        states = jax.tree.map(np.copy, self.states())
+        for whole, part in zip(jax.tree.leaves(states), jax.tree.leaves(moved.states()), strict=True):
+            whole[rows] = part
+        return self.at(self.members, states)
 
-    def _use(self, tiling: Tiling) -> None:
-        self.tiling, self.capacity = tiling, buffer_rows(tiling.width * self.layout.row_bytes)
-        self.function = self.chunk.function(self.capacity, tiling)
-
-    def _program_for(self, tiling: Tiling) -> Program:
-        self._use(tiling)
-        leapfrog = self.setup.kernel.traits().timed_trajectory
-        chosen = options.for_chunk(tiling.width, self.starter.largest_array, leapfrog=leapfrog)
-        if (key := (tiling, self.capacity)) not in self._shelf:
-            (kernel, _, counts), own = self.chunk.arguments
-            shared = kernel, self.setup.model.arrays, counts
-            self._shelf[key] = Program(self.function, shared, own, tiling, chosen, self._placement)
-        return self._shelf[key]
-
-    def _compile_chunk(self) -> None:
-        self.program = self._program_for(self.tiling)
-        self._arrays = self.program.held(self.setup.model.arrays)
-
-    def start(self, kernel: Kernel, count: int, improve: Callable[..., KernelState] | None = None) -> None:
-        """Place the first `count` chains at their starts, or raise the error that says why one cannot start.
-
-        `improve(starter, kernel, states)` gives better first states.
-        """
-        self.starter.check_batching(kernel)
-        states = self.starter.states(kernel, count)
-        states = improve(self.starter, kernel, states) if improve else states
-        self.place(states if self.setup.own_starts else self.starter.keeping_start(kernel, states))
-        try:
-            self.program.compiled.result()
-        except Exception:
-            self._shelf.clear()  # so that the next call tries again
-            raise
-
-    def place(self, states: KernelState) -> None:
-        """Go on from these states, which have their chains first."""
-        self.count = len(jax.tree.leaves(states)[0])
-        self._numbers = self.program.split(np.arange(self.count, dtype=np.uint32))
-        self._states = self.program.split(states)
+    @property
+    def count(self) -> int:
+        return len(self.members) * self.chains
 
     def states(self) -> KernelState:
-        """Every chain's state, chains first, in NumPy."""
-        return self.program.join(self._states, self.count)
+        """In NumPy. They must not be changed."""
+        if self._states is None:
+            assert self._placed is not None
+            self._states = self._joined(self._placed)
+        return self._states
+
+    def by_set(self, tree: PyTree) -> PyTree:
+        """From (chain of any set, ...) to (set, chain, ...)."""
+        return jax.tree.map(lambda leaf: leaf.reshape(len(self.members), self.chains, *leaf.shape[1:]), tree)
 
     def allocate(self, draws: int, *, stats_only: bool = False) -> Rows:
         """Room for this many draws of the running chains."""
         return self.layout.allocate(self.count, draws, self.tiling.axis, stats_only=stats_only)
 
-    def advance(self, kernel: Kernel, first_step: int, into: Rows, thin: int = 1) -> None:
+    def advance(self, kernels: PerSet, first_steps: np.ndarray, into: Rows, thin: int = 1) -> None:
         """Fill `into`, at `thin` steps a draw. If this is interrupted, the states stay as they were."""
-        kernel = host_arrays(kernel)
-        steps = into[self.layout.stat_dtype].shape[1] * thin
-        axes = (-2, -3, -1) if self.tiling.axis == 0 else (-1, -3, -2)
-        rows = Filling(self.program, self.capacity, into, axes)
+        placed = self._placed or self._place()
+        call = self._call(kernels, first_steps, thin)
+        filling = self._filling(into)
 
         def run(batch: int) -> Batch:
-            def call(state: Batch, start: int, count: int) -> tuple[Batch, Batch]:
-                counts = tuple(np.array([*self.seed, first_step + start * thin, count, thin], np.uint32))
-                return self.program((kernel, self._arrays, counts), (self._numbers[batch], state))
+            return filling.fill(batch, placed[batch], lambda state, row, rows: call(batch, state, row * thin, rows))
 
-            began = time.perf_counter()
-            state = rows.fill(batch, self._states[batch], call)
-            # Waiting for the other threads only ever adds time, so a longer reading is believed slowly.
-            self._step_seconds = min((time.perf_counter() - began) / max(steps, 1), 1.2 * self._step_seconds)
-            return state
+        self._placed = self._on_cores(run, len(placed), into[self.layout.stat_dtype].shape[1] * thin)
+        self._states = None
+        filling.gather()
 
-        batches = len(self._states)
-        self._states = self.program.on_cores(run, batches, seconds=batches * steps * self._step_seconds)
-        rows.gather()
+    def _place(self) -> list[Batch]:
+        """The states as the program of their kernels takes them. Each structure of kernel is compiled once."""
+        if (form := form_of(self._kernel)) not in self._programs:
+            chunk = self._chunk(taken(self._states, (0, 0)))
+            self._programs[form] = fitted(functools.partial(self._program_for, chunk), self.tiling)
+        self.program = self._programs[form]
+        return self._split(self._states)
 
+    def _chunk(self, state: KernelState) -> Chunk:
+        if (key := ("chunk", form_of(self._kernel))) not in self.shelf:
+            self.shelf[key] = self._trace(host_arrays(self._kernel), state)
+        return self.shelf[key]
 
-class Filling:
-    """Rows on their way from a chunk's buffers, batch by batch. `axes` are a buffer's, in the order of those of `into`.
+    def _begin_with(self, program: Program) -> None:
+        self.program = self._programs[form_of(self._kernel)] = program
 
-    The first of them is the one that the tiles divide, and the last two are the rows and the columns.
-    """
+    def _counts(self, first_step: int, rows: int, thin: int) -> tuple[np.uint32, ...]:
+        """As a chunk takes them."""
+        return tuple(np.array([*self.seed, first_step, rows, thin], np.uint32))
 
-    def __init__(self, program: Program, capacity: int, into: Rows, axes: tuple[int, ...]) -> None:
-        self._program, self._capacity, self._axes = program, capacity, axes
-        self._into = self._own = into
-        if program.hosts.size > 1:
-            self._own = {
-                dtype: np.empty((program.share(len(block)), *block.shape[1:]), dtype) for dtype, block in into.items()
-            }
+    def _on_cores(self, run: Callable[[int], Batch], batches: int, steps: int) -> list[Batch]:
+        return self.program.on_cores(run, batches)
 
-    def fill(self, batch: int, state: Batch, call: Callable[[Batch, int, int], tuple[Batch, Batch]]) -> Batch:
-        """The batch's last state. `call(state, first row, rows)` gives the next state and the buffers."""
-        draws = next(iter(self._own.values())).shape[-2]
-        with Courier(remote=self._program.remote) as courier:
-            for start, rows in courier.pieces(draws, self._capacity):
-                state, stacked = call(state, start, rows)
-                used = {dtype: stacked[dtype] for dtype in self._own}
-                for dtype, block in self._own.items() if courier.remote else ():
-                    ends = dict(zip(self._axes, block[..., :rows, :].shape, strict=True))
-                    used[dtype] = courier.corner(used[dtype], ends)
-                courier.send(functools.partial(self._deliver, batch, start, rows, used))
-        return state
+    @abstractmethod
+    def _program_for(self, chunk: Chunk, tiling: Tiling) -> Program: ...
 
-    def _deliver(self, batch: int, start: int, rows: int, stacked: Batch) -> None:
-        program, width = self._program, self._program.tiling.width
-        for tile, buffers in enumerate(program.tiles(stacked), batch * program.devices):
-            for dtype, buffer in buffers.items():
-                target = self._own[dtype][tile * width : (tile + 1) * width, ..., start : start + rows, :]
-                target[...] = buffer.transpose(self._axes)[: len(target), ..., :rows, : target.shape[-1]]
+    @abstractmethod
+    def _split(self, states: KernelState) -> list[Batch]: ...
 
-    def gather(self) -> None:
-        """Once every batch is filled, take in the other hosts' shares."""
-        if self._own is not self._into:
-            for dtype, block in self._program.hosts.concatenate(self._own).items():
-                self._into[dtype][...] = block[: len(self._into[dtype])]
+    @abstractmethod
+    def _joined(self, batches: list[Batch]) -> KernelState: ...
+
+    @abstractmethod
+    def _call(self, kernels: PerSet, first_steps: np.ndarray, thin: int) -> Call: ...
+
+    @abstractmethod
+    def _filling(self, into: Rows) -> Filling: ...

@@ -7,24 +7,27 @@ none waits for another's trajectories. Chains are numbered on from set to set, w
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import PerSet, together
-from jaxmc.core.trees import Position, PyTree, form_of, taken
+from jaxmc.core.trees import Position, PyTree, taken
 from jaxmc.core.xla import options, platform
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.whole_loop import LARGEST_IN_WHOLE_LOOP, whole_loop
-from jaxmc.driver.engine.chains import Filling
+from jaxmc.driver.engine import starts
+from jaxmc.driver.engine.chains import Call, Chains
 from jaxmc.driver.engine.chunk import Chunk
 from jaxmc.driver.engine.comparison import is_in_doubt
 from jaxmc.driver.engine.data_sets import DataSets
 from jaxmc.driver.engine.devices import Placement
+from jaxmc.driver.engine.filling import Filling
 from jaxmc.driver.engine.program import Batch, Program, fitted
 from jaxmc.driver.engine.rows import Rows
 from jaxmc.driver.engine.setup import Setup
@@ -38,11 +41,11 @@ _MOST_IN_TURN, _ELEMENTS_IN_TURN = 64, 2**18
 _MOST_SIDE_BY_SIDE = 2**16  # chains
 
 
-class SetChains:
-    """The chains of some sets, its `members`. It begins with none: `at` gives others, which share its programs.
+class SetChains(Chains):
+    """Its tiles divide the sets. It begins with no members."""
 
-    Rows have the chains of each set in turn, and states are (set, chain, ...).
-    """
+    starter: "SetStarter"
+    placement: Placement
 
     def __init__(
         self,
@@ -58,16 +61,14 @@ class SetChains:
         most_sets: Callable[[int], int],
     ) -> None:
         """`most_sets(row_bytes)` is the most sets whose draws the host can hold at once."""
-        self.setup, self.sets, self.chains, self.seed, self.placement = setup, sets, chains, seed, placement
-        self._track = track
-        self._kernel = kernel = host_arrays(kernel)
-        self.starter = starter = SetStarter(setup, kernel, seed)
-        self.chunk = Chunk(setup, kernel, starter.shapes, track, thinned=thinned)
-        self.layout, largest = self.chunk.layout, starter.largest_array
+        starter = SetStarter(setup, host_arrays(kernel), seed)
+        super().__init__(starter, track, chains, thinned=thinned, placement=placement, shelf={})
+        self.sets = sets
+        largest = starter.largest_array
         self.within = Tiling.for_run(chains, largest, starter.function.largest_factor(), kernel.chains_last)
         self.within = self.within._replace(width=chains)
         if is_in_doubt(setup.inspection.program, self.within):
-            _check_batching(setup, kernel, seed, self.within)
+            _check_batching(setup, starter.kernel, seed, self.within)
 
         each = -(-min(sets.count, most_sets(self.layout.row_bytes)) // placement.size)
         if platform.on_cpu():
@@ -76,15 +77,12 @@ class SetChains:
             )
         else:
             tiling = Tiling.choose(each, chains * largest, False).narrowed(_MOST_SIDE_BY_SIDE // chains)
-        self.program = fitted(functools.partial(self._program_for, self.chunk), tiling)
-        self.tiling, self.capacity = self.program.tiling, self._capacity(self.program.tiling)
-        self.shelf: dict[Hashable, Any] = {form_of(kernel): self.program}
-        """What is compiled for this model, whichever sets run."""
+        self._begin_with(fitted(functools.partial(self._program_for, self.chunk), tiling))
+        self.tiling = self.program.tiling
+        self.capacity = self._capacity(self.tiling)
         starter.compile_for_sets(self)
         self.members = np.zeros(0, int)
         self._fixed: dict[Tiling, list[Batch]] = {}
-        self._states: KernelState = None
-        self._placed: list[Batch] | None = None
         self._settings: tuple[PerSet, list[Batch]] = None, []
 
     def _capacity(self, tiling: Tiling) -> int:
@@ -108,30 +106,10 @@ class SetChains:
         return Program.of(ChainFunction(of_one_set, (WORD,) * 5, own), tiling, options.SMALL_ARRAYS, self.placement)
 
     def at(self, members: np.ndarray, states: KernelState = None, kernel: Kernel | None = None) -> Self:
-        """These sets at these states, for kernels like `kernel`. Nothing is compiled or sent until they run."""
-        other = copy.copy(self)
-        other.members, other._states, other._placed = members, states, None
+        other = super().at(members, states, kernel)
         other._settings = None, []
-        other._kernel = kernel or self._kernel
         other._fixed = self._fixed if np.array_equal(members, self.members) else {}
         return other
-
-    def only(self, rows: np.ndarray) -> Self:
-        """The members in these rows, which must be in order."""
-        return self if len(rows) == len(self.members) else self.at(self.members[rows], taken(self.states(), rows))
-
-    def with_sets(self, rows: np.ndarray, moved: Self) -> Self:
-        """After `only(rows)` has `moved`."""
-        if moved is self:
-            return self
-        states = jax.tree.map(np.copy, self.states())
-        for whole, part in zip(jax.tree.leaves(states), jax.tree.leaves(moved.states()), strict=True):
-            whole[rows] = part
-        return self.at(self.members, states)
-
-    @property
-    def count(self) -> int:
-        return len(self.members) * self.chains
 
     def numbers(self, members: np.ndarray) -> np.ndarray:
         """Of their chains."""
@@ -154,48 +132,31 @@ class SetChains:
             self._fixed[program.tiling] = program.held_batches((arrays, self.numbers(filled), live))
         return self._fixed[program.tiling]
 
-    def states(self) -> KernelState:
-        """In NumPy. They must not be changed."""
-        if self._states is None:
-            assert self._placed is not None
-            self._states = self.program.join(self._placed, len(self.members))
-        return self._states
-
-    def by_set(self, tree: PyTree) -> PyTree:
-        """From (chain of any set, ...) to (set, chain, ...)."""
-        return jax.tree.map(lambda leaf: leaf.reshape(len(self.members), self.chains, *leaf.shape[1:]), tree)
-
     def allocate(self, draws: int, *, stats_only: bool = False) -> Rows:
         return self.layout.allocate(self.count, draws, 0, stats_only=stats_only)
 
-    def advance(self, kernels: PerSet, first_steps: np.ndarray, into: Rows, thin: int = 1) -> None:
-        """Fill `into`, at `thin` steps a draw."""
-        placed = self._placed or self._place()
-        program, fixed = self.program, self.fixed(self.program)
+    def _split(self, states: KernelState) -> list[Batch]:
+        return self.program.split(states)
+
+    def _joined(self, batches: list[Batch]) -> KernelState:
+        return self.program.join(batches, len(self.members))
+
+    def _call(self, kernels: PerSet, first_steps: np.ndarray, thin: int) -> Call:
+        program = self.program
         if kernels is not self._settings[0]:  # a trial and the draws make many calls with the same ones
             # The sets' numbers go along, since a kernel may have no array from which to count them.
             self._settings = kernels, program.split((host_arrays(together(kernels)), self.members))
-        settings, firsts = self._settings[1], program.split(first_steps.astype(np.uint32))
-        rows = Filling(program, self._capacity(program.tiling), self.by_set(into), (-4, -3, -2, -1))
+        _, settings = self._settings
+        firsts = program.split(first_steps.astype(np.uint32))
+        fixed = self.fixed(program)
 
-        def run(batch: int) -> Batch:
-            def call(state: Batch, start: int, count: int) -> tuple[Batch, Batch]:
-                counts = tuple(np.array([*self.seed, start * thin, count, thin], np.uint32))
-                return program(counts, ((settings[batch][0], firsts[batch]), fixed[batch], state))
+        def call(batch: int, state: Batch, steps: int, rows: int) -> tuple[Batch, Batch]:
+            return program(self._counts(steps, rows, thin), ((settings[batch][0], firsts[batch]), fixed[batch], state))
 
-            return rows.fill(batch, placed[batch], call)
+        return call
 
-        self._placed, self._states = program.on_cores(run, len(placed)), None
-        rows.gather()
-
-    def _place(self) -> list[Batch]:
-        """The states as the program of their kernels takes them. Each structure of kernel is compiled once."""
-        if (form := form_of(self._kernel)) not in self.shelf:
-            state = taken(self._states, (0, 0))
-            chunk = Chunk(self.setup, host_arrays(self._kernel), state, self._track, thinned=self.chunk.thinned)
-            self.shelf[form] = fitted(functools.partial(self._program_for, chunk), self.tiling)
-        self.program = self.shelf[form]
-        return self.program.split(self._states)
+    def _filling(self, into: Rows) -> Filling:
+        return Filling(self.program, self._capacity(self.program.tiling), self.by_set(into), (-4, -3, -2, -1))
 
 
 class SetProgram:
@@ -255,6 +216,15 @@ class SetStarter(Starter):
             in_rows = jax.tree.map(lambda leaf: leaf.reshape(chains.count, *leaf.shape[2:]), positions)
             other.setup = dataclasses.replace(self.setup, positions=in_rows)
         return other
+
+    def states(self, kernel: Kernel, count: int, *, explain: Callable[[int], None] | None = None) -> KernelState:
+        """Of sets whose starts have been checked, each on its own data."""
+
+        def refuse(row: int) -> NoReturn:
+            raise JaxmcError("The log-density at the start was finite once and then not. It must be a pure function.")
+
+        begin = functools.partial(self.dispersed, kernel)
+        return starts.initial_states(begin, count, shared=not self.setup.own_starts, explain=refuse)
 
     def program_of(self, function: ChainFunction, chosen: options.Options) -> Any:
         return SetProgram(function, self._program.chains, chosen)

@@ -32,6 +32,8 @@ _VECTORS_OF_A_SEARCH = 50  # for each chain, with L-BFGS's pairs and their copie
 
 Search = Callable[[Evaluate, Array], Array]
 """(the slopes at any rows, first rows) → better rows."""
+Improve = Callable[["Starter", Kernel, KernelState, int], KernelState]
+"""(starter, kernel, the states of some sets' chains, the number of sets) → better first states."""
 
 
 class Starter:
@@ -102,6 +104,12 @@ class Starter:
         check(0)
         return states
 
+    def first_states(self, kernel: Kernel, count: int, improve: Improve | None, sets: int = 1) -> KernelState:
+        """Those with which warm-up begins. The `count` chains are those of this many data `sets` in turn."""
+        states = self.states(kernel, count)
+        states = improve(self, kernel, states, sets) if improve else states
+        return states if self.setup.own_starts else self._keeping_start(kernel, states, sets)
+
     def dispersed(self, kernel: Kernel, attempt: int, spreads: np.ndarray) -> Begun:
         """States around the given start, one for each of the `spreads`."""
         if not self.by_offset:
@@ -111,11 +119,10 @@ class Starter:
     def _offsets(self, attempt: int, count: int) -> np.ndarray:
         return np.random.default_rng([*self.seed, attempt]).uniform(-2, 2, (count, self._no_move.size))
 
-    def keeping_start(self, kernel: Kernel, states: KernelState, sets: int = 1) -> KernelState:
+    def _keeping_start(self, kernel: Kernel, states: KernelState, sets: int) -> KernelState:
         """`states`, with one chain in eight brought back towards the given start if dispersal took it far downhill.
 
-        That start may lie in a narrow mode which no dispersed chain would find again. The chains are those
-        of this many data `sets` in turn.
+        That start may lie in a narrow mode which no dispersed chain would find again.
         """
         count = len(jax.tree.leaves(states)[0])
         lowest = _levels(self.dispersed(kernel, 0, np.zeros(count if sets > 1 else 1))[0])

@@ -1,23 +1,26 @@
-"""A block of data sets, from their starts to their verdicts, in short steps between which it can be saved."""
+"""A block of the data sets of `sample_many`, each of which keeps its own draws."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Protocol
 
 import jax
 import numpy as np
 
 from jaxmc.adaptation.remedies import events
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.kernel import KernelState
 from jaxmc.core.per_set import together
-from jaxmc.core.trees import taken
-from jaxmc.driver.engine.supervisor import Segments
+from jaxmc.driver.block import DONE, DRAWING, Block, Drawn
+from jaxmc.driver.engine.rows import Rows
+from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.engine.supervisor import Supervisor
+from jaxmc.driver.judge import Listed
 from jaxmc.driver.many import cohorts, fits, verdicts
 from jaxmc.driver.many.cohorts import Cohorts
-from jaxmc.driver.many.fits import DONE, DRAWING, Fit, Fits, Tuned
+from jaxmc.driver.many.fits import Fits, SetFit, Tuned
 from jaxmc.driver.storage.directory import Checkpoint
-from jaxmc.driver.warmup import loop, records
+from jaxmc.driver.warmup import records
 from jaxmc.driver.warmup.cohort import Cohort, merged
 
 # The sets draw from one step number on, however long their warm-ups were. They then agree on which trajectories are the
@@ -25,34 +28,35 @@ from jaxmc.driver.warmup.cohort import Cohort, merged
 ROOM_FOR_REMEDIES = 2**24
 
 
-class Block:
-    """The sets of these `numbers`, as cohorts that part and merge."""
+class Owner(Protocol):
+    """`ManyJob`, as far as its blocks need to know it."""
 
-    def __init__(self, source: Cohorts, numbers: range) -> None:
-        self.source, self.numbers = source, numbers
-        self.request = request = source.request
-        self.hosts = request.placement.hosts
-        self.fits = {number: Fit(request.length.first) for number in numbers}
+    cohorts: Cohorts
+    supervisor: Supervisor
+    timings: dict[str, float]
+
+    def pause(self, block: "SetBlock") -> None: ...
+
+    def save(self, block: "SetBlock") -> None: ...
+
+
+class SetBlock(Block):
+    """The sets of these `numbers`."""
+
+    fits: dict[int, SetFit]
+
+    def __init__(self, job: Owner, numbers: range) -> None:
+        super().__init__(job.cohorts.request, job.supervisor, job.timings)
+        self.source = job.cohorts
+        self.numbers = numbers
+        self.fits = {number: SetFit(self.request.length.first) for number in numbers}
         self.unstarted = list(numbers)
-        self.warming: list[Cohort] = []
-        self.tuned: list[Cohort] = []
-        self._setup = functools.cache(source.setup)
+        self._job = job
+        self._setup = functools.cache(self.source.setup)
         self._furthest_stage = 0
-        self._segments = Segments(self.hosts, request.setup, request.thin)
 
     def next_step(self) -> tuple[str, Callable[[], None]] | None:
-        """The phase that is next, and what takes one step of it. None once every set is done."""
-        if self.unstarted:
-            return "warmup", self._start
-        if self.warming:
-            return "warmup", self._warm_up
-        if not (drawing := {number: fit for number, fit in self.fits.items() if fit.stage == DRAWING}):
-            return None
-        least = min(fit.drawn for fit in drawing.values())
-        behind = [number for number, fit in drawing.items() if fit.drawn == least]
-        if short := [number for number in behind if drawing[number].wanted > least]:
-            return "sampling", functools.partial(self._draw, short)
-        return "diagnostics", functools.partial(self._judge, behind)
+        return ("warmup", self._start) if self.unstarted else super().next_step()
 
     def steps_taken(self) -> int:
         """By a typical chain."""
@@ -99,65 +103,42 @@ class Block:
             self.fits[number].stage = DONE
             self.fits[number].problems = [Problem("bad_start", str(error))]
 
-        self.fits |= {number: Fit(self.request.length.first) for number in self.unstarted}
+        self.fits |= {number: SetFit(self.request.length.first) for number in self.unstarted}
         self._take(list(self.source.started(np.array(self.unstarted), self._setup, refuse)))
         self.unstarted = []
 
-    def _warm_up(self) -> None:
-        """One stage of one cohort. Those that went back catch up, and those that begin again wait for company."""
-        cohort = min(self.warming, key=lambda each: (each.number == 0, each.number, -len(each.members)))
-        self._furthest_stage = max(self._furthest_stage, cohort.number)
-        parts = loop.next_stage(cohort)
-        self.warming.remove(cohort)
-        self._take(parts)
+    def _for_drawing(self, cohort: Cohort) -> Cohort:
+        for number, happened in zip(cohort.members.tolist(), cohort.events, strict=True):
+            self.fits[number].notes = events.notes(happened)
+        steps = np.full_like(cohort.steps, sum(cohort.plan.lengths) + ROOM_FOR_REMEDIES)
+        return cohort.replace(kernels=together(cohort.kernels), steps=steps)
 
-    def _take(self, parts: list[Cohort]) -> None:
-        self.warming = merged([*self.warming, *(each for each in parts if not each.is_done)])
-        for cohort in (each for each in parts if each.is_done):
-            for number, happened in zip(cohort.members.tolist(), cohort.events, strict=True):
-                self.fits[number].notes = events.notes(happened)
-            steps = np.full_like(cohort.steps, sum(cohort.plan.lengths) + ROOM_FOR_REMEDIES)
-            self.tuned = merged([*self.tuned, cohort.finished().replace(kernels=together(cohort.kernels), steps=steps)])
+    def _room(self, cohort: Cohort, count: int) -> Rows:
+        return cohort.chains.allocate(count)
 
-    def _cohort_among(self, numbers: list[int]) -> Cohort:
-        """One that holds as many of these sets as it can, and no others."""
-        if not any(np.isin(each.members, numbers).all() for each in self.tuned):
-            self.tuned = merged(self.tuned)
-        cohort = max(self.tuned, key=lambda each: np.isin(each.members, numbers).mean())
-        rows = np.flatnonzero(np.isin(cohort.members, numbers))
-        self.tuned.remove(cohort)
-        self.tuned += [*cohort.without(rows), chosen := cohort.only(rows)]
-        return chosen
-
-    def _draw(self, numbers: list[int]) -> None:
-        """One segment, for some of these sets, which have equally many draws. Its length has no effect on the draws."""
-        cohort = self._cohort_among(numbers)
-        own = [self.fits[number] for number in cohort.members.tolist()]
-        chains, thin, drawn = cohort.chains, self.request.thin, own[0].drawn
-        count = self._segments.begin(min(fit.wanted for fit in own) - drawn)
-        into, layout = chains.allocate(count), chains.layout
-        chains.advance(cohort.kernels, cohort.steps + drawn * thin, into, thin)
-        arrays = chains.by_set([*jax.tree.leaves(layout.draws(into)), *layout.stats(into, thin).values()])
-        for row, fit in enumerate(own):
-            fit.pieces.append([array[row] for array in arrays])
-            fit.drawn += count
-        self._segments.ended(count)
+    def _keep(self, cohort: Cohort, rows: Rows, count: int) -> None:
+        layout = cohort.chains.layout
+        arrays = [*jax.tree.leaves(layout.draws(rows)), *layout.stats(rows, self.request.thin).values()]
+        for number, *own in zip(cohort.members.tolist(), *cohort.chains.by_set(arrays), strict=True):
+            self.fits[number].pieces.append(own)
 
     def _judge(self, numbers: list[int]) -> None:
-        sets = []
-        for cohort in self.tuned:
-            rows = np.flatnonzero(np.isin(cohort.members, numbers))
-            ends: tuple[KernelState, KernelState] = cohort.starts, cohort.chains.states() if rows.size else None
-            in_units = cohort.chains.starter.setup
-            for row, number in zip(rows.tolist(), cohort.members[rows].tolist(), strict=True):
-                setup = self._setup(number)
-                if in_units.units is not None:
-                    setup = dataclasses.replace(setup, kernel=in_units.kernel, units=in_units.units)
-                sets.append(verdicts.Drawn(self.fits[number], setup, functools.partial(taken, ends, row)))
-        judged = self.hosts.lead(lambda: verdicts.judged(self.request, self.source.chains, sets))
-        for (fit, *_), (wanted, problems) in zip(sets, judged, strict=True):
-            fit.wanted, fit.problems = wanted, [Problem(*problem) for problem in problems]
-            if wanted == fit.drawn:
-                fit.stage = DONE
-                if not self.request.keep_draws:
-                    fit.keep_moments(len(self.source.chains.layout.leaves))
+        super()._judge(numbers)
+        for fit in map(self.fits.__getitem__, numbers):
+            if fit.stage == DONE and not self.request.keep_draws:
+                fit.keep_moments(len(self.source.chains.layout.leaves))
+
+    def _verdicts(self, sets: list[Drawn]) -> list[tuple[int, Listed]]:
+        due = [verdicts.Due(self.fits[each.number], self._setup_in_units(each), each.ends) for each in sets]
+        return verdicts.judged(self.request, self.source.chains, due)
+
+    def _setup_in_units(self, drawn: Drawn) -> Setup:
+        own, in_units = self._setup(drawn.number), drawn.cohort.chains.setup
+        return own if in_units.units is None else dataclasses.replace(own, kernel=in_units.kernel, units=in_units.units)
+
+    def _pause(self, phase: str) -> None:
+        self._furthest_stage = max([self._furthest_stage, *(each.number for each in self.warming)])
+        self._job.pause(self)
+
+    def _save(self) -> None:
+        self._job.save(self)

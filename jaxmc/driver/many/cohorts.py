@@ -2,13 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import KernelState
 from jaxmc.core.numerics import UndefinedGradient
 from jaxmc.core.trees import Position, stacked, taken
 from jaxmc.driver.engine import starts, units
@@ -49,9 +48,7 @@ class Cohorts:
         request, key = self.request, None if scales is None else scales.tobytes()
         if key not in self._engines:
             setup = request.setup if scales is None else units.with_units(request.setup, scales)
-            plan = Plan(
-                setup, request.num_warmup, request.num_chains, reparameterise=request.reparameterise, lone=False
-            )
+            plan = request.plan(setup, lone=False)
             chains = SetChains(
                 setup,
                 plan.first_settings()[0],
@@ -135,7 +132,8 @@ def _started(
     if not rows:
         return None
     chains = chains.at(members[rows])
-    states = _first_states(engine.plan, chains, taken(positions, rows))
+    starter = chains.starter.on(chains, taken(positions, rows))
+    states = chains.by_set(starter.first_states(starter.kernel, chains.count, engine.plan.climb, len(rows)))
     return Cohort.begun(engine.plan, chains.at(chains.members, states)).replace(starts=states)
 
 
@@ -146,17 +144,3 @@ def _check_start(engine: Engine, setup: Setup, positions: Position, possible: np
         engine.chains.starter.kernel.check_start(setup.model.density(), position)
     if not possible.all():
         starts.explain_bad_start(setup.model, position, chain, shared=not setup.own_starts)
-
-
-def _first_states(plan: Plan, chains: SetChains, positions: Position) -> KernelState:
-    starter = chains.starter.on(chains, positions)
-    kernel, sets, shared = starter.kernel, len(chains.members), not chains.setup.own_starts
-
-    def refuse(row: int) -> NoReturn:
-        raise JaxmcError("The log-density at the start was finite once and then not. It must be a pure function.")
-
-    states = starts.initial_states(
-        lambda *how: starter.dispersed(kernel, *how), chains.count, shared=shared, explain=refuse
-    )
-    states = plan.climb(starter, kernel, states, sets) if plan.climb else states
-    return chains.by_set(starter.keeping_start(kernel, states, sets) if shared else states)

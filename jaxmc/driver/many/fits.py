@@ -9,26 +9,18 @@ from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import taken
 from jaxmc.diagnostics import RunningMoments
+from jaxmc.driver.block import Fit
 
-DRAWING, DONE = "drawing", "done"
 _KEPT_STATS = 100  # draws, under keep_draws=False
 
 
 @dataclasses.dataclass
-class Fit:
-    """One set.
+class SetFit(Fit):
+    """One of many sets, with its own draws."""
 
-    Attributes:
-        wanted: the draws a chain to have at the next verdict.
-        pieces: for each stretch of draws, the (chain, draw, ...) arrays of the leaves and then of the statistics.
-    """
-
-    wanted: int
-    drawn: int = 0
-    stage: str = DRAWING
-    problems: list[Problem] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
     pieces: list[list[np.ndarray]] = dataclasses.field(default_factory=list)
+    """For each stretch of draws, the (chain, draw, ...) arrays of the leaves and then of the statistics."""
 
     def arrays(self) -> list[np.ndarray]:
         """The pieces, joined. A lone piece is left as it is."""
@@ -53,7 +45,7 @@ class Tuned(NamedTuple):
 class Fits(NamedTuple):
     """A block's sets."""
 
-    each: list[Fit]
+    each: list[SetFit]
     tuned: list[Tuned]
 
     def kernel(self, number: int) -> Kernel | None:
@@ -61,7 +53,7 @@ class Fits(NamedTuple):
         return next(own, None)
 
 
-def plain(fits: list[Fit]) -> dict[str, Any]:
+def plain(fits: list[SetFit]) -> dict[str, Any]:
     """The arrays are joined along the draws, since thousands of small ones would be slow to write."""
     columns = list(zip(*(fit.arrays() for fit in fits if fit.pieces), strict=True))
     fields = [vars(fit) | {"pieces": bool(fit.pieces), "problems": list(map(vars, fit.problems))} for fit in fits]
@@ -72,10 +64,10 @@ def plain(fits: list[Fit]) -> dict[str, Any]:
     }
 
 
-def from_plain(record: dict[str, Any]) -> list[Fit]:
+def from_plain(record: dict[str, Any]) -> list[SetFit]:
     pairs = zip(record["arrays"], record["lengths"], strict=True)
     arrays = zip(*(np.split(array, np.cumsum(lengths)[:-1], axis=1) for array, lengths in pairs), strict=True)
-    fits = [Fit(**fields) for fields in record["fields"]]
+    fits = [SetFit(**fields) for fields in record["fields"]]
     for fit in fits:
         fit.problems = [Problem(**each) for each in fit.problems]  # type: ignore[arg-type]
         fit.pieces = [list(next(arrays))] if fit.pieces else []

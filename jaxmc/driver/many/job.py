@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.xla import platform, shortcuts
+from jaxmc.driver.block import DONE
 from jaxmc.driver.checks.exactness import require_exact
 from jaxmc.driver.engine.cores import core_count
 from jaxmc.driver.engine.data_sets import DataSets
 from jaxmc.driver.engine.rows import require_draws, require_memory
 from jaxmc.driver.engine.supervisor import PHASES, Supervisor, timed
-from jaxmc.driver.many.block import ROOM_FOR_REMEDIES, Block
+from jaxmc.driver.many.block import ROOM_FOR_REMEDIES, SetBlock
 from jaxmc.driver.many.cohorts import Cohorts
-from jaxmc.driver.many.fits import DONE
 from jaxmc.driver.many.runs import Runs
 from jaxmc.driver.many.store import BlockFiles, Blocks
 from jaxmc.driver.records import Schema
@@ -58,7 +58,7 @@ class ManyJob:
                     if not self.supervisor.stopping:
                         self._run_block(range(first, min(first + self.block_size, self.sets.count)))
                 if not self.supervisor.stopping:
-                    self._save()
+                    self.save()
                     self.supervisor.progress.finish()
         return self._result()
 
@@ -98,7 +98,7 @@ class ManyJob:
         if found:
             self.timings |= found["timings"]
         else:
-            self._save()
+            self.save()
 
     def _most_sets(self, row_bytes: int) -> int:
         """In a block. It goes by no length, so that a run that is extended has the tiles of an unbroken one."""
@@ -106,26 +106,25 @@ class ManyJob:
         return max(room // (row_bytes * self.request.num_chains * 500), 2 * self.request.placement.size)
 
     def _run_block(self, numbers: range) -> None:
-        block = Block(self.cohorts, numbers)
-        written = bool(self.files) and self._restore(block)
-        steps = sum(self.cohorts.plan.lengths) + self.request.length.first * self.request.thin
-        before, total = numbers.start // self.block_size * steps, -(-self.sets.count // self.block_size) * steps
-        while (step := block.next_step()) and not self.supervisor.stopping:
-            phase, take_step = step
-            with timed(self.timings, phase):
-                take_step()
-            written = False
-            self.supervisor.progress.detail = f"{len(self.problems):,} of {self.sets.count:,} data sets done"
-            self.supervisor.pause("sampling", before + block.steps_taken(), total, lambda: self._save(block))
-        if self.files and step is None and not written:
+        block = SetBlock(self, numbers)
+        is_filed = bool(self.files) and self._restore(block) and block.next_step() is None
+        is_done = block.go_on()
+        if self.files and is_done and not is_filed:
             record = block.record()
             self.keeper.perform(lambda: self.files.write(record))
-        if not self.files or step is not None:
+        if not self.files or not is_done:
             self.blocks.in_memory[numbers.start] = block.result()
         self.blocks.examples |= {each.members.min(): jax.tree.map(np.copy, each.kernel) for each in block.tuned}
         self.problems |= {number: fit.problems for number, fit in block.fits.items() if fit.stage == DONE}
 
-    def _restore(self, block: Block) -> bool:
+    def pause(self, block: SetBlock) -> None:
+        steps = sum(self.cohorts.plan.lengths) + self.request.length.first * self.request.thin
+        before = block.numbers.start // self.block_size * steps
+        total = -(-self.sets.count // self.block_size) * steps
+        self.supervisor.progress.detail = f"{len(self.problems):,} of {self.sets.count:,} data sets done"
+        self.supervisor.pause("sampling", before + block.steps_taken(), total, lambda: self.save(block))
+
+    def _restore(self, block: SetBlock) -> bool:
         """From its file or from the checkpoint, whichever has gone further. True if its file is up to date."""
         first = block.numbers.start
         filed, saved = self.hosts.lead(lambda: self.files.read(first)), (self.keeper.found or {}).get("block")
@@ -142,7 +141,7 @@ class ManyJob:
             self.keeper.notes.append(BEGAN_AGAIN)
         return record is filed and record["length"] == [*self.request.length]
 
-    def _save(self, block: Block | None = None) -> None:
+    def save(self, block: SetBlock | None = None) -> None:
         self.keeper.save(
             lambda: {
                 "schema": self.schema.plain(),

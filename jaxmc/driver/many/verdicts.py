@@ -15,7 +15,7 @@ from jaxmc.driver.engine.rows import RowLayout
 from jaxmc.driver.engine.set_chains import SetChains
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.judge import Ends, Judge, Listed, Ruling
-from jaxmc.driver.many.fits import Fit
+from jaxmc.driver.many.fits import SetFit
 from jaxmc.driver.records import Kept, public_stats
 from jaxmc.driver.request import Request
 
@@ -23,13 +23,13 @@ _LENGTH_GRAIN = 25  # draws; sets that want about as many are drawn and judged t
 _MOST_VALUES = 2**20  # that are measured at once
 
 
-class Drawn(NamedTuple):
-    fit: Fit
+class Due(NamedTuple):
+    fit: SetFit
     setup: Setup
     ends: Ends
 
 
-def judged(request: Request, chains: SetChains, sets: list[Drawn]) -> list[tuple[int, Listed]]:
+def judged(request: Request, chains: SetChains, sets: list[Due]) -> list[tuple[int, Listed]]:
     """For sets with equally many draws: the draws to have next, and the problems if that is the number at hand."""
     drawn = sets[0].fit.drawn
     judge = Judge(request, chains.layout, request.length, drawn)
@@ -39,7 +39,7 @@ def judged(request: Request, chains: SetChains, sets: list[Drawn]) -> list[tuple
     rulings = list(map(judge.ruling, verdicts, kept))
     cap = judge.within_memory(request.length.cap, max(sum(ruling.wanted > drawn for ruling in rulings), 1))
 
-    def next_for(each: Drawn, own: Kept, ruling: Ruling) -> tuple[int, Listed]:
+    def next_for(each: Due, own: Kept, ruling: Ruling) -> tuple[int, Listed]:
         if drawn < min(ruling.wanted, cap):
             return min(-(-ruling.wanted // _LENGTH_GRAIN) * _LENGTH_GRAIN, cap), []
         return drawn, judge.problems(ruling, each.setup, each.setup.kernel, own, each.ends)
@@ -47,7 +47,7 @@ def judged(request: Request, chains: SetChains, sets: list[Drawn]) -> list[tuple
     return list(map(next_for, sets, kept, rulings))
 
 
-def _kept(fit: Fit, layout: RowLayout, thin: int) -> Kept:
+def _kept(fit: SetFit, layout: RowLayout, thin: int) -> Kept:
     arrays, leaves = fit.arrays(), len(layout.leaves)
     stats = dict(zip(layout.stat_shapes, arrays[leaves:], strict=True))
     return Kept(jax.tree.unflatten(layout.structure, arrays[:leaves]), public_stats(stats), stats, thin)

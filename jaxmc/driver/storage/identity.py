@@ -21,8 +21,9 @@ from jaxmc.core.archive import Plain
 from jaxmc.core.black_box import recipe_of
 from jaxmc.core.density import with_data
 from jaxmc.core.kernel import Kernel
+from jaxmc.core.per_set import apart
 from jaxmc.core.recipe import Recipe
-from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names
+from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names, taken
 from jaxmc.core.xla import callbacks
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.fingerprint import array_digest, dataflow_digest
@@ -127,15 +128,14 @@ def behaviour_of_chains(
     chains: Chains, kernel: Kernel, track: Callable[..., PyTree] | None, old: Behaviour | None
 ) -> Behaviour:
     """`behaviour`, and the first steps of chains that stand at their starts."""
-    states, setup = chains.states(), chains.setup
-    starts = jax.tree.map(lambda leaf: leaf[:_PROBED_CHAINS], states)
+    setup = chains.setup
+    starts = taken(chains.states(), np.s_[0, :_PROBED_CHAINS])
     # Starts that were found by a search can differ between versions by far more than rounding.
     if old and forms(stored := refilled(starts, old["kernel"].get("starts", {})), 1) == forms(starts, 1):
         starts = stored
-    chains.place(starts)
+    chains = chains.at(chains.members, taken(starts, None))
     rows = chains.allocate(_PROBED_STEPS)
-    chains.advance(kernel, FIRST_STEP, rows)
-    chains.place(states)
+    chains.advance(apart([kernel]), np.array([FIRST_STEP]), rows)
     steps = [chains.layout.raw_stats(rows)["lp"], *jax.tree.leaves(chains.layout.draws(rows))]
     found = behaviour(setup.model, track, scattered(setup, kernel), chains.chunk.advance.program, old)
     found["kernel"] |= {

@@ -1,7 +1,7 @@
 """A cohort: data sets that stand at one stage of warm-up with kernels of one structure, and so run together."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Self, TypeAlias
+from typing import Self
 
 import jax
 import numpy as np
@@ -11,19 +11,16 @@ from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import PerSet, apart
 from jaxmc.core.struct import Struct, static
 from jaxmc.core.trees import PyTree, form_of, taken
-from jaxmc.driver.engine.one_set import OneSet
-from jaxmc.driver.engine.set_chains import SetChains
+from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.engine.steps import FIRST_STEP
 from jaxmc.driver.warmup.plan import Plan
-
-CohortChains: TypeAlias = OneSet | SetChains
 
 
 class Cohort(Struct):
     """All that is needed to go on. The leaves have the sets first, and a set's own depend on no other set."""
 
     plan: Plan = static()
-    chains: CohortChains = static()
+    chains: Chains = static()
     number: int = static(default=0)
     """Of the next stage."""
     kernels: PerSet
@@ -38,7 +35,7 @@ class Cohort(Struct):
     searches: PerSet = None
 
     @classmethod
-    def begun(cls, plan: Plan, chains: CohortChains, kernel: Kernel | None = None) -> Self:
+    def begun(cls, plan: Plan, chains: Chains, kernel: Kernel | None = None) -> Self:
         """With the plan's kernel, or that `kernel` in other coordinates."""
         sets = len(chains.members)
         kernels, memories = plan.init(kernel or plan.kernel, sets)

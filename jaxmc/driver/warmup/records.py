@@ -9,9 +9,10 @@ from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import PerSet, apart, is_apart, repeated
 from jaxmc.core.reparameterisation import level_from_plain
 from jaxmc.core.trees import PyTree, taken
+from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.storage.directory import Checkpoint
 from jaxmc.driver.storage.leaves import forms, named_leaves, refilled
-from jaxmc.driver.warmup.cohort import Cohort, CohortChains
+from jaxmc.driver.warmup.cohort import Cohort
 from jaxmc.driver.warmup.plan import Plan
 
 BEGAN_AGAIN = "The run was stopped in a warm-up that this version plans otherwise, so that began again."
@@ -41,7 +42,7 @@ def plain(cohort: Cohort) -> Checkpoint:
     }
 
 
-def restored(plan: Plan, chains: CohortChains, record: Checkpoint, starts: KernelState) -> Cohort:
+def restored(plan: Plan, chains: Chains, record: Checkpoint, starts: KernelState) -> Cohort:
     """On `chains` that are yet to be placed. `starts` shows the form of the states in the user's coordinates."""
     sets = len(record["steps"])
     kernels, memory = _kernels(plan, record, sets)

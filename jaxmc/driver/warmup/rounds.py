@@ -11,14 +11,15 @@ from jaxmc.adaptation.remedies.protocol import History, Sample
 from jaxmc.adaptation.tuners.protocol import Round
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import PerSet
-from jaxmc.driver.warmup.cohort import Cohort, CohortChains
+from jaxmc.driver.engine.chains import Chains
+from jaxmc.driver.warmup.cohort import Cohort
 from jaxmc.driver.warmup.plan import Plan
 from jaxmc.driver.warmup.slopes import slopes_of, slopes_of_each
 from jaxmc.kernels.gradient_blocks import GradientBlock
 
 
 def run_round(
-    chains: CohortChains, kernels: PerSet, first: np.ndarray, steps: int, *, observe: bool
+    chains: Chains, kernels: PerSet, first: np.ndarray, steps: int, *, observe: bool
 ) -> dict[str, np.ndarray]:
     """Take the steps, and return the mean statistics as (set, chain, ...). No draws leave the device."""
     layout = chains.layout
@@ -97,7 +98,7 @@ class ChainsInWarmup:
         for step in range(count):
             stats = run_round(moving, kernels, self.steps[rows] + step, 1, observe=True)
             yield moving.states(), stats
-        self.chains = self.chains.with_sets(rows, moving)  # type: ignore[arg-type]
+        self.chains = self.chains.with_sets(rows, moving)
         self.steps = self.steps + count * np.isin(np.arange(len(self.steps)), rows)
 
     def generator(self, row: int) -> np.random.Generator:

@@ -11,7 +11,7 @@ from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.trees import Position, taken
 from jaxmc.core.xla import options
 from jaxmc.core.xla.compilation import run_once
-from jaxmc.driver.engine.one_set import OneSet
+from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.engine.pointwise import row_program
 from jaxmc.driver.engine.set_chains import SetChains
 from jaxmc.driver.engine.starter import Starter
@@ -40,7 +40,7 @@ def climbed(
     return states
 
 
-def slopes_of(block: GradientBlock, chains: OneSet | SetChains, row: int, *, many: bool = False) -> Evaluate:
+def slopes_of(block: GradientBlock, chains: Chains, row: int, *, many: bool = False) -> Evaluate:
     """The block's log-density and gradient in one set, with the rest of the position as its first chain has it.
 
     A bare kernel's first state holds both, so for a lone set nothing more need be compiled. But that program is made to
@@ -60,9 +60,9 @@ def slopes_of(block: GradientBlock, chains: OneSet | SetChains, row: int, *, man
     return _flat_density(block, starter, positions, chosen).slopes
 
 
-def slopes_of_each(block: GradientBlock, chains: OneSet | SetChains, *, many: bool = False) -> Evaluate:
+def slopes_of_each(block: GradientBlock, chains: Chains, *, many: bool = False) -> Evaluate:
     """As `slopes_of`, at (point, set, scalar) points. A call takes as many of a set as it has chains."""
-    if isinstance(chains, OneSet):
+    if not isinstance(chains, SetChains):
         evaluate = slopes_of(block, chains, 0, many=many)
         return lambda points: taken(evaluate(points[:, 0]), np.s_[:, None])
     starter, width = chains.starter.on(chains), chains.chains
