@@ -1,6 +1,8 @@
 """A table in a text file: its separator, and the columns that pandas reads below its header."""
 
+import itertools
 import re
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -19,13 +21,7 @@ def text_grid(text: str, source: str, delimiter: str | None, header_row: int | N
     if declared:
         delimiter = delimiter or declared[1]
         text = text[declared.end() :]
-    heads = _plausible_heads(text, source, delimiter, header_row or 1)
-    for head in heads:
-        header = head.find_header(header_row)
-        if header and head.fits(header):
-            break
-    else:
-        raise heads[0].no_header()
+    head, header = _find_header(_plausible_heads(text, source, delimiter, header_row or 1), header_row)
     below = head.below(header)
     pairs = below and all(re.fullmatch(r"-?\d+,(0|[1-9]\d*)", str(row.at(0))) and not row.quoted for row in below)
     if head.delimiter == NO_DELIMITER and pairs and not (decimal or header_row) and _TITLE.fullmatch(str(header.at(0))):
@@ -41,26 +37,44 @@ def text_grid(text: str, source: str, delimiter: str | None, header_row: int | N
     return TextGrid(Lines(text, mark, source), head, header, decimal)
 
 
-def _plausible_heads(text: str, source: str, delimiter: str | None, first_row: int) -> list[Head]:
+def _find_header(heads: Iterable[Head], header_row: int | None) -> tuple[Head, Row]:
+    failures = []
+    for head in heads:
+        header = head.find_header(header_row)
+        if header and head.fits(header):
+            return head, header
+        failures.append(head.no_header())
+    raise failures[0]
+
+
+def _plausible_heads(text: str, source: str, delimiter: str | None, first_row: int) -> Iterator[Head]:
     """The first rows under each delimiter worth trying. The best comes first: it leaves the most cells as numbers."""
     num_lines = first_row + min(30 + text.count("\n", 0, 50_000), 2000)  # fewer if they are long
     start = "\n".join(text[:4_000_000].split("\n", num_lines)[:num_lines])
-    heads = {}
-    unlikely = {NO_DELIMITER}
-    for mark in delimiter or [*filter(start.__contains__, "\t;,"), " ", NO_DELIMITER]:
+    misquoted = set()
+
+    def under(mark: str) -> Head:
         lines = Lines(start, mark, source)
-        head = heads[mark] = Head(lines.rows(lines.numbers[lines.numbers >= first_row][:250]), mark, source)
-        # A wrong delimiter leaves quotation marks where none can stand, or neither numbers nor a first row that fits.
-        if (lines.misquoted <= 3).any() or not (head.numeric or all(map(head.fits, head.rows[:1]))):
-            unlikely.add(mark)
+        if (lines.misquoted <= 3).any():
+            misquoted.add(mark)
+        return Head(lines.rows(lines.numbers[lines.numbers >= first_row][:250]), mark, source)
+
     if delimiter:
-        return [heads[delimiter]]
-    marked = [heads[mark] for mark in "\t;," if mark in heads and heads[mark].width > 1]
-    plausible = sorted(marked, key=lambda head: -head.numeric_share)
-    for head in (heads[" "], heads[NO_DELIMITER]):
-        if head.numeric or (not marked and all(map(head.fits, head.rows))):
-            plausible.append(head)
-    return sorted(plausible or [heads[NO_DELIMITER]], key=lambda head: head.delimiter in unlikely)
+        yield under(delimiter)
+        return
+    marked = [head for head in map(under, filter(start.__contains__, "\t;,")) if head.width > 1]
+    marked.sort(key=lambda head: -head.numeric_share)
+    spaced = (head for head in map(under, [" "]) if head.numeric or (not marked and all(map(head.fits, head.rows))))
+    unlikely = []
+    for head in itertools.chain(marked, spaced):
+        # A wrong delimiter leaves quotation marks where none can stand, or neither numbers nor a first row that fits.
+        if head.delimiter in misquoted or not (head.numeric or all(map(head.fits, head.rows[:1]))):
+            unlikely.append(head)
+        else:
+            yield head
+    yield from unlikely
+    if (lone := under(NO_DELIMITER)).numeric or not marked:
+        yield lone
 
 
 class TextGrid(Grid):
@@ -81,20 +95,19 @@ class TextGrid(Grid):
         super().__init__(head, header, lines.numbers[~is_skipped])
         check_cell_count(len(self.numbers) * width, lines.source)
         self._mark = decimal or ("," if lines.delimiter != "," and self.file_marks(False) == {","} else ".")
-        words = [column for column in range(width) if is_word(self.sample[0].at(column))] if self.sample else []
+        words = {column: object for column in range(width) if self.sample and is_word(self.sample[0].at(column))}
         gaps = {column: ["", "NA"] for column in range(width) if column not in words} | {width: [END]}
-        types = dict.fromkeys(words, object)
-        frame = lines.read(self.numbers, range(width + 1), dtype=types, na_values=gaps, decimal=self._mark)
+        frame = lines.read(self.numbers, range(width + 1), dtype=words, na_values=gaps, decimal=self._mark)
         for row in lines.rows(self.numbers[frame[width].notna()]):  # those that do not end where the header does
             if not self._fits(row):
                 raise JaxmcError(
                     f"{self.where} {row.number} has {len(row.cells)} values, starting {quote(row.cells[0])}, but the "
                     f"header has {header.extent}. Complete or delete it, and quote values that hold a separator."
                 )
-        self._values = [values.to_numpy() for _, values in frame.items()]
+        self._converted = {column: values.to_numpy() for column, values in frame.items() if values.dtype.kind in "if"}
         self._cells = {column: lines.distinct(frame[column]) for column in words}
         for column in range(width):
-            if self._values[column].dtype.kind not in "if":
+            if column not in self._converted:
                 self.refuse_summary_rows(column)
 
     def _fits(self, row: Row) -> bool:
@@ -115,14 +128,14 @@ class TextGrid(Grid):
         return self._cells[column]
 
     def load(self, column: int, as_text: bool) -> Column | np.ndarray:
-        values = self._values[column]
-        if as_text or values.dtype.kind not in "if" or not np.isfinite(values).all() or self._is_doubtful(column):
+        values = self._converted.get(column)
+        if as_text or values is None or not np.isfinite(values).all() or self._is_doubtful(column):
             return super().load(column, as_text)
         return values
 
     def _is_doubtful(self, column: int) -> bool:
         """Whether a column of numbers may have another decimal mark, or labels that have become one number."""
-        values = self._values[column]
+        values = self._converted[column]
         sample = [str(row.at(column)) for row in self.sample]
         if values.dtype.kind == "i":
             may_be_labels = self._lines.has_leading_zeros

@@ -1,9 +1,10 @@
 """The lines of delimited text, split into cells by pandas."""
 
 import functools
-import io
+import itertools
 import re
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import pandas
@@ -13,11 +14,22 @@ from jaxmc.readers.header import Row
 
 NO_DELIMITER = "\x1f"
 END = "\x1e"  # a last cell for each row, since pandas fills a short row without a word
-# Work in blocks stays in the processor's cache, and takes no copy of the whole file.
-_BLOCK_ROWS = 40_000
-_BLOCK_BYTES = 250_000
+_BLOCK_BYTES = 250_000  # work in blocks stays in the processor's cache, and takes no copy of the whole file
 # Before pandas 3.1, its default converter may miss the last digit.
 _EXACT = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pandas.__version__) < "3.1.0" else {}
+
+
+class _Stream:
+    """A file for pandas, which reads it piece by piece."""
+
+    def __init__(self, pieces: Iterator[bytes]) -> None:
+        self._pieces = pieces
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self._pieces
+
+    def read(self, size: int = -1) -> bytes:
+        return next(self._pieces, b"")
 
 
 class Lines:
@@ -33,15 +45,17 @@ class Lines:
             text = re.sub("(?m)^ *# +", "#", text)  # or else "#" would be a cell
         self._content = (text if text.endswith("\n") else text + "\n").encode()
         self._bytes = np.frombuffer(self._content, np.uint8)
-        breaks = self._find(lambda block: block == ord("\n"))
-        quotes = self._find(lambda block: block == ord('"')) if '"' in text else breaks[:0]
+        marks = self._find(lambda block: (block == ord("\n")) | (block == ord('"')))
+        is_quote = self._bytes[marks] == ord('"')
+        breaks = marks[~is_quote]
+        ends_row = ~np.logical_xor.accumulate(is_quote)[~is_quote]
         strays: list[int] = []
-        if not self._surround_cells(quotes):
+        if not self._surround_cells(marks[is_quote]):
             quotes, strays = self._quoted_cells()
+            ends_row = np.searchsorted(quotes, breaks) % 2 == 0
             self._bytes = self._bytes.copy()
             self._bytes[strays] = ord("'")  # or else pandas would take all that follows for one cell
         self.misquoted = np.searchsorted(breaks, strays) + 1
-        ends_row = (np.searchsorted(quotes, breaks) & 1) == 0
         self._starts = np.append(0, breaks[ends_row] + 1)
         self._indices = np.append([0, 0], np.cumsum(ends_row))  # of the row, for each line's number
         self.numbers = np.append(1, np.flatnonzero(ends_row)[:-1] + 2)
@@ -75,11 +89,12 @@ class Lines:
     def rows(self, numbers: np.ndarray) -> list[Row]:
         if not len(numbers):
             return []
-        indices = self._indices[numbers]
-        lines = [self._bytes[self._starts[index] : self._starts[index + 1]].tobytes() for index in indices]
+        lines = [
+            self._bytes[self._starts[index] : self._starts[index + 1]].tobytes() for index in self._indices[numbers]
+        ]
         width = 1 + max(len(line.split(self._separator.strip(" ").encode() or None)) for line in lines)
         check_cell_count(len(lines) * width, self.source)
-        table = self._parse(b"".join(lines), range(width), dtype=object, na_filter=False).to_numpy().tolist()
+        table = self._parse(lines, range(width), dtype=object, na_filter=False).to_numpy().tolist()
         return [
             Row(number, self._clean(cells[: cells.index(END)]), line.lstrip(b" ").startswith(b'"'))
             for number, cells, line in zip(numbers.tolist(), table, lines, strict=True)
@@ -87,30 +102,30 @@ class Lines:
 
     def read(self, numbers: np.ndarray, columns: range, **options: object) -> pandas.DataFrame:
         """These cells of these rows, each of which ends in `END`. The options are those of `pandas.read_csv`."""
-        blocks = np.array_split(self._indices[numbers], 1 + len(numbers) // _BLOCK_ROWS)
-        frames = [self._parse(self._select(block), columns, **options) for block in blocks]
-        return pandas.concat(frames, ignore_index=True) if len(frames) > 1 else frames[0]
-
-    def _select(self, indices: np.ndarray) -> bytes:
+        indices = self._indices[numbers]
         starts = self._starts[indices[0] : indices[-1] + 2]
         span = self._bytes[starts[0] : starts[-1]]
-        is_chosen = np.bincount(indices - indices[0]) > 0
-        return (span if is_chosen.all() else span[np.repeat(is_chosen, np.diff(starts))]).tobytes()
+        if len(indices) < len(starts) - 1:
+            span = span[np.repeat(np.bincount(indices - indices[0]) > 0, np.diff(starts))]
+        blocks = np.array_split(span, 1 + len(span) // _BLOCK_BYTES)
+        return self._parse(map(np.ndarray.tobytes, blocks), columns, **options)
 
-    def _parse(self, lines: bytes, columns: range, **options: object) -> pandas.DataFrame:
+    def _parse(self, pieces: Iterable[bytes], columns: range, **options: object) -> pandas.DataFrame:
         header = self._separator.join(map(str, range(columns.stop))) + "\n"  # or else the first row would set the width
-        return pandas.read_csv(
-            io.BytesIO(header.encode() + lines.replace(b"\n", f"{self._separator}{END}\n".encode())),
-            sep=r"\s+" if self._separator == " " else self._separator,
-            header=0,
-            names=range(columns.stop),
-            usecols=columns,
-            index_col=False,
-            skipinitialspace=self._separator != " ",
-            keep_default_na=False,
-            low_memory=False,
-            **{**options, **_EXACT},
-        )
+        ended = (piece.replace(b"\n", f"{self._separator}{END}\n".encode()) for piece in pieces)
+        # A column that changes its kind on the way is left to `parse_column`.
+        with warnings.catch_warnings(action="ignore", category=pandas.errors.DtypeWarning):
+            return pandas.read_csv(
+                _Stream(itertools.chain([header.encode()], ended)),
+                sep=r"\s+" if self._separator == " " else self._separator,
+                header=0,
+                names=range(columns.stop),
+                usecols=columns,
+                index_col=False,
+                skipinitialspace=self._separator != " ",
+                keep_default_na=False,
+                **{**options, **_EXACT},
+            )
 
     def distinct(self, written: pandas.Series) -> tuple[list[Cell], np.ndarray]:
         """The `cells` and `codes` of a `Column`."""
@@ -123,7 +138,7 @@ class Lines:
 
         def test(block: np.ndarray) -> np.ndarray:
             begins = (block[:-3] <= ord('"')) | (block[:-3] == ord(self._separator))
-            is_digit = (block[2:-1] >= ord("0")) & (block[2:-1] <= ord("9"))
+            is_digit = block[2:-1] - ord("0") <= 9  # a lesser byte wraps around
             return begins & (block[1:-2] == ord("0")) & is_digit & (block[3:] != ord(":"))
 
         return bool(self._find(test, overlap=3).size)

@@ -1,5 +1,6 @@
 """The one place where users' files become text."""
 
+import io
 import json
 import os
 
@@ -34,8 +35,9 @@ def decode(content: bytes, path: FilePath, encoding: str | None = None, errors: 
         text = content.decode(encoding if encoding and marked == "utf-8" else marked, errors)
     if text.count("\0", 0, 100) > 4:
         raise JaxmcError(f"{path} is not a text file, or is UTF-16 with no byte-order mark. Save it as UTF-8 text.")
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\r\r\n" in text[:100_000]:  # as Python's csv module ends lines on Windows
+        text = text.replace("\r\r\n", "\n")
+    text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
     return text.lstrip("\ufeff").removesuffix("\x1a")
 
 

@@ -20,7 +20,7 @@ class SheetGrid(Grid):
         names = [name for name, rows in sheets.items() if Head(rows, None, source).numeric]  # not a page of notes
         names = names or [name for name, rows in sheets.items() if any(row.extent for row in rows)]
         if not names:
-            raise JaxmcError(f"{source} has no rows to read; expected a header and rows of data.")
+            raise Head([], None, source).no_header()
         if len(names) > 1:
             raise JaxmcError(f"{source} has data on several sheets, {names}. Choose one, as in sheet={names[0]!r}.")
         self._rows = sheets[names[0]]

@@ -108,6 +108,15 @@ def test_a_doubtful_cell_is_found_outside_the_sampled_rows(read, usual, odd, mes
         read(f"x\ty\n{usual}\t1\n{odd}\t1\n" + f"{usual}\t1\n" * 3000)["x"]
 
 
+@pytest.mark.parametrize(("early", "late"), [("1", "0.5"), ("1", "1 000"), ("0.5", "True"), ("1", "NA")])
+def test_a_column_may_change_its_kind_after_the_rows_that_pandas_converts_at_once(read, early, late):
+    few, many = (outcome(read, "x,y\n" + f"{early},1\n" * count + f"{late},1\n")["x"] for count in (3, 300_000))
+    if isinstance(few, str):
+        assert many == few.replace("line 5 (data row 4)", "line 300002 (data row 300001)")
+    else:
+        assert (many[0], many[1][-4:]) == few
+
+
 def test_empty_rows_at_the_end_do_not_count_towards_the_limit(read, monkeypatch):
     monkeypatch.setattr(columns, "MAX_CELLS", 1000)
     assert read("x,y\n1,2\n" + ",\n" * 1000)["y"].tolist() == [2]
