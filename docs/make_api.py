@@ -14,6 +14,8 @@ MODULES = ("jaxmc", "jaxmc.diagnostics", "jaxmc.finite", "jaxmc.models")
 GROUPS = {
     "driver": "Sampling",
     "support": "Supports",
+    "vector_supports": "Supports",
+    "cholesky_supports": "Supports",
     "directions": "Supports",
     "black_box": "Other libraries' models",
     "kernels": "Kernels",

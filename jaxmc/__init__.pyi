@@ -7,6 +7,8 @@ from jaxmc.converters.pymc.model import from_pymc as from_pymc
 from jaxmc.converters.stan.model import from_stan as from_stan
 from jaxmc.core.accept import accept as accept
 from jaxmc.core.black_box import black_box as black_box
+from jaxmc.core.cholesky_supports import correlation_cholesky as correlation_cholesky
+from jaxmc.core.cholesky_supports import covariance_cholesky as covariance_cholesky
 from jaxmc.core.directions import circular as circular
 from jaxmc.core.directions import unit_vector as unit_vector
 from jaxmc.core.errors import JaxmcError as JaxmcError
@@ -16,14 +18,12 @@ from jaxmc.core.kernel import Kernel as Kernel
 from jaxmc.core.kernel import State as State
 from jaxmc.core.kernel import Traits as Traits
 from jaxmc.core.metric import Metric as Metric
-from jaxmc.core.support import correlation_cholesky as correlation_cholesky
-from jaxmc.core.support import covariance_cholesky as covariance_cholesky
 from jaxmc.core.support import interval as interval
-from jaxmc.core.support import ordered as ordered
 from jaxmc.core.support import positive as positive
-from jaxmc.core.support import positive_ordered as positive_ordered
-from jaxmc.core.support import simplex as simplex
-from jaxmc.core.support import sum_to_zero as sum_to_zero
+from jaxmc.core.vector_supports import ordered as ordered
+from jaxmc.core.vector_supports import positive_ordered as positive_ordered
+from jaxmc.core.vector_supports import simplex as simplex
+from jaxmc.core.vector_supports import sum_to_zero as sum_to_zero
 from jaxmc.driver.engine.starts import per_chain as per_chain
 from jaxmc.driver.load import load as load
 from jaxmc.driver.many.runs import Runs as Runs

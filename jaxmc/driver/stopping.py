@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmc.core.combinator import nested_kernels
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.kernel import Kernel, nested_kernels
+from jaxmc.core.kernel import Kernel
 from jaxmc.core.xla.work import model_work, work
 from jaxmc.diagnostics import Verdict
 from jaxmc.diagnostics.limits import MANY_SCALARS, Limits

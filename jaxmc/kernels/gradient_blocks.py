@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxmc.core.combinator import inner_kernels, unprefixed
 from jaxmc.core.density import Density
-from jaxmc.core.kernel import Kernel, KernelState, inner_kernels, unprefixed
+from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.trees import Position
 from jaxmc.kernels.base.vector import Unconstrained
 from jaxmc.kernels.compose.composite import Composite

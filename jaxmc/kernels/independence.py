@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import random, validation
+from jaxmc.core.combinator import Combinator, nested_conditionals, nested_kernels
 from jaxmc.core.density import LogDensity, UserDensity, UserFunction, as_density
-from jaxmc.core.kernel import Combinator, Kernel, State, nested_conditionals, nested_kernels
+from jaxmc.core.kernel import Kernel, State
 from jaxmc.core.trees import Position, leaf_names
 from jaxmc.kernels.metropolis_hastings import MetropolisHastings
 

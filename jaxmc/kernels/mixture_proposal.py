@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxmc.core import random, validation
 from jaxmc.core.accept import accept
+from jaxmc.core.combinator import Combinator, Restricted, inner_kernels
 from jaxmc.core.density import LogDensity
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Combinator, Info, Kernel, KernelState, Restricted, inner_kernels, require_kernel
+from jaxmc.core.kernel import Info, Kernel, KernelState, require_kernel
 from jaxmc.core.trees import Numbers, Position, PyTree
 from jaxmc.kernels.base.vector import Unconstrained
 from jaxmc.kernels.compose.substeps import choose

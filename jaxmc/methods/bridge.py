@@ -17,8 +17,9 @@ from jaxmc import diagnostics
 from jaxmc.adaptation.mixtures import splits
 from jaxmc.adaptation.mixtures.normals import Normals
 from jaxmc.core import random
+from jaxmc.core.combinator import nested_kernels
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.kernel import Kernel, nested_kernels
+from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position, finite_rows, is_float
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.driver.engine.pointwise import row_program

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import random
+from jaxmc.core.combinator import Combinator
 from jaxmc.core.density import Density, LogDensity, UserDensity, UserFunction, as_density, model_density, with_data
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Combinator, Info, Kernel, KernelState
+from jaxmc.core.kernel import Info, Kernel, KernelState
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, PyTree
 from jaxmc.kernels.compose.substeps import NOBODY, SubstepState, strongly_typed

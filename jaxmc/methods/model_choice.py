@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxmc import diagnostics
 from jaxmc.core import validation
+from jaxmc.core.combinator import nested_kernels
 from jaxmc.core.errors import JaxmcError, Problem, announced
-from jaxmc.core.kernel import nested_kernels
 from jaxmc.driver.run import Run
 from jaxmc.kernels.transdimensional.padding import INDEX, ModelPart, corner
 from jaxmc.kernels.transdimensional.reversible_jump import ReversibleJump

@@ -14,7 +14,8 @@ from jaxmc.adaptation.remedies.protocol import Adopt, Chains, Evidence, Outcomes
 from jaxmc.adaptation.tuners import metric
 from jaxmc.adaptation.tuners.metric import Points
 from jaxmc.adaptation.tuners.single import Memory
-from jaxmc.core.kernel import Kernel, KernelState, inner_kernels
+from jaxmc.core.combinator import inner_kernels
+from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import together
 from jaxmc.core.trees import stacked, taken, where_rows
 from jaxmc.kernels.hamiltonian.rotation import Rotating

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.tuners.protocol import tuner_for
-from jaxmc.core.kernel import inner_kernels, unprefixed
+from jaxmc.core.combinator import inner_kernels, unprefixed
 from jaxmc.core.metric import Dense, Diagonal
 from jaxmc.core.trees import PyTree, finite_rows
 

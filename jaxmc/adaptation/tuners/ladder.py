@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.tuners.protocol import Round, Tuner, tuner_for
-from jaxmc.core.kernel import EVENTS, unprefixed
+from jaxmc.core.combinator import unprefixed
+from jaxmc.core.kernel import EVENTS
 from jaxmc.core.trees import Position, concatenated
 from jaxmc.core.weights import log_mean_exp
 from jaxmc.kernels.tempering.ladder import FENCE_WIDTHS, Fence, Ladder

@@ -9,7 +9,8 @@ import numpy as np
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.stages import Stage
 from jaxmc.adaptation.tuners.protocol import Round, tuner_for
-from jaxmc.core.kernel import Kernel, nested_kernels
+from jaxmc.core.combinator import nested_kernels
+from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position, PyTree
 
 _FIRST_STAGES = [Stage.at(number, 40) for number in range(40)]

@@ -15,7 +15,8 @@ import jax
 import numpy as np
 
 from jaxmc.adaptation.stages import Flag, Stage
-from jaxmc.core.kernel import Combinator, Kernel, KernelState, unprefixed
+from jaxmc.core.combinator import Combinator, unprefixed
+from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.trees import PyTree
 
 T = TypeVar("T")

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxmc.adaptation.tuners.protocol import InnerTuners, Round, Tuner
 from jaxmc.adaptation.tuners.single import SingleTuner
-from jaxmc.core.kernel import Kernel, inner_kernels
+from jaxmc.core.combinator import inner_kernels
+from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import PyTree, same_structure
 
 

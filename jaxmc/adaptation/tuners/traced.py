@@ -3,8 +3,9 @@
 from jaxmc.adaptation.tuners import window
 from jaxmc.adaptation.tuners.protocol import InnerTuners, Tuner, tuner_for
 from jaxmc.adaptation.tuners.single import SingleTuner
+from jaxmc.core.combinator import inner_kernels, nested_kernels
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Kernel, inner_kernels, nested_kernels
+from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import PyTree
 from jaxmc.kernels.hamiltonian.rotation import Rotating
 

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.converters.numpyro.sites import Site, innermost, masked_entries, plain_support
-from jaxmc.core.support import correlation_cholesky, log_floor, with_gradient_of
+from jaxmc.core.cholesky_supports import correlation_cholesky
 from jaxmc.core.trees import Numbers
+from jaxmc.core.vector_supports import log_floor, with_gradient_of
 
 if TYPE_CHECKING:
     from numpyro.distributions.transforms import Transform

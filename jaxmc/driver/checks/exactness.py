@@ -4,9 +4,10 @@
 """
 
 from jaxmc.adaptation.tuners.protocol import tuner_for
+from jaxmc.core.combinator import nested_conditionals, nested_kernels
 from jaxmc.core.density import Density, as_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Kernel, nested_conditionals, nested_kernels
+from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import Position
 from jaxmc.driver.engine.target import tracing
 from jaxmc.kernels.compose.generalized_markov import GivenAuxiliary

@@ -10,7 +10,8 @@ from jaxmc.adaptation.stages import round_lengths
 from jaxmc.adaptation.tuners.many_sets import EachSet
 from jaxmc.adaptation.tuners.protocol import InnerTuners, tuner_for
 from jaxmc.adaptation.tuners.resumed import Resumed, can_resume
-from jaxmc.core.kernel import Kernel, inner_kernels
+from jaxmc.core.combinator import inner_kernels
+from jaxmc.core.kernel import Kernel
 from jaxmc.core.per_set import PerSet
 from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import platform

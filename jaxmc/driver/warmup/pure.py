@@ -14,10 +14,11 @@ from jaxmc.adaptation.stages import Stage, round_lengths
 from jaxmc.adaptation.tuners import traced
 from jaxmc.adaptation.tuners.protocol import Round, Tuner, in_floats
 from jaxmc.core import random, validation
+from jaxmc.core.combinator import Restricted, nested_kernels
 from jaxmc.core.density import Density, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.gradient import value_and_gradient
-from jaxmc.core.kernel import Info, Kernel, KernelState, Restricted, nested_kernels, require_kernel
+from jaxmc.core.kernel import Info, Kernel, KernelState, require_kernel
 from jaxmc.core.leaf_supports import resolve
 from jaxmc.core.trees import Position, PyTree, leaf_names
 from jaxmc.driver.engine.starts import usable

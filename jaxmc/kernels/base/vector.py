@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core import random
+from jaxmc.core.combinator import Combinator
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.gradient import value_and_gradient
-from jaxmc.core.kernel import Combinator, Info, Kernel, KernelState, State, Traits
+from jaxmc.core.kernel import Info, Kernel, KernelState, State, Traits
 from jaxmc.core.metric import Metric
 from jaxmc.core.struct import Struct, static
 from jaxmc.core.transform import Transform

@@ -12,9 +12,10 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxmc.core import random, validation
+from jaxmc.core.combinator import Restricted, unprefixed
 from jaxmc.core.density import LogDensity, as_density
 from jaxmc.core.errors import JaxmcError, Problem
-from jaxmc.core.kernel import Info, Kernel, KernelState, Restricted, require_kernel, unprefixed
+from jaxmc.core.kernel import Info, Kernel, KernelState, require_kernel
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names, same_structure
 from jaxmc.kernels.compose import substeps

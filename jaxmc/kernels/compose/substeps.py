@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.core.combinator import Combinator, Restricted, prefixed
 from jaxmc.core.density import Density, LogDensity, as_density
-from jaxmc.core.kernel import EVENTS, RATES, Combinator, Info, Kernel, KernelState, Restricted, State, prefixed
+from jaxmc.core.kernel import EVENTS, RATES, Info, Kernel, KernelState, State
 from jaxmc.core.trees import Numbers, Position, PyTree, conform, is_float
 from jaxmc.core.xla import jaxprs
 from jaxmc.kernels.base.vector import Unconstrained

@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from jaxmc.core import random
 from jaxmc.core.accept import accept_given, decide, metropolis
+from jaxmc.core.combinator import Restricted
 from jaxmc.core.density import Density, LogDensity, as_density, as_scalar
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import LEAST_SPREAD, Info, Kernel, Restricted, Traits
+from jaxmc.core.kernel import LEAST_SPREAD, Info, Kernel, Traits
 from jaxmc.core.struct import static
 from jaxmc.core.tempering import blend
 from jaxmc.core.trees import Numbers, Position, PyTree, select

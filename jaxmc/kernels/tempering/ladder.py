@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import validation
+from jaxmc.core.combinator import Combinator, nested_kernels
 from jaxmc.core.density import Density, LogDensity, UserDensity, as_density, as_scalar, with_data
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Combinator, Info, Kernel, KernelState, Traits, nested_kernels, require_kernel, tuned
+from jaxmc.core.kernel import Info, Kernel, KernelState, Traits, require_kernel, tuned
 from jaxmc.core.struct import Fields, Struct, static
 from jaxmc.core.support import Support, real
 from jaxmc.core.tempering import temper

@@ -16,9 +16,10 @@ from jax import Array
 
 from jaxmc.core import random, validation
 from jaxmc.core.accept import accept
+from jaxmc.core.combinator import nested_kernels
 from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.kernel import Info, Kernel, State, Traits, nested_kernels, require_kernel
+from jaxmc.core.kernel import Info, Kernel, State, Traits, require_kernel
 from jaxmc.core.struct import static
 from jaxmc.core.trees import Position, PyTree, is_float, select
 from jaxmc.core.xla.compilation import run_once
