@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc import JaxmcError
-from jaxmc.readers import columns, delimited
+from jaxmc.readers import columns, delimited, lines
 from tests.readers.test_table_traps import READ, REFUSED
 from tests.readers.test_tables import SAVED_AS
 
@@ -39,6 +39,13 @@ def assert_both_ways_agree(read, content):
 def test_known_files_read_alike(read):
     for content in [*SAVED_AS.values(), *(case[0] for case in [*READ.values(), *REFUSED.values()])]:
         assert_both_ways_agree(read, content)
+
+
+def test_a_block_may_end_within_a_letter_a_number_or_a_quoted_cell(read, monkeypatch):
+    contents = [*SAVED_AS.values(), *(case[0] for case in REFUSED.values()), 'x, g\n  1.5, "é,\n男"\n  007, ü\n']
+    expected = [outcome(read, content) for content in contents]
+    monkeypatch.setattr(lines, "_BLOCK_BYTES", 3)
+    assert [outcome(read, content) for content in contents] == expected
 
 
 KINDS = [["1", "-2", "30"], ["0.5", "1.25", "3"], ["1.234", "2.500"], ["0,5", "2,25"], ["a", "b c"], ["true", "FALSE"]]
