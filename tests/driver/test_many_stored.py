@@ -1,5 +1,6 @@
 """`sample_many` streams, resumes and spreads over devices and hosts."""
 
+import itertools
 import json
 import os
 import signal
@@ -16,7 +17,7 @@ from benchmarks import schools
 from jaxmc.core.trees import taken
 from jaxmc.driver.engine import set_chains
 from jaxmc.driver.many import job
-from jaxmc.driver.many.block import SetBlock
+from jaxmc.driver.many.block import ROOM_FOR_REMEDIES, SetBlock
 from jaxmc.driver.storage.keeper import Keeper
 from tests.driver.many import assert_same, logdensity, regressions, sample_many
 from tests.driver.worker import load
@@ -81,6 +82,34 @@ def test_a_crash_a_damaged_file_and_more_draws(tmp_path, monkeypatch):
         sample_many(DATA, directory=tmp_path, **SHORT)
     monkeypatch.setattr(set_chains.SetChains, "advance", lambda *_: pytest.fail("a finished run took a step"))
     assert sample_many(DATA, directory=tmp_path, **longer).troubled == load(tmp_path).troubled == [2]
+
+
+def test_a_second_ctrl_c_in_a_chunk_returns_the_finished_sets(monkeypatch):
+    unbroken, advance = sample_many(DATA, **SHORT), set_chains.SetChains.advance
+
+    def impatient(self, kernels, first_steps, into, thin=1):
+        if 4 in self.members and first_steps[0] > ROOM_FOR_REMEDIES:
+            raise KeyboardInterrupt
+        advance(self, kernels, first_steps, into, thin)
+
+    monkeypatch.setattr(set_chains.SetChains, "advance", impatient)
+    partial = sample_many(DATA, **SHORT)
+    assert [run.problems[0].kind for run in partial[4:]] == ["interrupted"] * 6
+    assert_same(partial, unbroken, range(4))
+
+
+def test_a_failure_in_a_chunk_saves_the_block_as_it_was(tmp_path, monkeypatch):
+    advance, calls = set_chains.SetChains.advance, itertools.count()
+
+    def failing(self, *arguments):
+        advance(self, *arguments)
+        if next(calls) == 20:
+            raise ZeroDivisionError
+
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError, match="The run so far is saved"):
+        patch.setattr(set_chains.SetChains, "advance", failing)
+        sample_many(DATA, directory=tmp_path, **SHORT)
+    assert_same(sample_many(DATA, directory=tmp_path, **SHORT), sample_many(DATA, **SHORT))
 
 
 def test_another_run_is_refused(tmp_path):
