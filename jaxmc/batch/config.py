@@ -18,7 +18,7 @@ from jaxmc.readers.text import UNDECODED, decode, quote, read_bytes
 MAX_BYTES, MAX_RUNS, MAX_DEPTH = 1_000_000, 1000, 32
 
 _SYNTAX_HINTS = {
-    "[\udc80-\udcff]": "The line has bytes of a legacy code page. Save the config as UTF-8.",
+    UNDECODED: "The line has bytes of a legacy code page. Save the config as UTF-8.",
     "^```": "Delete the Markdown fence.",
     "[“”‘’„]": "Replace the curly quotes with straight ones.",
     r'"[^"]*\\': "In a Windows path, write / for \\, or put the path in 'single quotes'.",

@@ -116,6 +116,7 @@ def test_a_code_page_is_not_guessed_and_limits_hold(tmp_path):
     lists = "".join(f"{key} = {list(range(11))}\n" for key in "abc")
     for text, message in {
         "[model]\nname = 'é'": "model.name has bytes of a legacy code page",
+        "[model]\nGröße = 1": "The line has bytes of a legacy code page",
         "#" * 1_000_001: "the limit is 1,000,000",
         "a = " + "[" * 5000: "nests",
         f"[sweep]\n{lists}": "1,331 runs",
