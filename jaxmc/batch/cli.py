@@ -63,9 +63,9 @@ def run(
     process_id: Annotated[int | None, typer.Option(metavar="RANK", help="This one's number, from 0.")] = None,
 ) -> None:
     """Run a config. The same command again resumes it."""
-    from jaxmc.batch.compute import join_processes
     from jaxmc.batch.config import read_config
     from jaxmc.batch.execute import default_folder, execute
+    from jaxmc.batch.processes import join_processes
 
     points = read_config(config, changes or (), data)
     if (coordinator, num_processes, process_id) != (None, None, None):

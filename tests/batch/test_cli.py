@@ -272,7 +272,7 @@ def test_process_0_listens_only_on_the_coordinators_address():
         port = free.getsockname()[1]
     program = f"""if True:
         import jax
-        from jaxmc.batch.compute import join_processes
+        from jaxmc.batch.processes import join_processes
         join_processes("127.0.0.2:{port}", 1, 0)
         print(jax.devices("cpu"), flush=True)
         input()
@@ -289,13 +289,13 @@ def test_process_0_listens_only_on_the_coordinators_address():
 
 SLOW_EXPORT = """
 import os, sys, time
-from jaxmc.batch import cli, execute
+from jaxmc.batch import cli, one_run
 
-def slowly(*arguments, write=execute.write_posterior):
+def slowly(*arguments, write=one_run.write_posterior):
     time.sleep(1)
     return write(*arguments)
 
-execute.write_posterior = slowly
+one_run.write_posterior = slowly
 status = cli.main()
 assert os.path.exists("out/normal/result.json"), "JAX's wait at the exit would run out during a long export"
 sys.exit(status)
