@@ -49,8 +49,8 @@ def from_draws(values, weights=None):
 
 
 def grid_draws(rng, logdensity, bounds, count):
-    """Draws, a row a coordinate, from a NumPy density of one or two coordinates tabulated on a fine grid."""
-    cells = 20_000 if len(bounds) == 1 else 400
+    """Draws, a row a coordinate, from a NumPy density of up to three coordinates tabulated on a fine grid."""
+    cells = (200_000, 400, 120)[len(bounds) - 1]
     low, high = np.transpose(bounds)[..., None]
     width = (high - low) / cells
     centres = low + width * (np.indices([cells] * len(bounds)).reshape(len(bounds), -1) + 0.5)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
-from scipy import stats
+from scipy import special, stats
 
 from benchmarks import answers
 from benchmarks.targets import columns
@@ -19,13 +19,26 @@ EXACT_DRAWS = 200_000
 
 
 class HardTarget(NamedTuple):
-    """`answer()` describes `quantities(draws)`. `support` maps a leaf to "positive", "unit", "ordered" or "simplex"."""
+    """`answer()` describes `quantities(draws)`.
+
+    `support` maps a leaf to "positive", "unit", "ordered", "simplex" or the ends of an interval.
+    """
 
     logdensity: Callable
     init: dict
     support: dict
     quantities: Callable
     answer: Callable
+
+    def supports(self):
+        """As `jaxmc.sample` takes them."""
+        import jaxmc
+
+        kinds = {leaf: (0, 1) if kind == "unit" else kind for leaf, kind in self.support.items()}
+        return {
+            leaf: jaxmc.interval(*kind) if isinstance(kind, tuple) else getattr(jaxmc, kind)
+            for leaf, kind in kinds.items()
+        }
 
 
 _INSIDE = {
@@ -174,6 +187,113 @@ def _two_modes():
         return {"x": rng.normal(rng.choice([-1.5, 1.5], (count, 1), p=[0.2, 0.8]), 0.1, (count, 2))}
 
     return _with_simulator(logdensity, {"x": np.zeros(2)}, {}, simulate)
+
+
+def switched_labels():
+    """A mixture of three normals whose labels nothing orders, so that it has six modes."""
+    y = np.random.default_rng(0).normal(np.repeat([-3.0, 0.5, 4.0], [25, 40, 35]), 0.7)
+
+    def logdensity(p):
+        terms = jax.nn.logsumexp(norm.logpdf(y[:, None], p["means"], 0.7), axis=1)
+        return terms.sum() + norm.logpdf(p["means"], 0, 5).sum()
+
+    def simulate(rng, count):
+        def log_marginal(*means):
+            each = (np.exp(-0.5 * ((value - np.array(means)) / 0.7) ** 2).sum(axis=0) for value in y)
+            return sum(map(np.log, each)) - np.square(means).sum(axis=0) / 50
+
+        ordered = answers.grid_draws(rng, log_marginal, [(-4, -2), (-0.5, 1.5), (3, 5)], count)
+        return {"means": rng.permuted(ordered.T, axis=1)}
+
+    return _with_simulator(logdensity, {"means": np.zeros(3)}, {}, simulate)
+
+
+def aliases(seed=0):
+    """A sine of unknown period, seen on 24 nights in 400 days. Given the period, the model is linear."""
+    rng = np.random.default_rng(seed)
+    t = rng.choice(400, 24, replace=False) + rng.normal(0, 0.03, 24)
+    t -= t.mean()
+    y = 5 * np.sin(2 * np.pi * t / 3.37 + 1) + 3 * rng.normal(size=24)
+
+    def basis(period, xp):
+        phase = 2 * np.pi * t / period[..., None]
+        return xp.stack([xp.sin(phase), xp.cos(phase), xp.ones_like(phase)], axis=-1)
+
+    def logdensity(p):
+        prior = norm.logpdf(p["weights"], 0, 10).sum() - jnp.log(p["period"])
+        return prior + norm.logpdf(y, basis(p["period"], jnp) @ p["weights"], 3).sum()
+
+    def given(period):
+        x = basis(period, np)
+        factor = np.linalg.cholesky(x.mT @ x / 9 + np.eye(3) / 100)
+        return factor, np.linalg.solve(factor, (y @ x / 9)[..., None])
+
+    def log_marginal(frequency):
+        factor, white = given(1 / frequency)
+        return np.sum(white**2, axis=(1, 2)) / 2 - np.log(np.linalg.diagonal(factor)).sum(axis=1) - np.log(frequency)
+
+    def simulate(rng, count):
+        period = 1 / answers.grid_draws(rng, log_marginal, [(0.01, 2)], count)[0]
+        factor, white = given(period)
+        return {"period": period, "weights": np.linalg.solve(factor.mT, white + rng.normal(size=white.shape))[..., 0]}
+
+    return _with_simulator(logdensity, {"period": 10.0, "weights": np.zeros(3)}, {"period": (0.5, 100)}, simulate)
+
+
+def change_time(later_rate, seed=0):
+    """150 counts whose rate jumps from 2 at a real time, in which the gradient is 0. The rates are conjugate."""
+    times = np.arange(150)
+    y = np.random.default_rng(seed).poisson(np.where(times < 45, 2, later_rate))
+
+    def logdensity(p):
+        rate = jnp.where(times < p["time"], p["rates"][0], p["rates"][1])
+        return jnp.sum(y * jnp.log(rate) - rate) - p["rates"].sum() / 4
+
+    def simulate(rng, count):
+        before = np.cumsum(y)
+        shapes = 1 + np.stack([before, y.sum() - before], axis=1)
+        rates = 0.25 + np.stack([times + 1, 149 - times], axis=1)
+        step = rng.choice(
+            times, count, p=special.softmax((special.gammaln(shapes) - shapes * np.log(rates)).sum(axis=1))
+        )
+        return {"time": step + rng.random(count), "rates": rng.gamma(shapes[step]) / rates[step]}
+
+    init = {"time": 75.0, "rates": np.ones(2)}
+    return _with_simulator(logdensity, init, {"time": (0, 150), "rates": "positive"}, simulate)
+
+
+def maxima(shape, seed=0):
+    """Sixty draws from a generalised extreme value distribution, whose upper end is a wall that no support declares.
+
+    The posterior falls to 0 at the wall for a shape above −1, and is infinite there for one below.
+    """
+    y = stats.genextreme.rvs(-shape, 10, 2, size=60, random_state=np.random.default_rng(seed))
+
+    def log_prior(location, scale, shape):
+        return -(location**2) / 800 - scale**2 / 200 - shape**2 / 8
+
+    def logdensity(p):
+        z = 1 + p["shape"] * (y - p["location"]) / p["scale"]
+        terms = -jnp.log(p["scale"]) - (1 + 1 / p["shape"]) * jnp.log(z) - z ** (-1 / p["shape"])
+        return jnp.where(jnp.all(z > 0), terms.sum(), -jnp.inf) + log_prior(**p)
+
+    def location_at(log_gap, scale, shape):
+        return y.max() + np.exp(log_gap) + scale / shape
+
+    def log_marginal(log_gap, log_scale, shape):
+        scale, total = np.exp(log_scale), log_gap - 59 * log_scale
+        for below in y.max() - y:
+            log_z = np.log(-shape * (below + np.exp(log_gap)) / scale)
+            total -= (1 + 1 / shape) * log_z + np.exp(-log_z / shape)
+        return total + log_prior(location_at(log_gap, scale, shape), scale, shape)
+
+    def simulate(rng, count):
+        bounds = [(-30, 0), (-0.5, 2.2), (-3, -0.6)] if shape < -1 else [(-16, 2), (0, 1.6), (-1.5, -0.2)]
+        log_gap, log_scale, shapes = answers.grid_draws(rng, log_marginal, bounds, count)
+        scale = np.exp(log_scale)
+        return {"location": location_at(log_gap, scale, shapes), "scale": scale, "shape": shapes}
+
+    return _with_simulator(logdensity, {"location": 10.0, "scale": 3.0, "shape": -0.1}, {"scale": "positive"}, simulate)
 
 
 def _banana():
@@ -362,6 +482,12 @@ _BUILDERS = {
     "hidden_markov": _hidden_markov,
     "ordered_mixture": _ordered_mixture,
     "two_modes": _two_modes,
+    "switched_labels": switched_labels,
+    "aliases": aliases,
+    "change_time": lambda: change_time(6),
+    "slight_change": lambda: change_time(3),
+    "maxima": lambda: maxima(-0.7),
+    "steep_maxima": lambda: maxima(-1.5),
     "garch": _garch,
     "student_t3": lambda: _student(3, size=10),
     "cauchy": lambda: _student(1, size=3),

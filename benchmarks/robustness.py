@@ -44,9 +44,7 @@ def run_seeds(name, seeds, dtype):
 
     warnings.simplefilter("ignore", jaxmc.SamplingWarning)
     target, answer, rng = hard_targets.load(name), known_answer(name), np.random.default_rng(0)
-    support = {
-        leaf: jaxmc.interval(0, 1) if kind == "unit" else getattr(jaxmc, kind) for leaf, kind in target.support.items()
-    }
+    support = target.supports()
     records = []
     for seed in seeds:
         start = time.perf_counter()
@@ -61,7 +59,7 @@ def run_seeds(name, seeds, dtype):
                 "kinds": sorted({str(problem.kind) for problem in run.problems}),
                 "seconds": seconds,
                 "gradients": sum(counts),
-                "rotates": bool(run.kernel.kernels[0].rotation_share),
+                "rotates": bool(getattr(run.kernel.kernels[0], "rotation_share", 0)),
                 "min_ess": float(run.summary()["ess_bulk"].min()),
                 "excess": worst.excess,
                 "worst": worst.description,

@@ -67,6 +67,46 @@ def approach(evaluate: Evaluate, x: np.ndarray, sets: int = 1) -> np.ndarray:
     return np.stack([points[iteration][chain] for chain, iteration in enumerate(first)])
 
 
+class Summits(NamedTuple):
+    """Where climbs ended."""
+
+    x: np.ndarray
+    heights: np.ndarray
+    gradients: np.ndarray
+    arrived: np.ndarray
+    """Whether the gradient there is next to 0, for widths of about 1."""
+    evaluations: int
+
+
+def summits(evaluate: Evaluate, x: np.ndarray) -> Summits:
+    """Climb from each row to the top. Each stops by itself."""
+    with np.errstate(all="ignore"):
+        climb = _begun(evaluate, x.astype(float), 1, np)
+        ends = [np.array(each) for each in climb[:3]]
+        rows = np.arange(len(x))
+        evaluations = len(x)
+        steepest = limits.RUNAWAY_GRADIENT * np.maximum(_norm(climb.gradient, np), 10)
+        for _ in range(limits.MOST_SUMMIT_ITERATIONS):
+            goes_on = np.isfinite(climb.value) & (climb.radius > limits.LEAST_CLIMB_STEP)
+            slope = _norm(climb.gradient, np)
+            goes_on &= (slope < steepest[rows]) & (slope * np.fmax(climb.variance, 1) ** 0.5 > limits.LEVEL_GRADIENT)
+            if not (rows := rows[goes_on]).size:
+                break
+            climb = _iterated(evaluate, _of_rows(climb, goes_on), np)
+            evaluations += len(rows)
+            for end, latest in zip(ends, climb, strict=False):
+                end[rows] = latest
+        arrived = np.isfinite(ends[1]) & (_norm(ends[2], np) < limits.ARRIVED_GRADIENT)
+    return Summits(ends[0], ends[1], ends[2], arrived, evaluations)
+
+
+def _of_rows(climb: _Climb, rows: np.ndarray) -> _Climb:
+    """With its patience renewed."""
+    x, value, gradient, steps, changes, variance, radius, best, waited, length = climb
+    own = x[rows], value[rows], gradient[rows], steps[:, rows], changes[:, rows], variance[rows], radius[rows]
+    return _Climb(*own, best[rows], 0 * waited, length)
+
+
 def traced_approach(evaluate: Evaluate, x: Array) -> Array:
     """`approach` with no path kept: a chain's start moves up to it whenever the climb leaves that far behind."""
     size = x.shape[1]

@@ -21,7 +21,9 @@ STUCK_CHAIN_CHECKS = (0.25, 0.35, 0.45)
 TREND_CHECKS = (0.25, 0.45, 0.7)
 MORE_ROUNDS_CHECK = 0.85  # before the proposal's last fit
 MORE_ROUNDS_FROM = 0.6
-MINOR_MODE_CHECKS = (0.45, 0.7, 1.0)
+STEP_CHECKS = (0.45, 0.7)  # trajectories have had time to grow long
+WALL_CHECKS = (0.7,)  # the chains have arrived
+MODE_CHECKS = (0.45, 0.7)
 SERIES_CHECK = 0.3  # a series shows in the Hessian, long before the chains have settled
 FUNNEL_CHECKS = (0.5, 0.7)
 SPLIT_HMC_CHECKS = (0.08, 0.11, 0.15, 0.2, 0.27, 0.36, 0.47, 0.61)  # a normal's metric is exact after a few rounds
@@ -48,6 +50,13 @@ MOST_CLIMB_ITERATIONS = 200  # bounds the work on an improper density
 CLIMB_PATIENCE = 12  # iterations with no gain, in which a step that failed shrinks by 10⁷
 EARLY_CLIMB_ITERATIONS = 24  # later ones must gain ever more; without it, 1.3 on lotka_volterra
 
+# Climbs to the top of a mode, in units of its narrowest widths.
+MOST_SUMMIT_ITERATIONS = 300
+LEVEL_GRADIENT = 1e-4  # at which a climb ends,
+LEAST_CLIMB_STEP = 1e-5  # as it does once rounding leaves it no longer step
+RUNAWAY_GRADIENT = 30.0  # times that at its start, or at 10 widths from a peak; it is then going down a funnel
+ARRIVED_GRADIENT = 0.1  # below which it has found a peak, and not a wall or a funnel's neck
+
 # Step size.
 LARGEST_LOG_STEP = 40.0  # so that a flat or an impassable density leaves it finite in float32
 FAR_OFF_RATES = (0.02, 0.99)  # beyond which it at least halves or doubles; without it, 2.3 on hard_boundary
@@ -60,6 +69,9 @@ LONGEST_STEP = 1.5  # in trajectory lengths; without it, 1.3 on hard_boundary
 # Trajectories that fail, or leave the support.
 LARGE_ENERGY_ERROR = 5.0  # which a near-normal target all but never gives
 MOST_FINE_SHARE = 0.3  # of the trajectories, that take small steps at several times the cost
+CAREFUL_CHAINS = 12  # among those side by side, that a mean step would retry for a large energy error; the rest wait
+MOST_RETRY_SHARE = 0.75  # at 1, no chain could cross a cliff in the log-density
+SIDE_BY_SIDE = 128  # chains in a CPU's widest tile
 WALLED = 0.01  # the share that end outside, from which a rejection may say nothing of the step size
 MOST_COUNTED_OUTSIDE = 0.9  # the acceptance rate is divided by the rest
 MOST_OUTSIDE = 0.4  # of the trajectories whose length may be shortened
@@ -150,9 +162,39 @@ FAR_BEHIND = 3  # ordinary ranges below the median chain
 STUCK_ACCEPTANCE = 0.1  # for a chain that is far behind
 WEDGED_ACCEPTANCE = 0.01  # for one that is at all below the median
 
-# Minor modes.
-LARGEST_WEIGHED = 300  # parameters, since it takes a Hessian for each chain
+# Separate modes.
+CHAINS_APART = 3.0  # times the sum of two chains' standard deviations, between their means
+MODE_ROUNDS = 20  # whose draws show that
+MODE_STEPS = 40  # that are taken to fit modes which have no peak
+LARGEST_WEIGHED = 512  # parameters, for which a mode gets a whole Hessian, and so can be searched for and jumped to
+NEGLIGIBLE_MASS = 1e-3  # of the main mode's, in all those that are left; default draws cannot resolve so little
+PROBE_ERRORS = 4.0  # standard errors, allowed for in a volume that is only estimated
+UNWEIGHED_GAP = 15.0  # in Laplace's log mass, beyond which no chain's mode is sampled; bounds the work
+WEIGHING_DRAWS = 2**12
 MOST_MODE_MOVES = 3
+FIRST_SEARCH_STARTS = 256
+MOST_SEARCH_ENTRIES = 2**23  # gradients times parameters: about 40,000 climbs for the period of a sine
+MOST_PEAKS = 1024  # that get a Hessian,
+MOST_HESSIAN_ROWS = 2**14  # with this many rows in all
+SAME_HEIGHT = 1e-4  # of two climbs that found one peak
+SEARCH_ENDS = 0.005  # the chance that one more climb finds a new peak
+MOST_UNSEEN_BASINS = 0.1  # that chance, beyond which a search that ran out of work has failed,
+MOST_UNSEEN_MASS = 0.05  # as it has with this much of the mass in peaks that were found only once
+MOST_JUMPED_MODES = 256  # bounds the work of a step,
+MOST_JUMPED_ENTRIES = 2**21  # as does this, of all their matrices
+MOST_LEFT_OUT = 0.003  # of the mass, beyond those
+MIRRORED_HEIGHT = 1e-3  # the most by which the log-density differs between mirror images
+
+# Steps and walls.
+SLOW_TRAJECTORY = 8  # gradients a step, from which they are looked for
+SLIGHT_JUMP = 0.1  # in log-density, which costs little acceptance
+LEAST_JUMPING_SHARE = 0.1  # of the lines between chains; trajectories can afford to be rejected at a rarer jump
+SLICE_WIDTH = 4.0  # times the chains' range; at 1, one that is left on a distant step may stay for thousands of draws
+LARGEST_WALLED = 32  # parameters, since each then takes a slice at every step
+WALL_REACH = 32  # standard deviations each way, within which it is looked for
+MOST_WALL_AXES = 3  # that are tried
+SINGULAR_GRADIENT = 1e3  # in those standard deviations, beside the wall; it then gives the wall's slope
+LEAST_EXPLAINED = 0.9  # of the probes that fell outside
 
 # Coordinates.
 TRIAL_ROUNDS = 32

@@ -18,6 +18,7 @@ from jaxmc.driver.engine.rows import Rows
 from jaxmc.driver.engine.supervisor import Segments, Supervisor, timed
 from jaxmc.driver.judge import Ends, Listed
 from jaxmc.driver.request import Request
+from jaxmc.driver.segments import drawn_into
 from jaxmc.driver.warmup import loop
 from jaxmc.driver.warmup.cohort import Cohort, merged
 
@@ -106,12 +107,14 @@ class Block(ABC):
         rows = self._room(cohort, self._segments.begin(min(fit.wanted for fit in fits) - drawn))
         try:
             with self.supervisor.saving_on_failure(self._save):
-                cohort.chains.advance(cohort.kernels, cohort.steps + drawn * thin, rows, thin)
+                moved = drawn_into(rows, cohort, drawn, thin)
         except KeyboardInterrupt:  # the second one
             if self.supervisor.store.directory or self.hosts.size > 1:
                 raise
             self.supervisor.stopping = True
             return
+        self.tuned.remove(cohort)
+        self.tuned += moved
         count = rows[cohort.chains.layout.stat_dtype].shape[1]
         self._segments.ended(count)
         for fit in fits:

@@ -88,10 +88,10 @@ class FlatDensity:
         block = GradientBlock(plain_coordinates(position, support))
         return cls(model, block, taken(position, None), program_of, score, placement)
 
-    def on_other_data(self, model: Model, positions: Position) -> "FlatDensity":
-        """For this model with other arrays of the same shapes, by the same programs."""
+    def on_other_data(self, model: Model, positions: Position, kernel: Unconstrained | None = None) -> "FlatDensity":
+        """For this model with other arrays of the same shapes, by the same programs; in a `kernel`'s coordinates."""
         other = copy.copy(self)
-        other._shared = self._shared[0], model.arrays
+        other._shared = host_arrays(kernel.replace(kernels=(), names=())) if kernel else self._shared[0], model.arrays
         other._held = positions if self._block.parts else None
         return other
 

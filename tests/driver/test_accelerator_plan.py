@@ -42,8 +42,14 @@ def test_a_default_run_is_right_and_has_nested_rhat(tilings):
     harness.assert_follows(run.draws["x"][..., 0] - 0.7 * run.draws["scale"], stats.norm())
 
 
+def test_superchains_jump_between_two_modes():
+    run = jaxmc.sample(lambda x: -8 * (x**2 - 4) ** 2 + 0.3 * jnp.sign(x), 0.0)
+    harness.assert_mean(run.draws > 0, 1 / (1 + np.exp(-0.6)))
+
+
 def test_short_chains_in_two_modes_are_reported():
-    run = quietly(jaxmc.sample, lambda x: -8 * (x**2 - 4) ** 2, 0.0, num_draws=20)
+    starts = jaxmc.per_chain(np.tile([-2.0, 2.0], 512))
+    run = quietly(jaxmc.sample, lambda x: -8 * (x**2 - 4) ** 2, starts, num_draws=20)
     assert {"multimodal", "r_hat"} & {problem.kind for problem in run.problems}
 
 

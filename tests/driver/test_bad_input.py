@@ -104,7 +104,10 @@ def test_constant_draws_have_no_ess():
 
 
 def test_chains_in_different_modes_are_a_finding_even_if_one_mode_has_little_mass():
-    run, problems = warned(lambda x: jnp.logaddexp(-50 * (x - 10) ** 2, -50 * (x + 10) ** 2 - 8), 0.0, num_draws=500)
+    def logdensity(x):
+        return jnp.logaddexp(-50 * (x - 10) ** 2, -50 * (x + 10) ** 2 - 8)
+
+    run, problems = warned(logdensity, 0.0, kernel=jaxmc.random_walk(), num_draws=500)
     assert "multimodal" in problems and not run.notes
 
 

@@ -195,13 +195,14 @@ def test_a_set_that_is_still_on_its_way_goes_back(num_warmup):
     assert runs.troubled == ([1] if num_warmup else [])
 
 
-def test_a_minor_mode_is_left_and_one_that_matters_is_reported():
+def test_a_minor_mode_is_left_and_one_that_matters_gets_its_weight():
     def logdensity(x, drop):
         return jnp.logaddexp(-50 * jnp.sum((x - 1) ** 2), -drop - 50 * jnp.sum((x + 1) ** 2))
 
     runs = quietly(jaxmc.sample_many, logdensity, np.zeros(2), data=np.array([40.0, 0, 30]), num_chains=16)
     assert noted(runs, "next to no mass") == [True, False, True]
-    assert runs.troubled == [1] and runs[1].problems[0].kind == "multimodal"
+    assert not runs.troubled
+    assert_mean(runs[1].draws[..., 0] > 0, 0.5)
     assert_follows(runs[2].draws[..., 0], stats.norm(1, 0.1))
 
 

@@ -1,7 +1,8 @@
-"""Modes of no mass are left, others are kept and reported, and a run that cannot succeed says so early."""
+"""Modes of no mass are left, others get their weights, and a run that cannot succeed says so early."""
 
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,9 +10,9 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxmc
-from benchmarks import hierarchies
+from benchmarks import answers, hard_targets, hierarchies
 from jaxmc import diagnostics
-from tests.harness import assert_follows
+from tests.harness import assert_follows, assert_mean
 
 
 def two_modes(log_weight, sd=0.1):
@@ -32,11 +33,68 @@ def test_chains_leave_a_mode_of_no_mass_with_a_note_of_the_gap():
     assert abs(drop - 40) < 3 and 30 < gap < 41
 
 
-def test_a_mode_that_is_far_lower_but_wide_is_kept():
-    run, problems = warned(two_modes(0, sd=0.6), np.ones(30), num_draws=300)
-    assert {True, False} == set(run.draws[:, -1].mean(axis=1) > 0) and not run.notes
-    gap = float(re.search(r"gap in mean log-density is (\S+),", problems["multimodal"])[1])
-    assert abs(gap - 30 * np.log(6)) < 5
+@pytest.mark.parametrize("size", [40, 600])
+def test_they_leave_it_in_any_dimension(size):
+    def logdensity(x):
+        return two_modes(-14)(x[0]) - jnp.sum(x[1:] ** 2) / 2 - jnp.sum(jnp.diff(x[1:]) ** 2) / 2
+
+    run = jaxmc.sample(logdensity, np.zeros(size), num_draws=300)
+    assert not run.problems and "next to no mass" in run.notes[0]
+    assert_follows(run.draws[..., 0], stats.norm(1, 0.1))
+
+
+def one_factor(first_is_positive):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(100, 1)) * [0.6, 0.9, 0.8, 0.7, 0.9] + 0.6 * rng.normal(size=(100, 5))
+
+    def logdensity(p):
+        loadings = jnp.append(p["first"], p["others"])
+        prior = norm.logpdf(p["scores"]).sum() + norm.logpdf(loadings).sum() + norm.logpdf(p["noise"]).sum()
+        return prior + norm.logpdf(y, p["scores"][:, None] * loadings, p["noise"]).sum()
+
+    start = {"first": 0.5, "others": np.zeros(4), "noise": np.ones(5), "scores": np.zeros(100)}
+    return logdensity, start, dict.fromkeys(["noise", "first"][: 1 + first_is_positive], jaxmc.positive)
+
+
+def test_a_factors_mirrored_mode_is_left_if_a_constraint_makes_it_light():
+    logdensity, start, support = one_factor(first_is_positive=True)
+    run = jaxmc.sample(logdensity, start, support=support)
+    assert not run.problems and (run.draws["others"] > 0).all()
+
+
+def test_with_no_constraint_a_factor_takes_each_sign_equally():
+    logdensity, start, support = one_factor(first_is_positive=False)
+    run = jaxmc.sample(logdensity, start, support=support)
+    assert not run.problems and "2 of them are mirror images" in run.notes[-1]
+    assert_mean(run.draws["first"] > 0, 0.5)
+
+
+def test_a_mode_that_is_far_lower_but_wide_gets_its_weight():
+    run = jaxmc.sample(two_modes(np.log(3), sd=0.6), np.ones(30))
+    is_wide = run.draws.mean(axis=2) < 0
+    assert not run.problems and "weights of about 0.75, 0.25." in run.notes[-1] and "mirror" not in run.notes[-1]
+    assert_mean(is_wide, 0.75)
+    assert_follows(np.where(is_wide, (run.draws[..., 0] + 1) / 0.6, (run.draws[..., 0] - 1) / 0.1), stats.norm())
+
+
+def test_skewed_scalars_that_the_modes_share_do_not_hinder_the_jumps():
+    run = jaxmc.sample(lambda x: two_modes(np.log(0.25))(x[0]) + jnp.sum(2 * x[1:] - jnp.exp(x[1:])), np.zeros(60))
+    assert not run.problems
+    assert_mean(run.draws[..., 0] > 0, 0.8)
+    assert_follows(run.draws[..., 1], stats.loggamma(2))
+
+
+@pytest.mark.parametrize("name", ["switched_labels", "aliases"])
+def test_modes_that_no_chain_found_get_their_weights(name):
+    target = hard_targets.load(name)
+    run = jaxmc.sample(target.logdensity, target.init, support=target.supports(), num_chains=4, num_draws=4000)
+    assert not run.problems
+    assert answers.compare(target.quantities(run.draws), target.answer()).excess < 1
+
+
+def test_more_modes_than_a_search_can_find_are_still_reported():
+    run, problems = warned(lambda x: two_modes(0)(x[0]) + jax.vmap(two_modes(0))(x[1:]).sum(), np.zeros(24))
+    assert "multimodal" in problems and "too many left" in run.notes[-1]
 
 
 def test_given_starts_stay_in_their_modes():
@@ -87,7 +145,8 @@ def test_multimodal_fires_on_a_long_run_in_which_a_few_chains_cross():
 
 @pytest.mark.parametrize("length", [{}, {"until_ess": 2000}])
 def test_separate_modes_stop_a_run_from_growing(length):
-    run, problems = warned(two_modes(0), np.zeros(3), **length)
+    run, problems = warned(two_modes(0), jaxmc.per_chain(np.repeat([-1.0, 1.0], 8)), **length)
+    assert float(re.search(r"gap in mean log-density is (\S+),", problems["multimodal"])[1]) < 1
     assert "separate modes" in problems["stopped_early"] and run.draws.shape[1] < 1500
 
 

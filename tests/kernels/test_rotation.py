@@ -71,9 +71,9 @@ def test_heavy_tails_get_their_mass(degrees):
 
 
 def test_two_normal_modes_are_not_taken_for_one():
-    with pytest.warns(jaxmc.SamplingWarning) as caught:
-        run = jaxmc.sample(lambda x: -50 * (jnp.abs(x[0]) - 2) ** 2 - x[1] ** 2, np.zeros(2), num_draws=300)
-    assert share_of(run) == 0 and any("several modes" in str(each.message) for each in caught)
+    run = jaxmc.sample(lambda x: -50 * (jnp.abs(x[0]) - 2) ** 2 - x[1] ** 2, np.zeros(2), num_draws=300)
+    assert "found 2 that matter" in run.notes[-1]
+    harness.assert_mean(run.draws[..., 0] > 0, 0.5)
 
 
 def test_a_kernel_with_a_setting_of_the_users_is_left_as_it_is():

@@ -45,7 +45,7 @@ class Elliptical(NamedTuple):
         parts += [(_SCOUTED_WEIGHT * normals.weights, *normals[1:], radii) for normals, radii in scouted]
         weights, means, factors, radii = map(np.concatenate, zip(*parts, strict=True))
         kept = np.argsort(-weights)[:slots]
-        return Mixture.of(_levelled(weights[kept]), means[kept], factors[kept], radii[kept], slots)
+        return Mixture.of(levelled(weights[kept]), means[kept], factors[kept], radii[kept], slots)
 
 
 def with_heavy_tails(normals: Normals, slots: int) -> Mixture:
@@ -58,7 +58,7 @@ def with_heavy_tails(normals: Normals, slots: int) -> Mixture:
     # Fewer degrees of freedom would make the radius vary far more than a normal's does in many dimensions.
     freedoms = np.append(np.full(len(weights), size + 4), _DEFENSIVE_FREEDOM)
     return Mixture.of(
-        np.append((1 - _DEFENSIVE_SHARE) * _levelled(weights), _DEFENSIVE_SHARE),
+        np.append((1 - _DEFENSIVE_SHARE) * levelled(weights), _DEFENSIVE_SHARE),
         np.vstack([means, centre]),
         np.concatenate([factors, whole[None]]),
         student_radii(size, freedoms),
@@ -66,7 +66,7 @@ def with_heavy_tails(normals: Normals, slots: int) -> Mixture:
     )
 
 
-def _levelled(weights: np.ndarray) -> np.ndarray:
+def levelled(weights: np.ndarray) -> np.ndarray:
     """A mode that holds few of the points so far may yet hold much of the mass."""
     return 0.85 * weights / weights.sum() + 0.15 / len(weights)
 

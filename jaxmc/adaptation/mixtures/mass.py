@@ -11,7 +11,6 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxmc.adaptation import limits
-from jaxmc.adaptation.approach import Evaluate
 from jaxmc.adaptation.mixtures.normals import Normal, Normals
 from jaxmc.adaptation.mixtures.shrinkage import shrunk
 from jaxmc.core.weights import effective_size, log_mean_exp
@@ -20,7 +19,6 @@ BATCH = 256
 """The points that a search evaluates at once."""
 _SCALES = 0.72 ** np.arange(24)  # of the mode's own width
 _REFINEMENTS = 10
-_LAPLACE_PROPOSALS = 32
 
 RowDensity = Callable[[np.ndarray], np.ndarray]
 """The log-density of each row."""
@@ -31,39 +29,23 @@ def log_mass_covered(values: np.ndarray, x: np.ndarray, modes: Normals) -> np.nd
     return values - modes.logdensity(x)
 
 
-def log_mass_bounds(
-    evaluate: Evaluate, x: np.ndarray, spread: np.ndarray, generator: np.random.Generator
-) -> tuple[float, float]:
-    """From below and from above, for the mode of one chain's draws `x`. All the chains together have this `spread`.
+def log_masses_sampled(
+    logdensity: RowDensity, modes: Normals, generator: np.random.Generator
+) -> tuple[np.ndarray, bool]:
+    """Each mode's by importance sampling, and whether that is precise for the heaviest.
 
-    A short chain understates the covariance, so the inverse Hessian's is used wherever it is wider.
+    A point counts for a mode by the chance that it came from there. Every mode gets the same noise.
     """
-    values, gradients = evaluate(x)
-    laplace = _laplace(evaluate, x, gradients, spread)
-    if laplace is None:
-        return -np.inf, np.inf
-    uphill = gradients.mean(axis=0) @ laplace.factor
-    noise = generator.normal(size=(2 * _LAPLACE_PROPOSALS, x.shape[1]))
-    shifts = np.repeat([0 * uphill, uphill], _LAPLACE_PROPOSALS, axis=0)  # the chain may not have reached the top
-    log_weights = laplace.log_weights(evaluate(laplace.unwhiten(noise + shifts))[0], noise)
-    lower = float(log_mean_exp(np.where(log_weights < np.inf, log_weights, -np.inf), 0))
-
-    widening = np.log(np.maximum(laplace.whiten(x).var(axis=0), 1)).sum() / 2
-    upper = values.mean() + uphill @ uphill / 2 + laplace.entropy() + widening
-    return lower, max(np.nan_to_num(upper, nan=np.inf), lower)
-
-
-def _laplace(evaluate: Evaluate, x: np.ndarray, gradients: np.ndarray, spread: np.ndarray) -> Normal | None:
-    """About the mean of `x`, with the curvature at its last row, by differences of the gradient."""
-    steps = np.minimum(0.3 / np.sqrt(np.mean(gradients**2, axis=0)), 0.02 * spread)
-    steps = np.maximum(steps, 32 * np.spacing(x[-1].astype(np.float32)) * (x[-1] == x[-1].astype(np.float32)))
-    hessian = (gradients[-1] - evaluate(x[-1] + np.diag(steps))[1]) / steps[:, None]
-    scale = np.minimum(np.abs(np.diagonal(hessian)) ** -0.5, 1e6 * spread)
-    correlations = (hessian + hessian.T) / 2 * np.outer(scale, scale)
-    if not np.isfinite(correlations).all():
-        return None
-    curvatures, directions = np.linalg.eigh(correlations)
-    return Normal(x.mean(axis=0), scale[:, None] * directions / np.sqrt(np.maximum(np.abs(curvatures), 1e-12)))
+    count, size = modes.means.shape
+    half = generator.standard_normal((int(np.clip(limits.WEIGHING_DRAWS // count, 32, 2 * BATCH)), size))
+    noise = np.concatenate([half, -half])
+    log_weights = np.zeros((count, len(noise)))
+    for row, mode in enumerate(modes.components()):
+        x = mode.unwhiten(noise)
+        log_weights[row] = np.log(modes.weights[row]) + log_mass_covered(logdensity(x), x, modes)
+    log_weights[~(log_weights < np.inf)] = -np.inf
+    log_masses = log_mean_exp(log_weights, 1)
+    return log_masses, effective_size(log_weights[log_masses.argmax()]) > limits.LEAST_PEAK_ESS * len(noise)
 
 
 def log_mass_above(level: float, logdensity: RowDensity, modes: Normals, generator: np.random.Generator) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
+_MOST_SHOWN = 8
 _TO_FOLLOW = "To follow them instead, give the starts with jaxmc.per_chain."
 
 
@@ -27,6 +28,57 @@ class MinorMode(NamedTuple):
         return (
             f"Chains {self.chains} settled in warm-up in a mode of next to no mass, and went on from the main mode. "
             f"The gap is {self.drop:,.1f} in log-density, and at least {self.gap:,.1f} in log mass. {_TO_FOLLOW}"
+        )
+
+
+class Modes(NamedTuple):
+    weights: list[float]
+    """Heaviest first."""
+    mirrored: int
+    """How many of them have a mirror image."""
+
+    def note(self) -> str:
+        shown = ", ".join(f"{weight:.2g}" for weight in self.weights[:_MOST_SHOWN])
+        rest = f", and {sum(self.weights[_MOST_SHOWN:]):.2g} in all the rest" * (len(self.weights) > _MOST_SHOWN)
+        mirrors = (
+            f" {self.mirrored} of them are mirror images, as when labels can switch or a sign can turn. A mean over "
+            "them says little; track a quantity that they share, or remove the symmetry with a constraint."
+        )
+        return (
+            f"Chains settled in separate modes. Warm-up found {len(self.weights)} that matter, with weights of about "
+            f"{shown}{rest}. The chains jump between them, under an exact accept test."
+            f"{mirrors * (self.mirrored > 0)}"
+        )
+
+
+class ManyModes(NamedTuple):
+    found: int
+
+    def note(self) -> str:
+        return (
+            f"Chains settled in separate modes. A search found {self.found:,}, with too many left to find or to jump "
+            "between, so the chains stayed where they were."
+        )
+
+
+class Steps(NamedTuple):
+    names: list[str]
+
+    def note(self) -> str:
+        return (
+            f"The log-density jumps as {', '.join(self.names)} changes, which its gradient does not show. Slice "
+            "sampling moved those scalars, and trajectories any others."
+        )
+
+
+class FollowedWall(NamedTuple):
+    name: str
+
+    def note(self) -> str:
+        return (
+            "The posterior lies against a wall that no support declares. The chains moved in the logarithm of "
+            f"{self.name}'s distance to it, which takes some 50 evaluations for each gradient. If you can, make that "
+            "distance a positive parameter."
         )
 
 
@@ -58,7 +110,7 @@ class Noted(NamedTuple):
         return self.text
 
 
-Event: TypeAlias = StuckChains | MinorMode | NewCoordinates | Noted
+Event: TypeAlias = StuckChains | MinorMode | Modes | ManyModes | Steps | FollowedWall | NewCoordinates | Noted
 
 
 def notes(events: Sequence[Event]) -> list[str]:

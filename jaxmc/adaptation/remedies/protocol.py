@@ -85,6 +85,9 @@ class Chains(Protocol):
     def slopes(self, row: int, *, many: bool = False) -> Evaluate:
         """The block's log-density and gradient, in the user's coordinates. `many` points repay a faster program."""
 
+    def moved_slopes(self, row: int, *, many: bool = False) -> Evaluate:
+        """As `slopes`, in the coordinates that a bare kernel moves in."""
+
     def slopes_of_each(self, rows: np.ndarray, *, many: bool = False) -> Evaluate:
         """As `slopes`, at (point, set, scalar) points of these sets."""
 
@@ -116,6 +119,15 @@ class Evidence(NamedTuple):
     """Whether the length of the warm-up is ours to choose."""
     is_lone: bool
     """Whether the run has no other data set."""
+    may_aid: bool
+    """Whether the kernel may be wrapped in an aid."""
+    side_by_side: int
+    """About how many chains wait for one another."""
+
+    @property
+    def is_on_trial(self) -> bool:
+        """Whether the chains' coordinates may yet be given up."""
+        return self.phase is Phase.LEARNED and not self.stage.is_last
 
     @property
     def phase(self) -> Phase:

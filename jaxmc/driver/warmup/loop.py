@@ -60,7 +60,8 @@ def _applied(outcome: Outcome, cohort: Cohort) -> Cohort:
             cohort = cohort.at(taken(cohort.chains.states(), np.s_[:, sources]))
         case TryKernel(kernel, states, search):
             kept = {"steps": cohort.steps, "events": cohort.events, "starts": cohort.starts}
-            cohort = Cohort.begun(plan, cohort.chains, kernel).replace(searches=apart([search]), **kept)
+            cohort = Cohort.begun(plan.for_kernel(kernel), cohort.chains, kernel)
+            cohort = cohort.replace(searches=apart([search]), **kept)
             cohort = cohort.at(taken(states, None))
         case Adopt(kernels, states, finish=finish):
             kernels = plan.tuner.in_form(kernels, len(cohort.members))
@@ -87,4 +88,6 @@ def _evidence(cohort: Cohort, stage: Stage, chains: ChainsInWarmup) -> Evidence:
         size=plan.size,
         is_free=plan.free.length,
         is_lone=plan.is_lone,
+        may_aid=plan.free.aids,
+        side_by_side=plan.side_by_side,
     )

@@ -1,11 +1,14 @@
 """The plan of a run's warm-up."""
 
+import copy
 import functools
+from collections.abc import Hashable
 
 import jax
 import numpy as np
 
 from jaxmc.adaptation import limits
+from jaxmc.adaptation.remedies.aids import aid_of
 from jaxmc.adaptation.stages import round_lengths
 from jaxmc.adaptation.tuners.many_sets import EachSet
 from jaxmc.adaptation.tuners.protocol import InnerTuners, tuner_for
@@ -62,12 +65,26 @@ class Plan:
         self.free = Freedoms(
             length=steps is None and isinstance(tuner, InnerTuners),
             copies=copies,
-            modes=copies and _can_weigh_modes(self.block, setup),
+            modes=copies and _moves_everything(self.block, setup),
             coordinates=reparameterise and is_long and len(adaptable) == 1,
             split_hmc=self.may_rotate and chains >= limits.FEWEST_SPLIT_CHAINS,
+            aids=is_long and len(adaptable) == 1 and not self.block.path,
+            retries=bool(tuner and self.blocks),
         )
         self.reviews = schedule(self.free, lone=lone)
         self.climb = functools.partial(climbed, self.blocks) if copies and self.lengths else None
+        self._aided: dict[Hashable, Plan] = {}
+
+    def for_kernel(self, kernel: Kernel) -> "Plan":
+        """Itself, unless a remedy has given the kernel an aid. That needs another tuner, and ends the searches."""
+        if not self.free.aids or (aid := aid_of(kernel)) is None:
+            return self
+        if type(aid) not in self._aided:
+            plan = self._aided[type(aid)] = copy.copy(self)
+            plan.tuner = EachSet(tuner_for(kernel, None), lone=self.is_lone)
+            plan.resumes = plan.may_rotate = False
+            plan.reviews = schedule(self.free, lone=self.is_lone, aided=True)
+        return self._aided[type(aid)]
 
     def use_superchains(self, tile_width: int) -> None:
         """Tune on a few chains if there are many, and end with stages in which their copies drift apart."""
@@ -87,6 +104,13 @@ class Plan:
         return None if self.superchains == self.chains else np.arange(self.chains) % self.superchains
 
     @property
+    def side_by_side(self) -> int:
+        """About how many chains wait for one another. Like the draws, it must not depend on other data sets."""
+        if not self.is_lone:
+            return limits.SIDE_BY_SIDE
+        return min(self.chains, limits.SIDE_BY_SIDE) if platform.on_cpu() else self.chains
+
+    @property
     def after_tuning(self) -> int:
         """The stage that follows an early end. Under split HMC, copies part within one."""
         return max(self.tuning_stages, len(self.lengths) - 1)
@@ -103,7 +127,6 @@ class Plan:
         return kernel.replace(kernels=tuple(map(with_rotations, inner_kernels(kernel)))) if self.may_rotate else kernel
 
 
-def _can_weigh_modes(block: GradientBlock, setup: Setup) -> bool:
+def _moves_everything(block: GradientBlock, setup: Setup) -> bool:
     transform = block.kernel.transform
-    moves_everything = transform.structure.num_leaves == len(jax.tree.leaves(setup.positions))
-    return moves_everything and transform.size <= limits.LARGEST_WEIGHED
+    return transform.structure.num_leaves == len(jax.tree.leaves(setup.positions))

@@ -2,7 +2,7 @@
 
 import typing
 
-from jaxmc.adaptation.remedies import coordinates
+from jaxmc.adaptation.remedies import aids, coordinates
 from jaxmc.adaptation.remedies.events import Event, NewCoordinates
 from jaxmc.adaptation.remedies.protocol import History, Phase, Sample, Search, Trial
 from jaxmc.core.kernel import Kernel, KernelState
@@ -14,9 +14,13 @@ from jaxmc.driver.storage.directory import Checkpoint
 from jaxmc.driver.storage.leaves import forms, named_leaves, refilled
 from jaxmc.driver.warmup.cohort import Cohort
 from jaxmc.driver.warmup.plan import Plan
+from jaxmc.kernels.aids.jumps import Jumps
+from jaxmc.kernels.aids.slices import Slices
+from jaxmc.kernels.aids.wall import Wall
 
 BEGAN_AGAIN = "The run was stopped in a warm-up that this version plans otherwise, so that began again."
 _EVENTS = {kind.__name__: kind for kind in typing.get_args(Event)}
+_AIDS = {kind.__name__: kind for kind in (Jumps, Slices, Wall)}
 
 
 class Outdated(Exception):
@@ -46,6 +50,7 @@ def restored(plan: Plan, chains: Chains, record: Checkpoint, starts: KernelState
     """On `chains` that are yet to be placed. `starts` shows the form of the states in the user's coordinates."""
     sets = len(record["steps"])
     kernels, memory = _kernels(plan, record, sets)
+    plan = plan.for_kernel(taken(kernels, 0))
     events = apart(tuple(_EVENTS[name](*fields) for name, *fields in own) for own in record["events"])
     cohort = Cohort(plan=plan, chains=chains, kernels=kernels, steps=record["steps"], events=events)
     if record["is_done"]:
@@ -69,7 +74,8 @@ def restored(plan: Plan, chains: Chains, record: Checkpoint, starts: KernelState
 def states_like(plan: Plan, kernel: Kernel, starts: KernelState) -> KernelState:
     """The chains' first states, in the structure that they have under `kernel`."""
     is_learned = plan.free.coordinates and coordinates.levels_of(plan.block, kernel)
-    return coordinates.states_like(plan.block, starts) if is_learned else starts
+    states = coordinates.states_like(plan.block, starts) if is_learned else starts
+    return aids.aided_states(states) if plan.free.aids and aids.aid_of(kernel) else states
 
 
 def refilled_sets(template: PyTree, stored: Checkpoint | list[Checkpoint], sets: int) -> PerSet:
@@ -91,14 +97,26 @@ def _plain_sets(values: PerSet) -> Checkpoint | list[Checkpoint]:
 
 def _plain_kernels(plan: Plan, kernels: PerSet) -> Checkpoint:
     """The first set's coordinates give the structure that they all have."""
-    levels = coordinates.levels_of(plan.block, taken(kernels, 0)) if plan.free.coordinates else ()
-    return {"kernels": _plain_sets(kernels), "coordinates": [level.plain() for level in levels]}
+    first = taken(kernels, 0)
+    levels = coordinates.levels_of(plan.block, first) if plan.free.coordinates else ()
+    aid = aids.aid_of(first) if plan.free.aids else None
+    return {
+        "kernels": _plain_sets(kernels),
+        "coordinates": [level.plain() for level in levels],
+        "aid": aid and [type(aid).__name__, aid.settings()],
+        "retries": plan.free.retries and aids.with_retries(first, 1) is first,
+    }
 
 
 def _kernels(plan: Plan, record: Checkpoint, sets: int) -> tuple[PerSet, PyTree]:
     """And the memory that such a kernel begins with."""
     levels = [level_from_plain(each) for each in record["coordinates"]]
-    fresh, memory = plan.first_settings(coordinates.kernel_in(levels, plan.block, plan.kernel))
+    untuned = coordinates.kernel_in(levels, plan.block, plan.kernel)
+    if aid := record.get("aid"):
+        untuned = aids.aided(untuned, _AIDS[aid[0]](kernels=(), **aid[1]))
+    fresh, memory = plan.for_kernel(untuned).first_settings(untuned)
+    if record.get("retries"):
+        fresh = aids.with_retries(fresh, plan.side_by_side)
     kernels = refilled_sets(fresh, record["kernels"], sets)
     if forms(taken(kernels, 0), 0) != forms(fresh, 0):
         raise Outdated

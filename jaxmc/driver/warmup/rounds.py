@@ -11,10 +11,11 @@ from jaxmc.adaptation.remedies.protocol import History, Sample
 from jaxmc.adaptation.tuners.protocol import Round
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import PerSet
+from jaxmc.core.trees import taken
 from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.warmup.cohort import Cohort
 from jaxmc.driver.warmup.plan import Plan
-from jaxmc.driver.warmup.slopes import slopes_of, slopes_of_each
+from jaxmc.driver.warmup.slopes import moved_slopes_of, slopes_of, slopes_of_each
 from jaxmc.kernels.gradient_blocks import GradientBlock
 
 
@@ -55,7 +56,7 @@ def extended(history: History, plan: Plan, seen: Round, steps: int) -> History:
     levels = with_latest(history.levels, seen.stats["lp"])
     rates = with_latest(history.rates, _acceptance_rates(plan.blocks, seen.stats))
     samples = history.samples
-    if (plan.free.modes or plan.free.coordinates) and seen.stage.done >= limits.TRIAL_FROM:
+    if (plan.free.retries or plan.free.coordinates) and seen.stage.done >= limits.TRIAL_FROM:
         samples = (*samples, _sample(plan, seen, steps))[-limits.TRIAL_ROUNDS :]
     return History(levels, rates, samples)
 
@@ -65,12 +66,12 @@ def _sample(plan: Plan, seen: Round, steps: int) -> Sample:
     stats = plan.block.stats_in(seen.stats)
     sets, _, size = own.vector.shape
     count = max(min(limits.MOST_TRIAL_ENTRIES // size, limits.MOST_TRIAL_CHAINS), 4)
-    kept = np.s_[:, : None if plan.free.modes else count]
+    kept = np.s_[:, : None if plan.free.modes and size <= limits.LARGEST_WEIGHED else count]
 
     def total(name: str) -> np.ndarray:
         return np.fmax(stats[name], 0).mean(axis=1) * steps if name in stats else np.zeros(sets)
 
-    x, logdensity = own.vector[kept].copy(), own.inner[0].logdensity[kept].copy()
+    x, logdensity = own.vector[kept].copy(), own.inner[0].logdensity.copy()
     return Sample(x, logdensity, np.full(sets, steps), total("n_steps"), total("diverging"))
 
 
@@ -81,12 +82,16 @@ class ChainsInWarmup:
         self.chains = cohort.chains
         self.steps = cohort.steps
         self._plan = cohort.plan
+        self._kernels = cohort.kernels
 
     def states(self) -> KernelState:
         return self.chains.states()
 
     def slopes(self, row: int, *, many: bool = False) -> Evaluate:
         return slopes_of(self._plan.block, self.chains, row, many=many)
+
+    def moved_slopes(self, row: int, *, many: bool = False) -> Evaluate:
+        return moved_slopes_of(self._plan.block, taken(self._kernels, row), self.chains, row, many=many)
 
     def slopes_of_each(self, rows: np.ndarray, *, many: bool = False) -> Evaluate:
         return slopes_of_each(self._plan.block, self.chains.only(rows), many=many)

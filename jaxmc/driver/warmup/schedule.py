@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxmc.adaptation import limits
-from jaxmc.adaptation.remedies import burn_in, coordinates, minor_modes, split_hmc
+from jaxmc.adaptation.remedies import aids, burn_in, coordinates, modes, split_hmc, steps, walls
 from jaxmc.adaptation.remedies.protocol import Remedy
 
 
@@ -18,6 +18,9 @@ class Freedoms(NamedTuple):
     """It may, and the modes can be weighed."""
     coordinates: bool
     split_hmc: bool
+    aids: bool
+    """The kernel is one gradient kernel with nothing given, which may be wrapped in another."""
+    retries: bool
 
 
 class Review(NamedTuple):
@@ -26,19 +29,28 @@ class Review(NamedTuple):
     """Shares of the tuning."""
 
 
-def schedule(free: Freedoms, *, lone: bool) -> list[Review]:
-    """After one stage the reviews go in this order, until one leaves it."""
+def schedule(free: Freedoms, *, lone: bool, aided: bool = False) -> list[Review]:
+    """After one stage the reviews go in this order, until one leaves it. An aid ends the searches."""
     end = (1.0,)
     split_checks = limits.SPLIT_HMC_CHECKS if lone else limits.SPLIT_HMC_CHECKS_AMONG_SETS
-    table: list[tuple[bool, Remedy, tuple[float, ...]]] = [
+    burning_in: list[tuple[bool, Remedy, tuple[float, ...]]] = [
         (free.copies, burn_in.review_stuck_chains, limits.STUCK_CHAIN_CHECKS),
         (free.length, burn_in.review_trend, limits.TREND_CHECKS),
         (free.length, burn_in.review_tuners, (limits.MORE_ROUNDS_CHECK,)),
-        (free.modes, minor_modes.review, limits.MINOR_MODE_CHECKS if free.length else limits.MINOR_MODE_CHECKS[:1]),
+    ]
+    searching: list[tuple[bool, Remedy, tuple[float, ...]]] = [
+        (free.aids, steps.review, limits.STEP_CHECKS),
+        (free.aids, walls.review, limits.WALL_CHECKS),
+        (free.modes, modes.review, limits.MODE_CHECKS if free.length else limits.MODE_CHECKS[:1]),
         (free.coordinates and free.length, coordinates.review_series, (limits.SERIES_CHECK,)),
         (free.coordinates and free.length, coordinates.review_long_trajectories, limits.FUNNEL_CHECKS),
         (free.coordinates, coordinates.review_trial, end),
+        (free.aids and free.length, steps.review, end),
+        (free.aids and free.length, walls.review, end),
+        (free.modes and free.length, modes.review, end),
         (free.split_hmc and free.length, split_hmc.review, split_checks),
         (free.split_hmc, split_hmc.review, end),
+        (free.retries, aids.review_divergences, end),
     ]
+    table = burning_in + ([(free.modes, modes.review_under_aid, limits.MODE_CHECKS)] if aided else searching)
     return [Review(remedy, after) for applies, remedy, after in table if applies]

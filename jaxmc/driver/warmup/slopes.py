@@ -8,7 +8,7 @@ import numpy as np
 from jaxmc.adaptation.approach import Evaluate, approach, traced_approach
 from jaxmc.adaptation.mixtures.mass import BATCH
 from jaxmc.core.kernel import Kernel, KernelState
-from jaxmc.core.trees import Position, taken
+from jaxmc.core.trees import Position, form_of, taken
 from jaxmc.core.xla import options
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.driver.engine.chains import Chains
@@ -17,7 +17,10 @@ from jaxmc.driver.engine.set_chains import SetChains
 from jaxmc.driver.engine.starter import Starter
 from jaxmc.driver.engine.starts import where_usable
 from jaxmc.driver.flat_density import FlatDensity
+from jaxmc.kernels.base.vector import Unconstrained
 from jaxmc.kernels.gradient_blocks import GradientBlock
+
+_SEARCHED_ROWS = 2**18
 
 
 def climbed(
@@ -58,6 +61,19 @@ def slopes_of(block: GradientBlock, chains: Chains, row: int, *, many: bool = Fa
         return functools.partial(starter.slopes, starter.kernel)
     chosen = options.for_tiles(starter.tiling.width) if many else starter.options
     return _flat_density(block, starter, positions, chosen).slopes
+
+
+def moved_slopes_of(block: GradientBlock, kernel: Kernel, chains: Chains, row: int, *, many: bool = False) -> Evaluate:
+    """As `slopes_of`, in the coordinates that this bare `kernel` moves in."""
+    assert isinstance(kernel, Unconstrained)
+    if type(kernel) is Unconstrained and not many:
+        return slopes_of(block, chains, row)
+    setup = chains.starter.setup
+    if (key := ("moved slopes", form_of(kernel.replace(kernels=())))) not in chains.shelf:
+        program_of = functools.partial(row_program, rows=BATCH, widest=BATCH, total=_SEARCHED_ROWS)
+        chains.shelf[key] = FlatDensity(setup.model, GradientBlock(kernel), setup.positions, program_of)
+    model = chains.model(row) if isinstance(chains, SetChains) else setup.model
+    return chains.shelf[key].on_other_data(model, setup.positions, kernel).slopes
 
 
 def slopes_of_each(block: GradientBlock, chains: Chains, *, many: bool = False) -> Evaluate:

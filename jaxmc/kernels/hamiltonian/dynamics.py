@@ -2,9 +2,11 @@
 
 In whitened coordinates, draw a momentum p ~ N(0, I). Then, n times, kick p with the force ∇ log f and drift the
 position by h p; the first kick, and one more at the end, last h / 2. Accept the end with probability min(1, exp(−ΔH)),
-where ΔH is the kinetic energy gained in the kicks less the gain in log f.
+where ΔH is the kinetic energy gained in the kicks less the gain in log f. With a `retry_share`, a trajectory that
+fails is taken again with finer steps (`retries.py`).
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -23,11 +25,12 @@ from jaxmc.core.struct import Fields, static
 from jaxmc.core.trees import Numbers, Position
 from jaxmc.core.xla import platform
 from jaxmc.kernels.base.vector import GradientKernel, GradientState
+from jaxmc.kernels.hamiltonian import retries
+from jaxmc.kernels.hamiltonian.retries import Flight, Proposal
 
 MAX_STEPS = 1024
-# Energy errors that count as divergences. Fine steps are the remedy for sharp curvature, so if one of them fails
-# too, there is a region that the chains cannot enter.
-_DIVERGENCE, _FINE_DIVERGENCE = 1000.0, 10.0
+# The energy error at which fine steps count as a divergence, since they leave a region that the chains cannot enter.
+_FINE_DIVERGENCE = 10.0
 
 
 class Trajectory(NamedTuple):
@@ -38,7 +41,7 @@ class Trajectory(NamedTuple):
     duration: Array
     """0 if it was rejected."""
     error: Array
-    """ΔH; −inf if it ended outside the support."""
+    """ΔH of its first try; −inf if that ended outside the support."""
 
 
 class DynamicsState(NamedTuple):
@@ -68,6 +71,8 @@ class Dynamics(GradientKernel):
     trajectory_length: Numbers
     fine_share: Numbers = 0.04
     """With `vary_step`, the share of trajectories that take twice the steps, each a third or a ninth as long."""
+    retry_share: Numbers = None
+    """If set, a trajectory that blows up is retried. So are this share, and fine ones, for a large energy error."""
     shared_key: Array | None = None
     vary_step: bool = static()
     target_acceptance: float = static()
@@ -85,48 +90,58 @@ class Dynamics(GradientKernel):
     def move(self, key: Array, density: Density, state: DynamicsState) -> tuple[DynamicsState, Info]:
         start, size = GradientState(*state[:3]), state.position.size
         plan_key = random.fold_in(key, 0) if self.shared_key is None else self.shared_key
-        h, half, n, fine, kick_with, changes_speed = self.plan(plan_key)
+        plan = self.plan(plan_key)
         initial, log_u = random.normal_and_log_uniform(key, self.momentum_size(size), start.position.dtype)
+        leg = functools.partial(self._leg, density, plan)
+        origin = Flight(start, initial, lax.full_like(plan.drift, 0))
+        if self.retry_share is None:
+            end = leg(origin, 1)
+            diverging = end.has_blown_up(origin, jnp.where(plan.fine, _FINE_DIVERGENCE, retries.DIVERGENCE))
+            proposal = Proposal(end, end.error_since(origin), diverging, end.recorded_error(origin, diverging), 1)
+        else:
+            is_careful = plan.fine | (random.uniform(random.fold_in(plan_key, 1), (), np.float32) < self.retry_share)
+            proposal = retries.with_retries(leg, origin, plan.steps, log_u, is_careful)
+        end, first_error = proposal.end, proposal.first_error
+        point, info = accept_given(log_u, metropolis(-proposal.error), end.point, start)
 
-        def kick(momentum: Array, point: GradientState, time: Array) -> tuple[Array, Array]:
-            # Outside the support the gradient is often NaN, which would pass for a blow-up.
-            undefined = jnp.isnan(point.gradient) & (point.logdensity == -jnp.inf)
-            force = self.metric.whiten_gradient(jnp.where(undefined, 0, point.gradient))
-            return kick_with(
-                momentum, jnp.pad(force, (0, momentum.size - size)) if momentum.size > size else force, time
-            )
-
-        def leapfrog(index: Array, carry: tuple[GradientState, Array, Array]) -> tuple[GradientState, Array, Array]:
-            point, momentum, gained = carry
-            momentum, gain = kick(momentum, point, lax.select(index == 0, half, 2 * half))
-            x = point.position + h * self.metric.unwhiten(momentum[:size])
-            return GradientState(x, *value_and_gradient(density, x)), momentum, gained + gain
-
-        first, carry = np.int32(0), (start, initial, lax.full_like(h, 0))
-        if not platform.on_cpu():
-            # The host waits to read each test of a loop. There is always a first step, and often no other.
-            first, carry = np.int32(1), leapfrog(jnp.int32(0), carry)
-        end, momentum, gained = lax.fori_loop(first, n, leapfrog, carry)
-        momentum, gain = kick(momentum, end, half)
-        gained += gain
-        error = (start.logdensity - end.logdensity) + gained
-        point, info = accept_given(log_u, metropolis(-error), end, start)
-
-        # Leaving the support is a plain rejection. Only a blow-up is a divergence.
-        inside = jnp.isfinite(end.logdensity)
-        diverging = ~(jnp.where(inside, error, gained) < jnp.where(fine, _FINE_DIVERGENCE, _DIVERGENCE))
-        kinetic = 0.5 * jnp.sum(initial**2) + jnp.where(info["accepted"] & changes_speed, gained, 0)
+        if self.retry_share is not None:  # the step size is tuned by the first try alone
+            first_rate = jnp.where(first_error > -jnp.inf, jnp.exp(metropolis(-first_error)), 0)
+            info["acceptance_rate"] = first_rate.astype(info["acceptance_rate"].dtype)
+        kinetic = 0.5 * jnp.sum(initial**2) + jnp.where(info["accepted"] & plan.changes_speed, end.gained, 0)
         info |= {
-            "diverging": diverging,
+            "diverging": proposal.diverged,
             "energy": jnp.maximum(kinetic, 0) - point.logdensity,
-            "n_steps": n,
+            "n_steps": plan.steps * proposal.legs,
             "step_size": self.step_size,
         }
-        duration = jnp.where(info["accepted"], n * h, 0)
-        last = Trajectory(
-            start.position, momentum[:size], duration, jnp.where(inside | diverging, error, -jnp.inf).astype(h.dtype)
-        )
+        duration = jnp.where(info["accepted"], plan.steps * plan.drift, 0)
+        last = Trajectory(start.position, end.momentum[:size], duration, first_error)
         return DynamicsState._make((*point, last)), info
+
+    def _leg(self, density: Density, plan: Plan, flight: Flight, factor: Numbers) -> Flight:
+        size = flight.point.position.size
+        h = factor * plan.drift
+        half = factor * plan.half_kick
+
+        def kicked(flight: Flight, time: Array) -> Flight:
+            point, momentum, gained = flight
+            # Outside the support the gradient is often NaN, which would pass for a blow-up.
+            undefined = jnp.isnan(point.gradient) & ~(point.logdensity > -jnp.inf)
+            force = self.metric.whiten_gradient(jnp.where(undefined, 0, point.gradient))
+            force = jnp.pad(force, (0, momentum.size - size)) if momentum.size > size else force
+            momentum, gain = plan.kick(momentum, force, time)
+            return Flight(point, momentum, gained + gain)
+
+        def leapfrog(index: Array, flight: Flight) -> Flight:
+            flight = kicked(flight, lax.select(index == 0, half, 2 * half))
+            x = flight.point.position + h * self.metric.unwhiten(flight.momentum[:size])
+            return flight._replace(point=GradientState(x, *value_and_gradient(density, x)))
+
+        first = np.int32(0)
+        if not platform.on_cpu():
+            # The host waits to read each test of a loop. There is always a first step, and often no other.
+            first, flight = np.int32(1), leapfrog(jnp.int32(0), flight)
+        return kicked(lax.fori_loop(first, plan.steps, leapfrog, flight), half)
 
     def plan(self, key: Array) -> Plan:
         return self.plan_from(lax.optimization_barrier(random.bits(key)[0]))

@@ -1,0 +1,1 @@
+"""What warm-up wraps around a gradient kernel that cannot succeed alone."""

@@ -1,0 +1,70 @@
+"""The default finds a parameter that acts through a step, and a wall that the posterior lies against."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxmc
+from benchmarks import answers, hard_targets
+from jaxmc.kernels.aids.aid import Aid
+from tests.harness import assert_follows, assert_mean
+
+
+def assert_right(target, **options):
+    run = jaxmc.sample(target.logdensity, target.init, support=target.supports(), **options)
+    assert not run.problems
+    worst = answers.compare(target.quantities(run.draws), target.answer())
+    assert worst.excess < 1, worst.description
+    return run
+
+
+@pytest.mark.parametrize("later_rate", [6, 3])
+def test_a_change_time_gets_the_conjugate_sum(later_rate):
+    run = assert_right(hard_targets.change_time(later_rate))
+    assert "jumps as time changes" in " ".join(run.notes) and run.kernel.kernels[0].indices.tolist() == [2]
+
+
+def staircase(x):
+    return jnp.sum(-0.7 * jnp.floor(jnp.abs(x)))
+
+
+def test_a_density_that_is_all_steps():
+    run = jaxmc.sample(staircase, np.zeros(3))
+    assert not run.problems
+    assert_mean(np.floor(abs(run.draws[..., :1])) == np.arange(5), stats.geom(1 - np.exp(-0.7)).pmf(np.arange(1, 6)))
+
+
+def test_only_the_data_sets_with_steps_are_sliced():
+    def logdensity(x, height):
+        return -jnp.sum(x**2) / 2 + height[0] * (x[0] > 0)
+
+    smooth, stepped = jaxmc.sample_many(logdensity, np.zeros(2), data=np.array([[0.0], [1.5]]), num_chains=16)
+    assert not isinstance(smooth.kernel.kernels[0], Aid)
+    assert_mean(stepped.draws[..., 0] > 0, 1 / (1 + np.exp(-1.5)))
+    assert_follows(stepped.draws[..., 1], stats.norm())
+
+
+def test_a_kink_or_a_sharp_bend_is_no_step():
+    banana = hard_targets.load("banana")
+    run = jaxmc.sample(lambda p: banana.logdensity(p) - 3 * abs(p["y"] - 1), banana.init)
+    assert not isinstance(run.kernel.kernels[0], Aid)
+
+
+@pytest.mark.parametrize("shape", [-0.7, -1.5])
+def test_maxima_against_their_wall_match_a_grid(shape):
+    run = assert_right(hard_targets.maxima(shape), num_draws=300)
+    assert "against a wall" in " ".join(run.notes)
+
+
+@pytest.mark.parametrize("name", ["two_modes", "change_time"])
+def test_a_stored_run_goes_on_with_its_aid(name, tmp_path):
+    target = hard_targets.load(name)
+
+    def sample(**options):
+        return jaxmc.sample(target.logdensity, target.init, support=target.supports(), **options)
+
+    sample(directory=tmp_path, num_draws=300)
+    longer, unbroken = sample(directory=tmp_path, num_draws=400), sample(num_draws=400)
+    assert isinstance(longer.kernel.kernels[0], Aid) and longer.notes == unbroken.notes
+    np.testing.assert_array_equal(longer.stats["lp"], unbroken.stats["lp"])
