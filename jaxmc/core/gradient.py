@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxmc.core import numerics
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.xla.lean_gradient import lean
 from jaxmc.core.xla.slopes import with_finite_slopes
 
 _DIRECTIONS_AT_ONCE = 64
@@ -22,13 +23,14 @@ def value_and_gradient(function: Callable[[Array], Array], x: Array) -> tuple[Ar
     if numerics.current().finite_slopes:
         function = with_finite_slopes(function)
     try:
-        return jax.value_and_grad(function)(x)
+        value, gradient = lean(jax.value_and_grad(function), x)
     except JaxmcError:
         raise
     except Exception:
         with contextlib.suppress(Exception):
             return _forward(function, x)
         raise
+    return value, gradient
 
 
 def _forward(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxmc.core.xla import chains_last, jaxprs
+from jaxmc.core.xla import chains_last, jaxprs, row_blocks
 from jaxmc.core.xla.compilation import run_once
+from jaxmc.core.xla.dataflow import Dataflow
 
 SHAPE, SEEDS = (4, 3), range(16)
 MODES = [None, "clip", "fill", "promise_in_bounds"]
@@ -151,20 +152,25 @@ def traced(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_values_and_gradients_are_those_of_vmap(seed):
+def test_values_and_gradients_are_those_of_vmap(seed, monkeypatch):
+    monkeypatch.setattr(chains_last, "_LONG", 1)  # so that the rules for long arrays are reached too
     rng = np.random.default_rng([seed, 1])
     chains = rng.choice([1, 3, 4])  # as many as an axis is long, to expose mix-ups
     shared, own = list(rng.normal(size=(2, *SHAPE))), list(rng.normal(size=(2, *SHAPE, chains)))
     program = traced(seed)
     assert chains_last.handles(program)
+    graph = Dataflow(program)
+    simplified = jax.make_jaxpr(lambda *arrays: row_blocks.run(graph, [], *arrays))(*program.in_avals)
 
     def both(shared, own):
         plain = jax.vmap(lambda own: jaxprs.as_function(program)(*shared, *own), -1, -1)
-        return chains_last.evaluate(program, shared, own), plain(own)
+        return [chains_last.evaluate(each, shared, own) for each in (program, simplified)], plain(own)
 
-    for ours, expected in zip(*run_once(both, shared, own), strict=True):
-        assert np.isfinite(expected).all()
-        np.testing.assert_allclose(ours, expected, rtol=1e-7, atol=1e-9, strict=True)
+    results, plain = run_once(both, shared, own)
+    for result in results:
+        for ours, expected in zip(result, plain, strict=True):
+            assert np.isfinite(expected).all()
+            np.testing.assert_allclose(ours, expected, rtol=1e-7, atol=1e-9, strict=True)
 
 
 def test_the_programs_reach_every_rule():

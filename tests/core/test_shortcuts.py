@@ -17,7 +17,7 @@ from jaxmc.core.xla import chains_last, compilation, fingerprint, primitives, sh
 from tests.harness import assert_follows
 
 SHORT = {"num_chains": 8, "num_draws": 500}
-NAMES = ["chains last", "lean callbacks", "primitives", "reuse of compiled programs", "whole loops"]
+NAMES = ["chains last", "lean callbacks", "lean gradients", "primitives", "reuse of compiled programs", "whole loops"]
 
 
 def test_every_shortcut_works_under_this_jax():

@@ -2,14 +2,14 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 from jax import Array
 
 from jaxmc.core.trees import PyTree
-from jaxmc.core.xla import chains_last, jaxprs, platform
-from jaxmc.core.xla.jaxprs import abstract
+from jaxmc.core.xla import chains_last, jaxprs, lean_gradient, platform
+from jaxmc.core.xla.jaxprs import Equation, abstract
 
 
 class ChainFunction:
@@ -17,7 +17,8 @@ class ChainFunction:
 
     def __init__(self, function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, own: PyTree) -> None:
         self.arguments = abstract(shared), abstract(own)
-        with platform.full_precision():
+        self._blocked: list[int] = []
+        with platform.full_precision(), lean_gradient.only_to_run(self._blocked):
             program, self.shapes = jax.make_jaxpr(function, return_shape=True)(*self.arguments)
         self.program = jaxprs.snapshot(program)
 
@@ -51,14 +52,23 @@ class ChainFunction:
 
     def largest_array(self) -> int:
         """The number of elements in the largest array that one chain computes."""
-        # A matrix that is only converted or turned on its way into a product is data that the chains share.
-        sizes = (
-            math.prod(getattr(output.aval, "shape", ()))
-            for equation in jaxprs.equations(self.program)
-            if equation.primitive.name not in ("transpose", "convert_element_type")
-            for output in equation.outvars
-        )
-        return max(sizes, default=1)
+        return max([_largest(jaxprs.equations(self.program)), *self._blocked])
+
+    def footprint(self) -> int:
+        """The same, but of an array that goes by blocks of rows only a block counts."""
+        if not self._blocked:
+            return self.largest_array()
+        shared, own = map(jax.tree.leaves, self.arguments)
+        found = []
+
+        def apply(equation: Equation, of_the_chain: list[bool]) -> list[bool]:
+            if any(of_the_chain):
+                found.append(equation)
+                found.extend(each for inner in jaxprs.inner_programs(equation) for each in jaxprs.equations(inner))
+            return [any(of_the_chain)] * len(equation.outvars)
+
+        jaxprs.interpret(self.program, [False] * len(shared) + [True] * len(own), apply, lambda _: False)
+        return _largest(found)
 
     def all_bytes(self) -> int:
         """Of every array that one chain computes, were none fused away or overwritten."""
@@ -69,6 +79,14 @@ class ChainFunction:
         """The number of elements in the largest operand of a matrix product."""
         products = (each for each in jaxprs.equations(self.program) if each.primitive.name == "dot_general")
         return max((math.prod(operand.aval.shape) for each in products for operand in each.invars), default=0)
+
+
+def _largest(equations: Iterable[Equation]) -> int:
+    # A matrix that is only cut, converted or turned on its way into a product is data that the chains share.
+    made = (
+        each for each in equations if each.primitive.name not in ("dynamic_slice", "transpose", "convert_element_type")
+    )
+    return max((math.prod(getattr(output.aval, "shape", ())) for each in made for output in each.outvars), default=1)
 
 
 def _traced_apart(function: Callable[[list[Array]], list[Array]], own: list[Array]) -> list[Array]:

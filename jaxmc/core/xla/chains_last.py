@@ -31,6 +31,7 @@ class _Value(NamedTuple):
 
 _Values = Sequence[_Value]
 _WORTH_COMPILING = 16  # elements per chain
+_LONG = 512  # likewise
 
 ELEMENTWISE = frozenset(
     """abs add add_any and atan2 ceil clamp convert_element_type copy cos digamma div eq erf erf_inv erfc exp exp2
@@ -121,6 +122,8 @@ def _elementwise(equation: Equation, inputs: _Values, chains: int) -> list[Array
         value.array if takes_scalars and np.ndim(value.array) == 0 else _spread(value, chains, shape)
         for value in inputs
     ]
+    if name == "select_n" and not inputs[0].per_chain and np.size(inputs[0].array) >= _LONG:
+        arrays[0] = lax.optimization_barrier(arrays[0])  # LLVM would branch on a choice that all the chains share
     if name in VECTORISED and arrays[0].dtype == np.float64 and math.prod(shape) >= _WORTH_COMPILING:
         return [VECTORISED[name](arrays[0])]
     return bind(equation, arrays)
@@ -144,6 +147,16 @@ def _reshape(equation: Equation, inputs: _Values, chains: int) -> list[Array] | 
 def _slice(equation: Equation, inputs: _Values, chains: int) -> list[Array]:
     start, limit, strides = (equation.params[name] for name in ("start_indices", "limit_indices", "strides"))
     return [lax.slice(inputs[0].array, (*start, 0), (*limit, chains), strides and (*strides, 1))]
+
+
+def _product(equation: Equation, inputs: _Values, chains: int) -> list[Array] | None:
+    """With the shared factor on the left, where `vmap` would leave it on the right and turn the other one over."""
+    (own, shared), (summed, batch) = inputs, equation.params["dimension_numbers"]
+    if shared.per_chain or batch[0] or np.size(own.array) < _LONG * chains:
+        return None
+    (product,) = bind(equation, [shared.array, own.array], dimension_numbers=(summed[::-1], batch))
+    first, last = np.ndim(shared.array) - len(summed[1]), product.ndim - 1
+    return [lax.transpose(product, (*range(first, last), *range(first), last))]
 
 
 def _dynamic_slice(equation: Equation, inputs: _Values, chains: int) -> list[Array] | None:
@@ -274,7 +287,13 @@ _INDEXING: dict[str, Callable[[Equation, _Values, int], list[Array] | None]] = {
     "scatter": _scatter,
     "scatter-add": _scatter,
 }
-_SHAPE_RULES = {"broadcast_in_dim": _broadcast, "reshape": _reshape, "slice": _slice, **_INDEXING}
+_SHAPE_RULES = {
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "slice": _slice,
+    "dot_general": _product,
+    **_INDEXING,
+}
 _CONTROL_FLOW: dict[str, Callable[[Equation, _Values, int], _Values | None]] = {
     "while": _while,
     "scan": _scan,

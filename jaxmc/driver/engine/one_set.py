@@ -51,7 +51,7 @@ class OneSet(Chains):
         self_contained: bool = False,
     ) -> None:
         starter = Starter(setup, host_arrays(kernel), seed)
-        footprint = starter.largest_array * (_RAGGED_NARROWING if kernel.ragged else 1)
+        footprint = starter.function.footprint() * (_RAGGED_NARROWING if kernel.ragged else 1)
         each = -(-most // (placement.size if placement else 1))
         boxes = black_boxes(starter.function.program)
         if boxes:  # so that one call hands over every chain's position, for a pool or a vectorised function
