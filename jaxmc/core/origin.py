@@ -85,9 +85,13 @@ class Origin:
         setattr(logdensity, _ATTRIBUTE, self)
         return logdensity
 
+    def is_own(self, track: Callable[..., PyTree] | None) -> bool:
+        """Whether this is the converter's `track`, or stands in for it as its `own`."""
+        return getattr(track, "own", track) == (self.track or self.natural)
+
     def angles_in(self, track: Callable[..., PyTree] | None) -> tuple[str, ...]:
         """Those among what `track` gives. Only of the converter's own is that known."""
-        return self.angles if track == (self.track or self.natural) else ()
+        return self.angles if self.is_own(track) else ()
 
     def starts_at(self, position: Position) -> bool:
         """Whether this is the converter's `start`, in any precision."""

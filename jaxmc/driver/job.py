@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -32,6 +33,7 @@ from jaxmc.driver.engine.target import for_the_caller
 from jaxmc.driver.evaluations import Evaluations
 from jaxmc.driver.gauge import Gauge
 from jaxmc.driver.judge import Judge, Listed
+from jaxmc.driver.long_quantities import LongQuantities
 from jaxmc.driver.moments import Moments
 from jaxmc.driver.records import InMemory, Kept, Schema, Streamed
 from jaxmc.driver.request import Request, Standing
@@ -59,6 +61,7 @@ class Job(Block):
         self.uncounted = 0
         """The evaluations of a black box that no draw's statistics hold yet."""
         self.recipe = recipe_of(request.setup.inspection.program)
+        self.long: LongQuantities
 
     @property
     def cohort(self) -> Cohort:
@@ -128,6 +131,8 @@ class Job(Block):
     def _start(self) -> None:
         """Place the chains where the run stands."""
         setup, checkpoints = self.request.setup, self.checkpoints
+        in_memory = self.request.keep_draws and self.request.directory is None
+        self.long = LongQuantities(setup, self.request.track, in_memory=in_memory)
         setup = setup.with_circles(self.request.kernel) if checkpoints.frees_angles else setup
         self._set_up(units.guessed(setup) if checkpoints.units is None else units.with_units(setup, checkpoints.units))
         if not checkpoints.found:
@@ -150,7 +155,7 @@ class Job(Block):
         chains = OneSet(
             setup,
             kernel,
-            request.track,
+            self.long.track,
             request.num_chains,
             request.seed,
             thinned=request.thin > 1,
@@ -188,7 +193,7 @@ class Job(Block):
     def _follow(self, before: "Job") -> None:
         chains = copy.copy(before.chains)
         self.tuned = [before.cohort.replace(chains=chains)]
-        self.groups = before.groups
+        self.groups, self.long = before.groups, before.long
         self.gauge = Gauge(chains.layout)
         self.evaluations = Evaluations(chains, self.hosts)
         self.length = self.request.length.countable(FIRST_STEP + self.warmup_steps, self.request.thin)
@@ -239,8 +244,10 @@ class Job(Block):
     def _verdicts(self, sets: list[Drawn]) -> list[tuple[int, Listed]]:
         drawn = self.fit.drawn
         is_last = drawn < self.fit.wanted  # the run was interrupted
-        judge = Judge(self.request, self.chains.layout, self.length, drawn, self.groups)
-        self.kept = kept = self.record.kept()
+        self.kept = self.record.kept()
+        kept = self.long.judged(self.kept)
+        scalars = sum(math.prod(leaf.shape[2:]) for leaf in jax.tree.leaves(kept.draws))
+        judge = Judge(self.request, self.chains.layout, self.length, drawn, self.groups, scalars)
         for may_give_up in (not is_last, False):
             found, whole, self.suspects = judge.assessment.look(kept, may_give_up=may_give_up, suspects=self.suspects)
             ruling = judge.ruling(found, kept, is_last=is_last)
@@ -287,7 +294,7 @@ class Job(Block):
         self.recipe_parts = self.recipe.parts()
         kept, kernel = self.kept or self.record.kept(), self.cohort.kernel
         return Run(
-            draws=kept.draws,
+            draws=self.long.completed(kept.draws),
             stats=kept.stats,
             problems=problems,
             notes=self._notes() + cast_notes(self.request.setup, troubled=bool(problems)),

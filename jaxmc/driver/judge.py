@@ -30,16 +30,22 @@ class Ruling(NamedTuple):
 
 
 class Judge:
-    """Of `drawn` draws a chain, in a run of this `length`."""
+    """Of `drawn` draws a chain, in a run of this `length`. It sees so many `scalars`, or else all recorded."""
 
     def __init__(
-        self, request: Request, layout: RowLayout, length: Length, drawn: int, groups: np.ndarray | None = None
+        self,
+        request: Request,
+        layout: RowLayout,
+        length: Length,
+        drawn: int,
+        groups: np.ndarray | None = None,
+        scalars: int = 0,
     ) -> None:
         self.request = request
         self.layout = layout
         self.length = length
         self.drawn = drawn
-        self.scalars = sum(leaf.size for leaf in layout.leaves)
+        self.scalars = scalars or sum(leaf.size for leaf in layout.leaves)
         padded = request.setup.kernel.padded
         self.assessment = Assessment(groups, padded, layout.stat_shapes["lp"].dtype, length.ess, layout.angles)
 

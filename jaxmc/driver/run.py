@@ -70,6 +70,7 @@ class Run:
     Attributes:
         draws: NumPy arrays of shape (chain, draw, ...), in the pytree of the start, or of what `track` returns. The
             large arrays of a run with a `directory` stay on the disk. An index reads a part, `np.asarray` the whole.
+            Likewise a converted model's large quantities of each row, such as "mu", are computed as they are read.
         stats: (chain, draw) arrays under ArviZ's names. A kernel inside another has its name in front ("x.step_size").
         problems: reasons not to trust the draws. Empty when none was found.
         notes: what warm-up did that you may want to know, such as restarting a chain.

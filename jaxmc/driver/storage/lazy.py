@@ -1,6 +1,7 @@
 """Draws that stay on the disk until they are needed."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,30 +12,24 @@ from jax.typing import DTypeLike
 from jaxmc.core.errors import JaxmcError
 
 
-class StoredArray(np.lib.mixins.NDArrayOperatorsMixin):
-    """A read-only array on the disk. Integers and slices read only their part; anything else reads all of it."""
+class LazyArray(np.lib.mixins.NDArrayOperatorsMixin, ABC):
+    """A read-only array that is not in memory. Anything but an index reads all of it."""
 
-    def __init__(self, array: Any, path: Path) -> None:
-        self._array, self._path = array, path
-        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self.shape, self.dtype, self.ndim = shape, dtype, len(shape)
         self.size = math.prod(self.shape)
         self.nbytes = self.size * self.dtype.itemsize
 
-    def __getitem__(self, index: Any) -> Any:
-        if not all(map(_is_basic, index if isinstance(index, tuple) else (index,))):
-            return self[...][index]
-        try:
-            return np.asarray(self._array[index])[()]
-        except ValueError as error:
-            raise JaxmcError(f"The draws in {self._path} are damaged: {error}. Restore them from a copy.") from error
+    @abstractmethod
+    def __getitem__(self, index: Any) -> Any: ...
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[...], dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if any(isinstance(each, StoredArray) for each in options.get("out", ())):
-            raise JaxmcError("Stored draws are read-only. Take a copy with numpy.asarray.")
-        return getattr(ufunc, method)(*(x[...] if isinstance(x, StoredArray) else x for x in inputs), **options)
+        if any(isinstance(each, LazyArray) for each in options.get("out", ())):
+            raise JaxmcError("These draws are read-only. Take a copy with numpy.asarray.")
+        return getattr(ufunc, method)(*(x[...] if isinstance(x, LazyArray) else x for x in inputs), **options)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(np.ndarray, name):
@@ -46,11 +41,27 @@ class StoredArray(np.lib.mixins.NDArrayOperatorsMixin):
     def __len__(self) -> int:
         return self.shape[0]
 
+
+class StoredArray(LazyArray):
+    """A read-only array on the disk. Integers and slices read only their part; anything else reads all of it."""
+
+    def __init__(self, array: Any, path: Path) -> None:
+        super().__init__(array.shape, array.dtype)
+        self._array, self._path = array, path
+
+    def __getitem__(self, index: Any) -> Any:
+        if not all(map(is_basic, index if isinstance(index, tuple) else (index,))):
+            return self[...][index]
+        try:
+            return np.asarray(self._array[index])[()]
+        except ValueError as error:
+            raise JaxmcError(f"The draws in {self._path} are damaged: {error}. Restore them from a copy.") from error
+
     def __repr__(self) -> str:
         return f"StoredArray(shape={self.shape}, dtype={self.dtype}, path={str(self._path)!r})"
 
 
-def _is_basic(index: object) -> bool:
+def is_basic(index: object) -> bool:
     if isinstance(index, slice):
         return (index.step or 1) > 0
     return index is Ellipsis or (isinstance(index, int | np.integer) and not isinstance(index, bool))
@@ -72,7 +83,7 @@ def pieces(shape: tuple[int, ...], most: int) -> Iterator[tuple[slice, ...]]:
         yield tuple(slice(number * step, (number + 1) * step) for number, step in zip(index, steps, strict=True))
 
 
-def column_blocks(leaves: list[np.ndarray | StoredArray], stride: int = 1, values: int = 2**20) -> Iterator[np.ndarray]:
+def column_blocks(leaves: list[np.ndarray | LazyArray], stride: int = 1, values: int = 2**20) -> Iterator[np.ndarray]:
     """Every `stride`-th draw, as (chain, draw, scalar) blocks of about this many values, or of one scalar."""
     for leaf in leaves:
         chains, length = leaf.shape[0], -(-leaf.shape[1] // stride)
