@@ -67,6 +67,16 @@ def approach(evaluate: Evaluate, x: np.ndarray, sets: int = 1) -> np.ndarray:
     return np.stack([points[iteration][chain] for chain, iteration in enumerate(first)])
 
 
+def in_units(evaluate: Evaluate, scale: np.ndarray) -> Evaluate:
+    """For points that are divided by `scale`."""
+
+    def scaled(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = evaluate(x * scale)
+        return values, gradients * scale
+
+    return scaled
+
+
 class Summits(NamedTuple):
     """Where climbs ended."""
 

@@ -26,7 +26,7 @@ from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.kernels.base.vector import Unconstrained
 from jaxmc.kernels.gradient_blocks import GradientBlock
 
-_MOST_SEARCHED = 128  # scalars; beyond it a few thousand points no longer give a covariance matrix
+MOST_SEARCHED = 128  # scalars; beyond it a few thousand points no longer give a covariance matrix
 _SECONDS_AN_ELEMENT = 2e-8
 
 Score = Callable[[Position, PyTree], Array]
@@ -63,7 +63,7 @@ class FlatDensity:
         self._programs: dict[str, tuple[Program, int]] = {}
 
     @staticmethod
-    def suits(kernel: Kernel, position: Position, support: PyTree) -> bool:
+    def suits(kernel: Kernel, position: Position, support: PyTree, most: float = MOST_SEARCHED) -> bool:
         """Whether a search may go wherever the density is finite.
 
         Any other kernel may keep to a set, such as whole numbers or a surface, that the density does not show.
@@ -71,7 +71,7 @@ class FlatDensity:
         if kernel.traits().space != "real" or kernel.padded or not all(map(is_float, jax.tree.leaves(position))):
             return False
         transform = Transform.of(position, support)
-        return not transform.has_radii and 0 < transform.size <= _MOST_SEARCHED
+        return not transform.has_radii and 0 < transform.size <= most
 
     @classmethod
     def for_search(

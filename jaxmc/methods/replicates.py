@@ -25,9 +25,15 @@ def population_shape(num_replicates: int, num_particles: int) -> tuple[int, int]
 
 
 def pooled(log_estimates: np.ndarray) -> tuple[float, float]:
-    """The log of the mean of unbiased estimates, and its standard error, which is the mean's relative one."""
+    """The log of the mean of unbiased estimates, and its standard error, which is the mean's relative one.
+
+    The spread of a few is itself uncertain. So the error is widened by Student's 97.5% point over the normal's, to
+    within 2%, and 1.96 errors cover 95% for any number of replicates.
+    """
+    freedom = log_estimates.size - 1
+    widening = 1 + 1.21 / freedom + 1.6 / freedom**2 + 2.67 / freedom**4
     log_mean = float(log_mean_exp(log_estimates, 0))
-    return log_mean, float(np.exp(log_estimates - log_mean).std(ddof=1) / np.sqrt(log_estimates.size))
+    return log_mean, float(widening * np.exp(log_estimates - log_mean).std(ddof=1) / np.sqrt(log_estimates.size))
 
 
 def replicate_problems(log_estimates: np.ndarray, remedy: str) -> Iterator[Problem]:

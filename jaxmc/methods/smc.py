@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -15,10 +16,11 @@ from jaxmc.core.density import Density
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.tempering import temper
-from jaxmc.core.trees import Position, PyTree
+from jaxmc.core.trees import Position, PyTree, taken
 from jaxmc.core.weights import effective_size
 from jaxmc.driver import attempts
 from jaxmc.driver.checks.phase_transition import EVALUATIONS, missed_peak
+from jaxmc.driver.flat_density import FlatDensity
 from jaxmc.kernels.hamiltonian.hmc import hmc
 from jaxmc.methods.mover import DensityPath
 from jaxmc.methods.moves import Stage
@@ -148,11 +150,11 @@ def smc(
 
     default = hmc(trajectory_length=_QUARTER_TURN, metric="auto", target_acceptance=0.85)
     population = evolve(Method("smc", path, next_beta, default, {"ess_fraction": ess_fraction}, EVALUATIONS), arguments)
-    log_estimates, flat = population.tally.log_estimates, population.flat
+    log_estimates = population.tally.log_estimates
     log_evidence, mcse = pooled(log_estimates)
     draws = equally_weighted(population.draws(), log_estimates, population.own_generator(0))
     problems = list(population.problems(population.draws(), log_estimates))
-    problems += missed_peak(flat, population.at_level(1.0), draws) if flat else []
+    problems += _missed_peak(population, logdensity, draws)
     return SMCResult(
         **recorded(population, draws, logdensity, track),
         log_evidence=log_evidence,
@@ -161,6 +163,22 @@ def smc(
         num_steps=np.array(population.tally.num_steps),
         problems=problems,
     )
+
+
+def _missed_peak(population: Population, logdensity: Callable[..., Any], draws: Position) -> list[Problem]:
+    program = population.inspection.program
+    if population.flat:
+        return missed_peak(program, population.flat, population.at_level(1.0), draws)
+    position = taken(draws, (0, 0))
+    if not FlatDensity.suits(population.moves.tuner.kernel, position, population.support, math.inf):
+        return []
+
+    def target(x: Position, data: PyTree = None) -> Array:
+        return call_for_number("logdensity", logdensity, data, x)
+
+    model = dataclasses.replace(population.model, logdensity=target)
+    flat = FlatDensity.for_search(model, position, population.support, EVALUATIONS)
+    return missed_peak(program, flat, flat, draws)
 
 
 def tempered_path(

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -31,3 +32,35 @@ def test_a_ladder_that_passes_a_spike_by_says_so(spike, tmp_path):
     kernel = jaxmc.parallel_tempering(jaxmc.random_walk(), reference=prior, num_rungs=8)
     run = jaxmc.sample(logdensity, np.ones(10), kernel=kernel, num_draws=2000, directory=tmp_path)
     assert ("phase_transition" in [problem.kind for problem in jaxmc.log_evidence(run).problems]) == spike
+
+
+def spiked(size, spike):
+    """A prior, and a posterior in which a spike of five times less width may hold most of the mass."""
+
+    def prior(x):
+        return norm.logpdf(x).sum()
+
+    def logdensity(x):
+        wide, narrow = norm.logpdf(x, 0, 0.5).sum(), norm.logpdf(x, 0, 0.1 if spike else 0.5).sum()
+        return prior(x) + jnp.logaddexp(np.log(0.1) + wide, np.log(0.9) + narrow)
+
+    return prior, logdensity, lambda key: jax.random.normal(key, (size,))
+
+
+@pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
+@pytest.mark.parametrize("spike", [True, False])
+def test_it_is_found_when_the_draws_are_not_positions(spike):
+    prior, logdensity, _ = spiked(30, spike)
+    kernel = jaxmc.parallel_tempering(jaxmc.mala(), [1, 0.7], reference=prior)
+    run = jaxmc.sample(logdensity, jaxmc.per_chain(np.ones((16, 30))), kernel=kernel, num_draws=100, track=jnp.sum)
+    assert ("phase_transition" in [problem.kind for problem in run.problems]) == spike
+
+
+@pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
+@pytest.mark.parametrize(
+    ("size", "spike", "kinds"), [(150, True, ["phase_transition"]), (150, False, []), (520, False, ["unchecked"])]
+)
+def test_smc_finds_it_in_many_dimensions_or_says_that_it_did_not_look(size, spike, kinds):
+    prior, logdensity, draw = spiked(size, spike)
+    result = jaxmc.smc(logdensity, draw, prior, num_particles=128, num_replicates=4, ess_fraction=0.5)
+    assert [each.kind for each in result.problems if each.kind != "replicates_disagree"] == kinds

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxmc
+from jaxmc.methods.replicates import pooled
 from jaxmc.methods.routes import Scouts
 
 
@@ -24,6 +25,13 @@ def heads(threshold, kernel=None, **options):
 
     kernel = kernel or jaxmc.bit_flip(change=lambda x, i: 0.0)
     return jaxmc.splitting(jnp.sum, threshold, draw, lambda x: 0.0, kernel=kernel, **{"num_particles": 200} | options)
+
+
+@pytest.mark.parametrize("replicates", [2, 4, 16])
+def test_the_error_covers_however_few_the_replicates(replicates):
+    logs = 0.05 * np.random.default_rng(0).normal(size=(4000, replicates))
+    covered = [abs(mean - 0.05**2 / 2) < 1.96 * error for mean, error in map(pooled, logs)]
+    assert abs(np.mean(covered) - 0.95) < 4.5 * (0.95 * 0.05 / len(logs)) ** 0.5
 
 
 def test_given_levels_with_data_and_support():

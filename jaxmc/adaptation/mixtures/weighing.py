@@ -10,9 +10,10 @@ import numpy as np
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.approach import Evaluate
 from jaxmc.adaptation.mixtures.mass import log_masses_sampled
-from jaxmc.adaptation.mixtures.peaks import Peak, curvatures, normals_of
+from jaxmc.adaptation.mixtures.peaks import Peak, Survey, curvatures, normals_of
 
 _HESSIANS = 8  # of a group, at different draws
+_CLIMBS = 8
 _PATH = np.linspace(0, 1, 17)[:, None]
 
 
@@ -70,6 +71,22 @@ def of_groups(evaluate: Evaluate, x: np.ndarray, labels: np.ndarray, generator: 
     # With no search, a mode that only one chain found suggests more that none did.
     is_complete = (np.bincount(labels)[kept] > 1).all() and _are_divided(evaluate, [peaks[each] for each in kept])
     return weighed._replace(is_complete=bool(is_complete))
+
+
+def log_ratio_above(evaluate: Evaluate, x: np.ndarray, level: float, generator: np.random.Generator) -> float:
+    """From below: the mass above `level` on a peak that the draws `x` lead up to, over the mass that they cover."""
+    survey = Survey(x.shape[1])
+    survey.climb(evaluate, x[:_CLIMBS])
+    if not survey.peaks:
+        return -np.inf
+
+    def above(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = evaluate(points)
+        return np.where(values > level, values, -np.inf), gradients
+
+    covered, doubt = _group(evaluate, x[:, None], generator)
+    upper = covered.log_mass + doubt + x.shape[1] * np.log(2 * np.pi) / 2
+    return float(_sampled(above, survey.peaks, generator)[0].max() - upper)
 
 
 def _group(evaluate: Evaluate, x: np.ndarray, generator: np.random.Generator) -> tuple[Peak, float]:

@@ -9,7 +9,7 @@ import functools
 import numpy as np
 
 from jaxmc.adaptation import limits
-from jaxmc.adaptation.approach import Evaluate
+from jaxmc.adaptation.approach import Evaluate, in_units
 from jaxmc.adaptation.mixtures import mirrors, weighing
 from jaxmc.adaptation.mixtures.elliptical import levelled
 from jaxmc.adaptation.mixtures.peaks import Survey, normals_of
@@ -63,7 +63,7 @@ def _out_of_minor_modes(evidence: Evidence, row: int) -> MoveChains | None:
     if x.shape[-1] > limits.LARGEST_WEIGHED:
         return None
     scale = np.median(x.std(axis=0), axis=0)
-    evaluate = _in_units(evidence.chains.slopes(row), scale)
+    evaluate = in_units(evidence.chains.slopes(row), scale)
     found = _weighed_groups(evaluate, x / scale, evidence.chains.generator(row))
     event = found and _leaving(found)
     return found and event and MoveChains(_destinations(found)[0], event)
@@ -79,7 +79,7 @@ class _Bare:
         self.states = taken(evidence.chains.states(), row)
         gradients = self.states.inner[0].gradient.astype(float)
         self.scale = 1 / np.maximum(np.sqrt(np.mean(gradients**2, axis=0)), 1e-12)
-        self.evaluate = _in_units(evidence.chains.moved_slopes(row), self.scale)
+        self.evaluate = in_units(evidence.chains.moved_slopes(row), self.scale)
 
     def outcome(self) -> Outcome | None:
         survey = Survey(len(self.scale))
@@ -89,7 +89,7 @@ class _Bare:
         if len(survey.peaks) == 1:
             return None
         if len(self.scale) <= limits.LARGEST_WEIGHED:
-            self.evaluate = _in_units(self.evidence.chains.moved_slopes(self.row, many=True), self.scale)
+            self.evaluate = in_units(self.evidence.chains.moved_slopes(self.row, many=True), self.scale)
             if not survey.search(self.evaluate, 1 / self.scale, self.generator):
                 return self._giving_up(len(survey.peaks))
         samples = self.evidence.history.samples[-limits.MODE_ROUNDS :]
@@ -148,14 +148,6 @@ class _Bare:
             inner.logdensity[[*unheld]] = values
             inner.gradient[[*unheld]] = gradients / self.scale
         return states
-
-
-def _in_units(evaluate: Evaluate, scale: np.ndarray) -> Evaluate:
-    def scaled(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = evaluate(x * scale)
-        return values, gradients * scale
-
-    return scaled
 
 
 def _weighed_groups(evaluate: Evaluate, x: np.ndarray, generator: np.random.Generator) -> Weighed | None:

@@ -126,7 +126,7 @@ def problems_of_run(
         *proposal_problems(setup, lambda: ends()[1], kept.stats["lp"].size),
     ]
     if all(each.kind != "phase_transition" for each in found):
-        found += missed_by_ladder(setup, kernel, positions)
+        found += missed_by_ladder(setup, kernel, positions, lambda: ends()[1])
     return [Problem(each.kind, setup.model.origin.in_own_names(each.message)) for each in found]
 
 
