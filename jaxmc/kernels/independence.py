@@ -8,7 +8,7 @@ from jaxmc.core import random, validation
 from jaxmc.core.combinator import Combinator, nested_conditionals, nested_kernels
 from jaxmc.core.density import LogDensity, UserDensity, UserFunction, as_density
 from jaxmc.core.kernel import Kernel, State
-from jaxmc.core.trees import Position, leaf_names
+from jaxmc.core.trees import Position, is_float, leaf_names
 from jaxmc.kernels.metropolis_hastings import MetropolisHastings
 
 
@@ -22,11 +22,16 @@ def proposes_independently(kernel: Kernel) -> bool:
     return any(isinstance(each, Independence) for each in nested_kernels(kernel))
 
 
-def log_weights(key: Array, kernel: Kernel, logdensity: LogDensity, position: Position) -> dict[str, Array]:
+def log_weights(
+    key: Array, kernel: Kernel, logdensity: LogDensity, position: Position, stretch: Array
+) -> dict[str, Array]:
     """log f(y) − log q(y) at a new proposal y from each independence sampler in `kernel`, by the names of its leaves.
 
     f is the density given the rest of `position`, which must be traced. Samplers of the same leaves make up for each
     other, so q is their sum. Leaves that a self-tuning kernel also moves are left out, as that reaches their tails.
+
+    The real leaves of y are taken `stretch` times as far from `position`. A second column has the log importance weight
+    of that point.
     """
     names = dict(zip(map(id, jax.tree.leaves(position)), leaf_names(position), strict=True))
     tuned = set[int]()
@@ -44,10 +49,25 @@ def log_weights(key: Array, kernel: Kernel, logdensity: LogDensity, position: Po
     for leaves, group in groups.items():
         for number, (each, density, x) in enumerate(() if tuned.issuperset(leaves) else group):
             y = x._replace(position=each.propose(random.fold_in(key, number), density, x))
-            log_q = jax.nn.logsumexp(jnp.stack([other.log_proposal(given, y, x) for other, given, _ in group]))
+            far, log_jacobian = _stretched(x, y, stretch)
+            log_q, log_far_q = (
+                jax.nn.logsumexp(jnp.stack([other.log_proposal(given, point, x) for other, given, _ in group]))
+                for point in (y, far)
+            )
+            log_f = as_density(density)(far.position)
             label = ", ".join(map(names.get, leaves, leaf_names(x.position)))
-            found.setdefault(label, []).append(as_density(density)(y.position) - log_q)
+            found.setdefault(label, []).append(jnp.stack([log_f - log_far_q, log_f - log_q + log_jacobian]))
     return {label: jnp.stack(values) for label, values in found.items()}
+
+
+def _stretched(centre: State, point: State, stretch: Array) -> tuple[State, Array]:
+    """And the log of the Jacobian."""
+
+    def farther(origin: Array, leaf: Array) -> Array:
+        return (leaf + (stretch - 1) * (leaf - origin)).astype(leaf.dtype) if is_float(leaf) else leaf
+
+    size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(point.position) if is_float(leaf))
+    return point._replace(position=jax.tree.map(farther, centre.position, point.position)), size * jnp.log(stretch)
 
 
 @validation.strict_keywords

@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import jax
@@ -48,6 +49,13 @@ def test_normal_proposals_for_a_student_t_are_a_problem_that_the_draws_do_not_sh
             run = jaxmc.sample(t5, 0.0, kernel=normals(), seed=seed)
         assert "heavy_tails" in [problem.kind for problem in run.problems]
     assert_follows(jaxmc.sample(t5, 0.0, kernel=CAUCHY).draws, stats.t(5))
+
+
+def test_a_tail_that_begins_beyond_the_proposals_is_found_and_weighed():
+    (message,) = complaints(t5, 0.0, normals(2.0))
+    x = np.linspace(0, 40, 4001)
+    edge = x[np.argmax(stats.t(5).logpdf(x) - stats.norm(0, 2).logpdf(x) > np.log(160))]
+    assert float(re.search(r"about (\S+) of the mass", message)[1]) == pytest.approx(2 * stats.t(5).sf(edge), rel=0.3)
 
 
 @pytest.mark.slow

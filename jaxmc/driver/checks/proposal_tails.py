@@ -2,6 +2,7 @@
 
 If they are unbounded, the chains hardly ever reach the target's tails. They all miss them alike, so the draws look
 well mixed. The weights are taken at fresh proposals, since a block's have another constant at every step of the run.
+A tail that begins beyond those is weighed at proposals that are stretched away from a chain.
 """
 
 from collections.abc import Callable, Iterator
@@ -30,6 +31,8 @@ _FEWEST_PROPOSALS = 2**12  # for each place
 _MOST_PROPOSALS = 2**14
 _SLIGHT_WORK = 2**27
 _LARGEST = 40
+_STRETCH = 3.0  # a whole number, so that a proposal on a lattice stays on it
+_LONG_STAY = 0.01  # of all the draws, which a chain would spend at a point of that many times the mean weight
 
 
 def proposal_problems(setup: Setup, states: Callable[[], KernelState], draws: int) -> Iterator[Problem]:
@@ -38,10 +41,10 @@ def proposal_problems(setup: Setup, states: Callable[[], KernelState], draws: in
         return
 
     def weigh(shared: PyTree, number: Array) -> dict[str, Array]:
-        arrays, position = shared
-        return log_weights(step_key(SEED, number, WORD), setup.kernel, setup.model.density(arrays), position)
+        arrays, position, stretch = shared
+        return log_weights(step_key(SEED, number, WORD), setup.kernel, setup.model.density(arrays), position, stretch)
 
-    function = ChainFunction(weigh, (setup.model.arrays, setup.position(0)), WORD)
+    function = ChainFunction(weigh, (setup.model.arrays, setup.position(0), np.float32(1)), WORD)
     if not function.shapes:
         return
     affordable = max(int(_SLIGHT_WORK / max(model_work(setup.inspection.program), 1)), draws // 4, _FEWEST_PROPOSALS)
@@ -51,22 +54,42 @@ def proposal_problems(setup: Setup, states: Callable[[], KernelState], draws: in
     positions = run_once(jax.vmap(lambda state: state.position), states())
     chains = len(jax.tree.leaves(positions)[0])
     numbers = np.arange(places * count, dtype=np.uint32).reshape(places, -1)
-    found = [
-        program.run((setup.model.arrays, taken(positions, place * chains // places)), numbers[place])
-        for place in range(places)
-    ]
+
+    def weighed(stretch: float, columns: slice) -> list[dict[str, np.ndarray]]:
+        starts = (taken(positions, place * chains // places) for place in range(places))
+        pairs = zip(starts, numbers[:, columns], strict=True)
+        return [program.run((setup.model.arrays, start, np.float32(stretch)), own) for start, own in pairs]
+
+    near, far = weighed(1, np.s_[:]), weighed(_STRETCH, np.s_[: count // 8])
     for names in function.shapes:
-        logs = np.array([each[names] for each in found])
-        shape = max(map(_shape, np.moveaxis(logs, -1, 0)))
-        if shape > _HEAVY_TAIL:
+        logs, far_logs = (np.moveaxis(np.array([each[names] for each in found]), 2, 0) for found in (near, far))
+        shape = max(_shape(each[..., 0]) for each in logs)
+        missed = max(_missed(each[..., 0], beyond, draws) for each, beyond in zip(logs, far_logs, strict=True))
+        if shape > _HEAVY_TAIL or missed * draws > 1:
+            finding = (
+                f"its weights have a Pareto shape of {shape:.2f}, and above {_HEAVY_TAIL} they have no variance"
+                if shape > _HEAVY_TAIL
+                else f"about {missed:.2g} of the mass lies where its weights are too large for a run of this length"
+            )
             yield Problem(
                 "heavy_tails",
-                f"The independence sampler's proposal for {names} seldom reaches part of the target: its weights have "
-                f"a Pareto shape of {shape:.2f}, and above {_HEAVY_TAIL} they have no variance. The chains then miss "
-                "that part, however well they agree. Propose close to the target but with heavier tails, such as a "
-                "Student t's, or add a tuned kernel, as in jaxmc.cycle(kernel, jaxmc.random_walk()).",
+                f"The independence sampler's proposal for {names} seldom reaches part of the target: {finding}. The "
+                "chains then miss that part, however well they agree. Propose close to the target but with heavier "
+                "tails, such as a Student t's, or add a tuned kernel, as in jaxmc.cycle(kernel, jaxmc.random_walk()).",
             )
             return
+
+
+def _missed(logs: np.ndarray, far: np.ndarray, draws: int) -> float:
+    """The share of the mass at which the weights are out of reach, from (place, proposal) and stretched log weights."""
+    with np.errstate(all="ignore"):
+        logs = np.where(logs < np.inf, logs, -np.inf).astype(float)
+        means = log_mean_exp(logs, 1)
+        far = far - means[:, None, None]
+        # Too wide a proposal has large weights as well, but its own proposals show them.
+        least = max(np.log(max(_LONG_STAY * draws, 1 / _LONG_STAY)), np.nanmax(logs - means[:, None]) + 1)
+        is_beyond = (far[..., 0] > least) & np.isfinite(far).all(axis=-1)
+        return min(float(np.mean(np.where(is_beyond, np.exp(far[..., 1]), 0))), 1.0)
 
 
 def _shape(logs: np.ndarray) -> float:
