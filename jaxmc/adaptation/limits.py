@@ -99,6 +99,7 @@ HELD_BY_WALLS = 0.7  # the same product, which is at least 1 with no wall
 SCALE_RANGE = (1e-15, 1e15)  # whose squares float32 can hold
 
 # Ladders.
+HOT_STEPS = 16  # in a trajectory below β = 1; without it, 1,000 on the hot rungs of aliases
 LEAST_SWAP_RATE = 1e-3  # a pair that never swapped would be infinitely far apart
 
 # Cooling.
@@ -118,6 +119,7 @@ GOOD_FIT = 0.25  # the acceptance rate of independent draws, below which more po
 MOST_EASY_COMPONENTS = 2  # as they are for a mixture of more
 MOST_WALK_GAIN = 0.3  # that a step takes off a correlation, even in one dimension
 LEAST_MOVE_SHARES = (0.04, 0.02, 0.04, 0.05, 0.1, 0.1)  # a move that is poor in the bulk may be the way out of a tail
+PILED_UP = 0.07  # from an end to the first tenth of the points, against to half; 0.15 for an exponential
 LEAST_TURN = 1e-3  # radians; a mixture that fits nowhere would bring it to 0
 
 # The steps that particles take at a level. Forgetting is one minus the correlation with the start.
@@ -174,8 +176,8 @@ WEIGHING_DRAWS = 2**12
 MOST_MODE_MOVES = 3
 FIRST_SEARCH_STARTS = 256
 MOST_SEARCH_ENTRIES = 2**23  # gradients times parameters: about 40,000 climbs for the period of a sine
-MOST_PEAKS = 1024  # that get a Hessian,
-MOST_HESSIAN_ROWS = 2**14  # with this many rows in all
+MOST_PEAKS = 512  # the highest of each round of climbs, that get a Hessian,
+MOST_HESSIAN_ROWS = 2**13  # with this many rows in all
 SAME_HEIGHT = 1e-4  # of two climbs that found one peak
 SEARCH_ENDS = 0.005  # the chance that one more climb finds a new peak
 MOST_UNSEEN_BASINS = 0.1  # that chance, beyond which a search that ran out of work has failed,
@@ -183,9 +185,11 @@ MOST_UNSEEN_MASS = 0.05  # as it has with this much of the mass in peaks that we
 MOST_JUMPED_MODES = 256  # bounds the work of a step,
 MOST_JUMPED_ENTRIES = 2**21  # as does this, of all their matrices
 MOST_LEFT_OUT = 0.003  # of the mass, beyond those
-MIRRORED_HEIGHT = 1e-3  # the most by which the log-density differs between mirror images
+MIRRORED_HEIGHT = 1e-3  # the most by which the log-density differs between mirror images,
+MIRRORED_PEAK = 1e-6  # and relatively at their peaks, which among hundreds must not be level by chance
+MIRRORED_VOLUME = 0.05  # in its logarithm
 
-# Steps and walls.
+# Steps, walls and tails.
 SLOW_TRAJECTORY = 8  # gradients a step, from which they are looked for
 SLIGHT_JUMP = 0.1  # in log-density, which costs little acceptance
 LEAST_JUMPING_SHARE = 0.1  # of the lines between chains; trajectories can afford to be rejected at a rarer jump
@@ -194,6 +198,8 @@ LARGEST_WALLED = 32  # parameters, since each then takes a slice at every step
 WALL_REACH = 32  # standard deviations each way, within which it is looked for
 MOST_WALL_AXES = 3  # that are tried
 SINGULAR_GRADIENT = 1e3  # in those standard deviations, beside the wall; it then gives the wall's slope
+HEAVY_SPREAD = 6.0  # of the central 95% over the central half: 2.9 for a normal, 4.2 for a t₃ and 12.7 for a Cauchy
+MOST_TAIL_CORRELATION = 0.6
 LEAST_EXPLAINED = 0.9  # of the probes that fell outside
 
 # Coordinates.

@@ -163,8 +163,9 @@ def _multimodal(measured: Measurements, names: Sequence[str]) -> Iterator[Proble
         yield Problem(
             "multimodal",
             f"Chains have settled in different places for {which}. The target seems to have several modes, and the "
-            "share of chains in each says nothing of its weight. Try tempering, or remove a symmetry with a "
-            "constraint such as an ordering.",
+            "share of chains in each says nothing of its weight. The default kernel jumps between modes, unless its "
+            "starts are given by per_chain or a note says that they are too many. Otherwise use jaxmc.smc or "
+            "jaxmc.nested_sampling, or remove a symmetry with a constraint such as an ordering.",
         )
 
 

@@ -2,6 +2,8 @@
 
 A step makes one of six moves. The first three are symmetric. The others use a mixture g that was fitted to all the
 chains: a walk in the shape of a nearby component, and two moves that are accepted by r = f(y) g(x) / f(x) g(y).
+
+Where the draws pile up against a bound that no support declares, some steps instead rescale the distance to it.
 """
 
 import jax.numpy as jnp
@@ -21,6 +23,8 @@ WALK, LEAP, DIFFERENCE, LOCAL, TURN, INDEPENDENCE = range(len(MOVES))
 WALK_ACCEPTANCE = 0.3
 _FARTHEST_LEAP = 2.0  # as far as starts are dispersed, unless the walk's own steps are of that order
 _WHOLE_DIFFERENCES = 0.15  # which can carry a chain from one mode to another
+_RESCALED = 0.3  # of the steps, if there is a bound
+_RESCALING = 4.0  # the sd of its logarithm, since a singular density spreads over many decades
 _MOST_LIFT = 3.5  # so that the lifted density has a finite integral whatever its tails
 
 
@@ -39,6 +43,8 @@ class LearnedProposal(VectorKernel):
     angle: Numbers = None
     lift: tuple[Numbers, Numbers] = (0.0, 0.0)
     """A level and a slope, by which warm-up raises the density below that level. The slope is 0 from then on."""
+    bounds: Numbers = None
+    """A lower and an upper row, with NaN where a coordinate has none. Any values keep the kernel exact."""
     size: int = static(default=1)
 
     def move(self, key: Array, density: Density, state: State) -> tuple[State, Info]:
@@ -61,9 +67,13 @@ class LearnedProposal(VectorKernel):
             self._walk(kind, noise, jitter, choice),
         )
         y = jnp.where(kind >= TURN, jump, x + step)
+        log_factor = _RESCALING * noise[0]
+        rescaled, is_rescaled = self._rescaled(random.fold_in(key, 0), x, log_factor)
+        kind = jnp.where(is_rescaled, -1, kind)
+        y = jnp.where(is_rescaled, rescaled, y)
 
         proposed = self.evaluate(density, y)
-        log_ratio = proposed.logdensity - state.logdensity
+        log_ratio = proposed.logdensity - state.logdensity + jnp.where(is_rescaled, log_factor, 0)
         log_ratio += lifted(self.lift, proposed.logdensity) - lifted(self.lift, state.logdensity)
         log_ratio += jnp.where(kind >= LOCAL, log_mixture - mixture.logdensity(y), 0)
         # With that, the ratio of the chances that a local step's component is chosen there and here.
@@ -74,6 +84,15 @@ class LearnedProposal(VectorKernel):
             for number, name in enumerate(MOVES)
         }
         return state, info | rates
+
+    def _rescaled(self, key: Array, x: Array, log_factor: Array) -> tuple[Array, Array]:
+        """`x` with one distance to a bound rescaled, and whether this step does that."""
+        bounds = jnp.full(2 * x.size, jnp.nan, x.dtype) if self.bounds is None else jnp.ravel(self.bounds)
+        is_known = ~jnp.isnan(bounds)
+        chosen = random.categorical(key, jnp.where(is_known, 0.0, -jnp.inf))
+        bound = bounds[chosen]
+        rescaled = jnp.where(jnp.arange(x.size) == chosen % x.size, bound + (x - bound) * jnp.exp(log_factor), x)
+        return rescaled, is_known.any() & (random.uniform(random.fold_in(key, 0)) < _RESCALED)
 
     def _difference(self, key: Array, jitter: Array, choice: Array) -> Array:
         first, second = jnp.asarray(self.archive)[random.integers(key, len(self.archive), (2,))]
@@ -108,7 +127,8 @@ def learned_proposal() -> Kernel:
     distributions is fitted to all of them, while the density's tails are raised so that it comes to cover those too.
     It proposes independent draws, turns that keep part of the position, and steps of the local shape, beside the walk
     and differential evolution. Each move gets a share by how far it was seen to go, and all is then fixed. A step takes
-    one evaluation. It suits up to a few dozen dimensions.
+    one evaluation. Where draws pile up against an undeclared bound, some steps rescale their distance to it.
+    It suits up to a few dozen dimensions.
 
     Returns:
         A `Kernel` for real positions. Its statistics are "accepted", "acceptance_rate" and "nonfinite"; and the

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from scipy import stats
+from scipy import special, stats
 
 import jaxmc
 from benchmarks import answers, hard_targets, hierarchies
@@ -95,6 +95,12 @@ def test_modes_that_no_chain_found_get_their_weights(name):
 def test_more_modes_than_a_search_can_find_are_still_reported():
     run, problems = warned(lambda x: two_modes(0)(x[0]) + jax.vmap(two_modes(0))(x[1:]).sum(), np.zeros(24))
     assert "multimodal" in problems and "too many left" in run.notes[-1]
+
+
+def test_a_warm_start_keeps_the_modes_weights():
+    run = jaxmc.sample(two_modes(-1), jaxmc.sample(two_modes(0), np.zeros(2)))
+    assert not run.problems
+    assert_mean(run.draws[..., 0] > 0, special.expit(1))
 
 
 def test_given_starts_stay_in_their_modes():

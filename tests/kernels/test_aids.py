@@ -7,10 +7,12 @@ import pytest
 import jaxmc
 from jaxmc.kernels.aids.jumps import Jumps
 from jaxmc.kernels.aids.slices import Slices
+from jaxmc.kernels.aids.tails import Tails
 from jaxmc.kernels.aids.wall import Wall
 from tests import harness
 
 INNER = (jaxmc.microcanonical(0.5, 3),)
+TAILS = Tails(kernels=INNER, indices=np.array([1, 2]), centres=np.array([1.0, 4.0]), scales=np.array([0.5, 2.0]))
 
 
 def jumps(count):
@@ -46,7 +48,7 @@ def without(monkeypatch, kind, **parts):
     monkeypatch.setattr(kind, "chart", lambda *arguments: chart(*arguments)._replace(**parts))
 
 
-@pytest.mark.parametrize("kernel", [jumps(3), jumps(5), slices()])
+@pytest.mark.parametrize("kernel", [jumps(3), jumps(5), slices(), TAILS])
 def test_it_is_exact(kernel):
     harness.assert_invariant(kernel)
 

@@ -35,6 +35,19 @@ def test_each_move_is_invariant(move):
     harness.assert_invariant(making(move))
 
 
+def test_rescaling_is_invariant_wherever_the_bounds_are():
+    harness.assert_invariant(making("walk").replace(bounds=np.array([[0.5, np.nan, -3], [np.nan, 2, np.nan]])))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_singularity_at_an_undeclared_bound_gets_its_tail(seed):
+    def logdensity(x):
+        return jnp.where((x > 0) & (x < 1), -0.7 * jnp.log(x) + 4 * jnp.log1p(-x), -jnp.inf)
+
+    run = jaxmc.sample(logdensity, 0.1, kernel=jaxmc.learned_proposal(), seed=seed, num_draws=4000)
+    assert_follows(run.draws, stats.beta(0.3, 5))
+
+
 def test_a_turn_from_the_wrong_component_is_caught():
     class Careless(Mixture):
         def choose(self, x, log_mixture, independent, uniform):

@@ -36,6 +36,13 @@ def unequal_modes(x):
     return jnp.logaddexp(np.log(0.3) + norm.logpdf(x, -8, 0.5), np.log(0.7) + norm.logpdf(x, 8, 1.5))
 
 
+@pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
+def test_hot_rungs_take_short_trajectories():
+    kernel = jaxmc.parallel_tempering(jaxmc.microcanonical(), num_rungs=4)
+    run = jaxmc.sample(lambda x: 200 * jnp.cos(30 * x) - x**2 / 2, 0.0, kernel=kernel, num_warmup=300, num_draws=100)
+    assert run.stats["rungs.n_steps"][..., 1:].mean(axis=(0, 1)).max() < 32
+
+
 def test_a_discrete_kernel_crosses_valleys_and_thinning_keeps_the_round_trips():
     kernel = jaxmc.parallel_tempering(ring_walk(), BETAS)
     thinned = jaxmc.sample(on_ring, 0, kernel=kernel, num_draws=2000, thin=5)

@@ -55,7 +55,8 @@ def matched(
                 originals[image] = original
                 break
         # Other symmetries, as of a simplex, show only in that the modes are alike.
-        if differences.min() < limits.MIRRORED_HEIGHT:
+        is_level = np.isclose(heights[image], heights[original], limits.MIRRORED_PEAK, limits.MIRRORED_PEAK)
+        if is_level and abs(volumes[image] - volumes[original]) < limits.MIRRORED_VOLUME:
             originals[image] = original
     weights = np.bincount(originals, modes.weights)[originals] / np.bincount(originals)[originals]
     return modes._replace(weights=weights), originals
@@ -78,7 +79,8 @@ def _symmetries(before: Normal, after: Normal) -> Iterator[tuple[np.ndarray, np.
         signs = np.sign(agreement)
         for _ in range(_SIGN_SWEEPS):
             signs = np.sign(agreement + couplings @ signs)
-        yield order, signs
+        if (signs * (order + 1) != np.arange(size) + 1).any():
+            yield order, signs
 
 
 def _partial_correlations(normal: Normal) -> np.ndarray:

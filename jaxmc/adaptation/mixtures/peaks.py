@@ -43,31 +43,34 @@ class Survey:
         self.peaks: list[Peak] = []
         self.hits: list[int] = []
         self._heights = np.zeros(0)
+        """Of the ends of climbs that were too low to get a Hessian."""
         self._evaluations_left = limits.MOST_SEARCH_ENTRIES // size
-        self._hessians_left = min(limits.MOST_PEAKS, limits.MOST_HESSIAN_ROWS // min(size, limits.LARGEST_WEIGHED))
+        self._most_hessians = min(limits.MOST_PEAKS, limits.MOST_HESSIAN_ROWS // min(size, limits.LARGEST_WEIGHED))
 
     def climb(self, evaluate: Evaluate, starts: np.ndarray) -> np.ndarray:
         """The number of the peak that each start leads to, or −1."""
         ends = summits(evaluate, starts)
         self._evaluations_left -= ends.evaluations
-        self._heights = np.append(self._heights, ends.heights[ends.arrived])
         labels = np.full(len(starts), -1)
         waiting = np.flatnonzero(ends.arrived)
         waiting = waiting[np.argsort(-ends.heights[waiting], kind="stable")]
         number = 0
-        while waiting.size and (number < len(self.peaks) or self._hessians_left):
-            if number == len(self.peaks) and not self._add(evaluate, ends, waiting[0]):
-                waiting = waiting[1:]
-                continue
+        hessians = self._most_hessians
+        while waiting.size and (number < len(self.peaks) or hessians):
+            if number == len(self.peaks):
+                hessians -= 1
+                if not self._add(evaluate, ends, waiting[0]):
+                    waiting = waiting[1:]
+                    continue
             is_held = self.peaks[number].holds(ends.x[waiting])
             labels[waiting[is_held]] = number
             self.hits[number] += int(is_held.sum())
             waiting = waiting[~is_held]
             number += 1
+        self._heights = np.append(self._heights, ends.heights[waiting])
         return labels
 
     def _add(self, evaluate: Evaluate, ends: Summits, row: int) -> bool:
-        self._hessians_left -= 1
         peak = _peak_at(evaluate, ends.x[row], ends.heights[row], ends.gradients[row])
         if peak is None or not peak.holds(ends.x[row]):
             return False
@@ -97,9 +100,11 @@ class Survey:
         return masses / masses.sum()
 
     def _unseen(self) -> tuple[float, float]:
-        """Heights tell apart the many low peaks that got no Hessian."""
+        """The shares of the climbs, and of the mass, in peaks that were found only once."""
         is_apart = np.diff(np.sort(self._heights), prepend=-np.inf, append=np.inf) > limits.SAME_HEIGHT
-        return float(np.mean(is_apart[1:] & is_apart[:-1])), float(self.weights()[np.equal(self.hits, 1)].sum())
+        is_single = np.equal(self.hits, 1)
+        singles = is_single.sum() + np.sum(is_apart[1:] & is_apart[:-1])
+        return singles / (sum(self.hits) + len(self._heights)), self.weights()[is_single].sum()
 
     def _starts(self, count: int, unit: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """Known peaks, with all their coordinates or some of them drawn afresh, over and beyond the range of all."""

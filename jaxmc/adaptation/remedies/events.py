@@ -82,6 +82,16 @@ class FollowedWall(NamedTuple):
         )
 
 
+class HeavyTails(NamedTuple):
+    names: list[str]
+
+    def note(self) -> str:
+        return (
+            f"The tails of {', '.join(self.names)} are very heavy, so the chains moved on a scale that is logarithmic "
+            "there. The draws are of your own parameters."
+        )
+
+
 class NewCoordinates(NamedTuple):
     has_funnel: bool
     findings: list[str]
@@ -110,7 +120,9 @@ class Noted(NamedTuple):
         return self.text
 
 
-Event: TypeAlias = StuckChains | MinorMode | Modes | ManyModes | Steps | FollowedWall | NewCoordinates | Noted
+Event: TypeAlias = (
+    StuckChains | MinorMode | Modes | ManyModes | Steps | FollowedWall | HeavyTails | NewCoordinates | Noted
+)
 
 
 def notes(events: Sequence[Event]) -> list[str]:

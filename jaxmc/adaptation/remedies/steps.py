@@ -19,7 +19,7 @@ from jaxmc.core.trees import taken, where_rows
 from jaxmc.kernels.aids.slices import Slices
 
 _SEGMENTS = 32
-_HALVINGS = 16
+_HALVINGS = 36  # or a sine of Julian dates would pass for a step
 _ACROSS = 2.0**-9  # of the chains' spread: far more than is left of a segment, and too little for curvature to show
 _MOST_PROBES = 2**13
 

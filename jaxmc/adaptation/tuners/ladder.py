@@ -74,7 +74,11 @@ class LadderTuner:
         for rung, remembered in enumerate(memory.rungs):
             own_state, own_stats = jax.tree.map(lambda leaf, rung=rung: leaf[:, rung], (seen.state.inner[0], stats))
             own_kernel = jax.tree.unflatten(structure, [leaf[rung] for leaf in kernel.settings])
-            results.append(tuner.update(own_kernel, remembered, seen._replace(state=own_state, stats=own_stats)))
+            # A hot rung has only to hand its replica on, and swaps do part of its mixing.
+            stage = seen.stage._replace(most_steps=min(seen.stage.most_steps, limits.HOT_STEPS if rung else np.inf))
+            results.append(
+                tuner.update(own_kernel, remembered, seen._replace(stage=stage, state=own_state, stats=own_stats))
+            )
         kernels, memories = zip(*results, strict=True)
         return _with_rungs(kernel, kernels), memory._replace(rungs=list(memories))
 

@@ -7,6 +7,7 @@ A mixture that fits only where the chains have been would mix them quickly there
 they never reach a curved tail. So they sample a density with lifted tails until the last fit.
 """
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -70,6 +71,7 @@ class ProposalTuner:
             archive=np.zeros((_ARCHIVE, self.size)),
             mixture=with_heavy_tails(standard.as_mixture(), limits.MOST_COMPONENTS + 1),
             angle=angle,
+            bounds=np.full((2, self.size), np.nan),
         )
         empty = np.zeros((0, 0, self.size))
         return kernel, Memory(step_size.start(step), step_size.start(angle), empty, empty[..., 0], np.zeros(len(MOVES)))
@@ -83,6 +85,7 @@ class ProposalTuner:
                 reversals = min(memory.step.reversals, limits.MOST_WALK_REVERSALS)
                 memory = memory._replace(step=memory.step._replace(reversals=reversals))
             if seen.stage.passes(limits.PROPOSAL_FITS):
+                kernel = kernel.replace(bounds=_bounds(memory.x.reshape(-1, self.size)))
                 kernel = self._with_lift(self._fitted(kernel, memory, seen), memory)
                 wanted = _is_hard(kernel, memory) and memory.repeated < seen.stage.total
                 memory = memory._replace(more_rounds=MoreRounds(bool(wanted)))
@@ -123,6 +126,25 @@ class ProposalTuner:
         gains = (memory.rates * [step, 0, step, step, turn, 1]) ** 2 + 1e-12
         least = np.array(limits.LEAST_MOVE_SHARES)
         return least + (1 - least.sum()) * gains / gains.sum()
+
+
+def _bounds(x: np.ndarray) -> np.ndarray:
+    """Just beyond the points, where they pile up as at a singularity. Rescaling then finds nearer ones, and so on."""
+    bounds = np.full((2, x.shape[1]), np.nan)
+    for column, values in enumerate(map(np.unique, x.T)):
+        for side, ordered in enumerate((values, values[::-1])):
+            near, tenth, median = ordered[(np.array([0.03, 0.1, 0.5]) * len(ordered)).astype(int)] - ordered[0]
+            if near and abs(tenth) < limits.PILED_UP * abs(median):
+                bounds[side, column] = _roundest(ordered[0] - near / 2, abs(near) / 2)
+    return bounds
+
+
+def _roundest(value: float, within: float) -> float:
+    """Most bounds are round numbers, and the far tail is reached only if this one is exact."""
+    first = -math.ceil(math.log10(abs(value) + within)) - 1
+    return next(
+        near for digits in itertools.count(first) if abs((near := round(float(value), digits)) - value) <= within
+    )
 
 
 def _is_hard(kernel: Any, memory: Memory) -> bool:

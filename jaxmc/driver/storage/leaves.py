@@ -6,7 +6,7 @@ import numpy as np
 from jaxmc.core.trees import Numbers, PyTree
 
 # Settings that a kernel has gained since a release. At their first values it takes the steps that it took without them.
-_GAINED = (".rotation_share", ".rotation_steps", ".retry_share")
+_GAINED = (".rotation_share", ".rotation_steps", ".retry_share", ".bounds")
 
 
 def named_leaves(tree: PyTree) -> dict[str, Numbers]:

@@ -65,7 +65,7 @@ class Plan:
         self.free = Freedoms(
             length=steps is None and isinstance(tuner, InnerTuners),
             copies=copies,
-            modes=copies and _moves_everything(self.block, setup),
+            modes=(copies or bool(tuner and self.blocks and earlier)) and _moves_everything(self.block, setup),
             coordinates=reparameterise and is_long and len(adaptable) == 1,
             split_hmc=self.may_rotate and chains >= limits.FEWEST_SPLIT_CHAINS,
             aids=is_long and len(adaptable) == 1 and not self.block.path,

@@ -16,11 +16,12 @@ from jaxmc.driver.warmup.cohort import Cohort
 from jaxmc.driver.warmup.plan import Plan
 from jaxmc.kernels.aids.jumps import Jumps
 from jaxmc.kernels.aids.slices import Slices
+from jaxmc.kernels.aids.tails import Tails
 from jaxmc.kernels.aids.wall import Wall
 
 BEGAN_AGAIN = "The run was stopped in a warm-up that this version plans otherwise, so that began again."
 _EVENTS = {kind.__name__: kind for kind in typing.get_args(Event)}
-_AIDS = {kind.__name__: kind for kind in (Jumps, Slices, Wall)}
+_AIDS = {kind.__name__: kind for kind in (Jumps, Slices, Tails, Wall)}
 
 
 class Outdated(Exception):

@@ -46,8 +46,8 @@ class Aid(Combinator):
     names: tuple[str, ...] = static(default=("",))
 
     def leap(self, key: Array, density: Density, state: State) -> tuple[State, Numbers]:
-        """A move that keeps the density, and the evaluations that it took."""
-        raise NotImplementedError
+        """A move that keeps the density, and the evaluations that it took. By default it stays."""
+        return state, 0
 
     def chart(self, key: Array, density: Density, x: Array) -> Chart:
         raise NotImplementedError

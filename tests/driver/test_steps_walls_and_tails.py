@@ -1,4 +1,4 @@
-"""The default finds a parameter that acts through a step, and a wall that the posterior lies against."""
+"""The default finds a parameter that acts through a step, a wall that the posterior lies against, and heavy tails."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -68,3 +68,12 @@ def test_a_stored_run_goes_on_with_its_aid(name, tmp_path):
     longer, unbroken = sample(directory=tmp_path, num_draws=400), sample(num_draws=400)
     assert isinstance(longer.kernel.kernels[0], Aid) and longer.notes == unbroken.notes
     np.testing.assert_array_equal(longer.stats["lp"], unbroken.stats["lp"])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cauchys_far_tails_get_their_mass_cheaply(seed):
+    with pytest.warns(jaxmc.SamplingWarning, match="about as heavy as a Cauchy's"):
+        run = jaxmc.sample(lambda x: -jnp.log1p(x[0] ** 2) - x[1] ** 2 / 2, np.zeros(2), seed=seed)
+    assert run.kernel.kernels[0].indices.tolist() == [0] and run.stats["n_steps"].mean() < 8
+    assert_follows(run.draws[..., 0], stats.cauchy())
+    assert_mean(abs(run.draws[..., 0]) > stats.cauchy.isf(0.002), 0.004)
