@@ -9,6 +9,7 @@ Under `sample` it runs in NumPy rather than optax, so that it needs no compilati
 compiles. Under `warmup` the same iteration is traced.
 """
 
+import math
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
@@ -46,7 +47,7 @@ class _Climb(NamedTuple):
     """Of the path so far."""
 
 
-def approach(evaluate: Evaluate, x: np.ndarray, sets: int = 1) -> np.ndarray:
+def approach(evaluate: Evaluate, x: np.ndarray, sets: int = 1, most_iterations: float = math.inf) -> np.ndarray:
     """Better starts than the rows of `x`, which must have finite log-densities and gradients.
 
     The rows are the chains of this many `sets` in turn. Each set stops when its own chains have ceased to gain.
@@ -55,7 +56,7 @@ def approach(evaluate: Evaluate, x: np.ndarray, sets: int = 1) -> np.ndarray:
     with np.errstate(all="ignore"):
         climb = _begun(evaluate, x.astype(float), sets, np)
         path = [(climb.x, climb.value, climb.variance)]
-        while _goes_on(climb):
+        while _goes_on(climb) and len(path) <= most_iterations:
             climb = _iterated(evaluate, climb, np)
             path.append((climb.x, climb.value, climb.variance))
         points, values, variances = zip(*path, strict=True)

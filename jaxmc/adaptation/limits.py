@@ -24,7 +24,7 @@ MORE_ROUNDS_FROM = 0.6
 STEP_CHECKS = (0.45, 0.7)  # trajectories have had time to grow long
 WALL_CHECKS = (0.7,)  # the chains have arrived
 MODE_CHECKS = (0.45, 0.7)
-SERIES_CHECK = 0.3  # a series shows in the Hessian, long before the chains have settled
+FIT_CHECKS = (0.1, 0.3)  # early, since a better map begins warm-up again
 FUNNEL_CHECKS = (0.5, 0.7)
 SPLIT_HMC_CHECKS = (0.08, 0.11, 0.15, 0.2, 0.27, 0.36, 0.47, 0.61)  # a normal's metric is exact after a few rounds
 SPLIT_HMC_CHECKS_AMONG_SETS = (0.11, 0.27)  # among thousands, each check starts some trial by chance
@@ -211,7 +211,6 @@ LONG_TRAJECTORY = 24  # gradients a step, at which the rest of a warm-up would b
 JUDGED_PARAMETERS = 256  # the slowest, whose ESS gives a trial's cost
 FEWEST_FITTED_DRAWS = 30
 MOST_FITTED_ENTRIES = 2**21
-FEWEST_BESIDE_A_SERIES = 8  # coordinates, for a hierarchy to be looked for among them
 MOST_FITS = 3
 LEAST_FIT_GAIN = 1.3  # in cost, for a third fit to be made
 TRIAL_NOISE = 1.5  # the factor in cost by which a later fit may trail an earlier one, and still replace it
@@ -224,6 +223,66 @@ EXPENSIVE_STEP = 50_000  # parameters times gradients
 TIGHT_FUNNEL = 3.5
 SLIGHT_FUNNEL = 0.25
 CURVATURE_VARIATION = 4.0  # about the least that a funnel of tightness 1 makes the curvature vary
+MAP_PREFERENCE = 1.5  # the factor by which the user's coordinates must win, for that same reason
+CLOSE_FIT = 0.05  # a misfit below which a map is not fitted again,
+POOR_FIT = 0.5  # and above which the user's coordinates may do better
+MOST_REFITS = 5
+MOST_MAPPED_CLIMBS = 4  # each is also a step of Newton's method for the effects,
+MAPPED_CLIMB_ITERATIONS = 10  # so none need reach the top
+LEAST_PULL = 0.25  # of a chain's effects towards their conditional mean, as a share of a normal's
+
+# Skews.
+MOST_SKEWED = 24  # hyperparameters, each of which takes
+SKEW_CHAINS = 16  # so many conditional densities
+SKEW_POINTS = 21  # of so many points
+NARROWEST_SKEWED = 0.1  # as an sd; the logarithm of a scale that is known better is about normal
+SKEW_REACH = 8.0  # beyond its bulk, where an exponential tail has fallen by that much
+LEAST_SKEW_DROP = 3.0  # in log-density at both ends
+LEAST_SKEW_GAIN = 0.02
+
+# Reading a map off the program.
+ROWS_AN_EFFECT = 3  # up to which a scaled array is taken for a prior's, or for noise that the effects can absorb
+FEWEST_SPREAD_EFFECTS = 5  # that are scaled once they have been spread over the data; fewer are a curve's amplitudes
+EXPANSION_DRAWS = 48
+MOST_PREDICTORS = 4  # of one function, whose parabola takes the square of this many evaluations
+MOST_EXPANDED_TERMS = 2**25  # in one array; bounds the memory
+MOST_PAIRS = 2**25  # of effects within rows; bounds the work
+WIDE_TERM = 24  # effects in one row, beyond which a few such rows are kept out of the factorisation,
+MOST_WIDE_TERMS = 3
+WIDE_TERM_RIDGE = 1e-6  # but for this share of their diagonal, without which what is left may be singular
+WIDEST_ROW = 300  # beyond which any other counts only on the diagonal
+
+# Fitting a map to gradients.
+LARGEST_PROBED = 8192  # parameters, since the work grows as their square
+MOST_PROBED_LINKS = 200_000  # bounds the memory
+PROBED_GRADIENTS = 4096  # about how many find the structure,
+MOST_PROBED_POINTS = 16
+HESSIAN_GRADIENTS = 8192  # and how many give each set of Hessians,
+HESSIAN_DRAWS = (24, 96)  # of which there are at least and at most so many
+SCALES_AN_EFFECT = 4
+FAINTEST_LINK = 1e-7  # as a partial correlation
+FAINTEST_SCALE = 1e-3  # the change in an effect's log precision over a scale's sd,
+FAINTEST_OWN_SCALE = 0.4  # and the same for a scale that only the draws show, and that few effects have
+FEWEST_SHARERS = 3  # a scale of more effects than this is shared
+MOST_SHARED_SCALES = 12  # bounds the work, as do the next four
+MOST_PROBED_FAMILIES = 6
+SEARCHED_ENTRIES = 12
+MOST_MONOMIALS = 8
+MOST_SEARCH_STEPS = 24
+WIDE_PROBES = 4  # standard deviations of a hyperparameter each way,
+NARROWEST_PROBES = 2.5  # and at least this far, so that its powers can be told apart
+EXACT_FIT = 1e-7  # a relative squared error within that of the differences
+MONOMIAL_PRICE = 0.08  # in the logarithm of the residual,
+CORRECTION_PRICE = 0.15  # and where that has noise
+
+# A map's arithmetic.
+UNKNOWN_WORK = 1e5  # what a black box or a solver is taken to cost
+LINK_DRAWS = 8
+MOST_FAMILY_MONOMIALS = 16
+PIVOT_RIDGE = 16  # roundings
+SCATTER_PRICE = 40  # of adding a term at an index, against one of a matrix product
+BATCH_OVERHEAD = 12  # of a turn of the loop, in operations,
+BATCH_OVERHEAD_ON_AN_ACCELERATOR = 4000  # and where it launches kernels
 
 # Split HMC.
 FEWEST_SPLIT_CHAINS = 4
@@ -261,3 +320,28 @@ def most_leapfrog_steps(share: float) -> float:
 def stray_gap(size: int) -> float:
     """The most that a held-out point counts below the median one, so that one stray cannot decide on a split."""
     return 10 + 2 * size
+
+
+def most_factors(size: int) -> int:
+    """That one operation may derive from the hyperparameters. More than this are as many as the data's rows."""
+    return 4 * size + 256
+
+
+def few_map_operations(size: int) -> int:
+    """For which no link is cut: a tree of effects, or a band of one, beside an intercept."""
+    return 4000 + 12 * size
+
+
+def most_map_operations(work: float, size: int) -> float:
+    """An operation takes as long as some 60 elements of a model's `work`, and 25,000 about as long as compiling."""
+    return max(25_000, 16 * size, 0.03 * work)
+
+
+def worth_of_links(work: float) -> float:
+    """In operations, for squared partial correlations that add up to 1."""
+    return 5000 + 0.01 * work
+
+
+def most_loose_links(size: int) -> int:
+    """Without them, 5 on irt_2pl."""
+    return 2500 + 2 * size

@@ -61,7 +61,9 @@ class Stage(NamedTuple):
         return any(self.begun < share <= self.done for share in shares)
 
 
-BEFORE_ANY = Stage.at(0, 1)._replace(is_last=False, learns_length=False, most_steps=limits.most_leapfrog_steps(0))
+BEFORE_ANY = Stage.at(0, 1)._replace(
+    number=-1, is_last=False, learns_length=False, most_steps=limits.most_leapfrog_steps(0)
+)
 
 
 def round_lengths(num_warmup: int) -> list[int]:

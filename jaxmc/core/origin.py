@@ -49,6 +49,7 @@ class Origin:
         angles: the variables that are angles.
         start: the position that the converter gave as `init`.
         coordinates: for a leaf of the position that stands for an angle, a support that lets it pass the cut.
+        smoother: for a leaf that stands for a covariance matrix or a simplex, a support with better coordinates.
         fixed: if these functions run the user's code again, `fixed(origin, data)` is one whose functions do not.
         variables: the keys of what `natural` gives.
         track: if the converter's `track` gives only some of them, that function.
@@ -70,6 +71,7 @@ class Origin:
     angles: tuple[str, ...] = ()
     start: Mapping[str, Numbers] = _empty()
     coordinates: Mapping[str, Support] = _empty()
+    smoother: Mapping[str, Support] = _empty()
     fixed: Callable[["Origin", PyTree], "Origin"] | None = None
     variables: tuple[str, ...] = ()
     track: Callable[..., dict[str, PyTree]] | None = None

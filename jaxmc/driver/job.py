@@ -133,7 +133,7 @@ class Job(Block):
         setup, checkpoints = self.request.setup, self.checkpoints
         in_memory = self.request.keep_draws and self.request.directory is None
         self.long = LongQuantities(setup, self.request.track, in_memory=in_memory)
-        setup = setup.with_circles(self.request.kernel) if checkpoints.frees_angles else setup
+        setup = setup.in_own_coordinates(self.request.kernel, **checkpoints.own_coordinates)
         self._set_up(units.guessed(setup) if checkpoints.units is None else units.with_units(setup, checkpoints.units))
         if not checkpoints.found:
             for found in units.searched(setup, self.cohort.starts, lambda _: setup.model):
@@ -172,7 +172,7 @@ class Job(Block):
         if request.directory is None:
             self.record = self._unstored_record(chains, padded=kernel.padded)
         self.gauge = Gauge(chains.layout)
-        chains.compile()
+        chains.compile(with_chunk=not plan.expects_a_map)
         if not self.checkpoints.found:
             require_exact(setup.kernel, setup.model.density(), setup.position(0), request.num_warmup)
 

@@ -147,7 +147,7 @@ def test_a_batch_runs_file_has_the_labels_and_the_data(tmp_path):
 def test_a_stored_run_whose_angle_had_no_radius_goes_on(tmp_path, monkeypatch):
     converted = jaxmc.from_numpyro(lambda: numpyro.sample("angle", dist.VonMises(0.0, 20.0)))
     with monkeypatch.context() as patch:
-        patch.setattr(Keeper, "frees_angles", False)
+        patch.setattr(Keeper, "own_coordinates", {"angles": False, "smoother": False})
         first = jaxmc.sample(**converted, num_draws=50, directory=tmp_path)
     for draws in (60, 70):
         run = jaxmc.sample(**converted, num_draws=draws, directory=tmp_path)

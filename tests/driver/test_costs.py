@@ -11,7 +11,7 @@ import threadpoolctl
 import jaxmc
 from benchmarks import targets
 from benchmarks.gradients import counting
-from jaxmc.adaptation.remedies import coordinates
+from jaxmc.adaptation.remedies import trials
 from jaxmc.core.xla import compilation
 from jaxmc.diagnostics import Verdict, judge
 from jaxmc.diagnostics.measurements import measure
@@ -160,4 +160,4 @@ def test_tiles_run_over_one_blas_thread_and_the_limit_is_lifted_after():
     [(3000, 150, 0, False), (3000, 150, 0.1, True), (3000, 500, 0, True), (100, 150, 0, True)],
 )
 def test_a_dear_warm_up_is_not_repeated_after_a_fit_that_gained_much(size, second_cost, divergences, again):
-    assert coordinates.worth_another_fit([700, second_cost], size, coordinates.Counts(3, 270, divergences)) == again
+    assert trials.worth_another_fit([700, second_cost], size, trials.Counts(3, 270, divergences)) == again

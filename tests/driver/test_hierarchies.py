@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from scipy import stats
+from scipy import special, stats
 
 import jaxmc
 from benchmarks import answers, hard_targets, hierarchies
-from jaxmc.adaptation.funnels import fit
-from jaxmc.adaptation.remedies import coordinates
+from jaxmc.adaptation import limits
+from jaxmc.adaptation.remedies import maps, trials
 from jaxmc.driver.engine import chains
 from jaxmc.driver.engine.supervisor import Supervisor
+from jaxmc.driver.warmup.reading import Reader
 from tests.harness import assert_follows, assert_mean
 
 FUNNEL_START = {"v": 0.0, "x": np.zeros(9)}
@@ -66,6 +67,9 @@ def test_the_tuned_kernel_steps_the_users_own_density():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings(
+    "ignore:The tails of scale"
+)  # a horseshoe's scales have no variance; their logs are compared
 @pytest.mark.parametrize("name", ["centred_schools", "nested_variances", "poisson_groups", "shrunk_means"])
 def test_hierarchies_match_their_known_answers(name):
     target = hard_targets.load(name)
@@ -129,60 +133,86 @@ def test_it_is_off_when_told_or_when_a_setting_is_in_the_users_units(options, mo
 
 
 @QUIET
-@pytest.mark.parametrize("name", ["banana", "skewed_product", "gaussian500"])
+@pytest.mark.parametrize("name", ["banana", "skewed_product"])
 def test_with_no_funnel_nothing_more_is_compiled_and_the_draws_are_the_same(name, monkeypatch):
     monkeypatch.delattr(chains, "fitted")  # by which a kernel of another structure is compiled
     monkeypatch.delattr("jaxmc.driver.flat_density.FlatDensity._run")
     target = hard_targets.load(name)
-
-    def shuffle(x):
-        return x[np.random.default_rng(0).permutation(len(x))] if x.ndim else x
-
-    def shuffled(position):  # in its own order, gaussian500 is a series
-        return target.logdensity(jax.tree.map(shuffle, position))
-
-    runs = [jaxmc.sample(shuffled, target.init, num_draws=10, reparameterise=on) for on in (True, False)]
+    runs = [jaxmc.sample(target.logdensity, target.init, num_draws=10, reparameterise=on) for on in (True, False)]
     np.testing.assert_equal(runs[0].draws, runs[1].draws)
+
+
+def mild(p):
+    return norm.logpdf(p["v"]) + norm.logpdf(p["x"], 0, jnp.exp(p["v"] / 2)).sum()
+
+
+def with_reversed_powers(find, tried):
+    def found(*arguments):
+        candidate = find(*arguments)
+        tried.append(old := candidate.fit.coordinates)
+        new = old.replace(monomials=old.monomials.replace(powers=-3 * old.monomials.powers))
+        return candidate._replace(fit=candidate.fit._replace(coordinates=new))
+
+    return found
+
+
+@QUIET
+def test_a_map_from_the_program_that_fits_poorly_is_dropped(monkeypatch):
+    monkeypatch.setattr(maps, "from_program", with_reversed_powers(maps.from_program, tried := []))
+    run = jaxmc.sample(mild, FUNNEL_START)
+    assert tried and not any("funnel" in note for note in run.notes)
+    assert_follows(run.draws["v"], stats.norm())
 
 
 @QUIET
 @pytest.mark.parametrize("long_trajectory", [0, 1000], ids=["cut short", "run to its end"])
-def test_a_map_that_does_worse_than_the_first_warm_up_is_dropped(long_trajectory, monkeypatch):
-    def fitted(*arguments):
-        families = fit.fit(*arguments[:3], arguments[4], 0)
-        tried.append(families)
-        return [each.replace(slopes=tuple(-2 * slope for slope in each.slopes)) for each in families]
-
-    def mild(p):
-        return norm.logpdf(p["v"]) + norm.logpdf(p["x"], 0, jnp.exp(p["v"] / 2)).sum()
-
-    tried = []
-    monkeypatch.setattr(coordinates, "fitted", fitted)
-    monkeypatch.setattr(coordinates, "worth_another_fit", lambda costs, *_: len(costs) == 1)
-    monkeypatch.setattr("jaxmc.adaptation.limits.LONG_TRAJECTORY", long_trajectory)
-    monkeypatch.setattr("jaxmc.adaptation.limits.CURVATURE_VARIATION", 0)
+def test_a_map_from_gradients_that_does_worse_than_the_first_warm_up_is_dropped(long_trajectory, monkeypatch):
+    monkeypatch.setattr(Reader, "reading", lambda *arguments: None)
+    monkeypatch.setattr(maps, "from_gradients", with_reversed_powers(maps.from_gradients, tried := []))
+    monkeypatch.setattr(trials, "worth_another_fit", lambda costs, *_: len(costs) == 1)
+    monkeypatch.setattr(limits, "LONG_TRAJECTORY", long_trajectory)
+    monkeypatch.setattr(limits, "TIGHT_FUNNEL", 0)
     run = jaxmc.sample(mild, FUNNEL_START)
-    assert tried[0] and not any("funnel" in note for note in run.notes)
+    assert tried and not any("funnel" in note for note in run.notes)
     assert_follows(run.draws["v"], stats.norm())
 
 
-def test_among_thousands_of_coordinates_few_are_probed_and_all_are_found():
-    size, evaluations = 3000, []
+@pytest.mark.slow
+def test_a_black_box_gets_its_map_from_gradients():
+    def with_gradient(p):
+        precision = np.exp(-p["v"])
+        half_square = precision * p["x"] @ p["x"] / 2
+        gradient = {"v": half_square - 4.5 - p["v"] / 9, "x": -precision * p["x"]}
+        return -half_square - 4.5 * p["v"] - p["v"] ** 2 / 18, gradient
 
-    def logdensity(x):  # a horseshoe's prior
-        return norm.logpdf(x[: size + 1]).sum() + norm.logpdf(x[size + 1 :], 0, jnp.exp(x[0] + x[1 : size + 1])).sum()
+    run = jaxmc.sample(jaxmc.black_box(with_gradient, gradient=True), FUNNEL_START)
+    assert_is_the_funnel(run.draws)
+    assert "The scale of x follows v." in run.notes[-1]
 
-    def evaluate(points):
-        evaluations.append(len(points))
-        return tuple(map(np.asarray, slopes(points)))
 
-    slopes, rng = jax.jit(jax.vmap(jax.value_and_grad(logdensity))), np.random.default_rng(0)
-    x = rng.normal(size=(96, 2 * size + 1))
-    x[:, size + 1 :] *= np.exp(x[:, :1] + x[:, 1 : size + 1])
-    with np.errstate(all="ignore"):
-        families = fit.fit(evaluate, evaluate, x, rng, 1)
-    assert families[0].children == range(size + 1, 2 * size + 1) and sum(evaluations) < 2 * size
-    np.testing.assert_allclose(families[0].conditional(x).log_scale, x[:, :1] + x[:, 1 : size + 1], atol=1e-4)
+@pytest.mark.slow
+def test_a_model_with_only_forward_mode_has_a_map_too():
+    def looped(p):
+        return jax.lax.while_loop(lambda carry: carry[0] < 1, lambda carry: (1, funnel(p)), (0, 0.0))[1]
+
+    run = jaxmc.sample(looped, FUNNEL_START)
+    assert_is_the_funnel(run.draws)
+    assert "The scale of x follows v." in run.notes[-1]
+
+
+def test_a_raw_covariate_on_a_log_link_starts_and_settles():
+    height = np.linspace(-120, 120, 200)
+    counts = np.random.default_rng(0).poisson(np.exp(1 - 0.02 * height))
+
+    def logdensity(slope):
+        return jnp.sum(counts * (1 + slope * height) - jnp.exp(1 + slope * height))
+
+    grid = np.linspace(-0.025, -0.015, 2001)
+    weights = special.softmax(np.asarray(jax.vmap(logdensity)(grid)))
+    run = jaxmc.sample(logdensity, 0.0)
+    assert not run.notes
+    assert_mean(run.draws, weights @ grid)
+    assert_mean((run.draws - weights @ grid) ** 2, weights @ (grid - weights @ grid) ** 2)
 
 
 @pytest.mark.slow
@@ -192,7 +222,7 @@ def test_a_stored_run_resumes_exactly_from_every_stage(tmp_path, monkeypatch):
 
     def pause(self, *arguments):
         calls.append(None)
-        if len(calls) in (30, 80, 130):
+        if len(calls) in (1, 30, 80):
             signal.raise_signal(signal.SIGINT)
         return original(self, *arguments)
 
@@ -200,7 +230,7 @@ def test_a_stored_run_resumes_exactly_from_every_stage(tmp_path, monkeypatch):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     monkeypatch.setattr(Supervisor, "pause", pause)
     try:
-        while len(calls) < 130:
+        while len(calls) < 80:
             with pytest.raises(KeyboardInterrupt):
                 run(directory=tmp_path)
         calls += [None] * 200

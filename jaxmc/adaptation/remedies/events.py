@@ -99,7 +99,7 @@ class NewCoordinates(NamedTuple):
     cost_after: float
 
     def note(self) -> str:
-        what = "a funnel" if self.has_funnel else "a series' correlation"
+        what = "a funnel" if self.has_funnel else "a strong correlation among the effects"
         gain = (
             f" In a trial, an effective draw then took about {self.cost_after:,.0f} gradients, not "
             f"{self.cost_before:,.0f}."
@@ -111,6 +111,16 @@ class NewCoordinates(NamedTuple):
         )
 
 
+class OwnCoordinates(NamedTuple):
+    """The chains went back to the user's."""
+
+    def note(self) -> str:
+        return ""
+
+
+Coordinates: TypeAlias = NewCoordinates | OwnCoordinates
+
+
 class Noted(NamedTuple):
     """An event of a stored run that kept only its note."""
 
@@ -120,13 +130,12 @@ class Noted(NamedTuple):
         return self.text
 
 
-Event: TypeAlias = (
-    StuckChains | MinorMode | Modes | ManyModes | Steps | FollowedWall | HeavyTails | NewCoordinates | Noted
-)
+Event: TypeAlias = StuckChains | MinorMode | Modes | ManyModes | Steps | FollowedWall | HeavyTails | Coordinates | Noted
 
 
 def notes(events: Sequence[Event]) -> list[str]:
-    """All the stuck chains share the first."""
+    """All the stuck chains share the first. Only the last coordinates count."""
     stuck = sorted({chain for event in events if isinstance(event, StuckChains) for chain in event.chains})
-    others = [event.note() for event in events if not isinstance(event, StuckChains)]
+    others = [event.note() for event in events if not isinstance(event, StuckChains | Coordinates)]
+    others += filter(None, [event.note() for event in events if isinstance(event, Coordinates)][-1:])
     return [StuckChains(stuck).note(), *others] if stuck else others

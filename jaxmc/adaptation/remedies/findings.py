@@ -1,4 +1,4 @@
-"""What learned coordinates say of the model, in its own names."""
+"""What a conditional map says of the model, in its own names."""
 
 import math
 import re
@@ -6,46 +6,45 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxmc.core.places import Places
-from jaxmc.core.reparameterisation import Level
-from jaxmc.core.series import Series
-from jaxmc.core.transform import Transform
+from jaxmc.adaptation.conditional.quadratic import Fit
+from jaxmc.adaptation.conditional.roles import Scaling
 from jaxmc.core.trees import leaf_names, scalar_names, spans
 from jaxmc.kernels.gradient_blocks import GradientBlock
 
 
-def findings(families: Sequence[Level], block: GradientBlock) -> list[str]:
-    transform = block.kernel.transform
-    prefix = [part.key for part in block.parts if isinstance(part.key, str)]
-
-    def named(places: list[Places]) -> str:
-        indices = np.unique(np.concatenate([np.atleast_1d(each) for each in places]))
-        names = list(_names(transform, indices, ".".join(prefix)))
-        return ", ".join(names[:-1]) + " and " * (len(names) > 1) + names[-1]
-
+def findings(fit: Fit, hierarchies: Sequence[Scaling], block: GradientBlock) -> list[str]:
+    """A sentence for each set of effects that some hyperparameters scale."""
+    is_used = fit.is_scale
+    scales_of: dict[tuple[str, ...], np.ndarray] = {}
+    for effects, scales in hierarchies:
+        if (effects & fit.is_effect).any() and (scales & is_used).any():
+            names = tuple(_names(block, effects & fit.is_effect))
+            scales_of[names] = scales_of.get(names, False) | (scales & is_used)
     sentences = []
-    for family in families:
-        if isinstance(family, Series):
-            parents = f", whose shape follows {named([family.parents])}" if np.size(family.parents) else ""
-            sentences.append(f"Neighbours in {named([family.children])} form a series{parents}.")
-            continue
-        scales = [family.parents[parent] for form, parent in family.terms if form < 2]
-        centres = [family.parents[parent] for form, parent in family.terms if form >= 2]
-        location = f", and its location follows {named(centres)}" if centres else ""
-        sentences.append(f"The scale of {named([family.children])} follows {named(scales)}{location}.")
+    for (first, *others), scales in scales_of.items():
+        location = f", and its location follows {_listed(others)}" if others else ""
+        sentences.append(f"The scale of {first} follows {_listed(list(_names(block, scales)))}{location}.")
     return sentences
 
 
-def _names(transform: Transform, indices: np.ndarray, prefix: str) -> Iterator[str]:
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:-1]) + " and " * (len(names) > 1) + names[-1]
+
+
+def _names(block: GradientBlock, flags: np.ndarray) -> Iterator[str]:
+    """The leaves with most of these entries come first."""
+    transform = block.kernel.transform
+    prefix = ".".join(part.key for part in block.parts if isinstance(part.key, str))
     leaves = leaf_names(transform.structure.unflatten(range(len(transform.free_shapes))))
     leaves = [re.sub(r"_[a-z-]+__$", "", name) for name in leaves]  # PyMC calls the logarithm of tau "tau_log__"
     if prefix:
         leaves = [prefix if transform.structure.num_nodes == 1 else f"{prefix}.{name}" for name in leaves]
-    for name, shape, span in zip(leaves, transform.free_shapes, spans(transform.free_shapes), strict=True):
-        own = indices[(indices >= span.start) & (indices < span.stop)] - span.start
+    parts = zip(leaves, transform.free_shapes, spans(transform.free_shapes), strict=True)
+    for name, shape, span in sorted(parts, key=lambda part: -flags[part[2]].sum()):
+        own = np.flatnonzero(flags[span])
         if len(own) == math.prod(shape) > 0:
             yield name
-        elif len(own) <= 3:
+        elif len(own) <= 1:
             yield from (scalar_names(name, shape)[index] for index in own)
         elif len(shape) == 1 and own[-1] - own[0] == len(own) - 1:
             yield f"{name}[{own[0]}:{own[-1] + 1}]"

@@ -204,6 +204,5 @@ def _going_on(evidence: Evidence, row: int, states: KernelState, event: Event) -
     """From `states`. A warm-up of free length tunes anew, without the modes that were left."""
     if not evidence.is_free:
         return Adopt(apart([taken(evidence.kernels, row)]), taken(states, None), event)
-    if evidence.phase.is_open:
-        return TryKernel(evidence.untuned, states, event=event)
-    return TryKernel(aids.untuned(evidence, row), states, Search(Phase.SETTLED), event)
+    search = evidence.searches[row] if evidence.phase.is_open else Search(Phase.SETTLED)
+    return TryKernel(aids.untuned(evidence, row), states, search, event)

@@ -11,8 +11,10 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from jaxmc.adaptation.approach import Evaluate
+from jaxmc.adaptation.conditional.reading import Reading
 from jaxmc.adaptation.remedies.events import Event, NewCoordinates
 from jaxmc.adaptation.stages import Stage
+from jaxmc.core.conditional import ConditionalMap, Pulled
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import PerSet
 from jaxmc.kernels.gradient_blocks import GradientBlock
@@ -41,19 +43,27 @@ class History(NamedTuple):
 class Phase(enum.IntEnum):
     """Of the search for coordinates."""
 
-    AS_WRITTEN = 0
+    UNREAD = 0
+    """Before the first step."""
+    AS_WRITTEN = 1
     """The first warm-up, in the user's own."""
-    SERIES_DROPPED = 1
-    """The same again, after those of a series proved worse."""
-    LEARNED = 2
-    """A trial of learned ones."""
-    SETTLED = 3
+    TRACED = 2
+    """A trial of a map that was read off the program."""
+    PROBED = 3
+    """A trial of one that was fitted to gradients."""
+    COMPARED = 4
+    """A trial of the user's own, after a map fitted poorly."""
+    SETTLED = 5
     """The user's own proved best, and their warm-up, which was cut short, is run to its end."""
 
     @property
     def is_open(self) -> bool:
-        """Whether no learned coordinates have had a full trial yet."""
-        return self in (Phase.AS_WRITTEN, Phase.SERIES_DROPPED)
+        """Whether this is the warm-up that is most likely to be kept."""
+        return self in (Phase.AS_WRITTEN, Phase.TRACED)
+
+    @property
+    def has_map(self) -> bool:
+        return self in (Phase.TRACED, Phase.PROBED)
 
 
 class Trial(NamedTuple):
@@ -69,18 +79,32 @@ class Trial(NamedTuple):
 
 
 class Search(NamedTuple):
-    phase: Phase = Phase.AS_WRITTEN
+    phase: Phase = Phase.UNREAD
     costs: tuple[float, ...] = ()
-    """Of the trials so far, the first of them in the user's own coordinates."""
+    """Of the trials so far."""
     best: Trial | None = None
     finding: NewCoordinates | None = None
     """Of the coordinates on trial, whose cost is not yet known."""
+    refits: int = 0
+    """How many more times they may be fitted to better draws."""
 
 
 class Chains(Protocol):
     """What a remedy may ask of the running chains. A set is known by its row."""
 
+    @property
+    def work(self) -> float:
+        """The array elements that the log-density handles."""
+
     def states(self) -> KernelState: ...
+
+    def reading(self, row: int) -> Reading | None:
+        """Of the block's traced density, if it has one."""
+
+    def pulled_back(
+        self, coordinates: ConditionalMap, vectors: np.ndarray, gradients: np.ndarray, *, are_original: bool
+    ) -> Pulled:
+        """`coordinates.pulled_back` at each row."""
 
     def slopes(self, row: int, *, many: bool = False) -> Evaluate:
         """The block's log-density and gradient, in the user's coordinates. `many` points repay a faster program."""
@@ -126,8 +150,8 @@ class Evidence(NamedTuple):
 
     @property
     def is_on_trial(self) -> bool:
-        """Whether the chains' coordinates may yet be given up."""
-        return self.phase is Phase.LEARNED and not self.stage.is_last
+        """Whether the chains' coordinates may well be given up."""
+        return self.phase in (Phase.PROBED, Phase.COMPARED) and not self.stage.is_last
 
     @property
     def phase(self) -> Phase:

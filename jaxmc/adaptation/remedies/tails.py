@@ -5,7 +5,7 @@ import numpy as np
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.remedies import aids
 from jaxmc.adaptation.remedies.events import HeavyTails
-from jaxmc.adaptation.remedies.protocol import Evidence, Outcomes, Phase, TryKernel, for_each
+from jaxmc.adaptation.remedies.protocol import Evidence, Outcomes, TryKernel, for_each
 from jaxmc.adaptation.remedies.separation import groups
 from jaxmc.core.trees import taken
 from jaxmc.kernels.aids.tails import Tails
@@ -29,7 +29,7 @@ def review(evidence: Evidence) -> Outcomes:
         return aids.tried(evidence, row, aid, HeavyTails(aids.names(evidence, heavy)), states)
 
     # In learned coordinates, the tuner's points may be those of another trial.
-    if evidence.phase is Phase.LEARNED:
+    if evidence.phase.has_map:
         return []
     return for_each(aids.are_slow(evidence), review_set)
 

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.converters.angles import AngleCoordinate
+from jaxmc.converters.coordinates import CovarianceCoordinates
 from jaxmc.converters.numpyro.posterior import Data, Posterior
 from jaxmc.converters.numpyro.prior import log_jacobian, prior_density, prior_draws
-from jaxmc.converters.numpyro.sites import Sites, axis_names, is_angle, latent_sites, observed_sites
+from jaxmc.converters.numpyro.sites import Sites, axis_names, is_angle, latent_sites, observed_sites, plain_support
 from jaxmc.converters.valid_start import Point
 from jaxmc.core.origin import Origin, Prior, data_groups_of, require_variables
 from jaxmc.core.trees import KeyPath
@@ -76,6 +77,8 @@ def numpyro_origin(
         return dataclasses.replace(origin, excess=excess, **using(observe))
 
     circles = [name for name, site in latent.items() if is_angle(site)]
+    kinds = {name: type(plain_support(site["fn"].support)).__name__ for name, site in latent.items()}
+    covariances = [name for name, kind in kinds.items() if kind in ("_PositiveDefinite", "_LowerCholesky")]
     unwrapped = [each for pair in posterior.unwrapped.items() for each in pair]
     dims = {
         name: axis_names(site)
@@ -93,6 +96,7 @@ def numpyro_origin(
         start=copy.deepcopy(start),
         angles=(*circles, *unwrapped),
         coordinates=dict.fromkeys(circles, AngleCoordinate(logit=True)),
+        smoother=dict.fromkeys(covariances, CovarianceCoordinates(diagonal_last=True)),
         prior=Prior(functools.partial(prior_draws, posterior), functools.partial(prior_density, posterior)),
         log_jacobian=functools.partial(log_jacobian, posterior),
         fixed=fixed,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmc.converters.angles import AngleCoordinate
+from jaxmc.converters.coordinates import CovarianceCoordinates, SimplexCoordinates
 from jaxmc.converters.discrete_latents import Latents
 from jaxmc.converters.pymc.graphs import as_numpy_function
 from jaxmc.converters.pymc.prior import log_jacobian, prior_density, prior_draws
@@ -44,6 +45,14 @@ def pymc_origin(
 
     names = {model.rvs_to_values[rv].name: rv.name for rv in model.free_RVs}
     circles = [rv for rv in model.free_RVs if isinstance(model.rvs_to_transforms.get(rv), CircularTransform)]
+    smoother = {
+        "cholesky-cov-packed": CovarianceCoordinates(),
+        "cholesky-cov": CovarianceCoordinates(),
+        "simplex": SimplexCoordinates(),
+    }
+    transforms = {
+        model.rvs_to_values[rv].name: getattr(model.rvs_to_transforms.get(rv), "name", "") for rv in model.free_RVs
+    }
     return Origin(
         natural=track,
         variables=tuple(each.name for each in model.unobserved_RVs),
@@ -59,4 +68,5 @@ def pymc_origin(
         start=copy.deepcopy(start),
         angles=tuple(rv.name for rv in circles),
         coordinates={model.rvs_to_values[rv].name: AngleCoordinate() for rv in circles},
+        smoother={leaf: smoother[name] for leaf, name in transforms.items() if name in smoother and start[leaf].size},
     )

@@ -19,7 +19,7 @@ from jaxmc.driver.engine.filling import Filling
 from jaxmc.driver.engine.program import Batch, Program, fitted
 from jaxmc.driver.engine.rows import Rows
 from jaxmc.driver.engine.starter import Starter
-from jaxmc.driver.engine.target import host_arrays
+from jaxmc.driver.engine.target import Model, host_arrays
 from jaxmc.driver.engine.tiles import Tiling
 
 Call = Callable[[int, Batch, int, int], tuple[Batch, Batch]]
@@ -144,6 +144,10 @@ class Chains(ABC):
 
     def _on_cores(self, run: Callable[[int], Batch], batches: int, steps: int) -> list[Batch]:
         return self.program.on_cores(run, batches)
+
+    @abstractmethod
+    def model(self, row: int) -> Model:
+        """With the data of the member in this row."""
 
     @abstractmethod
     def _program_for(self, chunk: Chunk, tiling: Tiling) -> Program: ...

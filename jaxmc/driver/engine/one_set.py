@@ -11,7 +11,7 @@ import numpy as np
 from jaxmc.core.black_box import black_boxes
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import PerSet
-from jaxmc.core.trees import PyTree, taken
+from jaxmc.core.trees import Numbers, PyTree, taken
 from jaxmc.core.xla import options
 from jaxmc.core.xla.compilation import shelf_for
 from jaxmc.driver.engine.chains import Call, Chains
@@ -23,7 +23,7 @@ from jaxmc.driver.engine.program import Batch, Program, fitted
 from jaxmc.driver.engine.rows import Rows
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starter import Improve, Starter
-from jaxmc.driver.engine.target import host_arrays
+from jaxmc.driver.engine.target import Model, host_arrays
 from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.driver.engine.transfers import buffer_rows
 
@@ -73,11 +73,12 @@ class OneSet(Chains):
         self.tiling = tiling
         self.capacity = self._capacity(tiling)
         self._step_seconds = 1.0
+        self._arrays: list[Numbers] = []
 
-    def compile(self) -> None:
+    def compile(self, *, with_chunk: bool = True) -> None:
         """Begin compiling the chunk, which takes longest, and then the starter. Their first use waits for them."""
-        self._begin_with(self._program_for(self.chunk, self.tiling))
-        self._arrays = self.program.held(self.setup.model.arrays)
+        if with_chunk:
+            self._begin_with(self._program_for(self.chunk, self.tiling))
         self.starter.compile(self.tiling, self.chains, self.shelf)
 
     def started(self, kernel: Kernel, count: int, improve: Improve | None = None) -> Self:
@@ -85,11 +86,15 @@ class OneSet(Chains):
         self.starter.check_batching(kernel)
         states = self.starter.first_states(kernel, count, improve)
         try:
-            self.program.compiled.result()
+            for program in self._programs.values():
+                program.compiled.result()
         except Exception:
             self.shelf.clear()  # so that the next call tries again
             raise
         return self.at(self.members, taken(states, None))
+
+    def model(self, row: int) -> Model:
+        return self.setup.model
 
     def _capacity(self, tiling: Tiling) -> int:
         return buffer_rows(tiling.width * self.layout.row_bytes)
@@ -105,6 +110,7 @@ class OneSet(Chains):
         return self.shelf[key]
 
     def _split(self, states: KernelState) -> list[Batch]:
+        self._arrays = self._arrays or self.program.held(self.setup.model.arrays)
         self._numbers = self.program.split(np.arange(self.chains, dtype=np.uint32))
         return self.program.split(taken(states, 0))
 

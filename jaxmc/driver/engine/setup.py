@@ -16,6 +16,7 @@ from jaxmc.driver.engine import integer_starts
 from jaxmc.driver.engine.inspection import Inspection
 from jaxmc.driver.engine.starts import PerChain, check_values
 from jaxmc.driver.engine.target import Model, host_position, tracing
+from jaxmc.kernels.gradient_blocks import gradient_blocks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,12 +70,15 @@ class Setup:
         cast = [name for name in integer_starts.integer_leaves(given) if name not in discrete]
         return cls(model, kernel, positions, own_starts, _cast_hint(given, cast), support, inspection, cast)
 
-    def with_circles(self, kernel: Kernel) -> "Setup":
-        """With a converted model's angles free to pass the cut, if the user's `kernel` has room for their radii.
+    def in_own_coordinates(self, kernel: Kernel, *, angles: bool, smoother: bool) -> "Setup":
+        """With a converted model's `angles` free to pass the cut, and other leaves in `smoother` coordinates.
 
-        If not, `driver/checks/walled_angles.py` reports draws that the wall has cut short.
+        The user's `kernel` must have room for the angles' radii. If not, `driver/checks/walled_angles.py` reports draws
+        that the wall has cut short. A step size or a metric that the user gave is in the library's coordinates.
         """
-        if not (coordinates := self.model.origin.coordinates):
+        origin, blocks = self.model.origin, gradient_blocks(self.kernel)
+        smoother &= any(block.kernel.kernels[0].traits().tune_coordinates for block in blocks)
+        if not (coordinates := {**(origin.coordinates if angles else {}), **(origin.smoother if smoother else {})}):
             return self
         with contextlib.suppress(Exception):
             support = {name: coordinates.get(name, real) if own == real else own for name, own in self.support.items()}

@@ -20,6 +20,10 @@ from jaxmc.driver.engine import rounding
 from jaxmc.driver.engine.target import Model, host_position
 
 SPREADS = [4.0**-power for power in range(14)] + [0.0]
+# An exponential wall, as of a raw covariate on a log link, takes an iteration of the climb for each factor of e. So a
+# start that has lost this much is tried again nearer by, if a quarter of its move loses that many times less.
+_STEEP_DROP = 1e8
+_WALL = 4.0**8
 _CPU_CHAINS, _ACCELERATOR_CHAINS = 16, 1024
 
 Begun = tuple[KernelState, np.ndarray]
@@ -101,8 +105,12 @@ def initial_states(
         if not waiting.any():
             break
         trial = begin(attempt, np.full(chains, spread, np.float32))
-        state = where_usable(trial, state, waiting)
-        waiting &= ~usable(trial)
+        drops = np.where(usable(trial), states[1] - trial[1], 0)
+        is_on_a_wall = waiting & (drops > _STEEP_DROP)
+        if is_on_a_wall.any():
+            is_on_a_wall &= drops > _WALL * (states[1] - begin(attempt, np.full(chains, spread / 4, np.float32))[1])
+        state = where_usable(trial, state, waiting & ~is_on_a_wall)
+        waiting &= ~usable(trial) | is_on_a_wall
     return state
 
 

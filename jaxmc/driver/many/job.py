@@ -63,9 +63,8 @@ class ManyJob:
         return self._result()
 
     def _set_up(self) -> None:
-        if self.keeper.frees_angles:
-            setup = self.request.setup.with_circles(self.request.kernel)
-            self.request = dataclasses.replace(self.request, setup=setup)
+        setup = self.request.setup.in_own_coordinates(self.request.kernel, **self.keeper.own_coordinates)
+        self.request = dataclasses.replace(self.request, setup=setup)
         request, setup, found = self.request, self.request.setup, self.keeper.found
         request.require_same_length()
         if self.files and not found and self.hosts.lead(self.files.any):

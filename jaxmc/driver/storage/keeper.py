@@ -87,9 +87,9 @@ class Keeper:
         return self.directory.read()
 
     @property
-    def frees_angles(self) -> bool:
-        """False for a run that began when a converted model's angles had no radii, and whose states have none."""
-        return self.found is None or self.found["frees_angles"]
+    def own_coordinates(self) -> dict[str, bool]:
+        """For `Setup.in_own_coordinates`. A stored run keeps those that its states are in."""
+        return self.found["own_coordinates"] if self.found else {"angles": True, "smoother": True}
 
     def answered(self, record: Checkpoint | None) -> bool:
         """Whether this is the end of the very run that is asked for."""
@@ -159,7 +159,11 @@ class Keeper:
             began = time.monotonic()
             whole = {"method": self.method, "facts": self.facts(), "behaviour": self.behaviour, **record()}
             own = numerics.current()
-            whole |= {"frees_angles": self.frees_angles, "finite_slopes": own.finite_slopes, "attempt": own.attempt}
+            whole |= {
+                "own_coordinates": self.own_coordinates,
+                "finite_slopes": own.finite_slopes,
+                "attempt": own.attempt,
+            }
             whole["recipes"] = {name: recipe.parts() for name, recipe in self.recipes.items()}
             self.perform(lambda: self.directory.write(whole))
             self._schedule(time.monotonic() - began)

@@ -4,13 +4,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from jaxmc.driver.storage.leaves import named_leaves
+from jaxmc.driver.storage.old_coordinates import as_conditional_map
 from jaxmc.kernels.base.mixture import KNOTS, student_radii
 
 Checkpoint: TypeAlias = dict[str, Any]
 
 _ADDED: Checkpoint = {
     "method": "sample",
-    "frees_angles": False,  # a converted model's angles then had no radii, and their states have none
     "finite_slopes": False,
     "attempt": None,
     "recipes": {},
@@ -28,6 +29,7 @@ _RENAMED = {
 
 def upgraded(record: Checkpoint) -> Checkpoint:
     record = _ADDED | upgraded_mixtures(record)
+    record.setdefault("own_coordinates", {"angles": record.get("frees_angles", False), "smoother": False})
     if "state" in record:
         record["state"] = {_renamed(path): leaf for path, leaf in record["state"].items() if ".adam[1]" not in path}
     if record["method"] == "sample_many" and record["block"]:
@@ -68,9 +70,16 @@ def _warmup(record: Checkpoint) -> Checkpoint:
     stuck = leaves[".restarted"].tolist()
     notes = record.get("search", {}).get("notes", [])
     kernel = {path.removeprefix(".kernel"): leaf for path, leaf in leaves.items() if path.startswith(".kernel")}
+    coordinates = None
+    if levels := record.get("families"):
+        (vectors,) = (leaf for path, leaf in record["states"].items() if path.endswith(".original"))
+        coordinates = as_conditional_map(levels, vectors)
+        block = next(path.partition(".families")[0] for path in kernel if ".families" in path)
+        kernel = {path: leaf for path, leaf in kernel.items() if ".families" not in path}
+        kernel |= {f"{block}.coordinates{path}": leaf for path, leaf in named_leaves(coordinates).items()}
     return {
         "kernels": [kernel],
-        "coordinates": record.get("families") or [],
+        "coordinates": coordinates and coordinates.plain(),
         "is_done": record["warmed"],
         "steps": np.array([leaves[".step"]]),
         "events": [[["StuckChains", stuck], *(["Noted", note] for note in notes)]],
@@ -99,7 +108,7 @@ def upgraded_block(record: Checkpoint) -> Checkpoint:
     cohort |= {
         "members": record["first"] + np.array(rows),
         "units": None,
-        "coordinates": [],
+        "coordinates": None,
         "is_done": record["warming"] is None,
         "steps": np.full(len(rows), 64 + 3 * sum(record["plan"])),  # after the most warm-ups that a set could have
         "events": [[]] * len(rows),

@@ -3,13 +3,24 @@
 import numpy as np
 
 from jaxmc.adaptation import limits
-from jaxmc.adaptation.remedies.protocol import Adopt, Evidence, MoveChains, Outcome, Phase, Remedy, Repeat, TryKernel
-from jaxmc.adaptation.stages import Stage
+from jaxmc.adaptation.remedies.protocol import (
+    Adopt,
+    Evidence,
+    MoveChains,
+    Outcome,
+    Phase,
+    Remedy,
+    Repeat,
+    Search,
+    TryKernel,
+)
+from jaxmc.adaptation.stages import BEFORE_ANY, Stage
 from jaxmc.adaptation.tuners.protocol import Round
 from jaxmc.core.per_set import apart
 from jaxmc.core.trees import taken
 from jaxmc.driver.warmup.cohort import Cohort, merged
 from jaxmc.driver.warmup.rounds import ChainsInWarmup, extended, run_round
+from jaxmc.driver.warmup.schedule import START, Review
 
 
 def next_stage(cohort: Cohort) -> list[Cohort]:
@@ -18,6 +29,10 @@ def next_stage(cohort: Cohort) -> list[Cohort]:
     Between two calls a run can be saved.
     """
     plan, number = cohort.plan, cohort.number
+    if cohort.searches[0].phase is Phase.UNREAD:
+        cohort = cohort.replace(searches=apart([Search(Phase.AS_WRITTEN)] * len(cohort.members)))
+        if due := [review for review in plan.reviews if review.after == START]:
+            return _after_reviews(cohort, due, BEFORE_ANY)
     steps = plan.lengths[number]
     is_tuning = plan.has_tuner and number < plan.tuning_stages
     if number >= plan.tuning_stages and cohort.chains.count < plan.chains:
@@ -27,14 +42,18 @@ def next_stage(cohort: Cohort) -> list[Cohort]:
     if not is_tuning:
         return [cohort]
 
-    is_learned = cohort.searches[0].phase is Phase.LEARNED
+    is_learned = cohort.searches[0].phase.has_map
     stage = Stage.at(number, plan.tuning_stages, limits.BURN_IN_ENDS if plan.resumes and not is_learned else 0.0)
     seen = Round(stage, cohort.chains.states(), stats, reparameterised=is_learned)
     kernels, memories = plan.tuner.update(cohort.kernels, cohort.memories, seen)
-    cohorts = [cohort.replace(kernels=kernels, memories=memories, history=extended(cohort.history, plan, seen, steps))]
-    for review in plan.reviews:
-        if stage.passes(review.after):
-            cohorts = merged(part for each in cohorts for part in _reviewed(each, review.remedy, stage))
+    cohort = cohort.replace(kernels=kernels, memories=memories, history=extended(cohort.history, plan, seen, steps))
+    return _after_reviews(cohort, [review for review in plan.reviews if stage.passes(review.after)], stage)
+
+
+def _after_reviews(cohort: Cohort, due: list[Review], stage: Stage) -> list[Cohort]:
+    cohorts = [cohort]
+    for review in due:
+        cohorts = merged(part for each in cohorts for part in _reviewed(each, review.remedy, stage))
     return cohorts
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc.adaptation import limits
+from jaxmc.adaptation.conditional.reading import Reading
 from jaxmc.adaptation.remedies.aids import aid_of
 from jaxmc.adaptation.stages import round_lengths
 from jaxmc.adaptation.tuners.many_sets import EachSet
@@ -19,6 +20,7 @@ from jaxmc.core.per_set import PerSet
 from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import platform
 from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.warmup.reading import Reader
 from jaxmc.driver.warmup.schedule import Freedoms, schedule
 from jaxmc.driver.warmup.slopes import climbed
 from jaxmc.kernels.gradient_blocks import GradientBlock, gradient_blocks
@@ -42,6 +44,7 @@ class Plan:
         lone: bool = True,
         earlier: Kernel | None = None,
     ) -> None:
+        self.setup = setup
         self.kernel = kernel = setup.kernel
         tuner = tuner_for(kernel, None)
         self.resumes = bool(tuner and earlier and can_resume(tuner, kernel, earlier))
@@ -85,6 +88,20 @@ class Plan:
             plan.resumes = plan.may_rotate = False
             plan.reviews = schedule(self.free, lone=self.is_lone, aided=True)
         return self._aided[type(aid)]
+
+    @functools.cached_property
+    def reader(self) -> Reader:
+        return Reader(self.block, self.setup.model, self.setup.position(0))
+
+    @functools.cached_property
+    def reading(self) -> Reading | None:
+        """Of a lone data set, at its start."""
+        return self.reader.reading(self.setup.model, self.setup.position(0))
+
+    @property
+    def expects_a_map(self) -> bool:
+        """Whether warm-up is likely to begin in other coordinates than the user's."""
+        return bool(self.free.coordinates and self.reading and self.reading.roles.hierarchies)
 
     def use_superchains(self, tile_width: int) -> None:
         """Tune on a few chains if there are many, and end with stages in which their copies drift apart."""

@@ -2,12 +2,12 @@
 
 import typing
 
-from jaxmc.adaptation.remedies import aids, coordinates
+from jaxmc.adaptation.remedies import aids, mapped
 from jaxmc.adaptation.remedies.events import Event, NewCoordinates
 from jaxmc.adaptation.remedies.protocol import History, Phase, Sample, Search, Trial
+from jaxmc.core.conditional import ConditionalMap
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import PerSet, apart, is_apart, repeated
-from jaxmc.core.reparameterisation import level_from_plain
 from jaxmc.core.trees import PyTree, taken
 from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.storage.directory import Checkpoint
@@ -59,10 +59,7 @@ def restored(plan: Plan, chains: Chains, record: Checkpoint, starts: KernelState
     if record.get("plan") != [plan.superchains, *plan.lengths]:
         raise Outdated
     levels, rates, samples = record["history"]
-    searches = (
-        Search(Phase(phase), tuple(costs), best and _trial(plan, starts, best), finding and NewCoordinates(*finding))
-        for phase, costs, best, finding in record["searches"]
-    )
+    searches = (_search(plan, starts, each) for each in record["searches"])
     return cohort.replace(
         number=record["number"],
         memories=refilled_sets(memory, record["memories"], sets),
@@ -74,8 +71,8 @@ def restored(plan: Plan, chains: Chains, record: Checkpoint, starts: KernelState
 
 def states_like(plan: Plan, kernel: Kernel, starts: KernelState) -> KernelState:
     """The chains' first states, in the structure that they have under `kernel`."""
-    is_learned = plan.free.coordinates and coordinates.levels_of(plan.block, kernel)
-    states = coordinates.states_like(plan.block, starts) if is_learned else starts
+    is_learned = plan.free.coordinates and mapped.coordinates_of(plan.block, kernel)
+    states = mapped.states_like(plan.block, starts) if is_learned else starts
     return aids.aided_states(states) if plan.free.aids and aids.aid_of(kernel) else states
 
 
@@ -99,11 +96,11 @@ def _plain_sets(values: PerSet) -> Checkpoint | list[Checkpoint]:
 def _plain_kernels(plan: Plan, kernels: PerSet) -> Checkpoint:
     """The first set's coordinates give the structure that they all have."""
     first = taken(kernels, 0)
-    levels = coordinates.levels_of(plan.block, first) if plan.free.coordinates else ()
+    coordinates = mapped.coordinates_of(plan.block, first) if plan.free.coordinates else None
     aid = aids.aid_of(first) if plan.free.aids else None
     return {
         "kernels": _plain_sets(kernels),
-        "coordinates": [level.plain() for level in levels],
+        "coordinates": coordinates and coordinates.plain(),
         "aid": aid and [type(aid).__name__, aid.settings()],
         "retries": plan.free.retries and aids.with_retries(first, 1) is first,
     }
@@ -111,8 +108,8 @@ def _plain_kernels(plan: Plan, kernels: PerSet) -> Checkpoint:
 
 def _kernels(plan: Plan, record: Checkpoint, sets: int) -> tuple[PerSet, PyTree]:
     """And the memory that such a kernel begins with."""
-    levels = [level_from_plain(each) for each in record["coordinates"]]
-    untuned = coordinates.kernel_in(levels, plan.block, plan.kernel)
+    coordinates = ConditionalMap.from_plain(record["coordinates"]) if record["coordinates"] else None
+    untuned = mapped.kernel_in(coordinates, plan.block, plan.kernel)
     if aid := record.get("aid"):
         untuned = aids.aided(untuned, _AIDS[aid[0]](kernels=(), **aid[1]))
     fresh, memory = plan.for_kernel(untuned).first_settings(untuned)
@@ -122,6 +119,12 @@ def _kernels(plan: Plan, record: Checkpoint, sets: int) -> tuple[PerSet, PyTree]
     if forms(taken(kernels, 0), 0) != forms(fresh, 0):
         raise Outdated
     return kernels, memory
+
+
+def _search(plan: Plan, starts: KernelState, stored: PyTree) -> Search:
+    phase, costs, best, finding, refits = stored
+    trial = best and _trial(plan, starts, best)
+    return Search(Phase(phase), tuple(costs), trial, finding and NewCoordinates(*finding), refits)
 
 
 def _plain_trial(plan: Plan, trial: Trial) -> list[object]:

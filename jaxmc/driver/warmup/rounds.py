@@ -7,16 +7,25 @@ import numpy as np
 
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.approach import Evaluate
+from jaxmc.adaptation.conditional.reading import Reading
 from jaxmc.adaptation.remedies.protocol import History, Sample
 from jaxmc.adaptation.tuners.protocol import Round
+from jaxmc.core.conditional import ConditionalMap, Pulled
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import PerSet
-from jaxmc.core.trees import taken
+from jaxmc.core.trees import form_of, taken
+from jaxmc.core.xla.batching import ChainFunction
+from jaxmc.core.xla.options import RUN_ONCE, for_tiles
 from jaxmc.driver.engine.chains import Chains
+from jaxmc.driver.engine.program import Program
+from jaxmc.driver.engine.target import host_arrays
+from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.driver.warmup.cohort import Cohort
 from jaxmc.driver.warmup.plan import Plan
 from jaxmc.driver.warmup.slopes import moved_slopes_of, slopes_of, slopes_of_each
 from jaxmc.kernels.gradient_blocks import GradientBlock
+
+_PULLED_AT_ONCE = 8
 
 
 def run_round(
@@ -83,9 +92,39 @@ class ChainsInWarmup:
         self.steps = cohort.steps
         self._plan = cohort.plan
         self._kernels = cohort.kernels
+        self._readings: dict[int, Reading | None] = {}
+
+    @property
+    def work(self) -> float:
+        return self._plan.reader.work
 
     def states(self) -> KernelState:
         return self.chains.states()
+
+    def reading(self, row: int) -> Reading | None:
+        if self._plan.is_lone and not self._plan.block.path:
+            return self._plan.reading
+        if row not in self._readings:
+            positions = (
+                taken(self.states(), np.s_[row, :1]).position if self._plan.block.path else self._plan.setup.positions
+            )
+            self._readings = {row: self._plan.reader.reading(self.chains.model(row), taken(positions, 0))}
+        return self._readings[row]
+
+    def pulled_back(
+        self, coordinates: ConditionalMap, vectors: np.ndarray, gradients: np.ndarray, *, are_original: bool
+    ) -> Pulled:
+        dtype = np.result_type(*self._plan.block.kernel.transform.dtypes)
+        shared, rows = (
+            (host_arrays(coordinates), np.bool_(are_original)),
+            (vectors.astype(dtype), gradients.astype(dtype)),
+        )
+        if (key := ("pulled back", form_of(shared))) not in self.chains.shelf:
+            function = ChainFunction(lambda shared, row: shared[0].pulled_back(*row, shared[1]), shared, taken(rows, 0))
+            tiling = Tiling(min(len(vectors), _PULLED_AT_ONCE), -1)
+            is_short = self._plan.is_lone and vectors.shape[1] <= limits.LARGEST_DENSE
+            self.chains.shelf[key] = Program.of(function, tiling, RUN_ONCE if is_short else for_tiles(tiling.width))
+        return self.chains.shelf[key].run(shared, rows, seconds=1e-8 * len(vectors) * coordinates.work)
 
     def slopes(self, row: int, *, many: bool = False) -> Evaluate:
         return slopes_of(self._plan.block, self.chains, row, many=many)

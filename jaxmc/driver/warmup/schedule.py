@@ -6,6 +6,9 @@ from jaxmc.adaptation import limits
 from jaxmc.adaptation.remedies import aids, burn_in, coordinates, modes, split_hmc, steps, tails, walls
 from jaxmc.adaptation.remedies.protocol import Remedy
 
+START = (0.0,)
+"""Before the first stage."""
+
 
 class Freedoms(NamedTuple):
     """What a run's kernel and arguments leave to warm-up."""
@@ -39,10 +42,12 @@ def schedule(free: Freedoms, *, lone: bool, aided: bool = False) -> list[Review]
         (free.length, burn_in.review_tuners, (limits.MORE_ROUNDS_CHECK,)),
     ]
     searching: list[tuple[bool, Remedy, tuple[float, ...]]] = [
+        (free.coordinates, coordinates.review_start, START),
         (free.aids, steps.review, limits.STEP_CHECKS),
         (free.aids, walls.review, limits.WALL_CHECKS),
         (free.modes, modes.review, limits.MODE_CHECKS if free.length else limits.MODE_CHECKS[:1]),
-        (free.coordinates and free.length, coordinates.review_series, (limits.SERIES_CHECK,)),
+        (free.coordinates, coordinates.review_fit, limits.FIT_CHECKS if free.length else limits.FIT_CHECKS[:1]),
+        (free.coordinates, coordinates.review_skew, limits.FIT_CHECKS[:1]),
         (free.coordinates and free.length, coordinates.review_long_trajectories, limits.FUNNEL_CHECKS),
         (free.coordinates, coordinates.review_trial, end),
         (free.aids and free.length, steps.review, end),

@@ -1,0 +1,1 @@
+"""Finding a model's conditional map: from its traced program, or else from its gradients."""

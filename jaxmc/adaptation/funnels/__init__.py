@@ -1,1 +1,0 @@
-"""Finding a hierarchy's funnels from its gradients, and fitting the coordinates that take them out."""

@@ -1,0 +1,145 @@
+"""Finding one data set's conditional map, from its program or from its gradients."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmc.adaptation import limits
+from jaxmc.adaptation.approach import approach
+from jaxmc.adaptation.conditional import probes, regression, skews
+from jaxmc.adaptation.conditional.quadratic import Budget, Fit, fitted
+from jaxmc.adaptation.conditional.roles import Scaling
+from jaxmc.adaptation.remedies.protocol import Evidence, Phase
+from jaxmc.core.conditional import ConditionalMap, Pulled
+from jaxmc.core.skew import Skew
+
+
+class Candidate(NamedTuple):
+    fit: Fit
+    hierarchies: Sequence[Scaling]
+    phase: Phase
+    """That of its trial."""
+
+    @classmethod
+    def of(cls, fit: Fit, hierarchies: Sequence[Scaling], phase: Phase) -> "Candidate":
+        """With room for a skew, so that fitting one compiles nothing."""
+        coordinates = fit.coordinates.replace(skew=Skew.identity(len(fit.is_effect)))
+        return cls(fit._replace(coordinates=coordinates), hierarchies, phase)
+
+
+def vectors(evidence: Evidence, row: int) -> np.ndarray:
+    """Where the chains stand, in the user's unconstrained coordinates."""
+    return evidence.block.state_in(evidence.chains.states()).vector[row]
+
+
+def draws(evidence: Evidence, row: int) -> np.ndarray:
+    """Those of the last rounds, latest first, but for the chains that lag behind."""
+    levels = evidence.block.state_in(evidence.chains.states()).inner[0].logdensity[row]
+    rounds = [(vectors(evidence, row), levels)]
+    rounds += [(each.x[row], each.logdensity[row, : each.x.shape[1]]) for each in evidence.history.samples[-2::-1]]
+    return _leading(*(np.concatenate(each, dtype=float) for each in zip(*rounds, strict=True)))
+
+
+def _leading(x: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    return x[levels >= np.quantile(levels, 0.75, method="higher") - limits.ordinary_range(x.shape[1])]
+
+
+def at_the_start(evidence: Evidence, row: int) -> tuple[Candidate, np.ndarray] | None:
+    """The map of a hierarchy that the program shows, and starts for the chains under it."""
+    reading, x = evidence.chains.reading(row), vectors(evidence, row)
+    found = from_program(evidence, row, draws(evidence, row)) if reading and reading.roles.hierarchies else None
+    if not found or not found.fit.has_funnel:
+        return None
+    # In a small model the sampler itself arrives as soon.
+    for _ in range(limits.MOST_MAPPED_CLIMBS if x.shape[1] > limits.LARGEST_DENSE else 0):
+        x, levels, gain = _climbed(evidence, row, found.fit, x)
+        if found.fit.is_exact:
+            break
+        found = from_program(evidence, row, _leading(x, levels)) or found
+        if not gain > limits.ordinary_range(x.shape[1]):
+            break
+    return found, x
+
+
+def _climbed(evidence: Evidence, row: int, fit: Fit, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Starts nearer the posterior, their log-densities under the map, and the median gain in those.
+
+    As written, a climb must stop far short of the top, which may be the bottom of a funnel. With the effects at their
+    conditional mean, the hyperparameters climb Laplace's approximation to their marginal density instead. A chain whose
+    gradient does not point to that mean may be in another mode, and stays.
+    """
+    chains, slopes, is_free = evidence.chains, evidence.chains.slopes(row), ~fit.is_effect
+
+    def at(theta: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, Pulled]:
+        z[:, is_free] = theta
+        values, gradients = slopes(chains.pulled_back(fit.coordinates, z, z, are_original=False).x)
+        pulled = chains.pulled_back(fit.coordinates, z, gradients, are_original=False)
+        return values + pulled.log_determinant, pulled
+
+    def marginal(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, pulled = at(theta, np.zeros(x.shape))
+        return values, pulled.gradient[:, is_free].astype(float)
+
+    values, gradients = slopes(x)
+    start = chains.pulled_back(fit.coordinates, x, gradients, are_original=True)
+    before = values + start.log_determinant
+    z, forces = start.z[:, fit.is_effect], start.gradient[:, fit.is_effect]
+    is_drawn_in = -np.vecdot(z, forces) > limits.LEAST_PULL * np.vecdot(z, z)
+    theta = approach(marginal, x[:, is_free], most_iterations=limits.MAPPED_CLIMB_ITERATIONS)
+    after, end = at(theta, chains.generator(row).standard_normal(x.shape))
+    moves = is_drawn_in & np.isfinite(end.gradient).all(axis=1) & (after > before - x.shape[1])
+    levels = np.nan_to_num(np.where(moves, after, before), nan=-np.inf)
+    return np.where(moves[:, None], end.x, x), levels, float(np.median(levels - before))
+
+
+def from_program(evidence: Evidence, row: int, x: np.ndarray) -> Candidate | None:
+    with contextlib.suppress(Exception):  # a program that the rules misread only goes without this map
+        if (reading := evidence.chains.reading(row)) and (
+            fit := reading.fit(x[: limits.EXPANSION_DRAWS], _budget(evidence))
+        ):
+            return Candidate.of(fit, reading.roles.hierarchies, Phase.TRACED)
+    return None
+
+
+def from_gradients(evidence: Evidence, row: int, x: np.ndarray, tightness: float) -> Candidate | None:
+    """Unless any funnel has less than that `tightness`."""
+    evaluate, budget, size = evidence.chains.slopes(row, many=True), _budget(evidence), x.shape[1]
+    if size > limits.LARGEST_PROBED:
+        return None
+    usable = probes.Draws.at(evaluate, x[: max(limits.MOST_FITTED_ENTRIES // size, limits.HESSIAN_DRAWS[1])])
+    found = probes.structure(evaluate, usable)
+    if not found.tightness >= tightness or found.links.nnz > limits.MOST_PROBED_LINKS or found.scales.all():
+        return None
+    try:
+        quadratic = regression.regressed(evaluate, usable, found, budget.rounding, evidence.chains.generator(row))
+    except np.linalg.LinAlgError:  # gradients beyond the range of the arithmetic
+        return None
+    fit = quadratic and fitted(quadratic, budget)
+    return Candidate.of(fit, found.hierarchies, Phase.PROBED) if fit else None
+
+
+def skewed(evidence: Evidence, row: int, coordinates: ConditionalMap) -> ConditionalMap | None:
+    """The chains' own `coordinates` with a skew for each hyperparameter, if it has none and would gain by one."""
+    chains, slopes = evidence.chains, evidence.chains.slopes(row)
+    z = evidence.block.state_in(chains.states()).inner[0].position[row, : limits.SKEW_CHAINS].astype(float)
+    is_free = (z == vectors(evidence, row)[: len(z)]).all(axis=0)
+    places = np.flatnonzero(is_free & (z.std(axis=0) > limits.NARROWEST_SKEWED))
+
+    def logdensity(points: np.ndarray) -> np.ndarray:
+        pulled = chains.pulled_back(coordinates, points, points, are_original=False)
+        return slopes(pulled.x)[0] + pulled.log_determinant
+
+    skew = skews.fitted(logdensity, z, places) if len(places) <= limits.MOST_SKEWED else None
+    return skew and coordinates.replace(skew=skew)
+
+
+def _budget(evidence: Evidence) -> Budget:
+    rounding = float(np.finfo(np.result_type(*evidence.block.kernel.transform.dtypes)).eps)
+    return Budget(evidence.chains.work, rounding, int if evidence.is_lone else _rounded_up)
+
+
+def _rounded_up(length: int) -> int:
+    """Each size of map is compiled, so those of many data sets are made alike."""
+    return length and max(1 << (length - 1).bit_length(), 4)
