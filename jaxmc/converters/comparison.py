@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Future
 
 import jax
 import numpy as np
@@ -12,9 +13,10 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.numerics import is_float64, precision
 from jaxmc.core.trees import Keywords, Numbers, PyTree, is_float
 from jaxmc.core.xla import jaxprs
-from jaxmc.core.xla.compilation import compile_in_background, run_once
+from jaxmc.core.xla.compilation import Executable, compile_in_background, run_once
 from jaxmc.core.xla.jaxprs import Equation
 from jaxmc.core.xla.options import RUN_ONCE
+from jaxmc.core.xla.sketch import is_quick, sketch
 
 Quantities = Callable[[Point], Mapping[str, Numbers]]
 """From a point to arrays, each under the words that a message has for it."""
@@ -28,11 +30,14 @@ _NUDGE, _NOISE_MARGIN = 64, 30  # in units of rounding, and of the change that t
 
 
 class Probe:
-    """`function(point, data)`, traced now and compiled meanwhile, for a few calls."""
+    """`function(point, data)`, traced now, for a few calls. It is compiled meanwhile, unless a sketch may do."""
 
     def __init__(self, function: Callable[[Point, PyTree], PyTree], point: Point, data: PyTree = None) -> None:
         self.program, self.shapes = jax.make_jaxpr(function, return_shape=True)(point, data)
         self._data = data
+        self._compiled = None if is_quick(self.program) else self._compile(point)
+
+    def _compile(self, point: Point) -> Future[Executable]:
         # XLA would take long over large constants, so they are arguments too.
         large = [each for each in jaxprs.parts(self.program)[0] if isinstance(each, np.ndarray | jax.Array)]
         self._constants = large
@@ -42,11 +47,17 @@ class Probe:
             program = self.program.replace(consts=[swaps.get(id(each), each) for each in self.program.consts])
             return jaxprs.as_function(program)(*jax.tree.leaves(given))
 
-        self._compiled = compile_in_background(flat, large, point, data, options=RUN_ONCE)
+        return compile_in_background(flat, large, point, self._data, options=RUN_ONCE)
 
     def __call__(self, point: Point) -> PyTree:
+        self._compiled = self._compiled or self._compile(point)
         outputs = self._compiled.result()(self._constants, point, self._data)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), map(np.asarray, outputs))
+
+    def sketched(self, point: Point) -> PyTree:
+        """In NumPy, if that is quicker."""
+        outputs = None if self._compiled else sketch(self.program, jax.tree.leaves((point, self._data)))
+        return self(point) if outputs is None else jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
 
     def outgrows_int32(self, point: Point) -> bool:
         """Whether a product or a sum of integers would wrap around in JAX's default precision."""
@@ -113,20 +124,22 @@ def any_integers(
 
 def differences(ours: Quantities, theirs: Quantities, points: Iterable[Point]) -> list[str]:
     """For each point at which they differ by more than rounding, a clause that says in what."""
-    found = []
-    for point in points:
-        converted = ours(point)
-        for name, expected in theirs(point).items():
-            if name not in converted or np.shape(converted[name]) != np.shape(expected):
-                found.append(f"{name} is missing, or has another shape")
-                break
-            value, expected = np.asarray(converted[name]), np.asarray(expected)
-            if (apart := ~_close(value, expected, 0)).any():
-                apart = ~_close(value, expected, _noise(ours, point, name))
-            if apart.any():
-                found.append(f"{name} is {value[apart][0]:.9g} and should be {expected[apart][0]:.9g}")
-                break
-    return found
+    sketches = [each.sketched if isinstance(each, Probe) else each for each in (ours, theirs)]
+    in_doubt = (point for point in points if _difference(sketches[0], sketches[1], point))
+    return [found for point in in_doubt if (found := _difference(ours, theirs, point))]
+
+
+def _difference(ours: Quantities, theirs: Quantities, point: Point) -> str | None:
+    converted = ours(point)
+    for name, expected in theirs(point).items():
+        if name not in converted or np.shape(converted[name]) != np.shape(expected):
+            return f"{name} is missing, or has another shape"
+        value, expected = np.asarray(converted[name]), np.asarray(expected)
+        if (apart := ~_close(value, expected, 0)).any():
+            apart = ~_close(value, expected, _noise(ours, point, name))
+        if apart.any():
+            return f"{name} is {value[apart][0]:.9g} and should be {expected[apart][0]:.9g}"
+    return None
 
 
 def _close(value: np.ndarray, expected: np.ndarray, noise: Numbers) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Numbers, PyTree, is_float
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.options import RUN_ONCE
+from jaxmc.core.xla.sketch import sketch
 from jaxmc.core.xla.slopes import with_finite_slopes
 from jaxmc.driver.engine.target import Model, host_position, tracing
 
@@ -50,9 +51,10 @@ def usable_points(model: Model, default: Point, others: Iterable[Point], *, grad
     """Those of `default` and `others` that have a finite density, and a finite `gradient` if the density has one."""
     plain = (jax.grad, jax.jacfwd) if gradient else ()
     guarded = [lambda density, each=each: each(with_finite_slopes(density)) for each in plain]
-    points, again = itertools.tee(itertools.chain([default], others))
+    if found := _is_plainly_usable(model, host_position(default), gradient=gradient):
+        yield default
+    points, again = itertools.tee(others if found else itertools.chain([default], others))
     program = _finiteness(model, host_position(default), plain)
-    found = False
     for point in points:
         if program(model.arrays, host_position(point)):
             found = True
@@ -60,6 +62,20 @@ def usable_points(model: Model, default: Point, others: Iterable[Point], *, grad
     if guarded and not found:  # as the methods take gradients where a start has none
         program = _finiteness(model, host_position(default), guarded)
         yield from (point for point in again if program(model.arrays, host_position(point)))
+
+
+def _is_plainly_usable(model: Model, point: Point, *, gradient: bool) -> bool:
+    """By a sketch, which compiles nothing."""
+
+    def density(floats: Point, arrays: list[Array]) -> Array:
+        return model.density(arrays)(point | floats)
+
+    given = {name: leaf for name, leaf in point.items() if is_float(leaf)}, model.arrays
+    with contextlib.suppress(Exception):
+        program = jax.make_jaxpr(jax.value_and_grad(density) if gradient else density)(*given)
+        values = sketch(program, jax.tree.leaves(given))
+        return values is not None and all(np.isfinite(value).all() for value in values)
+    return False
 
 
 def _finiteness(model: Model, example: Point, derivatives: Sequence[Callable[..., Any]]) -> Callable[..., Any]:

@@ -15,6 +15,7 @@ from jaxmc.core.xla.compilation import Executable, compile_in_background
 from jaxmc.core.xla.indexing import Site
 from jaxmc.core.xla.jaxprs import Program
 from jaxmc.core.xla.options import RUN_ONCE
+from jaxmc.core.xla.sketch import sketch
 from jaxmc.driver.engine.target import Model
 
 # Both ways, and large and small, since a masked value that is pushed out of its domain still gives 0 × NaN.
@@ -39,6 +40,12 @@ class Watcher:
     @functools.cached_property
     def sites(self) -> list[Site]:
         return list(indexing.sites(self.program))
+
+    def sees_no_stray(self) -> bool:
+        """On the arrays and position that it was given, as far as is plain without compiling."""
+        with contextlib.suppress(Exception):
+            return not self.sites or sketch(self.program, self._inputs) is not None
+        return False
 
     @functools.cached_property
     def compiled(self) -> Executable:

@@ -25,9 +25,9 @@ class Inspection:
         with contextlib.suppress(Exception):  # whoever traces the model next has better advice to give
             self.program = model.trace(position)
         self._watcher = None if self.program is None else Watcher(self.program, model.arrays, position)
-        if found is None:
-            found = index_problems(model, self._watcher, position) if self._watcher else []
-        self.found = found
+        if found is None and self._watcher and not self._watcher.sees_no_stray():
+            found = index_problems(model, self._watcher, position)
+        self.found = found or []
 
     def of(self, part: Model, position: Position) -> "Inspection":
         """For a function within this model, whose indices have therefore been checked."""
