@@ -13,6 +13,7 @@ from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.numerics import Numerics
 from jaxmc.core.trees import PyTree
 from jaxmc.driver.complex_starts import in_real_numbers
+from jaxmc.driver.default_chains import default_chains
 from jaxmc.driver.default_kernel import with_default_kernel
 from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.room import require_room
@@ -57,8 +58,7 @@ class Request:
         num_draws, until_ess, max_draws = given["num_draws"], given["until_ess"], given["max_draws"]
         if kernel and num_draws is None and until_ess is None and max_draws is None:
             max_draws = kernel.default_max_draws
-        length = Length.plan(
-            num_chains,
+        wanted = (
             validation.whole_number("num_draws", num_draws),
             validation.positive_number("until_ess", until_ess),
             validation.whole_number("max_draws", max_draws),
@@ -76,6 +76,9 @@ class Request:
             Setup.of, logdensity, init, data=given["data"], support=given["support"], one_data_set=one_data_set
         )
         kernel, setup = (kernel, set_up(kernel)) if kernel else with_default_kernel(set_up, init)
+        if given["num_chains"] is None and given["kernel"] is None:
+            ess = until_ess if num_draws is None else None
+            num_chains = default_chains(num_chains, setup, ess, placement, given["directory"])
         if placement.platform == "cpu" or num_chains > 2**24:  # otherwise a device holds the states
             require_room("num_chains", num_chains, setup.position(0))
         return cls(
@@ -83,7 +86,7 @@ class Request:
             track=traceable(track, setup),
             num_chains=num_chains,
             num_warmup=num_warmup,
-            length=length,
+            length=Length.plan(num_chains, *wanted),
             thin=validation.whole_number("thin", 1 if given["thin"] is None else given["thin"]),
             seed=validation.seed_words(given["seed"]),
             progress=given["progress"],

@@ -54,7 +54,8 @@ def sample(
         kernel: the transition. By default `microcanonical()`, which tunes itself.
         data: a pytree of arrays. New data of the same shape compile nothing.
         support: constraints, mirroring the position in whole or in part: `{"tau": jaxmc.positive}`.
-        num_chains: by default 16 on a CPU and 1,024 on an accelerator.
+        num_chains: by default 16 on a CPU and 1,024 on an accelerator. A costly model gets 8 on a CPU, if the kernel
+            and `num_draws` are left out and `until_ess` is 1,600 or less.
         num_warmup: steps of burn-in, which tune the kernel and are not kept. By default, the kernel's own number, and
             more while the chains are still on their way.
         num_draws: kept draws a chain. By default 1,000 (fewer beyond 64 chains), and up to four times as many if

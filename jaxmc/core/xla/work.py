@@ -22,16 +22,21 @@ def model_work(program: Program | None) -> float:
     return math.inf if unknown else work(program)
 
 
-def _count(program: Program) -> float:
+def is_mostly_products(program: Program) -> bool:
+    """Whether matrix products are most of its work."""
+    return _count(program, products=False) < _count(program) / 2
+
+
+def _count(program: Program, *, products: bool = True) -> float:
     total = 0.0
     for equation in jaxprs.parts(program)[2]:
         name, read, written = equation.primitive.name, _largest(equation.invars), _largest(equation.outvars)
         if inner := list(jaxprs.inner_programs(equation)):
             turns = equation.params["length"] if name == "scan" else _TURNS if name == "while" else 1
-            total += turns * sum(map(_count, inner))
+            total += turns * sum(_count(each, products=products) for each in inner)
         elif name == "dot_general":
             (summed, _), _ = equation.params["dimension_numbers"]
-            total += written * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+            total += products * written * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
         elif name in _FACTORISATIONS:
             total += read**1.5
         else:

@@ -1,0 +1,32 @@
+"""Fewer chains than usual, where each one's warm-up is dear and few draws are wanted."""
+
+import math
+from os import PathLike
+
+from jaxmc.core.xla.work import is_mostly_products, model_work
+from jaxmc.driver.engine.devices import Placement
+from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.storage.directory import Directory
+
+_FEW_CHAINS = 8  # still a tile for each of two cores, and enough starts to show a second mode
+_DEAR_WORK = 2**22  # of one density; below it, chains side by side cost little more than half as many
+_ESS_OF_A_CHAIN = 100  # at which R-hat passes
+
+
+def default_chains(
+    usual: int, setup: Setup, until_ess: float | None, placement: Placement, directory: str | PathLike[str] | None
+) -> int:
+    """For the default kernel, in a run whose length is left to `until_ess` if that is given."""
+    program = setup.inspection.program
+    # Chains side by side read a data matrix once for all, so there eight cost nearly as much as sixteen.
+    is_dear = _DEAR_WORK <= model_work(program) < math.inf and not is_mostly_products(program)
+    if not is_dear or setup.own_starts or placement.platform != "cpu" or placement.size > 1:
+        return usual
+    if (stored := _stored_chains(directory)) in (usual, _FEW_CHAINS):
+        return stored
+    return _FEW_CHAINS if until_ess is not None and until_ess <= _ESS_OF_A_CHAIN * usual else usual
+
+
+def _stored_chains(path: str | PathLike[str] | None) -> int:
+    record = directory.read() if path is not None and (directory := Directory(path)).holds_a_run() else None
+    return record["schema"]["chains"] if record and record["method"] == "sample" else 0
