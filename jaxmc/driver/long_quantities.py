@@ -68,7 +68,7 @@ class LongQuantities:
 
     def completed(self, recorded: PyTree) -> PyTree:
         """The draws that the user asked for."""
-        if self.track is not self:
+        if self.track is self.own:
             return recorded
         draws = self._short(recorded)
         for name, form in self.shapes.items():
@@ -102,7 +102,7 @@ class DerivedArray(LazyArray):
         before, after = index[:gap], index[gap + 1 :]
         chain, draw, *within = (*before, *[slice(None)] * (self.ndim - len(before) - len(after)), *after)
         rows = np.ix_(np.atleast_1d(np.arange(self.shape[0])[chain]), np.atleast_1d(np.arange(self.shape[1])[draw]))
-        places = np.arange(math.prod(self.shape[2:])).reshape(self.shape[2:])[*within].ravel()
+        places = np.arange(math.prod(self.shape[2:])).reshape(self.shape[2:])[tuple(within)].ravel()
         positions = jax.tree.map(lambda leaf: leaf[rows], self._positions)
         return self._computed(positions, places, (rows[0].size, rows[1].size)).reshape(shape)[()]
 
