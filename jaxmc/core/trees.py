@@ -46,7 +46,8 @@ def path_name(path: Sequence[Hashable]) -> str:
 
 def scalar_names(name: str, shape: tuple[int, ...]) -> list[str]:
     """A name for each element of a leaf, as ArviZ writes them: "theta[0]", "L[1, 0]"."""
-    return [f"{name}[{', '.join(map(str, index))}]" for index in np.ndindex(shape)] if shape else [name]
+    indices = itertools.product(*(map(str, range(length)) for length in shape))
+    return [f"{name}[{', '.join(index)}]" for index in indices] if shape else [name]
 
 
 def is_float(leaf: ArrayLike) -> bool:
