@@ -21,7 +21,7 @@ from jaxmc.core.trees import Numbers
 from jaxmc.core.xla import jaxprs
 from jaxmc.core.xla.jaxprs import CALLS, Equation, Program, bind
 from jaxmc.core.xla.shortcuts import Trial
-from jaxmc.core.xla.vector_math import VECTORISED
+from jaxmc.core.xla.vector_math import VECTORISED, WORTH_COMPILING
 
 
 class _Value(NamedTuple):
@@ -30,8 +30,7 @@ class _Value(NamedTuple):
 
 
 _Values = Sequence[_Value]
-_WORTH_COMPILING = 16  # elements per chain
-_LONG = 512  # likewise
+_LONG = 512  # elements per chain
 
 ELEMENTWISE = frozenset(
     """abs add add_any and atan2 ceil clamp convert_element_type copy cos digamma div eq erf erf_inv erfc exp exp2
@@ -124,7 +123,7 @@ def _elementwise(equation: Equation, inputs: _Values, chains: int) -> list[Array
     ]
     if name == "select_n" and not inputs[0].per_chain and np.size(inputs[0].array) >= _LONG:
         arrays[0] = lax.optimization_barrier(arrays[0])  # LLVM would branch on a choice that all the chains share
-    if name in VECTORISED and arrays[0].dtype == np.float64 and math.prod(shape) >= _WORTH_COMPILING:
+    if name in VECTORISED and arrays[0].dtype == np.float64 and math.prod(shape) >= WORTH_COMPILING:
         return [VECTORISED[name](arrays[0])]
     return bind(equation, arrays)
 

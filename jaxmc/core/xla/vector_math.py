@@ -1,7 +1,7 @@
 """Float64 logarithms in plain arithmetic, accurate to a few units in the last place.
 
 Before jaxlib 0.12 a CPU takes these one element at a time from the C library, which makes them the largest cost of
-most likelihoods.
+most likelihoods. Later ones can be as slow where a logarithm is one branch of a choice.
 """
 
 import math
@@ -44,4 +44,6 @@ def _log(x: Array, exact_excess: Array | None) -> Array:
     return lax.select(lax.le(x, 0.0), at_or_below_zero, value)
 
 
-VECTORISED: dict[str, Callable[[Array], Array]] = {"log": log, "log1p": log1p} if jax.__version_info__ < (0, 12) else {}
+VECTORISED: dict[str, Callable[[Array], Array]] = {"log": log, "log1p": log1p}
+WORTH_COMPILING = 16 if jax.__version_info__ < (0, 12) else 512
+"""The fewest elements of one chain's array for which they are used."""
