@@ -19,7 +19,7 @@ def recursion(x):
 
 
 PROGRAMS = {
-    "indexed": lambda x: jax.nn.softplus(x[np.array([3, -1, 0])] * x[1, 2]).sum(),
+    "indexed": lambda x: jax.nn.softplus(x[np.array([3, -1, 0])] * lax.stop_gradient(x[1, 2])).sum(),
     "a loop": recursion,
     "an operation that NumPy lacks": lambda x: lax.digamma(1 + x**2).sum(),
 }

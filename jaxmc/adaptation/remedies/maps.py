@@ -11,6 +11,7 @@ from jaxmc.adaptation.approach import approach
 from jaxmc.adaptation.conditional import probes, regression, skews
 from jaxmc.adaptation.conditional.quadratic import Budget, Fit, fitted
 from jaxmc.adaptation.conditional.roles import Scaling
+from jaxmc.adaptation.remedies import mapped
 from jaxmc.adaptation.remedies.protocol import Evidence, Phase
 from jaxmc.core.conditional import ConditionalMap, Pulled
 from jaxmc.core.skew import Skew
@@ -52,6 +53,8 @@ def at_the_start(evidence: Evidence, row: int) -> tuple[Candidate, np.ndarray] |
     found = from_program(evidence, row, draws(evidence, row)) if reading and reading.roles.hierarchies else None
     if not found or not found.fit.has_funnel:
         return None
+    kernel = mapped.kernel_in(found.fit.coordinates, evidence.block, evidence.untuned)
+    evidence.chains.expect(found.fit.coordinates, kernel, mapped.states_like(evidence.block, evidence.chains.states()))
     # In a small model the sampler itself arrives as soon.
     for _ in range(limits.MOST_MAPPED_CLIMBS if x.shape[1] > limits.LARGEST_DENSE else 0):
         x, levels, gain = _climbed(evidence, row, found.fit, x)

@@ -106,6 +106,9 @@ class Chains(Protocol):
     ) -> Pulled:
         """`coordinates.pulled_back` at each row."""
 
+    def expect(self, coordinates: ConditionalMap, kernel: Kernel, states: KernelState) -> None:
+        """Begin compiling for this map, and for its untuned `kernel` at states like these."""
+
     def slopes(self, row: int, *, many: bool = False) -> Evaluate:
         """The block's log-density and gradient, in the user's coordinates. `many` points repay a faster program."""
 

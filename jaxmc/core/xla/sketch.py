@@ -17,8 +17,9 @@ from jaxmc.core.xla.work import work
 
 _MOST_WORK = 2**24
 _MOST_STEPS, _STEPS_OF_A_COMPILATION = 6000, 800
+_IDENTITIES = ("optimization_barrier", "stop_gradient")
 _IN_NUMPY = {*in_numpy.MOVES, *in_numpy.ELEMENTWISE, "cumsum", "dot_general", "integer_pow", "iota", "scatter-add"}
-_IN_NUMPY |= {f"reduce_{name}" for name in ("and", "max", "min", "or", "prod", "sum")} | {"optimization_barrier"}
+_IN_NUMPY |= {f"reduce_{name}" for name in ("and", "max", "min", "or", "prod", "sum")} | {*_IDENTITIES}
 
 
 def is_quick(program: Program) -> bool:
@@ -60,7 +61,7 @@ def _apply(equation: Equation, operands: list[np.ndarray]) -> list[np.ndarray]:
         return _scan(equation, arrays)
     if any(np.any(starts < 0) or np.any(starts > last) for starts, last in _windows(equation, arrays)):
         raise IndexError
-    return arrays if name == "optimization_barrier" else in_numpy.evaluate(equation, arrays)
+    return arrays if name in _IDENTITIES else in_numpy.evaluate(equation, arrays)
 
 
 def _windows(equation: Equation, arrays: list[np.ndarray]) -> list[tuple[np.ndarray, int]]:

@@ -123,12 +123,16 @@ class Chains(ABC):
         filling.gather()
 
     def _place(self) -> list[Batch]:
-        """The states as the program of their kernels takes them. Each structure of kernel is compiled once."""
+        """The states as the program of their kernels takes them."""
+        self.compile_ahead()
+        return self._split(self._states)
+
+    def compile_ahead(self) -> None:
+        """Begin compiling for their kernels, in the background. Each structure of kernel is compiled once."""
         if (form := form_of(self._kernel)) not in self._programs:
             chunk = self._chunk(taken(self._states, (0, 0)))
             self._programs[form] = fitted(functools.partial(self._program_for, chunk), self.tiling)
         self.program = self._programs[form]
-        return self._split(self._states)
 
     def _chunk(self, state: KernelState) -> Chunk:
         if (key := ("chunk", form_of(self._kernel))) not in self.shelf:

@@ -63,6 +63,8 @@ class OneSet(Chains):
             places = tuple(array.sharding for array in setup.model.arrays), tuple(placement.local if placement else ())
             hosts = placement.hosts.size if placement else 1
             shelf = shelf_for(starter.function.program, trees, places, hosts, tiling, most, thinned)
+        if device_memory() is None:  # the tiles are settled, so another core can compile while the chunk is traced
+            starter.compile(tiling, most, shelf)
         super().__init__(starter, track, most, thinned=thinned, placement=placement, shelf=shelf, boxes=boxes)
         if device_memory() is not None:
             states = 2 * each * size_in_bytes(starter.shapes)
@@ -76,7 +78,7 @@ class OneSet(Chains):
         self._arrays: list[Numbers] = []
 
     def compile(self, *, with_chunk: bool = True) -> None:
-        """Begin compiling the chunk, which takes longest, and then the starter. Their first use waits for them."""
+        """Begin compiling the chunk, and the starter if it has not begun. Their first use waits for them."""
         if with_chunk:
             self._begin_with(self._program_for(self.chunk, self.tiling))
         self.starter.compile(self.tiling, self.chains, self.shelf)

@@ -13,7 +13,7 @@ from jaxmc.adaptation.tuners.protocol import Round
 from jaxmc.core.conditional import ConditionalMap, Pulled
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import PerSet
-from jaxmc.core.trees import form_of, taken
+from jaxmc.core.trees import PyTree, form_of, taken
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.options import RUN_ONCE, for_tiles
 from jaxmc.driver.engine.chains import Chains
@@ -114,6 +114,19 @@ class ChainsInWarmup:
     def pulled_back(
         self, coordinates: ConditionalMap, vectors: np.ndarray, gradients: np.ndarray, *, are_original: bool
     ) -> Pulled:
+        program, shared, rows = self._pulling(coordinates, vectors, gradients, are_original=are_original)
+        return program.run(shared, rows, seconds=1e-8 * len(vectors) * coordinates.work)
+
+    def expect(self, coordinates: ConditionalMap, kernel: Kernel, states: KernelState) -> None:
+        if self._plan.is_lone:
+            vectors = self._plan.block.state_in(states).vector[0]
+            self._pulling(coordinates, vectors, vectors, are_original=True)
+            self.chains.at(self.chains.members, states, self._plan.first_settings(kernel)[0]).compile_ahead()
+
+    def _pulling(
+        self, coordinates: ConditionalMap, vectors: np.ndarray, gradients: np.ndarray, *, are_original: bool
+    ) -> tuple[Program, PyTree, PyTree]:
+        """The program, which may still be compiling, and its arguments."""
         dtype = np.result_type(*self._plan.block.kernel.transform.dtypes)
         shared, rows = (
             (host_arrays(coordinates), np.bool_(are_original)),
@@ -124,7 +137,7 @@ class ChainsInWarmup:
             tiling = Tiling(min(len(vectors), _PULLED_AT_ONCE), -1)
             is_short = self._plan.is_lone and vectors.shape[1] <= limits.LARGEST_DENSE
             self.chains.shelf[key] = Program.of(function, tiling, RUN_ONCE if is_short else for_tiles(tiling.width))
-        return self.chains.shelf[key].run(shared, rows, seconds=1e-8 * len(vectors) * coordinates.work)
+        return self.chains.shelf[key], shared, rows
 
     def slopes(self, row: int, *, many: bool = False) -> Evaluate:
         return slopes_of(self._plan.block, self.chains, row, many=many)
