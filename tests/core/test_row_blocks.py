@@ -140,6 +140,15 @@ def test_a_rule_that_fails_leaves_the_gradient_as_jax_made_it(small_blocks, monk
     assert function.footprint() == function.largest_array()
 
 
+@pytest.mark.parametrize(("columns", "by_blocks"), [(3, True), (30, False)])
+def test_a_wide_data_matrix_stays_whole(columns, by_blocks):
+    def gradient(data, x):
+        return value_and_gradient(lambda x: jnp.sin(data @ x).sum(), x)
+
+    function = ChainFunction(gradient, np.ones((20_000, columns)), np.ones(columns))
+    assert (function.footprint() < 20_000) == by_blocks
+
+
 def test_an_accelerator_gets_whole_arrays():
     data = np.ones(20_000)
     with platform.planning_for("gpu"):

@@ -23,6 +23,7 @@ _BLOCK = 2048
 _MOST_WHOLE = 2**13  # elements; shorter arrays stay in the cache as they are
 _LONG = 1024
 _FEWEST_ROWS = 64  # of a block
+_WIDEST_MATRIX = 8  # columns
 _MOST_PASSES = 2  # over the rows, each of which begins again from the parameters
 
 Known = dict[Node, Array]
@@ -53,6 +54,12 @@ class Rows:
                     return None
                 rules[step] = rule
         return cls(length, rules) if rules else None
+
+    def gain_by_blocks(self) -> bool:
+        """Not if reading a wide data matrix is most of the work, since XLA copies each block of it."""
+        factors = (node for step in self.rules if step.name == "dot_general" for node in step.inputs)
+        widest = max((math.prod(node.shape) for node in factors), default=0)
+        return self.length >= 2 * self.size and widest <= _WIDEST_MATRIX * self.largest
 
     def total(self, totals: list[Step], steps: Sequence[Step], known: Known, held: set[Node]) -> None:
         """Add the results of these `totals` to what is `known`."""
@@ -112,7 +119,7 @@ def worth_blocks(graph: Dataflow) -> list[Rows]:
     taken: list[Rows] = []
     for length in sorted(lengths, reverse=True):
         rows = Rows.of(graph, length)
-        if rows and length >= 2 * rows.size and not any(rows.rules.keys() & other.rules for other in taken):
+        if rows and rows.gain_by_blocks() and not any(rows.rules.keys() & other.rules for other in taken):
             passes = _passes(graph, [*taken, rows])
             if all(len({passes[step] for step in each.totals}) <= _MOST_PASSES for each in (*taken, rows)):
                 taken.append(rows)
