@@ -100,7 +100,7 @@ class DerivedArray(LazyArray):
             return np.empty(shape, self.dtype)
         gap = index.index(...) if ... in index else len(index)
         before, after = index[:gap], index[gap + 1 :]
-        chain, draw, *within = (*before, *[slice(None)] * (self.ndim - len(before) - len(after)), *after)
+        chain, draw, *within = before + (slice(None),) * (self.ndim - len(before) - len(after)) + after
         rows = np.ix_(np.atleast_1d(np.arange(self.shape[0])[chain]), np.atleast_1d(np.arange(self.shape[1])[draw]))
         places = np.arange(math.prod(self.shape[2:])).reshape(self.shape[2:])[tuple(within)].ravel()
         positions = jax.tree.map(lambda leaf: leaf[rows], self._positions)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.core.trees import Numbers
 from jaxmc.core.xla.chains_last import ELEMENTWISE
 from jaxmc.core.xla.dataflow import Dataflow, Node, Step, needed
 from jaxmc.core.xla.jaxprs import bind
@@ -69,7 +70,7 @@ class Rows:
         rules |= {step: rule for step, rule in self.rules.items() if rule.result is not None}
         each_block = needed(list(rules), (node for step in totals for node in step.inputs))
 
-        def operands(start: Array | int, size: int) -> list[list[Array]]:
+        def operands(start: Numbers, size: int) -> list[list[Array]]:
             block: Known = {}
 
             def read(rule: Rule) -> Iterator[Array]:
@@ -84,7 +85,7 @@ class Rows:
                 block.update(_holding(step, rules[step].on_block(list(read(rules[step])), size), held))
             return [list(read(self.rules[step])) for step in totals]
 
-        def add_block(sums: list[Array], start: Array | int, size: int) -> list[Array]:
+        def add_block(sums: list[Array], start: Numbers, size: int) -> list[Array]:
             triples = zip(totals, sums, operands(start, size), strict=True)
             return [self.rules[step].added(total, arrays) for step, total, arrays in triples]
 
