@@ -237,7 +237,9 @@ SKEW_CHAINS = 16  # so many conditional densities
 SKEW_POINTS = 21  # of so many points
 NARROWEST_SKEWED = 0.1  # as an sd; the logarithm of a scale that is known better is about normal
 SKEW_REACH = 8.0  # beyond its bulk, where an exponential tail has fallen by that much
-LEAST_SKEW_DROP = 3.0  # in log-density at both ends
+SKEW_DROP = 4.0  # in log-density: the least at both ends, and the most where the chain stands,
+LEAST_SKEW_SHARE = 0.75  # for this share of the chains
+WIDEST_SKEW_SCATTER = 1.0  # of their conditional medians, in interquartile ranges; beyond it the mixture is lumpy
 LEAST_SKEW_GAIN = 0.02
 
 # Reading a map off the program.
@@ -278,6 +280,8 @@ CORRECTION_PRICE = 0.15  # and where that has noise
 # A map's arithmetic.
 UNKNOWN_WORK = 1e5  # what a black box or a solver is taken to cost
 LINK_DRAWS = 8
+MOST_LOST = 8  # in the squared partial correlations of the links that an effect loses, or it is left as written,
+FEWEST_LOST = 16  # unless there are no more than this many such, as of fixed effects
 MOST_FAMILY_MONOMIALS = 16
 PIVOT_RIDGE = 16  # roundings
 SCATTER_PRICE = 40  # of adding a term at an index, against one of a matrix product

@@ -25,6 +25,7 @@ FUNCTIONS = {
     ),
     "branches": lambda x: lax.cond(x[0, 0] > 0, jnp.sin, jnp.cos, x) + lax.cond(x[0, 0] < 0, jnp.sin, jnp.cos, x) ** 2,
     "scan": lambda x: lax.scan(lambda c, row: ((c[0] + 1, row, c[1]), c[0] * row - c[2]), (2, x[0], x[1]), x)[1],
+    "running product": lambda x: x.cumprod(1) + lax.cumprod(x, 0, reverse=True),
     "cholesky": lambda x: jnp.linalg.cholesky(x @ x.T),
     "solve": lambda x: jnp.linalg.solve(x @ x.T, x),
     "triangles": lambda x: solve_triangular(x[:, :3], x, trans=1) + solve_triangular(x[:, 1:], x, lower=True),

@@ -81,7 +81,10 @@ def fitted(quadratic: Quadratic, budget: Budget) -> Fit | None:
     if not is_effect.any():
         return None
     quadratic = quadratic.among(is_effect)
-    kept, order = _thinned(quadratic, budget.work)
+    kept, order, is_lost = _thinned(quadratic, budget.work)
+    # The steps of a cumulative sum, for one, have a diagonal that says nothing of their spread.
+    if is_lost.any():
+        return fitted(Quadratic(table, quadratic.among(~is_lost).terms), budget)
     terms = quadratic.terms.only(kept)
     # A prior with a null space would otherwise leave pivots that are all rounding, deep in a funnel.
     ridge = 1 + limits.PIVOT_RIDGE * budget.rounding * (terms.effects == terms.others)
@@ -91,22 +94,25 @@ def fitted(quadratic: Quadratic, budget: Budget) -> Fit | None:
     return Fit(coordinates, is_effect, is_scale, quadratic.is_exact and is_whole)
 
 
-def _thinned(quadratic: Quadratic, work: float) -> tuple[np.ndarray, list[Round]]:
-    """Which terms to keep, and their order of elimination."""
+def _thinned(quadratic: Quadratic, work: float) -> tuple[np.ndarray, list[Round], np.ndarray]:
+    """Which terms to keep; their order of elimination; and flags of the families that lose too much."""
     terms, size = quadratic.terms, quadratic.table.draws.shape[1]
     is_link = (terms.effects != terms.others) & (terms.others < size)
     pairs, places = np.unique(terms.effects[is_link] * size + terms.others[is_link], return_inverse=True)
-    links = thinning.Links(np.stack(np.divmod(pairs, size)), np.zeros(len(pairs)))
+    at_centre = np.bincount(places, (terms.numbers * quadratic.table.at_centre(terms.monomials))[is_link], len(pairs))
+    links = thinning.Links(np.stack(np.divmod(pairs, size)), np.zeros(len(pairs)), at_centre)
     own = terms.only(terms.effects == terms.others)
     # A link counts at its strongest, since one scale that happens to be small would hide it.
     for values in (terms.numbers[:, None] * quadratic.table.values(terms.monomials, limits.LINK_DRAWS)).T:
         diagonal = np.bincount(own.effects, values[terms.effects == terms.others], size)
         squares = np.bincount(places, values[is_link], len(pairs)) ** 2 / diagonal[links.pairs].prod(axis=0)
         np.fmax(links.strengths, np.minimum(squares, 1), links.strengths)
-    affordable, order = thinning.affordable(links, thinning.families(own.effects, own.monomials, size), work)
+    families = thinning.families(own.effects, own.monomials, size)
+    affordable, order = thinning.affordable(links, families, work)
     kept = ~is_link
     kept[is_link] = affordable[places]
-    return kept, order
+    lost = np.bincount(links.pairs.ravel(), np.tile(links.strengths * ~affordable, 2), size)
+    return kept, order, np.bincount(families, lost > limits.MOST_LOST)[families] > limits.FEWEST_LOST
 
 
 def packed(quadratic: Quadratic, is_effect: np.ndarray, order: list[Round], room: Room) -> ConditionalMap:

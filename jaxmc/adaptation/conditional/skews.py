@@ -38,12 +38,17 @@ def fitted(logdensity: Callable[[np.ndarray], np.ndarray], z: np.ndarray, places
 
 
 def _quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray | None:
-    """Of the chains' conditional densities together, at the `_NORMAL_GRID`. None if those have not fallen off."""
+    """Of the chains' conditional densities together, at the `_NORMAL_GRID`. None if those are no guide."""
     from scipy.interpolate import Akima1DInterpolator  # slow to import, and only a hierarchy needs it
 
     levels = np.nan_to_num(levels, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
     drops = np.minimum(levels.max(axis=1, keepdims=True) - levels, 1e3)
-    if not (usable := drops[:, [0, -1]].min(axis=1) > limits.LEAST_SKEW_DROP).any():
+    # A chain that has not arrived lies far out in its own conditional density.
+    has_fallen_off, has_arrived = (
+        drops[:, [0, -1]].min(axis=1) > limits.SKEW_DROP,
+        drops[:, len(drops.T) // 2] < limits.SKEW_DROP,
+    )
+    if np.mean(usable := has_fallen_off & has_arrived) < limits.LEAST_SKEW_SHARE:
         return None
     grid = np.unique(values[usable])
     # The signed root of a normal's drop is a straight line, which few points follow well.
@@ -51,7 +56,11 @@ def _quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray | None:
     curves = [Akima1DInterpolator(*pair)(grid) for pair in zip(values[usable], roots[usable], strict=True)]
     densities = np.exp(-(np.nan_to_num(curves, nan=np.inf) ** 2))
     masses = np.cumsum((densities[:, 1:] + densities[:, :-1]) * np.diff(grid), axis=1)
-    return np.interp(special.ndtr(_NORMAL_GRID), np.r_[0, np.mean(masses / masses[:, -1:], axis=0)], grid)
+    shares = np.pad(masses / masses[:, -1:], ((0, 0), (1, 0)))
+    low, middle, high = np.transpose([np.interp([0.25, 0.5, 0.75], own, grid) for own in shares])
+    if middle.std() > limits.WIDEST_SKEW_SCATTER * np.median(high - low):
+        return None
+    return np.interp(special.ndtr(_NORMAL_GRID), shares.mean(axis=0), grid)
 
 
 def _nearest(quantiles: np.ndarray) -> tuple[float, float, float, float, float]:

@@ -21,6 +21,7 @@ class Links(NamedTuple):
     pairs: Pairs
     strengths: np.ndarray
     """Their squared partial correlations."""
+    precisions: np.ndarray
 
 
 class _Choice(NamedTuple):
@@ -70,5 +71,7 @@ def _after_a_cut(links: Links, family: np.ndarray, kept: np.ndarray) -> Iterator
     first, second = family[links.pairs]
     for number in np.union1d(first[kept], second[kept]):
         within = (first == number) & (second == number)
+        # Links that draw neighbours together are a prior's. Others are the data's, and cannot go alone.
+        within |= (links.precisions[within].sum() > 0) & ((first == number) | (second == number))
         across = (first == number) != (second == number)
         yield from (kept & ~cut for cut in (within, across) if (kept & cut).any())

@@ -48,7 +48,10 @@ def review_fit(evidence: Evidence) -> Outcomes:
 
     def review(row: int) -> Outcome | None:
         found = maps.from_program(evidence, row, maps.draws(evidence, row))
-        tried = found and _try(evidence, row, evidence.searches[row], found, maps.vectors(evidence, row))
+        if not found or not (old := mapped.coordinates_of(evidence.block, taken(evidence.kernels, row))):
+            return None
+        found = found._replace(fit=found.fit._replace(coordinates=found.fit.coordinates.replace(skew=old.skew)))
+        tried = _try(evidence, row, evidence.searches[row], found, maps.vectors(evidence, row))
         is_better = tried and mapped.misfits(evidence.block, tried.states) < misfits[row] / limits.LEAST_FIT_GAIN
         return tried if is_better else None
 
@@ -122,7 +125,7 @@ def _are_worth_a_fit(evidence: Evidence, searches: list[Search]) -> np.ndarray:
     counts = trials.Counts.of(evidence.history.samples)
     _, chains, size = evidence.history.samples[0].x.shape
     has_draws = chains * len(evidence.history.samples) >= limits.FEWEST_FITTED_DRAWS
-    if evidence.phase not in (Phase.AS_WRITTEN, Phase.PROBED) or not has_draws:
+    if evidence.phase is Phase.TRACED or not has_draws:
         return np.zeros(len(searches), bool)
     return np.array([trials.worth_another_fit(each.costs, size, taken(counts, i)) for i, each in enumerate(searches)])
 

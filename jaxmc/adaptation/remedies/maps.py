@@ -55,8 +55,9 @@ def at_the_start(evidence: Evidence, row: int) -> tuple[Candidate, np.ndarray] |
         return None
     kernel = mapped.kernel_in(found.fit.coordinates, evidence.block, evidence.untuned)
     evidence.chains.expect(found.fit.coordinates, kernel, mapped.states_like(evidence.block, evidence.chains.states()))
-    # In a small model the sampler itself arrives as soon.
-    for _ in range(limits.MOST_MAPPED_CLIMBS if x.shape[1] > limits.LARGEST_DENSE else 0):
+    # Among many small sets, the sampler itself arrives sooner than a climb of each on the host.
+    climbs = limits.MOST_MAPPED_CLIMBS if evidence.is_lone or x.shape[1] > limits.LARGEST_DENSE else 0
+    for _ in range(climbs):
         x, levels, gain = _climbed(evidence, row, found.fit, x)
         if found.fit.is_exact:
             break

@@ -219,6 +219,17 @@ def _if_small(factor: Simpler) -> Callable[[Equation, list[bool]], Simpler]:
     return lambda equation, _: factor if equation.invars[0].aval.shape[-1] <= _LARGEST_UNROLLED else None
 
 
+def _running_product(equation: Equation, varying: list[bool]) -> Simpler:
+    """As in breaking a stick."""
+    axis, order = equation.params["axis"], -1 if equation.params["reverse"] else 1
+
+    def unrolled(factors: Array) -> list[Array]:
+        products = list(itertools.accumulate(jnp.unstack(factors, axis=axis)[::order], jnp.multiply))
+        return [jnp.stack(products[::order], axis)]
+
+    return unrolled if 0 < equation.invars[0].aval.shape[axis] <= _LARGEST_UNROLLED else None
+
+
 def _linear_solve(equation: Equation, varying: list[bool]) -> Simpler:
     lengths = equation.params["const_lengths"]
     first = lengths.matvec + lengths.vecmat
@@ -242,6 +253,7 @@ _SIMPLER: dict[str, Callable[[Equation, list[bool]], Simpler]] = {
     "bcoo_dot_general": _sparse_product,
     "cholesky": _if_small(_cholesky),
     "cond": _cond,
+    "cumprod": _running_product,
     "custom_linear_solve": _linear_solve,
     "lu": _if_small(_lu),
     "scan": _scan,

@@ -35,6 +35,7 @@ class Review(NamedTuple):
 def schedule(free: Freedoms, *, lone: bool, aided: bool = False) -> list[Review]:
     """After one stage the reviews go in this order, until one leaves it. An aid ends the searches."""
     end = (1.0,)
+    early = limits.FIT_CHECKS if free.length else limits.FIT_CHECKS[:1]
     split_checks = limits.SPLIT_HMC_CHECKS if lone else limits.SPLIT_HMC_CHECKS_AMONG_SETS
     burning_in: list[tuple[bool, Remedy, tuple[float, ...]]] = [
         (free.copies, burn_in.review_stuck_chains, limits.STUCK_CHAIN_CHECKS),
@@ -46,8 +47,8 @@ def schedule(free: Freedoms, *, lone: bool, aided: bool = False) -> list[Review]
         (free.aids, steps.review, limits.STEP_CHECKS),
         (free.aids, walls.review, limits.WALL_CHECKS),
         (free.modes, modes.review, limits.MODE_CHECKS if free.length else limits.MODE_CHECKS[:1]),
-        (free.coordinates, coordinates.review_fit, limits.FIT_CHECKS if free.length else limits.FIT_CHECKS[:1]),
-        (free.coordinates, coordinates.review_skew, limits.FIT_CHECKS[:1]),
+        (free.coordinates, coordinates.review_fit, early),
+        (free.coordinates, coordinates.review_skew, early),
         (free.coordinates and free.length, coordinates.review_long_trajectories, limits.FUNNEL_CHECKS),
         (free.coordinates, coordinates.review_trial, end),
         (free.aids and free.length, steps.review, end),
