@@ -85,6 +85,7 @@ LENGTH_ENTRIES = 2**16  # in all; with 128 chains of 5,000, a GPU waited longer 
 MOST_DECORRELATION = 1.5  # a draw's worth has a pole at 2
 LEAST_COST_SHARE = 0.4  # that counts while a parameter barely moves; without it, 2.1 on ordered_mixture
 STEEPEST_LENGTH_GRADIENT = 10.0  # one far excursion would stall Adam; without it, 1.2 on cauchy
+BARELY_MOVING = 0.02  # the most decorrelation of any parameter, under which the length leaps
 SHORTEST_LENGTH = 0.5  # in steps, below which the cost no longer falls
 MOST_LENGTH_GROWTH = 2.0  # beyond the length in use; without it, 1.6 on hard_boundary
 BULK = 1.3  # standard deviations, beyond which a hierarchy's log-scale is compressed
@@ -229,6 +230,7 @@ POOR_FIT = 0.5  # and above which the user's coordinates may do better
 MOST_REFITS = 5
 MOST_MAPPED_CLIMBS = 4  # each is also a step of Newton's method for the effects,
 MAPPED_CLIMB_ITERATIONS = 10  # so none need reach the top
+FARTHEST_START = 2.0  # of a hyperparameter from the median chain's, unless its density is higher there
 LEAST_PULL = 0.25  # of a chain's effects towards their conditional mean, as a share of a normal's
 
 # Skews.
@@ -239,7 +241,7 @@ NARROWEST_SKEWED = 0.1  # as an sd; the logarithm of a scale that is known bette
 SKEW_REACH = 8.0  # beyond its bulk, where an exponential tail has fallen by that much
 SKEW_DROP = 4.0  # in log-density: the least at both ends, and the most where the chain stands,
 LEAST_SKEW_SHARE = 0.75  # for this share of the chains
-WIDEST_SKEW_SCATTER = 1.0  # of their conditional medians, in interquartile ranges; beyond it the mixture is lumpy
+WIDEST_SKEW_SCATTER = 3.0  # of their conditional medians, in interquartile ranges; beyond it the mixture is lumpy
 LEAST_SKEW_GAIN = 0.02
 
 # Reading a map off the program.

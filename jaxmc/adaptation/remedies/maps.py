@@ -59,10 +59,10 @@ def at_the_start(evidence: Evidence, row: int) -> tuple[Candidate, np.ndarray] |
     climbs = limits.MOST_MAPPED_CLIMBS if evidence.is_lone or x.shape[1] > limits.LARGEST_DENSE else 0
     for _ in range(climbs):
         x, levels, gain = _climbed(evidence, row, found.fit, x)
-        if found.fit.is_exact:
-            break
-        found = from_program(evidence, row, _leading(x, levels)) or found
-        if not gain > limits.ordinary_range(x.shape[1]):
+        if not found.fit.is_exact:
+            found = from_program(evidence, row, _leading(x, levels)) or found
+        has_arrived = found.fit.is_exact or not gain > limits.ordinary_range(x.shape[1])
+        if has_arrived and np.ptp(levels) < 1.5 * limits.ordinary_range(x.shape[1]):
             break
     return found, x
 
@@ -91,9 +91,16 @@ def _climbed(evidence: Evidence, row: int, fit: Fit, x: np.ndarray) -> tuple[np.
     before = values + start.log_determinant
     z, forces = start.z[:, fit.is_effect], start.gradient[:, fit.is_effect]
     is_drawn_in = -np.vecdot(z, forces) > limits.LEAST_PULL * np.vecdot(z, z)
-    theta = approach(marginal, x[:, is_free], most_iterations=limits.MAPPED_CLIMB_ITERATIONS)
+    # The climb as written may have sent a scale or a correlation far into a tail, where the marginal density is flat.
+    theta, middle = x[:, is_free], np.median(x[:, is_free], axis=0)
+    nearer = theta.clip(middle - limits.FARTHEST_START, middle + limits.FARTHEST_START)
+    has_strayed = (nearer != theta).any(axis=1)
+    if has_strayed.any():
+        has_strayed &= ~(marginal(nearer)[0] <= marginal(theta)[0])
+    theta = np.where(has_strayed[:, None], nearer, theta)
+    theta = approach(marginal, theta, most_iterations=limits.MAPPED_CLIMB_ITERATIONS)
     after, end = at(theta, chains.generator(row).standard_normal(x.shape))
-    moves = is_drawn_in & np.isfinite(end.gradient).all(axis=1) & (after > before - x.shape[1])
+    moves = (is_drawn_in | has_strayed) & np.isfinite(after + end.gradient.sum(axis=1)) & ~(after < before - x.shape[1])
     levels = np.nan_to_num(np.where(moves, after, before), nan=-np.inf)
     return np.where(moves[:, None], end.x, x), levels, float(np.median(levels - before))
 

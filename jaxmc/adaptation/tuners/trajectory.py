@@ -86,7 +86,9 @@ def update(
 
     clipped = xp.minimum(xp.maximum(gradient, -limits.STEEPEST_LENGTH_GRADIENT), limits.STEEPEST_LENGTH_GRADIENT)
     direction, adam = _adam(clipped, search.adam, xp)
-    log_value = search.log_value + xp.where(settle, 0.04, 0.1) * direction
+    # One chain that was stuck can have left the length far too short, and small steps would not mend that in time.
+    leaps = (decorrelation.max(axis=(0, -1)) < limits.BARELY_MOVING) & (direction > 0)
+    log_value = search.log_value + xp.where(leaps, 0.5, xp.where(settle, 0.04, 0.1)) * direction
     averaged = (search.averaged + 1) * settle
     log_average = search.log_average + (log_value - search.log_average) / xp.maximum(averaged, 1)
     moved = watched._replace(log_value=log_value, log_average=log_average, averaged=averaged, adam=adam)
