@@ -25,7 +25,9 @@ def as_on_a_gpu(monkeypatch, float32):
 @pytest.fixture
 def tilings(monkeypatch):
     seen, compile_ = [], one_set.OneSet.compile
-    monkeypatch.setattr(one_set.OneSet, "compile", lambda self: seen.append(self.tiling) or compile_(self))
+    monkeypatch.setattr(
+        one_set.OneSet, "compile", lambda self, **how: seen.append(self.tiling) or compile_(self, **how)
+    )
     return seen
 
 

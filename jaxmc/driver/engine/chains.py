@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Self
@@ -131,8 +132,13 @@ class Chains(ABC):
         """Begin compiling for their kernels, in the background. Each structure of kernel is compiled once."""
         if (form := form_of(self._kernel)) not in self._programs:
             chunk = self._chunk(taken(self._states, (0, 0)))
-            self._programs[form] = fitted(functools.partial(self._program_for, chunk), self.tiling)
+            at_most = self._bytes_at_most(chunk, self.tiling)
+            self._programs[form] = fitted(functools.partial(self._program_for, chunk), self.tiling, 0, at_most)
         self.program = self._programs[form]
+
+    def _bytes_at_most(self, chunk: Chunk, tiling: Tiling) -> float:
+        """That one call takes on a device, if that is known without compiling."""
+        return math.inf
 
     def _chunk(self, state: KernelState) -> Chunk:
         if (key := ("chunk", form_of(self._kernel))) not in self.shelf:

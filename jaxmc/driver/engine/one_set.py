@@ -68,8 +68,7 @@ class OneSet(Chains):
         super().__init__(starter, track, most, thinned=thinned, placement=placement, shelf=shelf, boxes=boxes)
         if device_memory() is not None:
             states = 2 * each * size_in_bytes(starter.shapes)
-            of_a_tile = tiling.width * self.chunk.bytes_at_most(self._capacity(tiling))
-            at_most = size_in_bytes(setup.model.arrays) + of_a_tile
+            at_most = self._bytes_at_most(self.chunk, tiling)
             tiling = fitted(functools.partial(self._program_for, self.chunk), tiling, states, at_most).tiling
         self.members = np.zeros(1, int)
         self.tiling = tiling
@@ -100,6 +99,9 @@ class OneSet(Chains):
 
     def _capacity(self, tiling: Tiling) -> int:
         return buffer_rows(tiling.width * self.layout.row_bytes)
+
+    def _bytes_at_most(self, chunk: Chunk, tiling: Tiling) -> float:
+        return size_in_bytes(self.setup.model.arrays) + tiling.width * chunk.bytes_at_most(self._capacity(tiling))
 
     def _program_for(self, chunk: Chunk, tiling: Tiling) -> Program:
         capacity = self._capacity(tiling)
