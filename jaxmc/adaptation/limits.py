@@ -174,6 +174,7 @@ NEGLIGIBLE_MASS = 1e-3  # of the main mode's, in all those that are left; defaul
 PROBE_ERRORS = 4.0  # standard errors, allowed for in a volume that is only estimated
 UNWEIGHED_GAP = 15.0  # in Laplace's log mass, beyond which no chain's mode is sampled; bounds the work
 WEIGHING_DRAWS = 2**12
+HEAVY_MODE = 0.01  # of the mass, from which a mode is given a chain
 MOST_MODE_MOVES = 3
 FIRST_SEARCH_STARTS = 256
 MOST_SEARCH_ENTRIES = 2**23  # gradients times parameters: about 40,000 climbs for the period of a sine

@@ -12,6 +12,8 @@ from scipy import special, stats
 import jaxmc
 from benchmarks import answers, hard_targets, hierarchies
 from jaxmc import diagnostics
+from jaxmc.core.trees import select
+from jaxmc.kernels.aids.jumps import Jumps
 from tests.harness import assert_follows, assert_mean
 
 
@@ -62,10 +64,12 @@ def test_a_factors_mirrored_mode_is_left_if_a_constraint_makes_it_light():
     assert not run.problems and (run.draws["others"] > 0).all()
 
 
-def test_with_no_constraint_a_factor_takes_each_sign_equally():
+@pytest.mark.parametrize("reparameterise", [True, False])
+def test_with_no_constraint_a_factor_takes_each_sign_equally(reparameterise):
     logdensity, start, support = one_factor(first_is_positive=False)
-    run = jaxmc.sample(logdensity, start, support=support)
-    assert not run.problems and "2 of them are mirror images" in run.notes[-1]
+    run = jaxmc.sample(logdensity, start, support=support, reparameterise=reparameterise)
+    assert not run.problems and "found 2 that matter" in run.notes[0]
+    assert reparameterise or "2 of them are mirror images" in run.notes[0]
     assert_mean(run.draws["first"] > 0, 0.5)
 
 
@@ -90,6 +94,21 @@ def test_modes_that_no_chain_found_get_their_weights(name):
     run = jaxmc.sample(target.logdensity, target.init, support=target.supports(), num_chains=4, num_draws=4000)
     assert not run.problems
     assert answers.compare(target.quantities(run.draws), target.answer()).excess < 1
+
+
+def test_a_mode_that_the_jumps_cannot_reach_is_not_passed_over(monkeypatch):
+    def logdensity(x):
+        return jnp.logaddexp(two_modes(0)(x), norm.logpdf(x, 5, 0.5).sum())
+
+    leap = Jumps.leap
+
+    def among_the_first_two(self, key, density, state):
+        moved, count = leap(self, key, density, state)
+        return select((state.position[0] < 2.5) & (moved.position[0] < 2.5), moved, state), count
+
+    monkeypatch.setattr(Jumps, "leap", among_the_first_two)
+    run, problems = warned(logdensity, np.full(2, -1.0))
+    assert "found 3 that matter" in run.notes[-1] and {"multimodal", "r_hat"} & set(problems)
 
 
 def test_more_modes_than_a_search_can_find_are_still_reported():

@@ -35,9 +35,9 @@ def step_from(kernel, logdensity, starts):
     return jax.jit(step)(jax.random.split(jax.random.key(0), len(starts)), starts)
 
 
-@pytest.mark.parametrize("make", [jaxmc.hmc, jaxmc.microcanonical])
-def test_it_is_exact_in_a_funnel(make):
-    harness.assert_invariant(retrying(make), funnel, funnel_draws())
+@pytest.mark.parametrize(("make", "share"), [(jaxmc.hmc, 0.8), (jaxmc.hmc, 0.0), (jaxmc.microcanonical, 0.5)])
+def test_it_is_exact_in_a_funnel(make, share):
+    harness.assert_invariant(retrying(make, share), funnel, funnel_draws())
 
 
 def test_it_is_exact_beside_a_wall():
@@ -62,6 +62,12 @@ def test_chains_move_in_a_neck_where_the_first_try_blows_up():
     _, info = step_from(retrying(jaxmc.hmc), funnel, neck)
     assert without["diverging"].mean() > 0.9 and without["accepted"].mean() < 0.01
     assert info["diverging"].mean() < 0.01 and info["accepted"].mean() > 0.3
+
+
+def test_outside_its_share_a_retry_is_brief():
+    kernel = jaxmc.hmc(0.9, 3).replace(retry_share=0.0)
+    _, info = step_from(kernel, funnel, funnel_draws())
+    assert 3 * 6 < info["n_steps"].max() <= 3 * 30
 
 
 def test_a_neck_too_sharp_for_the_finest_steps_is_still_a_divergence():

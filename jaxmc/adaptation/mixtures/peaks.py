@@ -118,8 +118,12 @@ class Survey:
 
 
 def normals_of(peaks: list[Peak], weights: np.ndarray) -> Normals:
-    covariances = np.linalg.inv(np.array([peak.precision for peak in peaks]))
-    return Normals(weights, np.array([peak.centre for peak in peaks]), np.linalg.cholesky(covariances))
+    """By square roots, since a covariance may be too ill-conditioned for Cholesky's method."""
+    strengths, directions = np.linalg.eigh(np.array([peak.precision for peak in peaks]))
+    strengths = np.maximum(strengths, np.finfo(float).eps * strengths[:, -1:])
+    upper = np.asarray(np.linalg.qr(directions.mT / np.sqrt(strengths)[..., None], mode="r"))
+    factors = upper.mT * np.sign(np.linalg.diagonal(upper))[:, None]
+    return Normals(weights, np.array([peak.centre for peak in peaks]), factors)
 
 
 def curvatures(evaluate: Evaluate, x: np.ndarray, directions: np.ndarray) -> np.ndarray:

@@ -60,9 +60,9 @@ def _out_of_minor_modes(evidence: Evidence, row: int) -> MoveChains | None:
     """For a gradient kernel that is part of another, by the last rounds' draws."""
     samples = evidence.history.samples[-limits.MODE_ROUNDS :]
     x = np.array([each.x[row] for each in samples], float)
-    if x.shape[-1] > limits.LARGEST_WEIGHED:
-        return None
     scale = np.median(x.std(axis=0), axis=0)
+    if len(scale) > limits.LARGEST_WEIGHED or not scale.all():
+        return None
     evaluate = in_units(evidence.chains.slopes(row), scale)
     found = _weighed_groups(evaluate, x / scale, evidence.chains.generator(row))
     event = found and _leaving(found)
@@ -182,8 +182,8 @@ def _leaving(found: Weighed) -> MinorMode | None:
 def _destinations(found: Weighed) -> tuple[np.ndarray, dict[int, int]]:
     """The chain that each goes on from; and for those that go to a mode with no chain, its number.
 
-    A chain whose mode is not kept goes to the one that is shortest of chains. The others stay, so that if the jumps
-    fail the run still shows that they disagree.
+    A chain whose mode is not kept goes to the one that is shortest of chains, and a crowded mode gives one to any
+    heavy mode that has none. The others stay. So if the jumps fail, the run still shows that its chains disagree.
     """
     kept = found.kept()
     counts = np.sum(found.labels == kept[:, None], axis=1)
@@ -197,6 +197,11 @@ def _destinations(found: Weighed) -> tuple[np.ndarray, dict[int, int]]:
         else:
             unheld[chain] = int(kept[place])
         counts[place] += 1
+    for place in np.flatnonzero((counts == 0) & (found.weights[kept] > limits.HEAVY_MODE)):
+        labels = np.where(np.isin(np.arange(len(sources)), [*unheld]), -1, found.labels[sources])
+        crowd = np.flatnonzero(labels == kept[np.argmax(np.sum(labels == kept[:, None], axis=1))])
+        if len(crowd) > 1:
+            unheld[int(crowd[0])] = int(kept[place])
     return sources, unheld
 
 

@@ -58,8 +58,9 @@ def stepping(evaluate: Evaluate, x: np.ndarray, generator: np.random.Generator) 
         first = generator.integers(len(x), size=_SEGMENTS)
         second = (first + generator.integers(1, len(x), size=_SEGMENTS)) % len(x)
         # Those that are known are held still, or their jumps would hide the others'.
-        ends = x[first].astype(float), np.where(is_found, x[first], x[second]).astype(float)
-        places = _jumps(evaluate, *(_at(evaluate, each) for each in ends), x.dtype)
+        left = _at(evaluate, x[first].astype(float))
+        right = _at(evaluate, np.where(is_found, x[first], x[second]).astype(float))
+        places = _jumps(evaluate, left, right, x.dtype)
         if len(places) < limits.LEAST_JUMPING_SHARE * _SEGMENTS:
             break
         free = np.flatnonzero(~is_found)

@@ -16,7 +16,7 @@ from jaxmc.adaptation.remedies.protocol import Evidence, Outcomes, TryKernel, fo
 from jaxmc.adaptation.remedies.steps import slice_widths
 from jaxmc.core.per_set import together
 from jaxmc.core.trees import taken
-from jaxmc.kernels.aids.wall import Wall, bisections
+from jaxmc.kernels.aids.wall import BISECTIONS, Wall
 
 _MOST_CHAINS = 16
 _PROBED = 2  # standard deviations from each chain
@@ -29,13 +29,17 @@ def review(evidence: Evidence) -> Outcomes:
     def review_set(row: int) -> TryKernel | None:
         states = taken(evidence.chains.states(), row)
         wall = followed(evidence.chains.moved_slopes(row), states.inner[0].position[:_MOST_CHAINS])
-        return wall and aids.tried(evidence, row, wall, FollowedWall(*aids.names(evidence, wall.axis[None])), states)
+        if wall is None:
+            return None
+        return aids.tried(evidence, row, wall, FollowedWall(*aids.names(evidence, wall.axis[None])), states)
 
     return for_each(together(evidence.memories, lambda memory: memory[0].outside) > limits.WALLED, review_set)
 
 
 def followed(evaluate: Evaluate, x: np.ndarray) -> Wall | None:
     """For chains at the rows of `x`. None unless one wall explains all that lies outside the support near them."""
+    if x.dtype != np.float64:  # the distances to such a wall would be lost in rounding
+        return None
     chains, size = x.shape
     spread = x.std(axis=0, dtype=float)
     moves = _PROBED * spread * np.stack([-np.eye(size), np.eye(size)])
@@ -49,7 +53,7 @@ def followed(evaluate: Evaluate, x: np.ndarray) -> Wall | None:
     for upper, axis in sides[: limits.MOST_WALL_AXES]:
         sign = 1 if upper else -1
         ends = x[:, axis].mean() + sign * limits.WALL_REACH * spread[axis] * np.array([-1, 1])
-        beside_wall = functools.partial(_beside_wall, evaluate, axis=axis, ends=ends, count=bisections(x.dtype))
+        beside_wall = functools.partial(_beside_wall, evaluate, axis=axis, ends=ends)
         beside, gradients = beside_wall(x)
         is_singular = abs(gradients[:, axis]) * spread[axis] > limits.SINGULAR_GRADIENT
         if not is_singular.any():
@@ -61,13 +65,11 @@ def followed(evaluate: Evaluate, x: np.ndarray) -> Wall | None:
     return None
 
 
-def _beside_wall(
-    evaluate: Evaluate, x: np.ndarray, axis: int, ends: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _beside_wall(evaluate: Evaluate, x: np.ndarray, axis: int, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From each row, the last place along the axis that is inside the support, and the gradient there."""
     is_axis = np.arange(x.shape[1]) == axis
     inside, outside = ends[:, None] * np.ones(len(x))
-    for _ in range(count):
+    for _ in range(BISECTIONS):
         middle = (inside + outside) / 2
         is_inside = np.isfinite(evaluate(np.where(is_axis, middle[:, None], x))[0])
         inside = np.where(is_inside, middle, inside)

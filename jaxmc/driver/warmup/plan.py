@@ -2,7 +2,6 @@
 
 import copy
 import functools
-from collections.abc import Hashable
 
 import jax
 import numpy as np
@@ -76,7 +75,7 @@ class Plan:
         )
         self.reviews = schedule(self.free, lone=lone)
         self.climb = functools.partial(climbed, self.blocks) if copies and self.lengths else None
-        self._aided: dict[Hashable, Plan] = {}
+        self._aided: dict[type, Plan] = {}
 
     def for_kernel(self, kernel: Kernel) -> "Plan":
         """Itself, unless a remedy has given the kernel an aid. That needs another tuner, and ends the searches."""

@@ -54,7 +54,7 @@ def schedule(free: Freedoms, *, lone: bool, aided: bool = False) -> list[Review]
         (free.aids and free.length, steps.review, end),
         (free.aids and free.length, walls.review, end),
         (free.modes and free.length, modes.review, end),
-        (free.aids and free.length, tails.review, end),
+        (free.aids and free.coordinates and free.length, tails.review, end),
         (free.split_hmc and free.length, split_hmc.review, split_checks),
         (free.split_hmc, split_hmc.review, end),
         (free.retries, aids.review_divergences, end),

@@ -85,7 +85,7 @@ class Aid(Combinator):
             info["n_steps"] = (info["n_steps"] + 1) * chart.evaluations + evaluations
         if "energy" in info:
             info["energy"] += inner.logdensity - here.logdensity
-        return AidedState(*here, (inner,)), info
+        return AidedState(here.position, here.logdensity, (inner,)), info
 
     def prepare(self, position: Position, support: PyTree) -> Kernel:
         return Unconstrained(kernels=(self,), names=("",), transform=Transform.of(as_floats(position), support))

@@ -16,11 +16,8 @@ from jaxmc.core.trees import Numbers
 from jaxmc.kernels.aids.aid import Chart
 from jaxmc.kernels.aids.slices import Slices
 
-_MOST_BISECTIONS = 44
-
-
-def bisections(dtype: jnp.dtype) -> int:
-    return min(jnp.finfo(dtype).nmant + 2, _MOST_BISECTIONS)
+BISECTIONS = 44
+"""Well short of float64's 52 bits. At 50, rounding moves the wall by as much as they do, and trajectories fail."""
 
 
 class Wall(Slices):
@@ -37,7 +34,7 @@ class Wall(Slices):
                 is_axis, self._wall(density, is_axis, z) + jnp.sign(gap) * jnp.exp(z[self.axis]), z
             ),
             offset=lambda z: z[self.axis],
-            evaluations=bisections(x.dtype) + 2,
+            evaluations=BISECTIONS + 2,
         )
 
     def _wall(self, density: Density, is_axis: Array, x: Array) -> Array:
@@ -50,7 +47,7 @@ class Wall(Slices):
             is_inside = jnp.isfinite(density(jnp.where(is_axis, middle, held)))
             return jnp.where(is_inside, middle, inside), jnp.where(is_inside, outside, middle)
 
-        inside, outside = lax.fori_loop(0, bisections(x.dtype), halve, tuple(self.ends))
+        inside, outside = lax.fori_loop(0, BISECTIONS, halve, tuple(self.ends))
         normal = value_and_gradient(density, jnp.where(is_axis, inside, held))[1]
         slope = -normal / normal[self.axis]
         was_found = (inside != self.ends[0]) & (outside != self.ends[1])

@@ -72,7 +72,7 @@ class Dynamics(GradientKernel):
     fine_share: Numbers = 0.04
     """With `vary_step`, the share of trajectories that take twice the steps, each a third or a ninth as long."""
     retry_share: Numbers = None
-    """If set, a trajectory that blows up is retried. So are this share, and fine ones, for a large energy error."""
+    """If set, trajectories that blow up are retried. This share are for a large energy error too, and in full."""
     shared_key: Array | None = None
     vary_step: bool = static()
     target_acceptance: float = static()
@@ -99,8 +99,8 @@ class Dynamics(GradientKernel):
             diverging = end.has_blown_up(origin, jnp.where(plan.fine, _FINE_DIVERGENCE, retries.DIVERGENCE))
             proposal = Proposal(end, end.error_since(origin), diverging, end.recorded_error(origin, diverging), 1)
         else:
-            is_careful = plan.fine | (random.uniform(random.fold_in(plan_key, 1), (), np.float32) < self.retry_share)
-            proposal = retries.with_retries(leg, origin, plan.steps, log_u, is_careful)
+            is_careful = random.uniform(random.fold_in(plan_key, 1), (), np.float32) < self.retry_share
+            proposal = retries.with_retries(leg, origin, plan.steps, log_u, is_careful, is_careful | plan.fine)
         end, first_error = proposal.end, proposal.first_error
         point, info = accept_given(log_u, metropolis(-proposal.error), end.point, start)
 

@@ -25,7 +25,8 @@ DIVERGENCE = 1000.0
 TOLERANCE = 4.0
 """The range of energy beyond which a retry fails, or a careful first try. A near-normal target hardly reaches it."""
 _REFINEMENT = 4
-_MOST_LEGS = 256
+_FINEST = 256
+_HASTY_LEGS = 4
 _MOST_STEPS = 8192  # in one trajectory
 
 
@@ -68,27 +69,29 @@ class Proposal(NamedTuple):
 class _Search(NamedTuple):
     """Where a chain stands among its trajectories. All are floats, so that they fit in one vector."""
 
-    low: Array
-    high: Array
+    low: Numbers
+    high: Numbers
     """The least and the greatest energy error of this trajectory."""
-    length: Array
-    """Of this trajectory, in legs."""
-    taken: Array
-    chosen: Array
+    length: Numbers
+    """Of this trajectory in full, in legs."""
+    taken: Numbers
+    chosen: Numbers
     """The length of the proposal's if the chain went back from it, and else 1. It is 0 while there is no proposal."""
-    first_error: Array
-    legs: Array
-    status: Array
+    first_error: Numbers
+    legs: Numbers
+    status: Numbers
     """1 while it goes on. Then −1 if the last leg failed, and 0 if not."""
 
 
-def with_retries(leg: Leg, start: Flight, steps: Array, log_u: Array, is_careful: Array) -> Proposal:
-    """A `leg` has this many `steps`. Unless it `is_careful`, the first try fails only if it blows up.
+def with_retries(leg: Leg, start: Flight, steps: Array, log_u: Array, is_careful: Array, is_strict: Array) -> Proposal:
+    """A `leg` has this many `steps`. Unless it `is_strict`, the first try fails only if it blows up.
 
-    The way back is spared for a proposal that `log_u` rejects.
+    Unless it `is_careful`, the finer tries stop short, so that other chains need not wait long. The way back is
+    spared for a proposal that `log_u` rejects.
     """
     dtype = start.gained.dtype
-    longest = jnp.minimum(_MOST_STEPS / steps.astype(dtype), _MOST_LEGS)
+    longest = jnp.minimum(_MOST_STEPS / steps.astype(dtype), _FINEST)
+    most_legs = jnp.where(is_careful, _FINEST, _HASTY_LEGS)
 
     def advance(search: _Search, origin: Flight, flight: Flight) -> _Search:
         """After a leg has reached `flight`. The `origin` is the start, and then the proposal turned round."""
@@ -97,10 +100,10 @@ def with_retries(leg: Leg, start: Flight, steps: Array, log_u: Array, is_careful
         inside = jnp.isfinite(flight.point.logdensity)
         low = jnp.minimum(search.low, error)
         high = jnp.maximum(search.high, error)
-        is_strict = is_careful | (length > 1)
+        is_ranged = inside & (is_strict | (length > 1))
         has_blown_up = flight.has_blown_up(origin)
-        fails = has_blown_up | (is_strict & inside & (high - low > TOLERANCE))
-        ends = fails | ~inside | (search.taken + 1 == length)
+        fails = has_blown_up | jnp.isnan(flight.point.logdensity) | (is_ranged & (high - low > TOLERANCE))
+        ends = fails | ~inside | (search.taken + 1 == jnp.minimum(length, most_legs))
 
         is_forward = search.chosen == 0
         is_refined = fails & (_REFINEMENT * length <= jnp.where(is_forward, longest, search.chosen - 1))
@@ -134,7 +137,7 @@ def with_retries(leg: Leg, start: Flight, steps: Array, log_u: Array, is_careful
     reversal[-1 - start.momentum.size : -1] = -1
     first = _Search(low=0, high=0, length=1, taken=0, chosen=0, first_error=0, legs=0, status=1)
     numbers, origin, _ = lax.while_loop(
-        lambda carry: _Search(*carry[0]).status > 0, take_leg, (np.array(first, dtype), packed, packed)
+        lambda carry: _Search(*carry[0]).status > 0, take_leg, (jnp.array(first, dtype), packed, packed)
     )
     last = _Search(*numbers)
     failed = last.status < 0
