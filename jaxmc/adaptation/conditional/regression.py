@@ -25,46 +25,41 @@ def regressed(
     evaluate: Evaluate, draws: Draws, found: Structure, rounding: float, rng: np.random.Generator
 ) -> Quadratic | None:
     """None if too few of the probes are finite. `rounding` is that of the density's floats."""
-    size, centre = draws.x.shape[1], np.median(draws.x, axis=0)
+    centre = np.median(draws.x, axis=0)
     probe = Probe.of(found, draws.conditional_sd * max(rounding ** (1 / 3), 1e-4))
     count = int(np.clip(limits.HESSIAN_GRADIENTS // len(probe.moves), *limits.HESSIAN_DRAWS))
     spread = np.maximum(limits.WIDE_PROBES * draws.x.std(axis=0), limits.NARROWEST_PROBES)
-    theta = centre + spread * rng.uniform(-1, 1, (count, size))
-    for origin in (np.zeros(size), centre):
+    theta = centre + spread * rng.uniform(-1, 1, (count, len(centre)))
+    for origin in (np.zeros_like(centre), centre):
         wide = Draws.at(evaluate, np.where(found.scales, theta, origin))
         if len(wide.x) > count / 2:
             break
     else:
         return None
     table = Table(np.vstack([centre, draws.x]))
-    effects = np.flatnonzero(~found.scales)
-
-    def at_right(values: np.ndarray, weights: np.ndarray) -> Entries:
-        return Entries(effects, np.full_like(effects, size), values[effects], weights[effects])
-
-    exact, roots = _hessians(evaluate, probe, wide)
-    precision, powers = _found_in(exact, Design(wide.x, found), found, table)
-    slopes = at_right(wide.gradient.T, 1 / (np.abs(wide.gradient.T) + roots))
-    gradient, more_powers = _found_in(slopes, Design(wide.x, found), found, table)
+    hessians, roots = _hessians(evaluate, probe, wide)
+    precision, powers = _found_in(hessians, Design(wide.x, found), found, table)
+    slopes = _right_side(found, wide.gradient.T, 1 / (np.abs(wide.gradient.T) + roots))
+    gradient, pulls = _found_in(slopes, Design(wide.x, found), found, table)
 
     few = Draws(*(field[:count] for field in draws))
-    measured, roots = _hessians(evaluate, probe, few)
-    residuals = measured._replace(values=measured.values - _values(precision, measured, table)[:, :count])
-    # Only the data pull on effects that are all zero. So their monomials in H are made of those in that pull.
-    pulls = np.unique(more_powers, axis=0)
-    of_data = {tuple(p + q - r) for p, q, r in itertools.product(pulls, repeat=3)}
-    powers = powers[[tuple(each) in of_data for each in powers]]
-    correction = _correction(residuals, Design(few.x, found), powers, found, table)
-    precision = Terms.joined([precision, correction])
+    measured, _ = _hessians(evaluate, probe, few)
+    of_data = _of_the_data(np.vstack(powers), np.vstack(pulls))
+    precision = _corrected_precision(precision, measured, Design(few.x, found), of_data, found, table)
+    gradient = _corrected_gradient(gradient, precision, pulls, draws._replace(x=draws.x - origin), found, table)
+    return Quadratic(table, Terms.joined([precision, gradient, _recentred(precision, centre - origin)]))
 
-    on_diagonal = Entries(*[np.arange(size)] * 2, *[np.zeros(size)] * 2)
-    implied = at_right(
-        draws.gradient.T + _times(precision, table, draws.x - origin),
-        np.abs(_values(precision, on_diagonal, table)) ** -0.5,
-    )
-    residuals = implied._replace(values=implied.values - _values(gradient, implied, table))
-    correction = _correction(residuals, Design(draws.x, found), np.vstack([pulls, powers]), found, table)
-    return Quadratic(table, Terms.joined([precision, gradient, correction, _recentred(precision, centre - origin)]))
+
+def _right_side(found: Structure, values: np.ndarray, weights: np.ndarray) -> Entries:
+    effects = np.flatnonzero(~found.scales)
+    return Entries(effects, np.full_like(effects, len(found.scales)), values[effects], weights[effects])
+
+
+def _of_the_data(powers: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+    """Only the data pull on effects that are all zero. So their monomials in H are made of those in that pull."""
+    one = np.zeros((1, pulls.shape[1]), int)
+    made = {tuple(p + q - r) for p, q, r in itertools.product(np.unique(np.vstack([one, pulls]), axis=0), repeat=3)}
+    return np.unique([each for each in np.vstack([one, powers]) if tuple(each) in made], axis=0)
 
 
 def _hessians(evaluate: Evaluate, probe: Probe, at: Draws) -> tuple[Entries, np.ndarray]:
@@ -85,21 +80,40 @@ def _groups(entries: Entries, found: Structure) -> list[Entries]:
     return [entries.only(numbers == number) for number in range(numbers.max() + 1)]
 
 
-def _found_in(entries: Entries, design: Design, found: Structure, table: Table) -> tuple[Terms, np.ndarray]:
-    """Their terms, and all the monomials in those."""
-    chosen = [(group, search.searched(design, group)) for group in _groups(entries, found)]
-    terms = Terms.joined([_terms(design, table, group, powers) for group, powers in chosen])
-    return terms, np.vstack([design.one, *(powers for _, powers in chosen)])
+def _found_in(entries: Entries, design: Design, found: Structure, table: Table) -> tuple[Terms, list[np.ndarray]]:
+    """Their terms, and the monomials of each of their `_groups`."""
+    groups = _groups(entries, found)
+    chosen = [search.searched(design, group) for group in groups]
+    return Terms.joined([_terms(design, table, *pair) for pair in zip(groups, chosen, strict=True)]), chosen
 
 
-def _correction(residuals: Entries, design: Design, among: np.ndarray, found: Structure, table: Table) -> Terms:
+def _corrected_precision(
+    terms: Terms, measured: Entries, design: Design, among: np.ndarray, found: Structure, table: Table
+) -> Terms:
     """Every entry is the same average over the draws, so what cancels between entries at each draw still does."""
-    main = residuals.only((residuals.first == residuals.second) | (residuals.second == len(found.scales)))
-    chosen = [search.searched(design, group, np.unique(among, axis=0)) for group in _groups(main, found)]
-    logs = np.log(np.where(main.weights > 0, main.weights, np.nan))
+    count = measured.values.shape[1]
+    residuals = measured._replace(values=measured.values - _values(terms, measured, table)[:, :count])
+    diagonal = residuals.only(residuals.first == residuals.second)
+    chosen = np.vstack([search.searched(design, group, among) for group in _groups(diagonal, found)])
+    logs = np.log(np.where(diagonal.weights > 0, diagonal.weights, np.nan))
     weights = np.exp(np.nanmean(logs - np.nanmean(logs, axis=1, keepdims=True), axis=0))
     alike = residuals._replace(weights=np.nan_to_num(residuals.weights.mean(axis=1, keepdims=True) * weights))
-    return _terms(design, table, alike, np.unique(np.vstack(chosen), axis=0))
+    return Terms.joined([terms, _terms(design, table, alike, np.unique(chosen, axis=0))])
+
+
+def _corrected_gradient(
+    terms: Terms, precision: Terms, pulls: list[np.ndarray], draws: Draws, found: Structure, table: Table
+) -> Terms:
+    """The `draws` are measured from the origin. Each group's correction fades wherever its own `pulls` do."""
+    entries, design = np.arange(len(found.scales)), Design(table.draws[1:], found)
+    diagonal = _values(precision, Entries(entries, entries, entries, entries), table)
+    implied = _right_side(found, draws.gradient.T + _times(precision, table, draws.x), np.abs(diagonal) ** -0.5)
+    residuals = implied._replace(values=implied.values - _values(terms, implied, table))
+    parts = [terms]
+    for group, own in zip(_groups(residuals, found), pulls, strict=True):
+        among = np.vstack([own, 2 * own]) if len(own) else design.one
+        parts.append(_terms(design, table, group, search.searched(design, group, among)))
+    return Terms.joined(parts)
 
 
 def _terms(design: Design, table: Table, entries: Entries, powers: np.ndarray) -> Terms:
