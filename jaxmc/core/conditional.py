@@ -14,7 +14,7 @@ A poor fit therefore costs speed, and never exactness.
 """
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,7 @@ from jaxmc.core.archive import Plain
 from jaxmc.core.skew import Skew
 from jaxmc.core.struct import Struct, static
 from jaxmc.core.trees import Numbers
-
-_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+from jaxmc.core.xla.sweep import added, at, sweep
 
 
 class Kind(enum.IntEnum):
@@ -44,10 +43,10 @@ class Monomials(Struct):
 
     def at(self, logs: Array, negative: Array | None) -> Array:
         """From the logarithm of each factor's size, and a 1 for each that is below zero."""
-        sizes = jnp.exp(jnp.sum(self.powers * _at(logs, self.factors), axis=0))
+        sizes = jnp.exp(jnp.sum(self.powers * at(logs, self.factors), axis=0))
         if negative is None:
             return sizes
-        flips = jnp.sum((self.powers % 2 == 1) * _at(negative, self.factors), axis=0)
+        flips = jnp.sum((self.powers % 2 == 1) * at(negative, self.factors), axis=0)
         return sizes * (1 - 2 * (flips % 2))
 
 
@@ -126,8 +125,8 @@ class ConditionalMap(Struct):
         roots, shift, squeezes = own._whitened(work)
         solved = jnp.concatenate([work[:size], (x - own.centre) * work[:size], work[2 * size :]])
         targets, *operands = own.substitution.swapaxes(0, 1).reshape(4, -1)
-        first, second, pivot = (_at(solved, each) for each in operands)
-        white = solved.at[targets].add(first * second / pivot, **_IN_BOUNDS)[size : 2 * size] / roots
+        first, second, pivot = (at(solved, each) for each in operands)
+        white = added(solved, targets, first * second / pivot)[size : 2 * size] / roots
         for direction, factor in squeezes:
             white = _stretched(white, direction, 1 / factor)
         z = own.above.standardised(white - shift) if own.above else white - shift
@@ -172,12 +171,12 @@ class ConditionalMap(Struct):
         return jax.tree.map(converted, self)
 
     def _factored(self, vector: Array) -> Array:
-        values = self.monomials.at(*self._factors(_at(vector, self.hyperparameters)))
+        values = self.monomials.at(*self._factors(at(vector, self.hyperparameters)))
         # A GPU's default would round the factors to 10 bits.
         entries = jnp.matmul(self.shared, values[: self.shared.shape[1]], precision="highest")
         places, monomials, coefficients = self.local
         if places.size:
-            entries = entries.at[places].add(coefficients * _at(values, monomials), **_IN_BOUNDS)
+            entries = added(entries, places, coefficients * at(values, monomials))
         return sweep(jnp.concatenate([entries, self.zeros]), self.elimination)
 
     def _whitened(self, work: Array) -> tuple[Array, Array, list[tuple[Array, Array]]]:
@@ -204,7 +203,7 @@ class ConditionalMap(Struct):
         def derive(known: tuple[Array, Array], row: tuple[Derived, Array]) -> tuple[tuple[Array, Array], None]:
             new, start = row
             terms = new.coefficients * new.terms.at(*known)
-            sums = jnp.zeros(width, theta.dtype).at[new.targets].add(terms, **_IN_BOUNDS)
+            sums = added(jnp.zeros(width, theta.dtype), new.targets, terms)
             values = jnp.where(new.kinds == Kind.LOG, _log_size(sums), sums)
             is_exp = new.kinds == Kind.EXP
             found = jnp.where(is_exp, values, _log_size(values)), ((values < 0) & ~is_exp).astype(theta.dtype)
@@ -223,45 +222,3 @@ def _stretched(vector: Array, direction: Array, factor: Array) -> Array:
 
 def _log_size(values: Array) -> Array:
     return jnp.log(jnp.abs(values) + jnp.finfo(values.dtype).tiny ** 0.5)
-
-
-def _at(array: Array, places: Array) -> Array:
-    return array.at[places].get(**_IN_BOUNDS)
-
-
-def sweep(work: Array, operations: Array) -> Array:
-    """`work` after `work[t] -= work[a] * work[b] / work[d]` for each (t, a, b, d), which are (batch, 4, operation).
-
-    The structure is held in arrays, so one small loop serves scalars, blocks, bands and sparse fields alike.
-    No entry may change in or after a batch that reads it. So the result is all that the gradient needs.
-    """
-    return _sweep(work, operations) if operations.size else work
-
-
-@jax.custom_vjp
-def _sweep(work: Array, operations: Array) -> Array:
-    def apply(work: Array, batch: Array) -> tuple[Array, None]:
-        first, second, pivot = _at(work, batch[1:])
-        return work.at[batch[0]].add(-first * second / pivot, **_IN_BOUNDS), None
-
-    return lax.scan(apply, work, operations)[0]
-
-
-def _sweep_forwards(work: Array, operations: Array) -> tuple[Array, tuple[Array, Array]]:
-    result = _sweep(work, operations)
-    return result, (result, operations)
-
-
-def _sweep_backwards(kept: tuple[Array, Array], slopes: Array) -> tuple[Array, None]:
-    result, operations = kept
-
-    def undo(slopes: Array, batch: Array) -> tuple[Array, None]:
-        first, second, pivot = _at(result, batch[1:])
-        slope = _at(slopes, batch[0]) / pivot
-        changes = jnp.stack([-slope * second, -slope * first, slope * first * second / pivot])
-        return slopes.at[batch[1:]].add(changes, **_IN_BOUNDS), None
-
-    return lax.scan(undo, slopes, operations, reverse=True)[0], None
-
-
-_sweep.defvjp(_sweep_forwards, _sweep_backwards)

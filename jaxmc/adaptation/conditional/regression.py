@@ -44,8 +44,10 @@ def regressed(
 
     few = Draws(*(field[:count] for field in draws))
     measured, _ = _hessians(evaluate, probe, few)
-    of_data = _of_the_data(np.vstack(powers), np.vstack(pulls))
-    precision = _corrected_precision(precision, measured, Design(few.x, found), of_data, found, table)
+    every = np.unique(np.vstack([Design(few.x, found).one, *powers]), axis=0)
+    precision = _corrected_precision(
+        precision, measured, Design(few.x, found), every, _are_of_data(every, pulls), found, table
+    )
     gradient = _corrected_gradient(gradient, precision, pulls, draws._replace(x=draws.x - origin), found, table)
     return Quadratic(table, Terms.joined([precision, gradient, _recentred(precision, centre - origin)]))
 
@@ -55,11 +57,11 @@ def _right_side(found: Structure, values: np.ndarray, weights: np.ndarray) -> En
     return Entries(effects, np.full_like(effects, len(found.scales)), values[effects], weights[effects])
 
 
-def _of_the_data(powers: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+def _are_of_data(powers: np.ndarray, pulls: list[np.ndarray]) -> np.ndarray:
     """Only the data pull on effects that are all zero. So their monomials in H are made of those in that pull."""
-    one = np.zeros((1, pulls.shape[1]), int)
-    made = {tuple(p + q - r) for p, q, r in itertools.product(np.unique(np.vstack([one, pulls]), axis=0), repeat=3)}
-    return np.unique([each for each in np.vstack([one, powers]) if tuple(each) in made], axis=0)
+    parts = np.unique(np.vstack([0 * powers[:1], *pulls]), axis=0)
+    made = {tuple(p + q - r) for p, q, r in itertools.product(parts, repeat=3)}
+    return np.array([tuple(each) in made for each in powers])
 
 
 def _hessians(evaluate: Evaluate, probe: Probe, at: Draws) -> tuple[Entries, np.ndarray]:
@@ -84,21 +86,33 @@ def _found_in(entries: Entries, design: Design, found: Structure, table: Table) 
     """Their terms, and the monomials of each of their `_groups`."""
     groups = _groups(entries, found)
     chosen = [search.searched(design, group) for group in groups]
-    return Terms.joined([_terms(design, table, *pair) for pair in zip(groups, chosen, strict=True)]), chosen
+    # A weak prior may be too faint to be chosen, and would then blur the other coefficients.
+    fitted = [np.unique(np.vstack([design.one, each]), axis=0) for each in chosen]
+    return Terms.joined([_terms(design, table, *pair) for pair in zip(groups, fitted, strict=True)]), chosen
 
 
 def _corrected_precision(
-    terms: Terms, measured: Entries, design: Design, among: np.ndarray, found: Structure, table: Table
+    terms: Terms,
+    measured: Entries,
+    design: Design,
+    among: np.ndarray,
+    are_of_data: np.ndarray,
+    found: Structure,
+    table: Table,
 ) -> Terms:
-    """Every entry is the same average over the draws, so what cancels between entries at each draw still does."""
+    """Every entry is the same average over the draws, so what cancels between entries at each draw still does.
+
+    A prior that is not normal leaves a residual too. Its monomials are fitted, lest the data's take that up, but not kept.
+    """
     count = measured.values.shape[1]
     residuals = measured._replace(values=measured.values - _values(terms, measured, table)[:, :count])
     diagonal = residuals.only(residuals.first == residuals.second)
-    chosen = np.vstack([search.searched(design, group, among) for group in _groups(diagonal, found)])
+    chosen = np.vstack([search.searched(design, group, among) for group in _groups(residuals, found)])
     logs = np.log(np.where(diagonal.weights > 0, diagonal.weights, np.nan))
     weights = np.exp(np.nanmean(logs - np.nanmean(logs, axis=1, keepdims=True), axis=0))
     alike = residuals._replace(weights=np.nan_to_num(residuals.weights.mean(axis=1, keepdims=True) * weights))
-    return Terms.joined([terms, _terms(design, table, alike, np.unique(chosen, axis=0))])
+    is_chosen = (among[:, None] == chosen).all(axis=2).any(axis=1)
+    return Terms.joined([terms, _terms(design, table, alike, among[is_chosen], are_of_data[is_chosen])])
 
 
 def _corrected_gradient(
@@ -116,8 +130,8 @@ def _corrected_gradient(
     return Terms.joined(parts)
 
 
-def _terms(design: Design, table: Table, entries: Entries, powers: np.ndarray) -> Terms:
-    numbers = search.coefficients(design, entries, powers)
+def _terms(design: Design, table: Table, entries: Entries, powers: np.ndarray, kept: np.ndarray | bool = True) -> Terms:
+    numbers = search.coefficients(design, entries, powers) * kept
     rows, columns = np.nonzero(numbers)
     monomials = design.numbered(table, entries, powers)[rows, columns]
     return Terms(entries.first[rows], entries.second[rows], monomials, numbers[rows, columns])
