@@ -286,6 +286,7 @@ LINK_DRAWS = 8
 MOST_LOST = 8  # in the squared partial correlations of the links that an effect loses, or it is left as written,
 FEWEST_LOST = 16  # unless there are no more than this many such, as of fixed effects
 MOST_FAMILY_MONOMIALS = 16
+COARSE_ROUNDING = 1e-10  # which float32 exceeds
 PIVOT_RIDGE = 16  # roundings
 SCATTER_PRICE = 40  # of adding a term at an index, against one of a matrix product
 BATCH_OVERHEAD = 12  # of a turn of the loop, in operations,

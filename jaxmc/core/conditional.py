@@ -138,7 +138,8 @@ class ConditionalMap(Struct):
             is_original, lambda: (self.standardised(vector), self._is_positive(vector)), lambda: (vector, True)
         )
         (x, log_determinant), pull_back = jax.vjp(self.original, z)
-        return Pulled(z, x, log_determinant, *pull_back((gradient, jnp.ones_like(log_determinant))), is_positive)
+        (in_z,) = pull_back((gradient, jnp.ones_like(log_determinant)))
+        return Pulled(z, x, log_determinant, in_z, is_positive)
 
     def plain(self) -> Plain:
         """For a checkpoint."""

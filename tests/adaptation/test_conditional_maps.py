@@ -38,6 +38,15 @@ def test_and_is_fitted_to_gradients_alone(name):
     assert models.misfit(density, fit.coordinates, far(count)) < 0.01
 
 
+def test_in_float32_a_population_mean_is_given_so_that_no_pivot_cancels():
+    draws, coarse = np.random.default_rng(0).normal(size=(4, 15)), models.BUDGET._replace(rounding=2.0**-23)
+    fit = models.from_program(models.centred, draws, coarse)
+    assert np.flatnonzero(~fit.is_effect).tolist() == [0, 1, 2]
+    z = np.r_[-8, 0, 1.5, np.linspace(-1, 1, 12)].astype(np.float32)
+    x, _ = fit.coordinates.original(z)
+    np.testing.assert_allclose((x[3:] - x[2]) * np.exp(8.0), z[3:], atol=0.05)
+
+
 def poisson(predictor):
     return jnp.sum(COUNTS * predictor - jnp.exp(predictor))
 

@@ -80,7 +80,7 @@ class _Rows(NamedTuple):
     slopes: np.ndarray
     """∂ log Pᵢ / ∂xⱼ."""
     clear: np.ndarray
-    """That change, less what xᵢ itself makes. An intercept changes an effect's precision too, but alike and by no more."""
+    """That change, less what xᵢ itself makes. An intercept changes a precision too, but alike and by no more."""
 
 
 def structure(evaluate: Evaluate, draws: Draws) -> Structure:

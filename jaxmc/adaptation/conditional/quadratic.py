@@ -45,6 +45,18 @@ class Quadratic(NamedTuple):
         kept = np.append(effects, [True] * (1 + limits.MOST_WIDE_TERMS))
         return self._replace(terms=self.terms.only(kept[self.terms.effects] & kept[self.terms.others]))
 
+    def given(self, entries: np.ndarray) -> "Quadratic":
+        """With the entries that are flagged as hyperparameters, on which the other effects' gradient then depends."""
+        terms, size = self.terms, len(entries)
+        links = terms.only(terms.others < size)
+        links = links.only(entries[links.effects] != entries[links.others])
+        held, effects = np.where(entries[links.effects], [links.effects, links.others], [links.others, links.effects])
+        plain = self.table.products(links.monomials, np.array([self.table.plain(j) for j in held.tolist()], int))
+        sides = np.full_like(effects, size)
+        at_centre = Terms(effects, sides, links.monomials, links.numbers * self.table.draws[0, held])
+        joined = Terms.joined([terms, at_centre, Terms(effects, sides, plain, -links.numbers)])
+        return self._replace(terms=joined).among(~entries)
+
 
 class Budget(NamedTuple):
     work: float
@@ -73,6 +85,8 @@ class Fit(NamedTuple):
 
 def fitted(quadratic: Quadratic, budget: Budget) -> Fit | None:
     """Of the entries that have a positive precision. None if there are none."""
+    if budget.rounding > limits.COARSE_ROUNDING:
+        quadratic = quadratic.given(_hubs(quadratic))
     table, terms, _ = quadratic
     size = table.draws.shape[1]
     values = terms.numbers * table.at_centre(terms.monomials)
@@ -92,6 +106,22 @@ def fitted(quadratic: Quadratic, budget: Budget) -> Fit | None:
     is_scale = np.isin(np.arange(size), list(table.hyperparameters(terms.monomials[terms.others < size].tolist())))
     is_whole = bool(kept.all()) and not any(each.loose.size for each in order)
     return Fit(coordinates, is_effect, is_scale, quadratic.is_exact and is_whole)
+
+
+def _hubs(quadratic: Quadratic) -> np.ndarray:
+    """Flags the effects at the top of a hierarchy, such as a population's mean, that have no scale of their own.
+
+    Deep in a funnel, such an effect's pivot is a small difference of huge terms, which float32 cannot hold.
+    """
+    terms, size = quadratic.terms, quadratic.table.draws.shape[1]
+    pairs = np.unique(np.stack(terms.only((terms.effects != terms.others) & (terms.others < size))[:2]), axis=1)
+    degrees, highest = np.bincount(pairs.ravel(), minlength=size), np.zeros(size)
+    np.maximum.at(highest, pairs, degrees[pairs[::-1]])
+    typical = np.median(degrees[pairs].min(axis=0)) if pairs.size else 0
+    is_hub = (degrees > 2 * typical) & (1.5 * degrees > highest)
+    own = terms.only(terms.effects == terms.others)
+    is_shared = np.isin(own.monomials, [ONE, *np.unique(own.monomials[~is_hub[own.effects]])])
+    return is_hub & (np.bincount(own.effects, ~is_shared, size) == 0)
 
 
 def _thinned(quadratic: Quadratic, work: float) -> tuple[np.ndarray, list[Round], np.ndarray]:

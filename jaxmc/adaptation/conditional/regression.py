@@ -42,12 +42,8 @@ def regressed(
     slopes = _right_side(found, wide.gradient.T, 1 / (np.abs(wide.gradient.T) + roots))
     gradient, pulls = _found_in(slopes, Design(wide.x, found), found, table)
 
-    few = Draws(*(field[:count] for field in draws))
-    measured, _ = _hessians(evaluate, probe, few)
-    every = np.unique(np.vstack([Design(few.x, found).one, *powers]), axis=0)
-    precision = _corrected_precision(
-        precision, measured, Design(few.x, found), every, _are_of_data(every, pulls), found, table
-    )
+    measured, _ = _hessians(evaluate, probe, Draws(*(field[:count] for field in draws)))
+    precision = _corrected_precision(precision, measured, powers, pulls, found, table)
     gradient = _corrected_gradient(gradient, precision, pulls, draws._replace(x=draws.x - origin), found, table)
     return Quadratic(table, Terms.joined([precision, gradient, _recentred(precision, centre - origin)]))
 
@@ -92,27 +88,22 @@ def _found_in(entries: Entries, design: Design, found: Structure, table: Table) 
 
 
 def _corrected_precision(
-    terms: Terms,
-    measured: Entries,
-    design: Design,
-    among: np.ndarray,
-    are_of_data: np.ndarray,
-    found: Structure,
-    table: Table,
+    terms: Terms, measured: Entries, powers: list[np.ndarray], pulls: list[np.ndarray], found: Structure, table: Table
 ) -> Terms:
-    """Every entry is the same average over the draws, so what cancels between entries at each draw still does.
+    """Each entry gains a plain average over the draws, so what cancels between entries at each draw still does.
 
-    A prior that is not normal leaves a residual too. Its monomials are fitted, lest the data's take that up, but not kept.
+    A prior that is not normal leaves a residual too. It is fitted, lest the data's part take it up, but is not kept.
     """
     count = measured.values.shape[1]
+    design, parts = Design(table.draws[1 : 1 + count], found), [terms]
     residuals = measured._replace(values=measured.values - _values(terms, measured, table)[:, :count])
-    diagonal = residuals.only(residuals.first == residuals.second)
-    chosen = np.vstack([search.searched(design, group, among) for group in _groups(residuals, found)])
-    logs = np.log(np.where(diagonal.weights > 0, diagonal.weights, np.nan))
-    weights = np.exp(np.nanmean(logs - np.nanmean(logs, axis=1, keepdims=True), axis=0))
-    alike = residuals._replace(weights=np.nan_to_num(residuals.weights.mean(axis=1, keepdims=True) * weights))
-    is_chosen = (among[:, None] == chosen).all(axis=2).any(axis=1)
-    return Terms.joined([terms, _terms(design, table, alike, among[is_chosen], are_of_data[is_chosen])])
+    for group, own in zip(_groups(residuals, found), powers, strict=True):
+        if len(chosen := search.searched(design, group, own if len(own) else design.one)):
+            sizes = np.abs(design.at(group, chosen))
+            relative = np.sum(sizes / sizes.mean(axis=1, keepdims=True), axis=2)
+            averaged = group._replace(weights=(group.weights > 0) * group.weights.mean(axis=1)[:, None] / relative)
+            parts.append(_terms(design, table, averaged, chosen, _are_of_data(chosen, pulls)))
+    return Terms.joined(parts)
 
 
 def _corrected_gradient(

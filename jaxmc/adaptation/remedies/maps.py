@@ -143,7 +143,7 @@ def skewed(evidence: Evidence, row: int, coordinates: ConditionalMap) -> Conditi
         return slopes(pulled.x)[0] + pulled.log_determinant
 
     skew = skews.fitted(logdensity, z, places) if len(places) <= limits.MOST_SKEWED else None
-    return skew and coordinates.replace(skew=skew)
+    return coordinates.replace(skew=skew) if skew else None
 
 
 def _budget(evidence: Evidence) -> Budget:

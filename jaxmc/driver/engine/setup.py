@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxmc.core.black_box import BlackBox
+from jaxmc.core.combinator import inner_kernels
 from jaxmc.core.density import UserDensity
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.leaf_supports import resolve
@@ -16,7 +17,6 @@ from jaxmc.driver.engine import integer_starts
 from jaxmc.driver.engine.inspection import Inspection
 from jaxmc.driver.engine.starts import PerChain, check_values
 from jaxmc.driver.engine.target import Model, host_position, tracing
-from jaxmc.kernels.gradient_blocks import gradient_blocks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,8 +76,8 @@ class Setup:
         The user's `kernel` must have room for the angles' radii. If not, `driver/checks/walled_angles.py` reports draws
         that the wall has cut short. A step size or a metric that the user gave is in the library's coordinates.
         """
-        origin, blocks = self.model.origin, gradient_blocks(self.kernel)
-        smoother &= any(block.kernel.kernels[0].traits().tune_coordinates for block in blocks)
+        origin = self.model.origin
+        smoother &= _tunes_coordinates(self.kernel)
         if not (coordinates := {**(origin.coordinates if angles else {}), **(origin.smoother if smoother else {})}):
             return self
         with contextlib.suppress(Exception):
@@ -105,3 +105,7 @@ def _cast_hint(given: PyTree, cast: list[str]) -> str:
         return ""
     names, advice = ", ".join(map(repr, cast)), integer_starts.advice(given, cast)
     return f" The integer start of {names} was cast to floats for a continuous kernel. {advice}"
+
+
+def _tunes_coordinates(kernel: Kernel) -> bool:
+    return kernel.traits().tune_coordinates or any(map(_tunes_coordinates, inner_kernels(kernel)))
