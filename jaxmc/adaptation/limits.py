@@ -201,6 +201,7 @@ WALL_REACH = 32  # standard deviations each way, within which it is looked for
 MOST_WALL_AXES = 3  # that are tried
 SINGULAR_GRADIENT = 1e3  # in those standard deviations, beside the wall; it then gives the wall's slope
 HEAVY_SPREAD = 6.0  # of the central 95% over the central half: 2.9 for a normal, 4.2 for a t₃ and 12.7 for a Cauchy
+SPREADING = 3.0  # the growth of an interquartile range over the metric's window, beyond which it is a drift
 MOST_TAIL_CORRELATION = 0.6
 LEAST_EXPLAINED = 0.9  # of the probes that fell outside
 

@@ -11,7 +11,7 @@ from jaxmc.core import random, validation
 from jaxmc.core.density import UserDensity, UserFunction, with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, require_kernel
-from jaxmc.core.trees import Position, PyTree, leaf_names, taken
+from jaxmc.core.trees import Position, PyTree, form_of, leaf_names, taken
 from jaxmc.core.validation import Seed
 from jaxmc.core.xla.compilation import run_once, run_optimised
 from jaxmc.diagnostics.invariance import largest_shift
@@ -191,12 +191,19 @@ def _stepped(setup: Setup, count: int, steps: int, seed: np.ndarray) -> tuple[Po
     """After `steps` steps of the program that `sample` runs: positions, cached log-densities, and invalid chains."""
     plan = Plan(setup, min(setup.kernel.default_warmup, 300), _TUNING_CHAINS)
     kernel, _ = plan.first_settings()
-    # Positions are recorded as they are: a kernel's own `record` would blank padding that the density needs.
-    chains = OneSet(setup, kernel, lambda position: jax.tree.map(jnp.copy, position), count, seed, thinned=True)
-    chains.compile()
+
+    def compiled(kernel: Kernel) -> OneSet:
+        # Positions are recorded as they are: a kernel's own `record` would blank padding that the density needs.
+        chains = OneSet(setup, kernel, lambda position: jax.tree.map(jnp.copy, position), count, seed, thinned=True)
+        chains.compile()
+        return chains
+
+    chains = compiled(kernel)
     warm = Cohort.begun(plan, chains.started(kernel, _TUNING_CHAINS) if plan.has_tuner else chains)
     while plan.has_tuner and not warm.is_done:
         (warm,) = next_stage(warm)
+    if form_of(warm.kernel) != form_of(kernel):  # a remedy has changed it
+        chains = compiled(warm.kernel)
     chains = chains.started(warm.kernel, count)
     rows, states = chains.allocate(1), chains.states()
     # Chains share some choices, such as a mixture's. Groups at different step numbers try even the rare ones.

@@ -43,7 +43,7 @@ def test_in_float32_a_population_mean_is_given_so_that_no_pivot_cancels():
     fit = models.from_program(models.centred, draws, coarse)
     assert np.flatnonzero(~fit.is_effect).tolist() == [0, 1, 2]
     z = np.r_[-8, 0, 1.5, np.linspace(-1, 1, 12)].astype(np.float32)
-    x, _ = fit.coordinates.original(z)
+    x, _ = jax.jit(fit.coordinates.original)(z)
     np.testing.assert_allclose((x[3:] - x[2]) * np.exp(8.0), z[3:], atol=0.05)
 
 

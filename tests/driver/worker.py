@@ -144,7 +144,7 @@ def no_flock(*arguments):
 
 
 def _stall_compilation():
-    def stalled(self):
+    def stalled(self, **options):
         print("compiling", flush=True)
         time.sleep(60)
 

@@ -21,7 +21,7 @@ def review(evidence: Evidence) -> Outcomes:
         if np.bincount(groups(window)).max() < window.shape[1] - 1:  # these are modes, and not one chain's long stay
             return None
         low, first, centres, third, high = np.quantile(x, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
-        heavy = np.flatnonzero(high - low > limits.HEAVY_SPREAD * (third - first))
+        heavy = np.flatnonzero((high - low > limits.HEAVY_SPREAD * (third - first)) & ~_are_spreading(window))
         heavy = heavy[_are_uncorrelated(x, heavy)]
         if not heavy.size:
             return None
@@ -32,6 +32,14 @@ def review(evidence: Evidence) -> Outcomes:
     if evidence.phase.has_map:
         return []
     return for_each(aids.are_slow(evidence), review_set)
+
+
+def _are_spreading(window: np.ndarray) -> np.ndarray:
+    """As under an improper density, which on a logarithmic scale would soon overflow."""
+    earlier, later = (
+        np.ptp(np.quantile(half, [0.25, 0.75], axis=(0, 1)), axis=0) for half in np.array_split(window, 2)
+    )
+    return later > limits.SPREADING * earlier
 
 
 def _are_uncorrelated(x: np.ndarray, columns: np.ndarray) -> np.ndarray:

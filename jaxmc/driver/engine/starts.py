@@ -22,7 +22,7 @@ from jaxmc.driver.engine.target import Model, host_position
 SPREADS = [4.0**-power for power in range(14)] + [0.0]
 # An exponential wall, as of a raw covariate on a log link, takes an iteration of the climb for each factor of e. So a
 # start that has lost this much is tried again nearer by, if a quarter of its move loses that many times less.
-_STEEP_DROP = 1e8
+_STEEP_DROP = 1e13  # more than a normal of the narrowest ordinary scale loses
 _WALL = 4.0**8
 _CPU_CHAINS, _ACCELERATOR_CHAINS = 16, 1024
 
