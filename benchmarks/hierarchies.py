@@ -197,6 +197,17 @@ def run_seeds(name, seeds, reparameterise):
     return records
 
 
+def row(name, records):
+    costs, troubled = [each["cost"] for each in records], [each["kinds"] for each in records if each["kinds"]]
+    kinds = ", ".join(sorted({kind for each in troubled for kind in each}))
+    return [name, min(costs), max(costs), records[0]["seconds"], f"{len(troubled)} {kinds}".strip()]
+
+
+def report(rows):
+    print(harness.markdown_table(["target", "least cost", "most", "first call, s", "runs with a problem"], rows))
+    print(f"\n{harness.machine_line()}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(BUILDERS))
@@ -208,11 +219,8 @@ def main():
         records = harness.in_fresh_process(
             "benchmarks.hierarchies:run_seeds", name=name, seeds=options.seeds, reparameterise=learns
         )
-        costs, troubled = [each["cost"] for each in records], [each["kinds"] for each in records if each["kinds"]]
-        kinds = ", ".join(sorted({kind for each in troubled for kind in each}))
-        rows.append([name, min(costs), max(costs), records[0]["seconds"], f"{len(troubled)} {kinds}".strip()])
-    print(harness.markdown_table(["target", "least cost", "most", "first call, s", "runs with a problem"], rows))
-    print(f"\n{harness.machine_line()}")
+        rows.append(row(name, records))
+    report(rows)
 
 
 if __name__ == "__main__":

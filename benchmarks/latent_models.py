@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.stats import norm
 
 import jaxmc
-from benchmarks import harness
+from benchmarks import harness, hierarchies
 from benchmarks.applied_models import _codes, _formula, _table
 
 
@@ -181,11 +181,8 @@ def main():
         except harness.ProcessFailed as error:
             rows.append([name, None, None, None, str(error).splitlines()[0]])
             continue
-        costs, troubled = [each["cost"] for each in records], [each["kinds"] for each in records if each["kinds"]]
-        kinds = ", ".join(sorted({kind for each in troubled for kind in each}))
-        rows.append([name, min(costs), max(costs), records[0]["seconds"], f"{len(troubled)} {kinds}".strip()])
-    print(harness.markdown_table(["model", "least cost", "most", "first call, s", "runs with a problem"], rows))
-    print(f"\n{harness.machine_line()}")
+        rows.append(hierarchies.row(name, records))
+    hierarchies.report(rows)
 
 
 if __name__ == "__main__":
