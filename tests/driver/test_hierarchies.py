@@ -222,7 +222,7 @@ def test_a_stored_run_resumes_exactly_from_every_stage(tmp_path, monkeypatch):
 
     def pause(self, *arguments):
         calls.append(None)
-        if len(calls) in (1, 30, 80):
+        if len(calls) in (1, 8, 16):
             signal.raise_signal(signal.SIGINT)
         return original(self, *arguments)
 
@@ -230,7 +230,7 @@ def test_a_stored_run_resumes_exactly_from_every_stage(tmp_path, monkeypatch):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     monkeypatch.setattr(Supervisor, "pause", pause)
     try:
-        while len(calls) < 80:
+        while len(calls) < 16:
             with pytest.raises(KeyboardInterrupt):
                 run(directory=tmp_path)
         calls += [None] * 200

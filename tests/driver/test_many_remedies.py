@@ -82,7 +82,7 @@ def test_a_run_that_is_stopped_again_and_again_has_the_same_draws(runs, tmp_path
 
     def interrupted(self):
         warm_up(self)
-        if next(stages) % 61 == 0:
+        if next(stages) % 31 == 0:
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(SetBlock, "_warm_up", interrupted)
@@ -134,7 +134,7 @@ def test_series_are_learned_in_each_set():
         return -0.5 * (x[0] ** 2 + jnp.sum((jnp.diff(x) / data["step"]) ** 2) + jnp.sum((x - data["y"]) ** 2))
 
     runs = jaxmc.sample_many(logdensity, np.zeros(size), data={"y": y, "step": step}, track=lambda x: x[70])
-    assert all(noted(runs, "form a series"))
+    assert all(noted(runs, "a strong correlation among the effects"))
     differences = np.diff(np.eye(size), axis=0)
     for run, own, scale in zip(runs, y, step, strict=True):
         covariance = np.linalg.inv(differences.T @ differences / scale**2 + np.diag(1 + np.eye(size)[0]))

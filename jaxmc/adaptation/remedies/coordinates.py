@@ -186,7 +186,7 @@ def _searched(evidence: Evidence, row: int, cost: float, tightness: float | None
     if tightness is None and not needs_links:
         return None
     x = evidence.chains.generator(row).permutation(maps.draws(evidence, row))
-    found = maps.from_program(evidence, row, x) if is_first else None
+    found = maps.from_program(evidence, row, x) if needs_links else None
     if not found or (tightness is not None and not found.fit.has_funnel):
         found = maps.from_gradients(evidence, row, x, 0 if needs_links else tightness or 0) or found
     is_of_use = found and (found.fit.has_funnel or (needs_links and found.fit.coordinates.elimination.size))

@@ -206,5 +206,12 @@ def for_all(chosen: np.ndarray, outcome: Outcome) -> Outcomes:
 
 def for_each(chosen: np.ndarray, review: Callable[[int], Outcome | None]) -> Outcomes:
     """`review(row)` of each set that is flagged."""
-    reviewed = ((row, review(row)) for row in np.flatnonzero(chosen).tolist())
+
+    def safely(row: int) -> Outcome | None:
+        try:
+            return review(row)
+        except np.linalg.LinAlgError:  # a density that is flat, or beyond the range of the arithmetic, has no remedy
+            return None
+
+    reviewed = ((row, safely(row)) for row in np.flatnonzero(chosen).tolist())
     return [(np.array([row]), outcome) for row, outcome in reviewed if outcome is not None]
