@@ -149,15 +149,15 @@ def test_sets_tuned_together_get_what_each_gets_alone(monkeypatch):
 
 
 @pytest.mark.slow
-def test_many_blocks_share_three_programs(runs, monkeypatch):
-    """The chunk, the starter, and the density with which some sets are probed for a funnel."""
+def test_many_blocks_share_five_programs(runs, monkeypatch):
+    """The chunk and the starter; and for the sets with a funnel, the density that is probed, their map and its chunk."""
     monkeypatch.setattr(set_chains, "_MOST_IN_TURN", 1)
     monkeypatch.setattr("jaxmc.driver.many.job.core_count", lambda: 2)
     compiled, compile_ = [], compilation._compile
     monkeypatch.setattr(compilation, "_cache", type(compilation._cache)())
     monkeypatch.setattr(compilation, "_compile", lambda *given: compiled.append(1) or compile_(*given))
     in_blocks = sample_many(DATA)
-    assert in_blocks._block_size == 4 and len(compiled) == 3
+    assert in_blocks._block_size == 4 and len(compiled) == 5
     assert_right(in_blocks, DATA)
 
 

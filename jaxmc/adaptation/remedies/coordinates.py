@@ -180,9 +180,8 @@ def _curvature_variation(evidence: Evidence, chosen: np.ndarray) -> np.ndarray:
 def _searched(evidence: Evidence, row: int, cost: float, tightness: float | None) -> Candidate | None:
     """A map for a funnel of that `tightness`, if there may be one; or for more correlations than a metric holds."""
     is_first = evidence.phase is Phase.AS_WRITTEN
-    needs_links = (
-        is_first and evidence.size > limits.LARGEST_DENSE and cost > limits.EXPENSIVE * trials.growth(evidence.size)
-    )
+    bearable = (limits.EXPENSIVE if evidence.is_lone else limits.CHEAP) * trials.growth(evidence.size)
+    needs_links = is_first and evidence.size > limits.LARGEST_DENSE and cost > bearable
     if tightness is None and not needs_links:
         return None
     x = evidence.chains.generator(row).permutation(maps.draws(evidence, row))
