@@ -87,6 +87,7 @@ LEAST_COST_SHARE = 0.4  # that counts while a parameter barely moves; without it
 STEEPEST_LENGTH_GRADIENT = 10.0  # one far excursion would stall Adam; without it, 1.2 on cauchy
 BARELY_MOVING = 0.02  # the most decorrelation of any parameter, under which the length leaps
 SHORTEST_LENGTH = 0.5  # in steps, below which the cost no longer falls
+SHORTEST_MAPPED_LENGTH = 1.0  # which standard normal effects need; one far excursion could drive it lower for good
 MOST_LENGTH_GROWTH = 2.0  # beyond the length in use; without it, 1.6 on hard_boundary
 BULK = 1.3  # standard deviations, beyond which a hierarchy's log-scale is compressed
 

@@ -150,7 +150,7 @@ def test_sets_tuned_together_get_what_each_gets_alone(monkeypatch):
 
 @pytest.mark.slow
 def test_many_blocks_share_five_programs(runs, monkeypatch):
-    """The chunk and the starter; and for the sets with a funnel, the density that is probed, their map and its chunk."""
+    """The chunk and the starter; and for sets with a funnel, the probed density, their map and its chunk."""
     monkeypatch.setattr(set_chains, "_MOST_IN_TURN", 1)
     monkeypatch.setattr("jaxmc.driver.many.job.core_count", lambda: 2)
     compiled, compile_ = [], compilation._compile

@@ -211,7 +211,10 @@ def _next_length(kernel: Any, memory: Memory, seen: Round) -> trajectory.Length:
         moved = trajectory.update(
             search, *moves, length / step, memory.outside, settle=seen.stage.settles_length, xp=xp
         )
-        return trajectory.within(moved, limits.SHORTEST_LENGTH * step, limits.MOST_LENGTH_GROWTH * length, xp)
+        shortest = limits.SHORTEST_LENGTH * step
+        if seen.reparameterised:
+            shortest = xp.maximum(shortest, limits.SHORTEST_MAPPED_LENGTH * (memory.outside < limits.WALLED))
+        return trajectory.within(moved, shortest, limits.MOST_LENGTH_GROWTH * length, xp)
 
     return either(seen.stage.learns_length, updated, lambda: search)
 
