@@ -28,9 +28,14 @@ def sample_logistic(data=X, **options):
     return jaxmc.sample(logistic, np.zeros(data.shape[1]), data=data, **options)
 
 
+def chunk_of(call):
+    """`sample` compiles the program that starts its chains, and then the chunk."""
+    return h100.programs_of(call, 2)[1].compile()
+
+
 @functools.cache
 def default_chunk():
-    return h100.programs_of(sample_logistic, 1)[0].compile()
+    return chunk_of(sample_logistic)
 
 
 def products_of(compiled):
@@ -48,7 +53,7 @@ def assert_fit_for_a_gpu(compiled):
 @pytest.mark.parametrize("name", sorted(PROBLEMS))
 def test_every_kernels_chunk_compiles(name):
     logdensity, start, kernel = PROBLEMS[name]()
-    compiled = h100.programs_of(lambda: jaxmc.sample(logdensity, start, kernel=kernel), 1)[0].compile()
+    compiled = chunk_of(lambda: jaxmc.sample(logdensity, start, kernel=kernel))
     assert compiled.loops(compiled.entry) and compiled.memory.temp_size_in_bytes < 2**27
     assert_fit_for_a_gpu(compiled)
 
@@ -76,7 +81,7 @@ def test_each_methods_programs_compile_and_keep_all_of_float32(name):
 
 def test_ten_bit_products_would_be_caught():
     with jax.default_matmul_precision("default"):
-        compiled = h100.programs_of(sample_logistic, 1)[0].compile()
+        compiled = chunk_of(sample_logistic)
     with pytest.raises(AssertionError):
         assert_fit_for_a_gpu(compiled)
 
@@ -124,7 +129,7 @@ def test_a_model_too_large_for_one_tile_gets_tiles_that_fit(monkeypatch):
         future.result.return_value = h100.Traced(function, arguments).compile().executable
         return future
 
-    def planned(self):
+    def planned(self, **options):
         raise Planned(self.tiling.width, self._program_for(self.chunk, self.tiling).bytes_needed())
 
     limit = int(0.75 * h100.MEMORY)  # JAX's default share
