@@ -72,9 +72,8 @@ def sample(
         keep_draws: False keeps only each chain's running means and variances, in `run.moments`.
         devices: a platform such as "gpu", a number of devices, or a list of `jax.Device`. One that is absent is an
             error. By default, all of JAX's default platform, on all hosts of a `jax.distributed` job.
-        reparameterise: whether warm-up may learn coordinates in which a hierarchy has no funnel, and a latent time
-            series has independent steps, for the default kernel, `hmc` and `nuts`. It then runs again in them, up to
-            three times, and `run.notes` says what it found.
+        reparameterise: whether warm-up may learn coordinates in which a model's effects are standard normal given its
+            hyperparameters, for the default kernel, `hmc` and `nuts`. `run.notes` says what it found.
         dtype: "float32" or "float64", within this call. By default float64 on a CPU, whatever JAX's own setting. On a
             GPU that setting, or float64 if float32 proves too coarse. A stored run goes on in its own.
 
