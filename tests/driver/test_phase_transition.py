@@ -18,33 +18,27 @@ def test_two_groups_of_likelihoods_are_a_problem_only_if_chains_keep_to_them(gap
     assert ["nested_sampling" in problem.message for problem in problems] == [True] * found
 
 
+def spiked(size, spike, slab_sd=0.5, spike_sd=0.1):
+    """A prior, and a posterior in which a narrow spike may hold most of the mass."""
+
+    def prior(x):
+        return norm.logpdf(x).sum()
+
+    def logdensity(x):
+        wide, narrow = norm.logpdf(x, 0, slab_sd).sum(), norm.logpdf(x, 0, spike_sd if spike else slab_sd).sum()
+        return prior(x) + jnp.logaddexp(np.log(0.1) + wide, np.log(0.9) + narrow)
+
+    return prior, logdensity, lambda key: jax.random.normal(key, (size,))
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
 @pytest.mark.parametrize("spike", [True, False])
 def test_a_ladder_that_passes_a_spike_by_says_so(spike, tmp_path):
-    def prior(x):
-        return norm.logpdf(x).sum()
-
-    def logdensity(x):
-        wide, narrow = norm.logpdf(x, 0, 0.3).sum(), norm.logpdf(x, 0, 0.05 if spike else 0.3).sum()
-        return prior(x) + jnp.logaddexp(np.log(0.1) + wide, np.log(0.9) + narrow)
-
+    prior, logdensity, _ = spiked(10, spike, slab_sd=0.3, spike_sd=0.05)
     kernel = jaxmc.parallel_tempering(jaxmc.random_walk(), reference=prior, num_rungs=8)
     run = jaxmc.sample(logdensity, np.ones(10), kernel=kernel, num_draws=2000, directory=tmp_path)
     assert ("phase_transition" in [problem.kind for problem in jaxmc.log_evidence(run).problems]) == spike
-
-
-def spiked(size, spike):
-    """A prior, and a posterior in which a spike of five times less width may hold most of the mass."""
-
-    def prior(x):
-        return norm.logpdf(x).sum()
-
-    def logdensity(x):
-        wide, narrow = norm.logpdf(x, 0, 0.5).sum(), norm.logpdf(x, 0, 0.1 if spike else 0.5).sum()
-        return prior(x) + jnp.logaddexp(np.log(0.1) + wide, np.log(0.9) + narrow)
-
-    return prior, logdensity, lambda key: jax.random.normal(key, (size,))
 
 
 @pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
