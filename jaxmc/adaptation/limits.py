@@ -71,7 +71,6 @@ LARGE_ENERGY_ERROR = 5.0  # which a near-normal target all but never gives
 MOST_FINE_SHARE = 0.3  # of the trajectories, that take small steps at several times the cost
 CAREFUL_CHAINS = 12  # among those side by side, that a mean step would retry for a large energy error; the rest wait
 MOST_RETRY_SHARE = 0.75  # at 1, no chain could cross a cliff in the log-density
-SIDE_BY_SIDE = 128  # chains in a CPU's widest tile
 WALLED = 0.01  # the share that end outside, from which a rejection may say nothing of the step size
 MOST_COUNTED_OUTSIDE = 0.9  # the acceptance rate is divided by the rest
 MOST_OUTSIDE = 0.4  # of the trajectories whose length may be shortened

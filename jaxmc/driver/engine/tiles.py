@@ -16,7 +16,7 @@ from jaxmc.driver.engine.memory import device_memory
 
 _TILE_ELEMENTS = 2**15  # in the largest array of a tile; a few such arrays fit in a core's own cache
 _VECTOR_WIDTH = 8
-_WIDEST = 128
+WIDEST_TILE = 128
 _MOST_IN_TURN = 16
 _ONE_CALL = 256  # elements, in the largest array of all the chains
 _MATRIX_IN_CACHE = 2**19
@@ -53,7 +53,7 @@ class Tiling(NamedTuple):
             return cls(width, 0, in_turn=width > 1)
         if chains_last and largest_array > TINY:
             fitting //= 4  # a gradient keeps many such arrays at once, and they are long enough to amortise each call
-        widest = min(max(fitting, _VECTOR_WIDTH), _WIDEST)
+        widest = min(max(fitting, _VECTOR_WIDTH), WIDEST_TILE)
         tiles = 2 * -(-chains // (2 * widest))
         return cls(-(-chains // tiles), -1 if chains_last else 0)
 

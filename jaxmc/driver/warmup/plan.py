@@ -19,6 +19,7 @@ from jaxmc.core.per_set import PerSet
 from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import platform
 from jaxmc.driver.engine.setup import Setup
+from jaxmc.driver.engine.tiles import WIDEST_TILE
 from jaxmc.driver.warmup.reading import Reader
 from jaxmc.driver.warmup.schedule import Freedoms, schedule
 from jaxmc.driver.warmup.slopes import climbed
@@ -123,8 +124,8 @@ class Plan:
     def side_by_side(self) -> int:
         """About how many chains wait for one another. Like the draws, it must not depend on other data sets."""
         if not self.is_lone:
-            return limits.SIDE_BY_SIDE
-        return min(self.chains, limits.SIDE_BY_SIDE) if platform.on_cpu() else self.chains
+            return WIDEST_TILE
+        return min(self.chains, WIDEST_TILE) if platform.on_cpu() else self.chains
 
     @property
     def after_tuning(self) -> int:
