@@ -70,6 +70,19 @@ def test_outside_its_share_a_retry_is_brief():
     assert 3 * 6 < info["n_steps"].max() <= 3 * 30
 
 
+def test_among_thousands_of_chains_most_transitions_wait_for_no_retry():
+    kernel, starts = jaxmc.hmc(0.9, 3).replace(retry_share=0.003), funnel_draws(500)
+
+    def slowest(key):
+        in_step = kernel.lockstep(key)
+        step = jax.vmap(lambda key, x: in_step.step(key, funnel, kernel.init(funnel, x)))
+        _, info = step(jax.random.split(key, len(starts)), starts)
+        return info["n_steps"].max(), info["diverging"].any()
+
+    steps, diverged = jax.lax.map(slowest, jax.random.split(jax.random.key(0), 400))
+    assert 0.8 < np.mean(steps == 3) < 0.95 and not diverged[steps == 3].any()
+
+
 def test_a_neck_too_sharp_for_the_finest_steps_is_still_a_divergence():
     _, info = step_from(retrying(jaxmc.hmc), funnel, np.tile([-20.0, 5e-5, 5e-5], (20, 1)))
     assert info["diverging"].all() and not info["accepted"].any()

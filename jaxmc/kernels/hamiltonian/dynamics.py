@@ -99,8 +99,8 @@ class Dynamics(GradientKernel):
             diverging = end.has_blown_up(origin, jnp.where(plan.fine, _FINE_DIVERGENCE, retries.DIVERGENCE))
             proposal = Proposal(end, end.error_since(origin), diverging, end.recorded_error(origin, diverging), 1)
         else:
-            is_careful = random.uniform(random.fold_in(plan_key, 1), (), np.float32) < self.retry_share
-            proposal = retries.with_retries(leg, origin, plan.steps, log_u, is_careful, is_careful | plan.fine)
+            effort = retries.Effort.drawn(random.fold_in(plan_key, 1), self.retry_share, plan.fine)
+            proposal = retries.with_retries(leg, origin, plan.steps, log_u, effort)
         end, first_error = proposal.end, proposal.first_error
         point, info = accept_given(log_u, metropolis(-proposal.error), end.point, start)
 

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.core import random
 from jaxmc.core.trees import Numbers, ravel
 from jaxmc.kernels.base.vector import GradientState
 
@@ -28,6 +29,8 @@ _REFINEMENT = 4
 _FINEST = 256
 _HASTY_LEGS = 4
 _MOST_STEPS = 8192  # in one trajectory
+_TRIED_FOR_EACH_CAREFUL = 11  # transitions; so up to a CPU's tile of 128 chains, every blow-up is retried
+_LEAST_TRIED = 1 / 8
 
 
 class Flight(NamedTuple):
@@ -66,6 +69,27 @@ class Proposal(NamedTuple):
     legs: Numbers
 
 
+class Effort(NamedTuple):
+    """How far one transition goes. Chains side by side wait for the slowest, so they share it.
+
+    It does not depend on the state, so the kernel is a mixture of exact ones.
+    """
+
+    may_retry: Array
+    """If not, a blow-up is a plain rejection. Among thousands of chains there is one in almost every transition."""
+    is_careful: Array
+    """If not, the finer tries stop short."""
+    is_strict: Array
+    """If not, the first try fails only if it blows up."""
+
+    @classmethod
+    def drawn(cls, key: Array, careful_share: Numbers, is_fine: Numbers) -> "Effort":
+        u = random.uniform(key, (), np.float32)
+        is_careful = u < careful_share
+        may_retry = u < jnp.maximum(_TRIED_FOR_EACH_CAREFUL * careful_share, _LEAST_TRIED)
+        return cls(may_retry, is_careful, may_retry & (is_careful | is_fine))
+
+
 class _Search(NamedTuple):
     """Where a chain stands among its trajectories. All are floats, so that they fit in one vector."""
 
@@ -83,15 +107,11 @@ class _Search(NamedTuple):
     """1 while it goes on. Then −1 if the last leg failed, and 0 if not."""
 
 
-def with_retries(leg: Leg, start: Flight, steps: Array, log_u: Array, is_careful: Array, is_strict: Array) -> Proposal:
-    """A `leg` has this many `steps`. Unless it `is_strict`, the first try fails only if it blows up.
-
-    Unless it `is_careful`, the finer tries stop short, so that other chains need not wait long. The way back is
-    spared for a proposal that `log_u` rejects.
-    """
+def with_retries(leg: Leg, start: Flight, steps: Array, log_u: Array, effort: Effort) -> Proposal:
+    """A `leg` has this many `steps`. The way back is spared for a proposal that `log_u` rejects."""
     dtype = start.gained.dtype
-    longest = jnp.minimum(_MOST_STEPS / steps.astype(dtype), _FINEST)
-    most_legs = jnp.where(is_careful, _FINEST, _HASTY_LEGS)
+    longest = jnp.where(effort.may_retry, jnp.minimum(_MOST_STEPS / steps.astype(dtype), _FINEST), 1)
+    most_legs = jnp.where(effort.is_careful, _FINEST, _HASTY_LEGS)
 
     def advance(search: _Search, origin: Flight, flight: Flight) -> _Search:
         """After a leg has reached `flight`. The `origin` is the start, and then the proposal turned round."""
@@ -100,7 +120,7 @@ def with_retries(leg: Leg, start: Flight, steps: Array, log_u: Array, is_careful
         inside = jnp.isfinite(flight.point.logdensity)
         low = jnp.minimum(search.low, error)
         high = jnp.maximum(search.high, error)
-        is_ranged = inside & (is_strict | (length > 1))
+        is_ranged = inside & (effort.is_strict | (length > 1))
         has_blown_up = flight.has_blown_up(origin)
         fails = has_blown_up | jnp.isnan(flight.point.logdensity) | (is_ranged & (high - low > TOLERANCE))
         ends = fails | ~inside | (search.taken + 1 == jnp.minimum(length, most_legs))
@@ -144,4 +164,4 @@ def with_retries(leg: Leg, start: Flight, steps: Array, log_u: Array, is_careful
     went_back = last.chosen > 1
     end = unpacked(origin * reversal)
     error = jnp.where(failed == went_back, end.error_since(start), jnp.inf)
-    return Proposal(end, error, failed & ~went_back, last.first_error, last.legs.astype(np.int32))
+    return Proposal(end, error, failed & ~went_back & effort.may_retry, last.first_error, last.legs.astype(np.int32))
