@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
+from jaxmc.core.trees import Numbers
 from jaxmc.diagnostics.blocks import as_draws, per_scalar, rows, split_chains, standardize
+from jaxmc.diagnostics.on_device import module_of
 from jaxmc.diagnostics.ranks import Sorted, sort_block
 from jaxmc.diagnostics.variances import Variances, mean_autocovariance
 
@@ -45,7 +47,7 @@ def ess(draws: ArrayLike, method: Literal["bulk", "tail", "mean"] = "bulk") -> n
             return _variances_of_halves(block).ess()
         halves = split_chains(block)
         if method == "tail":
-            return tail_ess(halves, sort_block(block))
+            return least_ess(tail_variances(halves, sort_block(block)))
         return Variances(sort_block(halves).normal_scores()).ess()
 
     return per_scalar(statistic, as_draws(draws))
@@ -172,14 +174,17 @@ def confidence_interval(
     return lower, upper
 
 
-def tail_ess(halves: np.ndarray, ordered: Sorted) -> np.ndarray:
+def tail_variances(halves: Numbers, ordered: Sorted) -> list[Variances]:
     """A quantile that no draw exceeds, as with a discrete scalar's top value, is judged by the draws below it."""
-    sizes = []
-    for probability in (0.05, 0.95):
-        cut, top = ordered.quantile(probability), ordered.values[:, -1]
-        cut = np.where(cut < top, cut, np.nextafter(top, -np.inf))
-        sizes.append(Variances((halves <= cut[:, None, None]).astype(np.float32)).ess())
-    return np.fmin(*sizes)
+    xp = module_of(halves)
+    top = ordered.values[:, -1]
+    below_top = xp.minimum(xp.nextafter(top, -np.inf), top - np.finfo(float).tiny)  # XLA takes a subnormal for 0
+    cuts = (xp.minimum(ordered.quantile(probability), below_top) for probability in (0.05, 0.95))
+    return [Variances((halves <= cut[:, None, None]).astype(np.float32)) for cut in cuts]
+
+
+def least_ess(pair: list[Variances]) -> np.ndarray:
+    return np.fmin(*(each.ess() for each in pair))
 
 
 def sd_and_mean_ess(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,14 +1,17 @@
 """Measure, for each scalar, everything that `judge` needs, in one pass over the draws."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmc.core.trees import Numbers
 from jaxmc.diagnostics.agreement import Grouping
 from jaxmc.diagnostics.blocks import per_scalar, rows, split_chains
-from jaxmc.diagnostics.effective_size import tail_ess
+from jaxmc.diagnostics.effective_size import least_ess, tail_variances
 from jaxmc.diagnostics.limits import Limits, variance_of_mean
-from jaxmc.diagnostics.ranks import Sorted, sort_block
+from jaxmc.diagnostics.on_device import Reduction, module_of
+from jaxmc.diagnostics.ranks import sort_block
 from jaxmc.diagnostics.variances import Variances
 
 _NEGLIGIBLE_SHIFT = 0.1  # in sd, between the halves of the run
@@ -52,42 +55,89 @@ class Comparison(NamedTuple):
     within_time: np.ndarray
 
 
-def measure(draws: np.ndarray, grouping: Grouping | None, scalars: int) -> Measurements:
-    """Measure each scalar of `draws`. `scalars` counts those of the whole run, which the limits must allow for."""
-    limits, shape = Limits(draws.shape[0], draws.shape[1], scalars), (len(Measurements._fields),)
-    return Measurements(*per_scalar(lambda block: _examine(block, limits, grouping), draws, shape))
+class Ranked(Reduction):
+    """All that needs the draws themselves, or their ranks."""
+
+    sent = (
+        *("location", "spread", "fourth_moments", "squares", "tails"),
+        *("lows", "highs", "moves", "quartile_range", "furthest", "outer_fifth", "wanders"),
+    )
+
+    def __init__(self, block: Numbers) -> None:
+        halves = split_chains(block)
+        ordered = sort_block(halves)
+        folded = ordered.folded()
+        self._scores = ordered.normal_scores()
+        folded_scores = folded.normal_scores()
+        self.location = Variances(self._scores)
+        self.spread = Variances(folded_scores)
+        self.fourth_moments = _fourth_moment(self._scores, self.location), _fourth_moment(folded_scores, self.spread)
+        self.squares = Variances(ordered.distances_from(rows(block).mean(axis=1)).normal_scores())
+        self.tails = tail_variances(halves, ordered)
+
+        self.lows = block.min(axis=1)
+        self.highs = block.max(axis=1)
+        self.moves = ordered.values[:, 0] < ordered.values[:, -1]
+        self.quartile_range = ordered.quantile(0.75) - ordered.quantile(0.25)
+        size = self.location.size
+        self.furthest = folded.values[:, -_tail_count(size) - 1 :]
+        """The greatest distances from the median, ascending."""
+        self.outer_fifth = folded.values[:, -(size // 5) - 1]
+
+    @functools.cached_property
+    def wanders(self) -> Numbers:
+        """Whether squared displacement still grows: by 4 from n / 8 to n / 2 steps for a walk, and by 1 if mixed."""
+        scores = self._scores
+        half, chains = scores.shape[1], scores.shape[2] // 2
+        lag = max(half // 4, 1)
+        far = ((scores[:, :, chains:] - scores[:, :, :chains]) ** 2).mean(axis=(1, 2))
+        return far > 2 * ((scores[:, lag:] - scores[:, :-lag]) ** 2).mean(axis=(1, 2))
 
 
-def _examine(block: np.ndarray, limits: Limits, grouping: Grouping | None) -> Measurements:
-    halves = split_chains(block)
-    ordered = sort_block(halves)
-    folded = ordered.folded()
-    scores, folded_scores = ordered.normal_scores(), folded.normal_scores()
-    variances = Variances(scores)
-    location = _compare_scores(scores, variances, limits, grouping)
-    spread = _compare_scores(folded_scores, Variances(folded_scores), limits, grouping)
+def _fourth_moment(scores: Numbers, variances: Variances) -> Numbers:
+    squares = (rows(scores) - variances.means.mean(axis=1, keepdims=True).astype(np.float32)) ** 2
+    return module_of(scores).vecdot(squares, squares) / variances.size
+
+
+def measure(
+    draws: np.ndarray, grouping: Grouping | None, scalars: int, among: np.ndarray | None = None
+) -> Measurements:
+    """Of each scalar of `draws`, or those `among`. `scalars` counts the whole run's, which the limits allow for."""
+    limits = Limits(draws.shape[0], draws.shape[1], scalars)
+    examine = functools.partial(_examine, limits=limits, grouping=grouping)
+    found = Measurements(*per_scalar(examine, draws, (len(Measurements._fields),), reduce=Ranked, among=among))
+    if limits.length > 2 * _SHORT_RUN:
+        # In a long run a chain may cross now and then, which makes it look slow rather than settled.
+        unsure = np.flatnonzero(((found.rhat_excess > 1) | (found.stray_excess > 1)) & (found.separated == 0))
+        for stretch in (draws[:, :_SHORT_RUN], draws[:, -_SHORT_RUN:]):
+            briefly = measure(stretch, grouping, scalars, unsure if among is None else among[unsure])
+            found.separated[unsure[briefly.separated > 0]] = 1
+    found.wanders[found.separated > 0] = 0
+    return found
+
+
+def _examine(ranked: Ranked, limits: Limits, grouping: Grouping | None) -> Measurements:
+    # Scores are normal unless ties make them otherwise. A rare value makes chain means far noisier than normal ones.
+    location, spread = (
+        compare_chains(each, np.maximum(fourth / each.variance**2 - 3, 0), limits, grouping)
+        for each, fourth in zip((ranked.location, ranked.spread), ranked.fourth_moments, strict=True)
+    )
     worse = Comparison(*map(np.fmax, location, spread))
-    squares = Variances(ordered.distances_from(rows(block).mean(axis=1)).normal_scores())
-    tails = tail_ess(halves, ordered)
+    tails = least_ess(ranked.tails)
 
-    cut_off = _cut_off_chains(block, ordered)
+    cut_off = _cut_off_chains(ranked, limits)
     offsets = np.fmax(worse.offsets, 0) + np.where(cut_off, 2.0, 0.0)
     rhat_excess, stray_excess = worse.rhat_excess, offsets.max(axis=1)
-    wanders = separated = np.zeros(len(block), bool)
+    wanders = separated = np.zeros(len(tails), bool)
     disagree = (rhat_excess > 1) | (stray_excess > 1)
     if disagree.any():
         # A random walk shows an autocorrelation time of about a fifth of its length.
         settled = (location.within_time < min(limits.half / 8, 5 + limits.half / 20)) | (rhat_excess <= 1)
-        separated = disagree & settled & (cut_off.any(axis=1) | _sits_apart(variances, limits))
-        if limits.length > 2 * _SHORT_RUN and (unsure := disagree & ~separated).any():
-            # In a long run a chain may cross now and then, which makes it look slow rather than settled.
-            short = Limits(limits.chains, _SHORT_RUN, limits.scalars)
-            for stretch in (block[unsure, :_SHORT_RUN], block[unsure, -_SHORT_RUN:]):
-                separated[unsure] |= _examine(stretch, short, grouping).separated
-        wanders = (rhat_excess > 1) & ~separated & _wanders(scores)
+        separated = disagree & settled & (cut_off.any(axis=1) | _sits_apart(ranked.location, limits))
+        wanders = (rhat_excess > 1) & ranked.wanders
     return Measurements(
-        moves=ordered.values[:, 0] < ordered.values[:, -1],
-        ess=np.fmin(variances.ess(), squares.ess()),
+        moves=ranked.moves,
+        ess=least_ess([ranked.location, ranked.squares]),
         tail_ess=tails,
         rhat=worse.rhat,
         rhat_excess=rhat_excess,
@@ -98,15 +148,8 @@ def _examine(block: np.ndarray, limits: Limits, grouping: Grouping | None) -> Me
         drift_excess=worse.drift_excess,
         wanders=wanders,
         separated=separated,
-        tail_index=_cauchy_like_index(folded, tails, limits),
+        tail_index=_cauchy_like_index(ranked, tails, limits),
     )
-
-
-def _compare_scores(scores: np.ndarray, variances: Variances, limits: Limits, grouping: Grouping | None) -> Comparison:
-    # Scores are normal unless ties make them otherwise. A rare value makes chain means far noisier than normal ones.
-    squares = np.square(rows(scores) - variances.means.mean(axis=1, keepdims=True).astype(np.float32))
-    kurtosis = np.maximum(np.vecdot(squares, squares) / variances.size / variances.variance**2 - 3, 0)
-    return compare_chains(variances, kurtosis, limits, grouping)
 
 
 def compare_chains(variances: Variances, kurtosis: np.ndarray, limits: Limits, grouping: Grouping | None) -> Comparison:
@@ -149,18 +192,18 @@ def _median(values: np.ndarray) -> np.ndarray:
     return (ordered[:, (count - 1) // 2, None] + ordered[:, count // 2, None]) / 2
 
 
-def _cut_off_chains(block: np.ndarray, ordered: Sorted) -> np.ndarray:
+def _cut_off_chains(ranked: Ranked, limits: Limits) -> np.ndarray:
     """(scalar, chain): chains on the smaller side of a gap that no chain has crossed.
 
     Ranks hide how far away a mode is, so among thousands of short chains only this finds one in another mode.
     """
-    lows, highs = block.min(axis=1), block.max(axis=1)
+    lows, highs = ranked.lows, ranked.highs
     cut_off = np.zeros(lows.shape, bool)
     ordered_lows = np.sort(lows, axis=1)
     gaps = ordered_lows[:, 1:] - np.sort(highs, axis=1)[:, :-1]
     wide = gaps > 0
-    if block.shape[1] < _LONGEST_EXCURSION:
-        wide = gaps > (ordered.quantile(0.75) - ordered.quantile(0.25))[:, None]
+    if limits.length < _LONGEST_EXCURSION:
+        wide = gaps > ranked.quartile_range[:, None]
     for scalar in np.flatnonzero(wide.any(axis=1)):
         above = lows[scalar] >= ordered_lows[scalar, 1 + gaps[scalar].argmax()]
         fewer = above if above.mean() <= 0.5 else ~above
@@ -172,25 +215,21 @@ def _cut_off_chains(block: np.ndarray, ordered: Sorted) -> np.ndarray:
 def _sits_apart(variances: Variances, limits: Limits) -> np.ndarray:
     """Whether some moving chain keeps both its halves well to one side of the typical chain."""
     offsets = (variances.means - _median(variances.means)).reshape(-1, 2, limits.chains)
-    moving = variances.deviations.any(axis=1).reshape(offsets.shape).all(axis=1)
+    moving = variances.moving.reshape(offsets.shape).all(axis=1)
     lasting = np.maximum(offsets.min(axis=1), -offsets.max(axis=1))
     steady = np.abs(offsets[:, 0] - offsets[:, 1]) < lasting
     return (moving & steady & (lasting > np.sqrt(variances.within)[:, None])).any(axis=1)
 
 
-def _wanders(scores: np.ndarray) -> np.ndarray:
-    """Whether squared displacement still grows with time: by 4 from n / 8 to n / 2 steps for a walk, by 1 if mixed."""
-    half, chains = scores.shape[1], scores.shape[2] // 2
-    lag = max(half // 4, 1)
-    far = np.square(scores[:, :, chains:] - scores[:, :, :chains]).mean(axis=(1, 2))
-    return far > 2 * np.square(scores[:, lag:] - scores[:, :-lag]).mean(axis=(1, 2))
+def _tail_count(size: int) -> int:
+    return max(size // 25, min(100, size // 10), 3)
 
 
-def _cauchy_like_index(folded: Sorted, tail_size: np.ndarray, limits: Limits) -> np.ndarray:
+def _cauchy_like_index(ranked: Ranked, tail_size: np.ndarray, limits: Limits) -> np.ndarray:
     """Hill's estimate of the tail index where it is near or below 1 beyond doubt, else NaN."""
-    size = folded.values.shape[1]
-    count = max(size // 25, min(100, size // 10), 3)
-    logs = np.log(folded.values[:, -count - 1 :])
+    size = ranked.location.size
+    count = _tail_count(size)
+    logs = np.log(ranked.furthest)
     shape = logs[:, 1:].mean(axis=1) - logs[:, 0]
     # A power law goes on to the end of the sample; a small far cluster does not.
     far_count = max(count // 4, 1)
@@ -199,7 +238,7 @@ def _cauchy_like_index(folded: Sorted, tail_size: np.ndarray, limits: Limits) ->
     least = 0.75 + 0.03 * np.clip(np.log10(limits.scalars) - 1, 0, 2)  # of many lognormal tails, some pass for worse
     beyond_doubt = shape > np.maximum(least, 0.45 * (1 + limits.scalar_sigmas / np.sqrt(effective)))
     # Chains that are slow in a power law's tail cut it short, but the draws before the cut still show it.
-    near_shape = (logs[:, 0] - np.log(folded.values[:, -(size // 5) - 1])) / np.log((size // 5) / count)
+    near_shape = (logs[:, 0] - np.log(ranked.outer_fifth)) / np.log((size // 5) / count)
     cut_short = (
         (size >= 25 * count) & (effective > 15) & (tail_size < size / 4) & (near_shape > 0.88) & (shape > least - 0.1)
     )

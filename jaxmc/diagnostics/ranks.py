@@ -1,19 +1,22 @@
 """Sort each scalar's draws once, for quantiles and normal scores."""
 
 import math
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.core.trees import Numbers
 from jaxmc.diagnostics.blocks import rows
 
 _BINS, _FULLEST_BIN = 4096, 0.01
 
 
 class Sorted(NamedTuple):
-    values: np.ndarray  # (scalar, chains * draws), ascending
-    source: np.ndarray  # where each value sits in the flattened block
+    values: Numbers  # (scalar, chains * draws), ascending
+    source: Numbers  # where each value sits in the flattened block
     shape: tuple[int, ...]
 
     def quantile(self, probability: float) -> np.ndarray:
@@ -54,13 +57,28 @@ class Sorted(NamedTuple):
         return scores.reshape(self.shape)
 
 
-def sort_block(block: np.ndarray) -> Sorted:
+class _Traced(Sorted):
+    """Its `source` is the block itself. A GPU sorts bare values far sooner than it carries their places along."""
+
+    def distances_from(self, centre: Numbers) -> Sorted:
+        return sort_block(abs(self.source - centre[:, None, None]))
+
+    def normal_scores(self) -> Numbers:
+        searches = (jax.vmap(partial(jnp.searchsorted, side=side)) for side in ("left", "right"))
+        below, up_to = (search(self.values, rows(self.source)) for search in searches)
+        shares = _share_below((below + up_to + 1).astype(np.float64) / 2, self.values.shape[1])
+        return (math.sqrt(2) * jax.lax.erf_inv(2 * shares - 1)).astype(np.float32).reshape(self.shape)
+
+
+def sort_block(block: Numbers) -> Sorted:
     """Sort each scalar of a float64 block, exactly.
 
     NumPy sorts 16-bit integers by radix, ten times faster than it argsorts floats. Two such passes order the values to
     float32 precision, and a merge sort, which is quick on nearly sorted input, settles the rest.
     """
     values = rows(block)
+    if not isinstance(block, np.ndarray):
+        return _Traced(jnp.sort(values, stable=False), block, block.shape)
     bits = (values - values[:, :1]).astype(np.float32).view(np.int32)
     keys = bits ^ ((bits >> 31) & 0x7FFFFFFF)  # integers in the same order as the floats
     source = _flat_argsort(keys.astype(np.uint16))
@@ -90,11 +108,16 @@ def _flat_argsort(keys: np.ndarray) -> np.ndarray:
     return order
 
 
+def _share_below(ranks: Numbers, size: int) -> Numbers:
+    """Blom's."""
+    return (ranks - 3 / 8) / (size + 1 / 4)
+
+
 @lru_cache(maxsize=2)
 def _score_table(size: int) -> np.ndarray:
-    """Blom's normal scores for ranks 1, 1.5, 2, ..., size."""
+    """The normal scores of ranks 1, 1.5, 2, ..., size."""
     lower_ranks = 1 + np.arange(size - 1) / 2
-    lower = np.interp(np.log((lower_ranks - 3 / 8) / (size + 1 / 4)), *_log_normal_cdf_grid())
+    lower = np.interp(np.log(_share_below(lower_ranks, size)), *_log_normal_cdf_grid())
     return np.concatenate([lower, [0.0], -lower[::-1]], dtype=np.float32)
 
 

@@ -5,15 +5,18 @@ roots of their distances from the mean for the scores of its spread. It is clear
 margin. If only its ESS is near the one wanted, ranks from a fine histogram decide. All others are examined in full.
 """
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmc.core.trees import Numbers
+from jaxmc.diagnostics import on_device
 from jaxmc.diagnostics.agreement import Grouping
 from jaxmc.diagnostics.blocks import per_scalar, rows, split_chains, standardize
-from jaxmc.diagnostics.effective_size import tail_ess
+from jaxmc.diagnostics.effective_size import least_ess, tail_variances
 from jaxmc.diagnostics.limits import MANY_SCALARS, Limits
 from jaxmc.diagnostics.measurements import Comparison, Measurements, compare_chains, measure
 from jaxmc.diagnostics.ranks import Sorted, binned_scores
@@ -21,7 +24,6 @@ from jaxmc.diagnostics.variances import Variances
 from jaxmc.diagnostics.verdict import Verdict, conclude, grouping_of
 
 _FEWEST_VALUES, _FEWEST_DRAWS = 2**18, 40
-_MOST_COPIED = 2**23  # values, at once
 _SLOWEST, _SUSPECTS = 6, 2  # scalars that a whole verdict always examines, and that the next look examines first
 _LEAST_ESS, _ESS_MARGIN, _BINNED_MARGIN = 1500, 1.4, 1.01
 _MOST_KURTOSIS = 6.0
@@ -54,8 +56,7 @@ def judge_screened(
 
     def fall_short(batch: np.ndarray) -> bool:
         """Examine these in full."""
-        place = slice(None) if len(batch) == len(names) else batch  # which copies nothing
-        table[:, place] = measure(draws[..., place], grouping, len(names))
+        table[:, batch] = measure(draws, grouping, len(names), batch)
         waiting[batch] = False
         short = (measured.least_ess < wanted_ess) | (measured.rhat > _FINAL_RHAT) & (wanted_ess > 0)
         return may_give_up and bool(waiting.any() and short.any())
@@ -73,22 +74,25 @@ def judge_screened(
         return look()
 
     ess, rhat, plain = _screen(draws, grouping, len(names), exact_rhat=len(names) <= MANY_SCALARS)
-    order, most = np.argsort(ess), max(_MOST_COPIED // draws[..., 0].size, 1)
+    order = np.argsort(ess)
     slowest = order[:_SLOWEST]
-    if any(map(fall_short, _batches(slowest[waiting[slowest]], _SUSPECTS, most))):
+    if any(map(fall_short, _batches(slowest[waiting[slowest]], _SUSPECTS))):
         return look()
     cleared = waiting & _cleared(ess, plain, wanted_ess)
-    for batch in _batches(np.flatnonzero(waiting & ~cleared & _cleared(ess, plain, 0)), most, most):
-        cleared[batch] = per_scalar(_binned_ess, draws[..., batch]) > _BINNED_MARGIN * wanted_ess
+    near = np.flatnonzero(waiting & ~cleared & _cleared(ess, plain, 0))
+    if not on_device.is_worthwhile(near.size * draws[..., 0].size):  # where they can as well be sorted
+        cleared[near] = per_scalar(_binned_ess, draws, among=near) > _BINNED_MARGIN * wanted_ess
     cleared = _with_enough_in_the_tails(draws, cleared, wanted_ess)
     waiting[cleared], measured.rhat[cleared] = False, rhat[cleared]
-    any(map(fall_short, _batches(order[waiting[order]], 3 * _SLOWEST, most)))
+    rest = order[waiting[order]]
+    first = rest.size if on_device.is_worthwhile(rest.size * draws[..., 0].size) else 3 * _SLOWEST
+    any(map(fall_short, _batches(rest, first)))
     return look()
 
 
-def _batches(scalars: np.ndarray, count: int, most: int) -> Iterator[np.ndarray]:
+def _batches(scalars: np.ndarray, count: int) -> Iterator[np.ndarray]:
     while scalars.size:
-        yield scalars[: (count := min(count, most))]
+        yield scalars[:count]
         scalars, count = scalars[count:], 3 * count
 
 
@@ -100,7 +104,7 @@ def measure_screened(draws: np.ndarray, scalars: int, wanted_ess: float) -> Meas
     measured = Measurements(*(table := np.full((len(Measurements._fields), len(ess)), np.nan)))
     measured.moves[:], measured.ess[:], measured.rhat[:] = 1, ess, rhat
     in_doubt = ~_with_enough_in_the_tails(draws, _cleared(ess, plain, wanted_ess), wanted_ess)
-    table[:, in_doubt] = measure(draws.T[in_doubt].T, None, scalars)
+    table[:, in_doubt] = measure(draws, None, scalars, np.flatnonzero(in_doubt))
     return measured
 
 
@@ -111,39 +115,53 @@ def _cleared(ess: np.ndarray, plain: np.ndarray, wanted_ess: float) -> np.ndarra
 def _with_enough_in_the_tails(draws: np.ndarray, cleared: np.ndarray, wanted_ess: float) -> np.ndarray:
     """Those of the `cleared` scalars. Their squares do not show a tail that is visited in rare, long stays."""
     enough = cleared.copy()
-    most = max(_MOST_COPIED // draws[..., 0].size, 1)
-    for batch in _batches(np.flatnonzero(cleared), most, most) if wanted_ess else ():
-        enough[batch] = per_scalar(_tail_ess, draws[..., batch]) >= wanted_ess
+    if wanted_ess:
+        enough[cleared] = per_scalar(least_ess, draws, reduce=_tails, among=np.flatnonzero(cleared)) >= wanted_ess
     return enough
 
 
-def _tail_ess(block: np.ndarray) -> np.ndarray:
+def _tails(block: Numbers) -> list[Variances]:
     halves = split_chains(block)
     # Quantiles need only the values in order, which NumPy gives far sooner than their ranks.
-    return tail_ess(halves, Sorted(np.sort(rows(halves)), np.zeros(0), halves.shape))
+    return tail_variances(halves, Sorted(on_device.module_of(block).sort(rows(halves)), None, halves.shape))
 
 
 def _screen(draws: np.ndarray, grouping: Grouping | None, scalars: int, *, exact_rhat: bool) -> list[np.ndarray]:
     """For each scalar: its ESS and its R-hat by the stand-ins, and whether all else is plain."""
     limits = Limits(len(draws), draws.shape[1], scalars)
-    ess, rhat, plain = per_scalar(lambda block: _by_stand_ins(block, limits, grouping), draws, (3,))
+    ess, rhat, plain = per_scalar(lambda found: _by_stand_ins(found, limits, grouping), draws, (3,), reduce=_StandIns)
     return [ess, rhat, (plain > 0) & ((rhat < _SURELY_FINAL_RHAT) | (not exact_rhat))]
 
 
-def _by_stand_ins(block: np.ndarray, limits: Limits, grouping: Grouping | None) -> np.ndarray:
-    block -= rows(block).mean(axis=1)[:, None, None]
-    block /= np.sqrt(np.vecdot(rows(block), rows(block)) / block[0].size)[:, None, None]
-    x = split_chains(block.astype(np.float32))
-    squares = Variances(np.square(x))
+class _StandIns(on_device.Reduction):
+    sent = ("location", "spread", "squares", "crosses")
+
+    def __init__(self, block: Numbers) -> None:
+        xp = on_device.module_of(block)
+        block -= rows(block).mean(axis=1)[:, None, None]
+        block /= xp.sqrt(xp.vecdot(rows(block), rows(block)) / block[0].size)[:, None, None]
+        self._block = block
+        x = split_chains(block.astype(np.float32))
+        self.location = Variances(x)
+        self.spread = Variances(xp.sqrt(abs(x)))
+        self.squares = Variances(xp.square(x))
+
+    @functools.cached_property
+    def crosses(self) -> Numbers:
+        """Whether every chain has been on both sides of the mean."""
+        return ((self._block.min(axis=1) < 0) & (self._block.max(axis=1) > 0)).all(axis=1)
+
+
+def _by_stand_ins(found: _StandIns, limits: Limits, grouping: Grouping | None) -> np.ndarray:
+    location, spread, squares = found.location, found.spread, found.squares
     # Few values, or a gap between modes, make the square nearly constant, and then its ranks say more than it does.
     plain = (squares.variance > 0.5) & (squares.variance < _MOST_KURTOSIS - 1)
-    location, spread = Variances(x), Variances(np.sqrt(np.abs(x)))
     # No chain is cut off from the others if each is near the mean, or has been on both sides of it.
     far = np.abs(location.means).max(axis=1) > _NEAR_THE_MEAN
     if far.any():
-        plain &= ~far | ((block.min(axis=1) < 0) & (block.max(axis=1) > 0)).all(axis=1)
+        plain &= ~far | found.crosses
 
-    no_kurtosis = np.zeros(len(x))  # which gives the strictest limits
+    no_kurtosis = np.zeros(len(far))  # which gives the strictest limits
     comparisons = (compare_chains(each, no_kurtosis, limits, grouping) for each in (location, spread))
     worse = Comparison(*map(np.fmax, *comparisons))
     excesses = worse.rhat_excess, worse.nested_excess, worse.offsets.max(axis=1), worse.drift_excess

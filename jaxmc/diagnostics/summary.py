@@ -10,7 +10,7 @@ from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
 from jaxmc.diagnostics.angles import circular_moments, unwrapped, wrapped
 from jaxmc.diagnostics.blocks import MIN_DRAWS, as_named_draws, per_scalar, rows, split_chains
-from jaxmc.diagnostics.effective_size import sd_and_mean_ess, tail_ess
+from jaxmc.diagnostics.effective_size import least_ess, sd_and_mean_ess, tail_variances
 from jaxmc.diagnostics.ranks import sort_block
 from jaxmc.diagnostics.variances import Variances
 
@@ -74,4 +74,5 @@ def _summarize_block(block: np.ndarray) -> list[np.ndarray]:
     spread = Variances(ordered_halves.folded().normal_scores())
     sd, mean_ess = sd_and_mean_ess(block)
     r_hat = np.fmax(location.rhat(), spread.rhat())
-    return [mean, sd, *quantiles, sd / np.sqrt(mean_ess), location.ess(), tail_ess(halves, ordered), r_hat]
+    tail_ess = least_ess(tail_variances(halves, ordered))
+    return [mean, sd, *quantiles, sd / np.sqrt(mean_ess), location.ess(), tail_ess, r_hat]

@@ -1,27 +1,45 @@
 """Variance between and within chains, and the R-hat and autocorrelation time that follow from them."""
 
+import functools
+
 import numpy as np
 
+from jaxmc.core.trees import Numbers
 from jaxmc.diagnostics.blocks import rows
+from jaxmc.diagnostics.on_device import Reduction, module_of
 
 _LAG_STAGES = (6, 16, 40, 128)  # beyond these, one FFT is cheaper than a dot product a lag
 
 
-class Variances:
+class Variances(Reduction):
     """A block of order-one values, taken apart into chain means and deviations from them."""
 
-    def __init__(self, block: np.ndarray) -> None:
+    sent = ("means", "lag_zero", "within", "variance", "moving", "autocovariance")
+    deviations: Numbers = None
+
+    def __init__(self, block: Numbers) -> None:
+        xp = module_of(block)
         _, self.length, self.count = block.shape
         self.size = self.length * self.count
         # Measured from its first draw, a constant chain has a variance of exactly zero.
         self.deviations = block - block[:, :1]
-        offsets = np.ones(self.length, block.dtype) @ self.deviations / self.length
+        offsets = xp.ones(self.length, block.dtype) @ self.deviations / self.length
         self.deviations -= offsets[:, None]
         self.means = block[:, 0].astype(np.float64) + offsets
-        self.lag_zero = _lagged_products(self.deviations, range(1))[:, 0]
+        self.lag_zero = xp.vecdot(rows(self.deviations), rows(self.deviations)).astype(np.float64) / self.size
         self.within = self.lag_zero * self.length / (self.length - 1)
-        self.between = self.means.var(axis=1, ddof=1) if self.count > 1 else np.zeros(len(block))
-        self.variance = self.lag_zero + self.between
+        between = self.means.var(axis=1, ddof=1) if self.count > 1 else 0.0
+        self.variance = self.lag_zero + between
+
+    @functools.cached_property
+    def moving(self) -> Numbers:
+        """(scalar, chain)."""
+        return self.deviations.any(axis=1)
+
+    @functools.cached_property
+    def autocovariance(self) -> Numbers:
+        """At every lag at once, as suits a device. The shortest chains' sums reach two lags beyond their end."""
+        return module_of(self.deviations).pad(mean_autocovariance(self.deviations), ((0, 0), (0, 2)))
 
     def rhat(self) -> np.ndarray:
         return np.sqrt(self.variance / self.within)
@@ -42,24 +60,30 @@ class Variances:
         for lags in [*(stage for stage in _LAG_STAGES if stage < all_lags), all_lags]:
             if not len(pending):
                 break
-            deviations = self.deviations if len(pending) == len(time) else self.deviations[pending]
-            if lags <= _LAG_STAGES[-1]:
-                covariance = np.hstack([covariance, _lagged_products(deviations, range(covariance.shape[1], lags))])
-            else:
-                covariance = mean_autocovariance(deviations)[:, :lags]
+            covariance = self._up_to(lags, pending, covariance)
             correlation = 1 - (within[pending, None] - covariance) / variance[pending, None]
             time[pending], ended = _initial_monotone_sum(correlation)
             pending, covariance = pending[~ended], covariance[~ended]
         return np.maximum(time, 1 / np.log10(self.size))
 
+    def _up_to(self, lags: int, scalars: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """These scalars' autocovariances, of which the first are `known`."""
+        if self.deviations is None:
+            return self.autocovariance[scalars, :lags]
+        deviations = self.deviations if len(scalars) == len(self.deviations) else self.deviations[scalars]
+        if lags <= _LAG_STAGES[-1]:
+            return np.hstack([known, _lagged_products(deviations, range(known.shape[1], lags))])
+        return mean_autocovariance(deviations)[:, :lags]
 
-def mean_autocovariance(deviations: np.ndarray) -> np.ndarray:
+
+def mean_autocovariance(deviations: Numbers) -> Numbers:
     """Autocovariance at every lag, averaged over chains: (scalar, lag)."""
+    xp = module_of(deviations)
     length = deviations.shape[1]
     padded = min(factor << (-(-2 * length // factor) - 1).bit_length() for factor in (2, 3, 5))
-    spectrum = np.fft.rfft(np.ascontiguousarray(deviations.transpose(0, 2, 1)), padded)
+    spectrum = xp.fft.rfft(deviations.transpose(0, 2, 1).copy(), padded)
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1, dtype=np.float64)
-    return np.fft.irfft(power, padded)[:, :length] / length
+    return xp.fft.irfft(power, padded)[:, :length] / length
 
 
 def _lagged_products(deviations: np.ndarray, lags: range) -> np.ndarray:

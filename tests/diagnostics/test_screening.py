@@ -99,7 +99,7 @@ def test_many_runs_side_by_side_have_the_same_findings(fault):
 @pytest.fixture
 def ranked(monkeypatch):
     counts = []
-    monkeypatch.setattr(screening, "measure", lambda x, *more: counts.append(x.shape[2]) or measure(x, *more))
+    monkeypatch.setattr(screening, "measure", lambda *given: counts.append(len(given[-1])) or measure(*given))
     return counts
 
 

@@ -12,6 +12,7 @@ from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.trees import PyTree, leaf_names, scalar_names, spans
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.diagnostics.angles import unwrapped
+from jaxmc.diagnostics.on_device import values_at_once
 from jaxmc.diagnostics.screening import Look, judge_screened
 from jaxmc.diagnostics.verdict import judge_blocks
 from jaxmc.driver.checks.phase_transition import missed_by_ladder
@@ -75,7 +76,7 @@ class Assessment(NamedTuple):
 
         def blocks() -> Iterator[np.ndarray]:
             start = 0
-            for block in column_blocks(jax.tree.leaves(as_real(kept.draws)), stride):
+            for block in column_blocks(jax.tree.leaves(as_real(kept.draws)), stride, values_at_once()):
                 columns = slice(start, start := start + block.shape[2])
                 finite, block = np.isfinite(peaks[columns]), unwrapped(block, circular[columns])
                 yield block if finite.all() else np.where(finite, block, np.nan)[..., present[columns]]

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmc.diagnostics import Verdict
 from jaxmc.diagnostics.measurements import Measurements
+from jaxmc.diagnostics.on_device import values_at_once
 from jaxmc.diagnostics.screening import measure_screened
 from jaxmc.diagnostics.verdict import conclude
 from jaxmc.driver.checks.problems import Assessment
@@ -20,7 +21,6 @@ from jaxmc.driver.records import Kept, public_stats
 from jaxmc.driver.request import Request
 
 _LENGTH_GRAIN = 25  # draws; sets that want about as many are drawn and judged together
-_MOST_VALUES = 2**20  # that are measured at once
 
 
 class Due(NamedTuple):
@@ -55,7 +55,7 @@ def _kept(fit: SetFit, layout: RowLayout, thin: int) -> Kept:
 
 def _verdicts(kept: list[Kept], assessment: Assessment, scalars: int) -> Iterator[Verdict]:
     wanted_ess = assessment.until_ess or 0
-    at_once = max(_MOST_VALUES // sum(leaf.size for leaf in jax.tree.leaves(kept[0].draws)), 1)
+    at_once = max(values_at_once() // sum(leaf.size for leaf in jax.tree.leaves(kept[0].draws)), 1)
     for first in range(0, len(kept), at_once):
         tables = [assessment.table(each.draws) for each in kept[first : first + at_once]]
         joined = np.concatenate([table.T for table, _ in tables]).T
