@@ -33,6 +33,8 @@ FEWEST_SEARCHED_STEPS = 100  # a shorter warm-up is too short to judge another k
 # Sizes of the position, in parameters.
 LARGEST_DENSE = 128  # a metric's product then costs about as much as a cheap gradient
 LARGEST_DECOMPOSED = 192  # in full, for a low-rank metric; beyond it a search of its leading subspace is quicker
+TUNED_ON_A_GPU_FROM = 2**19  # entries of all positions; NumPy is done with fewer before the tuner has compiled
+ENTRIES_FOR_A_SET = 128  # that cost NumPy as much as each data set's own algebra does
 LONG_VECTOR = 2000  # beyond it fewer points are kept, to bound the memory
 
 # Units.

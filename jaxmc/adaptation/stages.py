@@ -52,7 +52,7 @@ class Stage(NamedTuple):
             counts_failures=done > limits.FAILURES_FROM,
             learns_length=done > limits.LENGTH_FROM,
             settles_length=done > limits.LENGTH_SETTLES_FROM,
-            most_steps=min(MAX_STEPS, limits.most_leapfrog_steps(done)),
+            most_steps=float(min(MAX_STEPS, limits.most_leapfrog_steps(done))),
             averages=done > limits.AVERAGE_FROM,
         )
 

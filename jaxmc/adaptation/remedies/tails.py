@@ -15,7 +15,7 @@ def review(evidence: Evidence) -> Outcomes:
     """At the end, since the scalars of a funnel have such tails until it is removed."""
 
     def review_set(row: int) -> TryKernel | None:
-        window = taken(evidence.memories, row)[0].window.x
+        window = np.asarray(taken(evidence.memories, row)[0].window.x)
         states = taken(evidence.chains.states(), row)
         x = window.reshape(-1, window.shape[-1])
         if np.bincount(groups(window)).max() < window.shape[1] - 1:  # these are modes, and not one chain's long stay

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from jaxmc.adaptation.tuners.on_device import on_device
 from jaxmc.adaptation.tuners.protocol import InnerTuners, Round, Tuner
 from jaxmc.adaptation.tuners.single import SingleTuner
 from jaxmc.core.kernel import Kernel
@@ -19,6 +20,7 @@ class EachSet:
     def __init__(self, tuner: Tuner | None, *, lone: bool) -> None:
         self.tuner = tuner
         self.is_together = not lone and _takes_sets(tuner)
+        self.on_device = on_device(tuner) if lone or self.is_together else None
 
     def first(self, kernel: Kernel) -> tuple[Kernel, PyTree]:
         """The kernel and the memory that each set begins with."""
@@ -38,6 +40,14 @@ class EachSet:
             state, stats = taken((seen.state, seen.stats), row)
             results.append(self.tuner.update(kernel, memory, seen._replace(state=state, stats=stats)))
         return apart(kernel for kernel, _ in results), apart(memory for _, memory in results)
+
+    def update_on_device(self, kernels: PerSet, memories: PerSet, seen: Round) -> tuple[PerSet, PerSet]:
+        """The round's states are as `Chains.states_on_device` gives them."""
+        assert self.on_device is not None
+        if self.is_together:
+            return self.on_device.update(kernels, memories, seen)
+        kernel, memory = self.on_device.update(kernels[0], memories[0], seen._replace(stats=taken(seen.stats, 0)))
+        return apart([kernel]), apart([memory])
 
     def in_form(self, kernels: PerSet, sets: int) -> PerSet:
         """In the form that `update` takes."""

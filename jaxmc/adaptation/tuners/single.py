@@ -1,6 +1,6 @@
 """The tuner of a single kernel: its step size, metric and trajectory length, whichever were left at None.
 
-It runs in NumPy for `sample`, and traced for `warmup`. Unless the metric is of low rank, the kernel, the memory and the
+It runs in NumPy, or traced for `warmup` and for a GPU. Unless the metric is of low rank, the kernel, the memory and the
 round may all have a first axis of data sets. Each is then tuned by its own chains alone.
 """
 
@@ -205,7 +205,7 @@ def _next_length(kernel: Any, memory: Memory, seen: Round) -> trajectory.Length:
         reach = xp.where(duration > 0, duration * _unwhitened(kernel.metric, momentum[watched], xp), 0)
         end = xp.where(duration > 0, seen.state.position[watched], origin)
         moves = origin.astype(float), end.astype(float), reach
-        moves = trajectory.compressed(search, *moves) if seen.reparameterised else moves
+        moves = trajectory.compressed(search, *moves, xp) if seen.reparameterised else moves
         step = xp.asarray(kernel.step_size, float)
         length = xp.asarray(kernel.trajectory_length, float)
         moved = trajectory.update(

@@ -96,15 +96,17 @@ def update(
     return where_rows(finite, where_rows(may_move, moved, watched), search)
 
 
-def compressed(search: Length, origin: Numbers, end: Numbers, reach: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+def compressed(
+    search: Length, origin: Numbers, end: Numbers, reach: Numbers, xp: ModuleType
+) -> tuple[Numbers, Numbers, Numbers]:
     """The arguments of `update`, with each coordinate's tails drawn in.
 
     A hierarchy's log-scales have long exponential tails, and one far excursion would sway the length for many rounds.
     It is not done otherwise, since tails that are really heavy need the long trajectories that they lead to.
     """
-    centre, width = search.centre[..., None, :], limits.BULK * np.sqrt(search.moments[..., :1, :]) + 1e-300
-    ends = (centre + width * np.arcsinh((x - centre) / width) for x in (origin, end))
-    drawn_in = *ends, reach / np.hypot(1, (end - centre) / width)
+    centre, width = search.centre[..., None, :], limits.BULK * xp.sqrt(search.moments[..., :1, :]) + 1e-300
+    ends = (centre + width * xp.arcsinh((x - centre) / width) for x in (origin, end))
+    drawn_in = *ends, reach / xp.hypot(1, (end - centre) / width)
     return where_rows(search.updates < 2, (origin, end, reach), drawn_in)
 
 

@@ -28,12 +28,20 @@ def empty(size: int, *, gradients: bool) -> Window:
 
 
 def with_room(window: Window, rounds: int, chains: int) -> Window:
-    """An `empty` window, in the fixed shape that a traced warm-up of this many rounds needs."""
-    shape = _rounds_held(rounds), _points_a_round(chains, window.x.shape[-1])
-    return jax.tree.map(lambda rows: np.zeros(shape + rows.shape[2:]), window)
+    """In the fixed shape that a traced warm-up of this many rounds needs."""
+    *sets, held, _, size = window.x.shape
+    room = *sets, rounds_held(rounds), _points_a_round(chains, size)
+
+    def widened(rows: np.ndarray) -> np.ndarray:
+        whole = np.zeros(room + rows.shape[len(room) :])
+        if held:
+            whole[*map(slice, sets), -held:] = rows
+        return whole
+
+    return jax.tree.map(widened, window)
 
 
-def _rounds_held(number: Numbers) -> Numbers:
+def rounds_held(number: Numbers) -> Numbers:
     return number // 2 + 2
 
 
@@ -47,7 +55,7 @@ def extended(window: Window, seen: Round) -> Window:
     axis = len(sets)
     count = _points_a_round(chains, size)
     picked = (xp.arange(count) + seen.stage.number * count) % chains
-    first_kept = 1 - _rounds_held(seen.stage.number) if xp is np else 1
+    first_kept = 1 - rounds_held(seen.stage.number) if xp is np else 1
 
     def with_latest(old: Numbers, new: Numbers) -> Numbers:
         # An index would give another order in memory, and so other rounding, for one set than for several.
@@ -67,7 +75,7 @@ def _is_held(window: Window, seen: Round) -> Numbers:
     rounds = window.x.shape[-3]
     if xp is np:
         return np.ones(rounds, bool)
-    return xp.arange(rounds) >= rounds - xp.minimum(_rounds_held(seen.stage.number), seen.stage.number + 1)
+    return xp.arange(rounds) >= rounds - xp.minimum(rounds_held(seen.stage.number), seen.stage.number + 1)
 
 
 def usable(window: Window, seen: Round) -> tuple[Points, Numbers]:

@@ -22,6 +22,7 @@ from jaxmc.driver.engine.rows import Rows
 from jaxmc.driver.engine.starter import Starter
 from jaxmc.driver.engine.target import Model, host_arrays
 from jaxmc.driver.engine.tiles import Tiling
+from jaxmc.driver.engine.transfers import end_to_end
 
 Call = Callable[[int, Batch, int, int], tuple[Batch, Batch]]
 """(the batch's number, its state, the steps already taken, rows to record) → its next state, and the buffers."""
@@ -101,6 +102,11 @@ class Chains(ABC):
             assert self._placed is not None
             self._states = self._joined(self._placed)
         return self._states
+
+    def states_on_device(self, *, lone: bool) -> KernelState:
+        """After `advance` on one device. The last tile's spare sets are there too; if `lone`, no axis of sets is."""
+        assert self._placed is not None
+        return end_to_end(self._placed, self.program.tiling.axis, self.chains if lone else None)
 
     def by_set(self, tree: PyTree) -> PyTree:
         """From (chain of any set, ...) to (set, chain, ...)."""

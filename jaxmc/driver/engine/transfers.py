@@ -7,8 +7,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc.core.trees import PyTree
 from jaxmc.core.xla import platform
 from jaxmc.driver.engine.memory import device_memory
 
@@ -67,6 +69,12 @@ class Courier:
             self._latest.result()
         self._worker = self._worker or ThreadPoolExecutor(1, "jaxmc-transfers")
         self._latest = self._worker.submit(deliver)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def end_to_end(tiles: list[PyTree], axis: int, count: int | None) -> PyTree:
+    """`Tiling.join`, with no transfer."""
+    return jax.tree.map(lambda *leaves: jnp.moveaxis(jnp.concatenate(leaves, axis), axis, 0)[:count], *tiles)
 
 
 def _rounded_up(end: int) -> int:

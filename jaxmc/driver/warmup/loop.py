@@ -19,7 +19,7 @@ from jaxmc.adaptation.tuners.protocol import Round
 from jaxmc.core.per_set import apart
 from jaxmc.core.trees import taken
 from jaxmc.driver.warmup.cohort import Cohort, merged
-from jaxmc.driver.warmup.rounds import ChainsInWarmup, extended, run_round
+from jaxmc.driver.warmup.rounds import ChainsInWarmup, extended, run_round, tunes_on_device
 from jaxmc.driver.warmup.schedule import START, Review
 
 
@@ -44,8 +44,12 @@ def next_stage(cohort: Cohort) -> list[Cohort]:
 
     is_learned = cohort.searches[0].phase.has_map
     stage = Stage.at(number, plan.tuning_stages, limits.BURN_IN_ENDS if plan.resumes and not is_learned else 0.0)
-    seen = Round(stage, cohort.chains.states(), stats, reparameterised=is_learned)
-    kernels, memories = plan.tuner.update(cohort.kernels, cohort.memories, seen)
+    if tunes_on_device(cohort, stage):
+        seen = Round(stage, cohort.chains.states_on_device(lone=plan.is_lone), stats, reparameterised=is_learned)
+        kernels, memories = plan.tuner.update_on_device(cohort.kernels, cohort.memories, seen)
+    else:
+        seen = Round(stage, cohort.chains.states(), stats, reparameterised=is_learned)
+        kernels, memories = plan.tuner.update(cohort.kernels, cohort.memories, seen)
     cohort = cohort.replace(kernels=kernels, memories=memories, history=extended(cohort.history, plan, seen, steps))
     return _after_reviews(cohort, [review for review in plan.reviews if stage.passes(review.after)], stage)
 

@@ -2,9 +2,13 @@
 
 import typing
 
+import jax
+import numpy as np
+
 from jaxmc.adaptation.remedies import aids, mapped
 from jaxmc.adaptation.remedies.events import Event, NewCoordinates
 from jaxmc.adaptation.remedies.protocol import History, Phase, Sample, Search, Trial
+from jaxmc.adaptation.tuners.on_device import Held
 from jaxmc.core.conditional import ConditionalMap
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import PerSet, apart, is_apart, repeated
@@ -90,7 +94,13 @@ def _refilled(template: PyTree, stored: Checkpoint) -> PyTree:
 
 
 def _plain_sets(values: PerSet) -> Checkpoint | list[Checkpoint]:
-    return list(map(named_leaves, values)) if is_apart(values) else named_leaves(values)
+    if is_apart(values):
+        return [_plain_leaves(each) for each in values]
+    return _plain_leaves(values)
+
+
+def _plain_leaves(tree: PyTree) -> Checkpoint:
+    return named_leaves(jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, Held) else leaf, tree))
 
 
 def _plain_kernels(plan: Plan, kernels: PerSet) -> Checkpoint:

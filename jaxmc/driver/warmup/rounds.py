@@ -9,11 +9,13 @@ from jaxmc.adaptation import limits
 from jaxmc.adaptation.approach import Evaluate
 from jaxmc.adaptation.conditional.reading import Reading
 from jaxmc.adaptation.remedies.protocol import History, Sample
+from jaxmc.adaptation.stages import Stage
 from jaxmc.adaptation.tuners.protocol import Round
 from jaxmc.core.conditional import ConditionalMap, Pulled
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import PerSet
 from jaxmc.core.trees import PyTree, form_of, taken
+from jaxmc.core.xla import platform, shortcuts
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.options import RUN_ONCE, for_tiles
 from jaxmc.driver.engine.chains import Chains
@@ -49,6 +51,18 @@ def run_round(
     return layout.raw_stats({layout.stat_dtype: means.reshape(len(first), -1, layout.stat_count)})
 
 
+def tunes_on_device(cohort: Cohort, stage: Stage) -> bool:
+    """Not in the first stages, which are cheap, and after which warm-up may end or begin again.
+
+    A TPU has no float64, and several hosts must all round alike to stay in step.
+    """
+    plan, chains = cohort.plan, cohort.chains
+    entries = chains.count * plan.size + len(chains.members) * limits.ENTRIES_FOR_A_SET
+    is_worthwhile = stage.learns_length and entries >= limits.TUNED_ON_A_GPU_FROM
+    is_one_gpu = platform.current() == "gpu" and chains.program.devices * chains.program.hosts.size == 1
+    return is_worthwhile and is_one_gpu and plan.tuner.on_device is not None and shortcuts.are_allowed()
+
+
 def _acceptance_rates(blocks: list[GradientBlock], stats: Mapping[str, np.ndarray]) -> np.ndarray:
     """Each chain's lowest among the gradient kernels, since one that is stuck holds the chain back."""
     rates = (block.stats_in(stats).get("acceptance_rate", 1.0) for block in blocks)
@@ -73,14 +87,17 @@ def extended(history: History, plan: Plan, seen: Round, steps: int) -> History:
 def _sample(plan: Plan, seen: Round, steps: int) -> Sample:
     own = plan.block.state_in(seen.state)
     stats = plan.block.stats_in(seen.stats)
-    sets, _, size = own.vector.shape
+    sets, chains = seen.stats["lp"].shape
+    size = own.vector.shape[-1]
     count = max(min(limits.MOST_TRIAL_ENTRIES // size, limits.MOST_TRIAL_CHAINS), 4)
-    kept = np.s_[:, : None if plan.free.modes and size <= limits.LARGEST_WEIGHED else count]
+    kept = np.s_[:sets, : None if plan.free.modes and size <= limits.LARGEST_WEIGHED else count]
 
     def total(name: str) -> np.ndarray:
         return np.fmax(stats[name], 0).mean(axis=1) * steps if name in stats else np.zeros(sets)
 
-    x, logdensity = own.vector[kept].copy(), own.inner[0].logdensity.copy()
+    # These alone leave a device, in the shapes that they have there.
+    x = np.asarray(own.vector).reshape(-1, chains, size)[kept].copy()
+    logdensity = np.asarray(own.inner[0].logdensity).reshape(-1, chains)[:sets].copy()
     return Sample(x, logdensity, np.full(sets, steps), total("n_steps"), total("diverging"))
 
 
