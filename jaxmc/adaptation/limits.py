@@ -198,6 +198,10 @@ SLOW_TRAJECTORY = 8  # gradients a step, from which they are looked for
 SLIGHT_JUMP = 0.1  # in log-density, which costs little acceptance
 LEAST_JUMPING_SHARE = 0.1  # of the lines between chains; trajectories can afford to be rejected at a rarer jump
 SLICE_WIDTH = 4.0  # times the chains' range; at 1, one that is left on a distant step may stay for thousands of draws
+PROFILE_CELLS = 64  # along a coordinate with steps, at each of which the others get a normal
+FEWEST_PROFILE_CELLS = 16
+PROFILE_REACH = 50.0  # in the chains' standard deviations; the cells widen as they near it
+PROFILE_CORE = 0.25  # likewise, within which they are even
 LARGEST_WALLED = 32  # parameters, since each then takes a slice at every step
 WALL_REACH = 32  # standard deviations each way, within which it is looked for
 MOST_WALL_AXES = 3  # that are tried
@@ -206,6 +210,9 @@ HEAVY_SPREAD = 6.0  # of the central 95% over the central half: 2.9 for a normal
 SPREADING = 3.0  # the growth of an interquartile range over the metric's window, beyond which it is a drift
 MOST_TAIL_CORRELATION = 0.6
 LEAST_EXPLAINED = 0.9  # of the probes that fell outside
+
+# Independence samplers.
+DEFENDED_DRAWS = 16_000  # of a default run, for whose length their weights are judged before it begins
 
 # Coordinates.
 TRIAL_ROUNDS = 32
@@ -331,6 +338,11 @@ def most_leapfrog_steps(share: float) -> float:
 def stray_gap(size: int) -> float:
     """The most that a held-out point counts below the median one, so that one stray cannot decide on a split."""
     return 10 + 2 * size
+
+
+def most_jumped(size: int) -> int:
+    """The normals that chains may jump between."""
+    return min(MOST_JUMPED_MODES, MOST_JUMPED_ENTRIES // size**2)
 
 
 def most_factors(size: int) -> int:

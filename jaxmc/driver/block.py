@@ -18,6 +18,7 @@ from jaxmc.driver.engine.rows import Rows
 from jaxmc.driver.engine.supervisor import Segments, Supervisor, timed
 from jaxmc.driver.judge import Ends, Listed
 from jaxmc.driver.request import Request
+from jaxmc.driver.retuning import defended, retuned
 from jaxmc.driver.segments import drawn_into
 from jaxmc.driver.warmup import loop
 from jaxmc.driver.warmup.cohort import Cohort, merged
@@ -91,7 +92,7 @@ class Block(ABC):
             # On a copy, so that a failure saves the chains as they were before the stage.
             parts = loop.next_stage(cohort.replace(chains=copy.copy(cohort.chains)))
         self.warming.remove(cohort)
-        self._take(parts)
+        self._take([each for part in parts for each in defended(part)])
 
     def _take(self, parts: list[Cohort]) -> None:
         cohorts = [*self.warming, *parts]
@@ -140,10 +141,29 @@ class Block(ABC):
                 sets.append(Drawn(int(cohort.members[row]), cohort, ends))
         for each, (wanted, problems) in zip(sets, self.hosts.lead(lambda: self._verdicts(sets)), strict=True):
             fit = self.fits[each.number]
-            fit.wanted = wanted
             fit.problems = [Problem(*problem) for problem in problems]
+            was_complete = fit.drawn == fit.wanted  # and not interrupted
+            fit.wanted = wanted
             if wanted == fit.drawn:
                 fit.stage = DONE
+            if was_complete:
+                self._reconsider(each.number)
+
+    def _reconsider(self, number: int) -> None:
+        """A set that would end with problems may warm up and draw once more, if its length is ours to choose."""
+        fit = self.fits[number]
+        first, cap, ess = self.request.length
+        if fit.stage != DONE or not fit.problems or first == cap or ess is not None:
+            return
+        cohort = self._cohort_among([number])
+        if again := retuned(cohort, fit.problems, fit.drawn * self.request.thin):
+            self.tuned.remove(cohort)
+            self.warming.append(again)
+            vars(fit).update(vars(Fit(first)))
+            self._drop_draws(number)
+
+    @abstractmethod
+    def _drop_draws(self, number: int) -> None: ...
 
     @abstractmethod
     def _for_drawing(self, cohort: Cohort) -> Cohort:

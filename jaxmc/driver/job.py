@@ -24,6 +24,7 @@ from jaxmc.driver.checks.problems import precision_problems
 from jaxmc.driver.default_kernel import cast_notes
 from jaxmc.driver.engine import units
 from jaxmc.driver.engine.chains import Chains
+from jaxmc.driver.engine.chunk import EVALUATIONS
 from jaxmc.driver.engine.one_set import OneSet
 from jaxmc.driver.engine.rows import Rows, require_draws, require_memory
 from jaxmc.driver.engine.setup import Setup
@@ -235,6 +236,15 @@ class Job(Block):
         self.record.add(count)
         if self.fit.drawn == self.fit.wanted:
             self._save()
+
+    def _drop_draws(self, number: int) -> None:
+        self.supervisor.signals.all_saved = False
+        if self.chains.boxes:
+            self.uncounted += self.hosts.lead(lambda: int(np.sum(self.record.kept().stats[EVALUATIONS])))
+        self.record.clear()
+        self.kept = None
+        self.gauge = Gauge(self.chains.layout)
+        self._save()  # before any stored draw is overwritten
 
     def _judge(self, numbers: list[int]) -> None:
         self.supervisor.signals.all_saved = True  # so SIGTERM need not wait for the verdict

@@ -24,8 +24,11 @@ class Moments:
     def __init__(self, schema: Schema, state: dict[str, Any] | None = None) -> None:
         self.schema = schema
         self.spans = spans([(leaf.scalars,) for leaf in schema.leaves])
-        scalars = self.spans[-1].stop
-        self.state: dict[str, Any] = state or {
+        self.state = state or self.empty_state()
+
+    def empty_state(self) -> dict[str, Any]:
+        schema, scalars = self.schema, self.spans[-1].stop
+        return {
             "drawn": 0,
             "events": {},
             "merged": None,

@@ -49,6 +49,9 @@ class InMemory:
         """Say that those rows are filled."""
         self.drawn += count
 
+    def clear(self) -> None:
+        self.drawn = 0
+
     def flush(self) -> None:
         pass
 
@@ -74,6 +77,10 @@ class Streamed:
         self.drawn += count
         if self.drawn % self.block == 0:
             self.flush()
+
+    def clear(self) -> None:
+        self.drawn = self.flushed = 0
+        self.sink.state = self.sink.empty_state()
 
     def flush(self) -> None:
         if self.drawn > self.flushed:

@@ -7,19 +7,71 @@ from jax import Array
 from jaxmc.core import random, validation
 from jaxmc.core.combinator import Combinator, nested_conditionals, nested_kernels
 from jaxmc.core.density import LogDensity, UserDensity, UserFunction, as_density
-from jaxmc.core.kernel import Kernel, State
-from jaxmc.core.trees import Position, is_float, leaf_names
+from jaxmc.core.kernel import Info, Kernel, State
+from jaxmc.core.struct import static
+from jaxmc.core.trees import Position, is_float, leaf_names, ravel
 from jaxmc.kernels.metropolis_hastings import MetropolisHastings
+
+_PILOT_DRAWS = 32
 
 
 class Independence(MetropolisHastings):
+    is_defended: bool = static(default=False)
+    """Whether each step ends with one of a `Defence`. Warm-up decides that."""
+
+    def step(self, key: Array, logdensity: LogDensity, state: State) -> tuple[State, Info]:
+        state, info = super().step(key, logdensity, state)
+        for defence in self.defences(state.position):
+            state = defence.step(random.fold_in(key, 2), logdensity, state)[0]
+        return state, info
+
+    def defences(self, position: Position) -> list["Independence"]:
+        if not self.is_defended or not all(map(is_float, jax.tree.leaves(position))):
+            return []
+        return [Defence(proposal=self.proposal, proposal_density=self.proposal_density)]
+
     def _supplied(self, function: UserFunction, logdensity: LogDensity, x: Position) -> UserFunction:
         supplied = as_density(logdensity).supply(function, x)
         return lambda first, origin: supplied(first)
 
 
+class Defence(Independence):
+    """Proposes from a multivariate Cauchy with the location and scales of the user's proposal."""
+
+    def propose(self, key: Array, logdensity: LogDensity, state: State) -> Position:
+        x, unravel = ravel(state.position)
+        pilot = self._pilot(logdensity, state)
+        noise = random.normal(key, (x.size + 1,), x.dtype)
+        return unravel(pilot.mean(axis=0) + pilot.std(axis=0) * noise[1:] / noise[0])
+
+    def log_proposal(self, logdensity: LogDensity, to: State, origin: State) -> Array:
+        """−inf, which rejects every move, if the user's proposal keeps to a lattice or a surface."""
+        y = ravel(to.position)[0]
+        pilot = self._pilot(logdensity, origin)
+        squares = jnp.sum(((y - pilot.mean(axis=0)) / pilot.std(axis=0)) ** 2)
+        return jnp.where(_fill_space(pilot), -(y.size + 1) / 2 * jnp.log1p(squares), -jnp.inf)
+
+    def _pilot(self, logdensity: LogDensity, state: State) -> Array:
+        """Some of the user's proposals as rows, the same at every step."""
+        keys = jax.random.split(jax.random.key(0), _PILOT_DRAWS)
+        return jax.vmap(lambda key: ravel(Independence.propose(self, key, logdensity, state))[0])(keys)
+
+
+def _fill_space(rows: Array) -> Array:
+    """Whether they have no ties, no whole coordinate, and neither a fixed sum nor a fixed length."""
+    has_ties = jnp.sum(rows[:, None] == rows) > rows.size
+    is_whole = (rows == jnp.round(rows)).all(axis=0).any()
+    totals = jnp.stack([rows.sum(axis=1), jnp.sum(rows**2, axis=1)])
+    rounding = 16 * jnp.finfo(rows.dtype).eps * abs(totals).mean(axis=1)
+    return ~has_ties & ~is_whole & (totals.std(axis=1) > rounding).all()
+
+
 def proposes_independently(kernel: Kernel) -> bool:
     return any(isinstance(each, Independence) for each in nested_kernels(kernel))
+
+
+def is_defended(kernel: Kernel) -> bool:
+    return any(isinstance(each, Independence) and each.is_defended for each in nested_kernels(kernel))
 
 
 def log_weights(
@@ -41,7 +93,8 @@ def log_weights(
             continue
         leaves, traits = tuple(map(id, jax.tree.leaves(own))), each.traits()
         if isinstance(each, Independence):
-            groups.setdefault(leaves, []).append((each, density, State(own, jnp.zeros(()))))
+            for sampler in (each, *each.defences(own)):
+                groups.setdefault(leaves, []).append((sampler, density, State(own, jnp.zeros(()))))
         elif traits.tune_step_to or traits.tune_metric:
             tuned.update(leaves)
 
@@ -74,8 +127,9 @@ def _stretched(centre: State, point: State, stretch: Array) -> tuple[State, Arra
 def independence(propose: UserFunction, log_proposal: UserDensity) -> Kernel:
     """The independence sampler: Metropolis–Hastings with a proposal that ignores the current position.
 
-    The proposal's tails should be heavier than the target's. After a run, `sample` weighs fresh proposals by target
-    over proposal, and reports "heavy_tails" if those weights seem to have no variance.
+    The proposal's tails should be heavier than the target's. After warm-up, `sample` weighs fresh proposals by target
+    over proposal. If those weights seem to have no variance, each step also proposes from a Cauchy. Where that does not
+    bound them, or with `num_warmup=0`, the run reports "heavy_tails".
 
     Args:
         propose: `propose(key)` draws a position, on the natural scale.

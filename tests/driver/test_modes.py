@@ -69,7 +69,7 @@ def test_with_no_constraint_a_factor_takes_each_sign_equally(reparameterise):
     logdensity, start, support = one_factor(first_is_positive=False)
     run = jaxmc.sample(logdensity, start, support=support, reparameterise=reparameterise)
     assert not run.problems and "found 2 that matter" in run.notes[0]
-    assert reparameterise or "2 of them are mirror images" in run.notes[0]
+    assert "2 of them are mirror images" in run.notes[0]
     assert_mean(run.draws["first"] > 0, 0.5)
 
 

@@ -25,6 +25,19 @@ def test_a_change_time_gets_the_conjugate_sum(later_rate):
     assert "jumps as time changes" in " ".join(run.notes) and run.kernel.kernels[0].indices.tolist() == [2]
 
 
+def test_a_distant_step_at_which_the_other_scalars_differ_is_visited_briefly_and_often():
+    def logdensity(p):
+        is_far = p["time"] > 8
+        height = jnp.where(is_far, np.log(0.01), jnp.where(p["time"] < 1, -jnp.floor(4 * p["time"]), -30))
+        return height - (p["level"] - 8 * is_far) ** 2 / 2
+
+    far = 0.02 / (0.02 + np.exp(-np.arange(4)).sum() / 4)
+    for seed in range(3):
+        run = jaxmc.sample(logdensity, {"time": 0.1, "level": 0.0}, support={"time": jaxmc.interval(0, 10)}, seed=seed)
+        assert not run.problems
+        assert_mean(run.draws["time"] > 8, far)
+
+
 def staircase(x):
     return jnp.sum(-0.7 * jnp.floor(jnp.abs(x)))
 

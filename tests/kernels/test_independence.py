@@ -1,3 +1,4 @@
+import functools
 import re
 import warnings
 
@@ -10,7 +11,7 @@ from scipy import stats
 
 import jaxmc
 from jaxmc.core.weights import hill_shape
-from tests.harness import assert_follows
+from tests.harness import assert_follows, assert_mean
 
 
 def normals(sd=1.0, mean=0.0, shape=()):
@@ -39,16 +40,50 @@ def in_parts(p):
 
 def complaints(logdensity, init, kernel, **options):
     with warnings.catch_warnings(action="ignore", category=jaxmc.SamplingWarning):
-        run = jaxmc.sample(logdensity, init, kernel=kernel, num_draws=1000, **options)
+        run = jaxmc.sample(logdensity, init, kernel=kernel, num_warmup=0, num_draws=1000, **options)
     return [problem.message for problem in run.problems if "independence sampler" in problem.message]
 
 
 def test_normal_proposals_for_a_student_t_are_a_problem_that_the_draws_do_not_show():
     for seed in range(3):
         with pytest.warns(jaxmc.SamplingWarning):
-            run = jaxmc.sample(t5, 0.0, kernel=normals(), seed=seed)
+            run = jaxmc.sample(t5, 0.0, kernel=normals(), num_warmup=0, seed=seed)
         assert "heavy_tails" in [problem.kind for problem in run.problems]
     assert_follows(jaxmc.sample(t5, 0.0, kernel=CAUCHY).draws, stats.t(5))
+
+
+@pytest.mark.parametrize("sd", [1.0, 2.0])
+def test_warm_up_defends_a_light_proposal_and_the_tails_are_right(sd):
+    for seed in range(3):
+        run = jaxmc.sample(t5, 0.0, kernel=normals(sd), num_draws=10_000, seed=seed)
+        assert not run.problems and "from a Cauchy" in run.notes[-1]
+        assert_follows(run.draws, stats.t(5))
+        assert_mean(abs(run.draws) > 10, 2 * stats.t(5).sf(10))
+
+
+def test_a_stored_run_goes_on_with_its_defence(tmp_path):
+    sample = functools.partial(jaxmc.sample, t5, 0.0, kernel=normals())
+    sample(directory=tmp_path, num_draws=1000)
+    np.testing.assert_array_equal(sample(directory=tmp_path, num_draws=1200).draws, sample(num_draws=1200).draws)
+
+
+def test_only_the_data_sets_with_heavy_tails_are_defended():
+    light, heavy = jaxmc.sample_many(t.logpdf, 0.0, data=np.array([1e4, 3]), kernel=normals(1.5), num_chains=16)
+    assert not light.kernel.is_defended and heavy.kernel.is_defended
+    assert_follows(heavy.draws, stats.t(3))
+
+
+@pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
+@pytest.mark.parametrize(
+    ("logdensity", "kernel", "is_inside"),
+    [
+        (t5, jaxmc.independence(lambda key: jnp.round(jax.random.normal(key)), normal), lambda x: x % 1 == 0),
+        (lambda x: -2 * x, EXPONENTIALS, lambda x: x > 0),
+    ],
+    ids=["a lattice", "a half-line"],
+)
+def test_no_defence_leaves_a_space_that_only_the_proposal_defines(logdensity, kernel, is_inside):
+    assert is_inside(jaxmc.sample(logdensity, 1.0, kernel=kernel).draws).all()
 
 
 def test_a_tail_that_begins_beyond_the_proposals_is_found_and_weighed():

@@ -71,7 +71,7 @@ class Survey:
         return labels
 
     def _add(self, evaluate: Evaluate, ends: Summits, row: int) -> bool:
-        peak = _peak_at(evaluate, ends.x[row], ends.heights[row], ends.gradients[row])
+        peak = peak_at(evaluate, ends.x[row], ends.heights[row], ends.gradients[row])
         if peak is None or not peak.holds(ends.x[row]):
             return False
         self.peaks.append(peak)
@@ -132,7 +132,7 @@ def curvatures(evaluate: Evaluate, x: np.ndarray, directions: np.ndarray) -> np.
     return (behind - ahead) / (2 * _STEP)
 
 
-def _peak_at(evaluate: Evaluate, x: np.ndarray, height: float, gradient: np.ndarray) -> Peak | None:
+def peak_at(evaluate: Evaluate, x: np.ndarray, height: float, gradient: np.ndarray) -> Peak | None:
     """None unless the log-density curves down there in every direction."""
     if x.size > limits.LARGEST_WEIGHED:
         log_volumes = -_log_determinants(functools.partial(curvatures, evaluate, x), x.size) / 2

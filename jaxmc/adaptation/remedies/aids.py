@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxmc.adaptation import limits
+from jaxmc.adaptation.mixtures.elliptical import levelled
 from jaxmc.adaptation.remedies.events import Event
 from jaxmc.adaptation.remedies.protocol import Adopt, Evidence, Outcomes, TryKernel
 from jaxmc.core.combinator import inner_kernels
@@ -10,7 +11,10 @@ from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import apart
 from jaxmc.core.trees import leaf_names, spans, taken
 from jaxmc.kernels.aids.aid import Aid, AidedState
+from jaxmc.kernels.aids.jumps import Jumps
 from jaxmc.kernels.hamiltonian.dynamics import Dynamics
+from jaxmc.kernels.independence import Independence
+from jaxmc.kernels.mixture_proposal import MixtureProposal
 
 
 def review_divergences(evidence: Evidence) -> Outcomes:
@@ -34,10 +38,39 @@ def with_retries(kernel: Kernel, side_by_side: int) -> Kernel:
     return kernel if is_same else kernel.replace(kernels=inner)
 
 
+def with_defences(kernel: Kernel) -> Kernel:
+    """For its independence samplers, but for those that only lend their proposal to a mixture."""
+    if isinstance(kernel, Independence):
+        return kernel.replace(is_defended=True)
+    if isinstance(kernel, MixtureProposal) or not inner_kernels(kernel):
+        return kernel
+    return kernel.replace(kernels=tuple(map(with_defences, inner_kernels(kernel))))
+
+
 def are_slow(evidence: Evidence) -> np.ndarray:
     """For each set, whether its latest trajectories were long."""
     latest = evidence.history.samples[-4:]
     return np.mean([each.gradients / each.steps for each in latest], axis=0) > limits.SLOW_TRAJECTORY
+
+
+def narrowest_widths(states: KernelState) -> np.ndarray:
+    """Of each coordinate given the rest, from one set's gradients."""
+    gradients = states.inner[0].gradient.astype(float)
+    return 1 / np.maximum(np.sqrt(np.mean(gradients**2, axis=0)), 1e-12)
+
+
+def jumps(weights: np.ndarray, means: np.ndarray, factors: np.ndarray) -> Jumps:
+    """With room for a power of two, since data sets whose arrays have the same shapes share a program."""
+    count = len(weights)
+    rows = np.arange(2 ** (count - 1).bit_length()) % count
+    return Jumps(
+        kernels=(),
+        weights=np.pad(levelled(weights), (0, len(rows) - count)),
+        means=means[rows],
+        factors=factors[rows],
+        inverses=np.linalg.inv(factors[rows]),
+        log_volumes=np.linalg.slogdet(factors[rows])[1],
+    )
 
 
 def names(evidence: Evidence, indices: np.ndarray) -> list[str]:

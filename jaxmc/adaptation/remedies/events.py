@@ -92,6 +92,25 @@ class HeavyTails(NamedTuple):
         )
 
 
+class LightProposal(NamedTuple):
+    def note(self) -> str:
+        return (
+            "The independence sampler's proposal seldom reaches the target's tails, so each step also proposed from a "
+            "Cauchy of the same location and scale. The statistics are of your own proposal. num_warmup=0 turns this "
+            "off."
+        )
+
+
+class Retuned(NamedTuple):
+    kinds: list[str]
+
+    def note(self) -> str:
+        return (
+            f"The first draws ended with problems ({', '.join(self.kinds)}), and were dropped. The chains warmed up "
+            "again from where they stood, and drew afresh. num_draws turns this off."
+        )
+
+
 class NewCoordinates(NamedTuple):
     has_funnel: bool
     findings: list[str]
@@ -130,7 +149,8 @@ class Noted(NamedTuple):
         return self.text
 
 
-Event: TypeAlias = StuckChains | MinorMode | Modes | ManyModes | Steps | FollowedWall | HeavyTails | Coordinates | Noted
+Aided: TypeAlias = Modes | Steps | FollowedWall | HeavyTails | LightProposal
+Event: TypeAlias = StuckChains | MinorMode | ManyModes | Retuned | Aided | Coordinates | Noted
 
 
 def notes(events: Sequence[Event]) -> list[str]:

@@ -11,10 +11,9 @@ import numpy as np
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.approach import Evaluate, in_units
 from jaxmc.adaptation.mixtures import mirrors, weighing
-from jaxmc.adaptation.mixtures.elliptical import levelled
 from jaxmc.adaptation.mixtures.peaks import Survey, normals_of
 from jaxmc.adaptation.mixtures.weighing import Weighed
-from jaxmc.adaptation.remedies import aids
+from jaxmc.adaptation.remedies import aids, mapped
 from jaxmc.adaptation.remedies.events import Event, ManyModes, MinorMode, Modes
 from jaxmc.adaptation.remedies.protocol import (
     Adopt,
@@ -28,10 +27,12 @@ from jaxmc.adaptation.remedies.protocol import (
     for_each,
 )
 from jaxmc.adaptation.remedies.separation import are_apart, groups
+from jaxmc.core.conditional import ConditionalMap
 from jaxmc.core.kernel import KernelState
 from jaxmc.core.per_set import apart
 from jaxmc.core.trees import taken
-from jaxmc.kernels.aids.jumps import Jumps
+
+_NUDGE = 0.1  # standard deviations
 
 
 def review(evidence: Evidence) -> Outcomes:
@@ -77,8 +78,7 @@ class _Bare:
         self.row = row
         self.generator = evidence.chains.generator(row)
         self.states = taken(evidence.chains.states(), row)
-        gradients = self.states.inner[0].gradient.astype(float)
-        self.scale = 1 / np.maximum(np.sqrt(np.mean(gradients**2, axis=0)), 1e-12)
+        self.scale = aids.narrowest_widths(self.states)
         self.evaluate = in_units(evidence.chains.moved_slopes(row), self.scale)
 
     def outcome(self) -> Outcome | None:
@@ -122,7 +122,7 @@ class _Bare:
 
     def _jumping(self, found: Weighed) -> Outcome:
         kept = found.kept()
-        most = min(limits.MOST_JUMPED_MODES, limits.MOST_JUMPED_ENTRIES // len(self.scale) ** 2)
+        most = limits.most_jumped(len(self.scale))
         if found.weights[kept[most:]].sum() > limits.MOST_LEFT_OUT:
             return self._giving_up(len(found.peaks))
         kept = kept[:most]
@@ -134,8 +134,19 @@ class _Bare:
             np.array([peak.height for peak in peaks]),
             self.generator,
         )
+        if coordinates := mapped.coordinates_of(self.evidence.block, taken(self.evidence.kernels, self.row)):
+            originals = np.minimum(originals, self._originals_as_written(coordinates, modes))
         event = Modes(modes.weights.tolist(), int(np.sum(np.bincount(originals)[originals] > 1)))
-        return aids.tried(self.evidence, self.row, _jumps(modes), event, self._placed(found))
+        return aids.tried(self.evidence, self.row, aids.jumps(*modes), event, self._placed(found))
+
+    def _originals_as_written(self, coordinates: ConditionalMap, modes: mirrors.Matched) -> np.ndarray:
+        """A map that was fitted to the draws need not keep a symmetry, so look for one in the user's coordinates."""
+        z = modes.means[:, None] + np.pad(_NUDGE * modes.factors.mT, ((0, 0), (1, 0), (0, 0)))
+        rows = z.reshape(-1, z.shape[-1])
+        x = np.reshape(self.evidence.chains.pulled_back(coordinates, rows, rows, are_original=False).x, z.shape)
+        written = mirrors.Matched(modes.weights, x[:, 0], (x[:, 1:] - x[:, :1]).mT / _NUDGE)
+        evaluate = self.evidence.chains.slopes(self.row)
+        return mirrors.matched(lambda x: evaluate(x)[0], written, evaluate(written.means)[0], self.generator)[1]
 
     def _placed(self, found: Weighed) -> KernelState:
         sources, unheld = _destinations(found)
@@ -153,21 +164,6 @@ class _Bare:
 def _weighed_groups(evaluate: Evaluate, x: np.ndarray, generator: np.random.Generator) -> Weighed | None:
     labels = groups(x)
     return weighing.of_groups(evaluate, x, labels, generator) if labels.any() else None
-
-
-def _jumps(modes: mirrors.Matched) -> Jumps:
-    """With room for a power of two, since data sets whose arrays have the same shapes share a program."""
-    count = len(modes.weights)
-    rows = np.arange(2 ** (count - 1).bit_length()) % count
-    factors = modes.factors[rows]
-    return Jumps(
-        kernels=(),
-        weights=np.pad(levelled(modes.weights), (0, len(rows) - count)),
-        means=modes.means[rows],
-        factors=factors,
-        inverses=np.linalg.inv(factors),
-        log_volumes=np.linalg.slogdet(factors)[1],
-    )
 
 
 def _leaving(found: Weighed) -> MinorMode | None:

@@ -11,12 +11,13 @@ import numpy as np
 
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.approach import Evaluate
+from jaxmc.adaptation.mixtures.profiles import along_steps
 from jaxmc.adaptation.remedies import aids
 from jaxmc.adaptation.remedies.events import Steps
 from jaxmc.adaptation.remedies.protocol import Evidence, Outcomes, TryKernel, for_each
 from jaxmc.adaptation.remedies.separation import are_apart
 from jaxmc.core.trees import taken, where_rows
-from jaxmc.kernels.aids.slices import Slices
+from jaxmc.kernels.aids.slices import Slices, SlicesAndJumps
 
 _SEGMENTS = 32
 _HALVINGS = 36  # or a sine of Julian dates would pass for a step
@@ -37,10 +38,14 @@ def review(evidence: Evidence) -> Outcomes:
     def review_set(row: int) -> TryKernel | None:
         states = taken(evidence.chains.states(), row)
         x = states.inner[0].position
-        indices = stepping(evidence.chains.moved_slopes(row), x, evidence.chains.generator(row))
+        evaluate = evidence.chains.moved_slopes(row)
+        indices = stepping(evaluate, x, evidence.chains.generator(row))
         if not indices.size:
             return None
         aid = Slices(kernels=(), indices=indices.astype(np.int32), widths=slice_widths(x)[indices])
+        best = x[states.inner[0].logdensity.argmax()]
+        if normals := along_steps(evaluate, indices, best, x.std(axis=0), aids.narrowest_widths(states)):
+            aid = SlicesAndJumps(kernels=(), **aid.settings(), **aids.jumps(*normals).settings())
         return aids.tried(evidence, row, aid, Steps(aids.names(evidence, indices)), states)
 
     return for_each(aids.are_slow(evidence) | are_apart(evidence.history.samples[-limits.WATCHED_ROUNDS :]), review_set)

@@ -124,7 +124,7 @@ def problems_of_run(
         *frozen_scalars(mixing, positions, setup.support, first, last),
         *mixing,
         *walled_angles(setup, kept.draws, tracked=tracked),
-        *proposal_problems(setup, lambda: ends()[1], kept.stats["lp"].size),
+        *proposal_problems(setup, kernel, lambda: ends()[1], kept.stats["lp"].size),
     ]
     if all(each.kind != "phase_transition" for each in found):
         found += missed_by_ladder(setup, kernel, positions, lambda: ends()[1])

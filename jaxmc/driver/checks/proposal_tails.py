@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmc.adaptation.remedies.aids import with_defences
 from jaxmc.core.errors import Problem
-from jaxmc.core.kernel import KernelState
+from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.trees import PyTree, taken
 from jaxmc.core.weights import hill_shape, log_mean_exp, pareto_shape
 from jaxmc.core.xla.batching import ChainFunction
@@ -21,7 +22,7 @@ from jaxmc.core.xla.work import model_work
 from jaxmc.driver.engine.pointwise import row_program
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.steps import SEED, WORD, step_key
-from jaxmc.kernels.independence import log_weights, proposes_independently
+from jaxmc.kernels.independence import is_defended, log_weights, proposes_independently
 
 _HEAVY_TAIL = 0.5
 _HOPELESS_TAIL = 0.7
@@ -35,14 +36,15 @@ _STRETCH = 3.0  # a whole number, so that a proposal on a lattice stays on it
 _LONG_STAY = 0.01  # of all the draws, which a chain would spend at a point of that many times the mean weight
 
 
-def proposal_problems(setup: Setup, states: Callable[[], KernelState], draws: int) -> Iterator[Problem]:
-    """`states()` gives the chains' last states, after this many `draws` in all."""
+def proposal_problems(setup: Setup, kernel: Kernel, states: Callable[[], KernelState], draws: int) -> Iterator[Problem]:
+    """`states()` gives the chains' last states, after this many `draws` in all by this `kernel`."""
     if not proposes_independently(setup.kernel):
         return
+    judged = with_defences(setup.kernel) if is_defended(kernel) else setup.kernel
 
     def weigh(shared: PyTree, number: Array) -> dict[str, Array]:
         arrays, position, stretch = shared
-        return log_weights(step_key(SEED, number, WORD), setup.kernel, setup.model.density(arrays), position, stretch)
+        return log_weights(step_key(SEED, number, WORD), judged, setup.model.density(arrays), position, stretch)
 
     function = ChainFunction(weigh, (setup.model.arrays, setup.position(0), np.float32(1)), WORD)
     if not function.shapes:

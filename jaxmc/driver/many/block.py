@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxmc.adaptation.remedies import events
+from jaxmc.adaptation.remedies.aids import with_defences
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.per_set import together
 from jaxmc.driver.block import DONE, DRAWING, Block, Drawn
@@ -22,6 +23,7 @@ from jaxmc.driver.many.fits import Fits, SetFit, Tuned
 from jaxmc.driver.storage.directory import Checkpoint
 from jaxmc.driver.warmup import records
 from jaxmc.driver.warmup.cohort import Cohort, merged
+from jaxmc.kernels.independence import is_defended
 
 # The sets draw from one step number on, however long their warm-ups were. They then agree on which trajectories are the
 # long ones, which matters where they run side by side.
@@ -122,6 +124,9 @@ class SetBlock(Block):
         for number, *own in zip(cohort.members.tolist(), *cohort.chains.by_set(arrays), strict=True):
             self.fits[number].pieces.append(own)
 
+    def _drop_draws(self, number: int) -> None:
+        self.fits[number].pieces = []
+
     def _judge(self, numbers: list[int]) -> None:
         super()._judge(numbers)
         for fit in map(self.fits.__getitem__, numbers):
@@ -134,6 +139,8 @@ class SetBlock(Block):
 
     def _setup_in_units(self, drawn: Drawn) -> Setup:
         own, in_units = self._setup(drawn.number), drawn.cohort.chains.setup
+        if is_defended(drawn.cohort.kernel):
+            return dataclasses.replace(own, kernel=with_defences(in_units.kernel), units=in_units.units)
         return own if in_units.units is None else dataclasses.replace(own, kernel=in_units.kernel, units=in_units.units)
 
     def _pause(self, phase: str) -> None:

@@ -49,8 +49,12 @@ class StoredDraws:
         self.directory = directory
         self.path = directory.draws
         self.schema = schema
+        self.state = state or self.empty_state()
+
+    def empty_state(self) -> Plain:
+        schema = self.schema
         groups = {"posterior": schema.leaves, "sample_stats": schema.stats}
-        self.state: Plain = state or {
+        return {
             "drawn": 0,
             "events": {},
             "peaks": np.zeros(sum(leaf.scalars for leaf in schema.leaves)),

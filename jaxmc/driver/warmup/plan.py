@@ -76,6 +76,7 @@ class Plan:
         )
         self.reviews = schedule(self.free, lone=lone)
         self.climb = functools.partial(climbed, self.blocks) if copies and self.lengths else None
+        self.unaided = self
         self._aided: dict[type, Plan] = {}
 
     def for_kernel(self, kernel: Kernel) -> "Plan":

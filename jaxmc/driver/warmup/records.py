@@ -19,13 +19,14 @@ from jaxmc.driver.storage.leaves import forms, named_leaves, refilled
 from jaxmc.driver.warmup.cohort import Cohort
 from jaxmc.driver.warmup.plan import Plan
 from jaxmc.kernels.aids.jumps import Jumps
-from jaxmc.kernels.aids.slices import Slices
+from jaxmc.kernels.aids.slices import Slices, SlicesAndJumps
 from jaxmc.kernels.aids.tails import Tails
 from jaxmc.kernels.aids.wall import Wall
+from jaxmc.kernels.independence import is_defended
 
 BEGAN_AGAIN = "The run was stopped in a warm-up that this version plans otherwise, so that began again."
 _EVENTS = {kind.__name__: kind for kind in typing.get_args(Event)}
-_AIDS = {kind.__name__: kind for kind in (Jumps, Slices, Tails, Wall)}
+_AIDS = {kind.__name__: kind for kind in (Jumps, Slices, SlicesAndJumps, Tails, Wall)}
 
 
 class Outdated(Exception):
@@ -113,6 +114,7 @@ def _plain_kernels(plan: Plan, kernels: PerSet) -> Checkpoint:
         "coordinates": coordinates and coordinates.plain(),
         "aid": aid and [type(aid).__name__, aid.settings()],
         "retries": plan.free.retries and aids.with_retries(first, 1) is first,
+        "defences": is_defended(first),
     }
 
 
@@ -125,6 +127,8 @@ def _kernels(plan: Plan, record: Checkpoint, sets: int) -> tuple[PerSet, PyTree]
     fresh, memory = plan.for_kernel(untuned).first_settings(untuned)
     if record.get("retries"):
         fresh = aids.with_retries(fresh, plan.side_by_side)
+    if record.get("defences"):
+        fresh = aids.with_defences(fresh)
     kernels = refilled_sets(fresh, record["kernels"], sets)
     if forms(taken(kernels, 0), 0) != forms(fresh, 0):
         raise Outdated

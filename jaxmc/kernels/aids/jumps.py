@@ -30,7 +30,7 @@ class Jumps(Aid):
     inverses: Numbers
     log_volumes: Numbers
 
-    def leap(self, key: Array, density: Density, state: State) -> tuple[State, int]:
+    def leap(self, key: Array, density: Density, state: State) -> tuple[State, Numbers]:
         from_key, to_key, accept_key = random.split(key, 3)
         whites, terms = self._seen_by_each(state.position)
         white = whites[random.categorical(from_key, terms)]

@@ -9,6 +9,7 @@ from jaxmc.core.kernel import State
 from jaxmc.core.metric import Diagonal
 from jaxmc.core.trees import Numbers
 from jaxmc.kernels.aids.aid import Aid, Chart
+from jaxmc.kernels.aids.jumps import Jumps
 from jaxmc.kernels.slice.slice_sampler import Slice
 
 _MOST_WIDTHS = 64
@@ -38,3 +39,13 @@ class Slices(Aid):
             point=lambda z: jnp.where(is_sliced, x, z),
             offset=lambda z: -jnp.sum(jnp.where(is_sliced, z, 0) ** 2) / 2,
         )
+
+
+class SlicesAndJumps(Slices, Jumps):
+    """A slice cannot reach a distant step at which the other coordinates must differ too. A jump moves them with it."""
+
+    def leap(self, key: Array, density: Density, state: State) -> tuple[State, Array]:
+        jump_key, slice_key = random.split(key)
+        state, jumped = Jumps.leap(self, jump_key, density, state)
+        state, sliced = Slices.leap(self, slice_key, density, state)
+        return state, sliced + jumped
