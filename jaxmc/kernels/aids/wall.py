@@ -48,7 +48,8 @@ class Wall(Slices):
             return jnp.where(is_inside, middle, inside), jnp.where(is_inside, outside, middle)
 
         inside, outside = lax.fori_loop(0, BISECTIONS, halve, tuple(self.ends))
-        normal = value_and_gradient(density, jnp.where(is_axis, inside, held))[1]
+        # One more cell inwards: `inside` may be so near that the gradient's own rounding puts it outside.
+        normal = value_and_gradient(density, jnp.where(is_axis, 2 * inside - outside, held))[1]
         slope = -normal / normal[self.axis]
         was_found = (inside != self.ends[0]) & (outside != self.ends[1])
         slope = jnp.where(was_found & ~is_axis & jnp.isfinite(slope), slope, 0)
