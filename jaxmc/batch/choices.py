@@ -10,7 +10,7 @@ from jaxmc.batch.formulas import evaluate
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Keywords
 from jaxmc.models.logit import multinomial_logit
-from jaxmc.readers.text import quote
+from jaxmc.readers.files import quote
 
 
 class Alternative(Section):

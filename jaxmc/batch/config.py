@@ -13,7 +13,7 @@ import pydantic
 
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.validation import suggest
-from jaxmc.readers.text import UNDECODED, decode, quote, read_bytes
+from jaxmc.readers.files import UNDECODED, decode, quote, read_bytes
 
 MAX_BYTES, MAX_RUNS, MAX_DEPTH = 1_000_000, 1000, 32
 

@@ -12,7 +12,8 @@ from jaxmc.batch.config import Data
 from jaxmc.batch.user_code import UserCode
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.trees import Position
-from jaxmc.readers.tables import Table, inline_table, read_table
+from jaxmc.readers.arrays import nested_columns
+from jaxmc.readers.tables import Table, checked_table, read_table
 
 Values = np.ndarray | int | None  # None for a name that was only tested with `in`
 
@@ -28,7 +29,7 @@ def load_table(data: Data, code: UserCode) -> Table | None:
                 raise JaxmcError(f"data.{error}") from None
             raise
     if data.values is not None:
-        return inline_table("data.values", data.values)
+        return checked_table("data.values", nested_columns(data.values.items(), "data.values"), decimal=".", text=[])
     return None
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError
-from jaxmc.readers.text import quote
+from jaxmc.readers.files import quote
 
 _OPERATIONS: dict[type, Callable[..., np.ndarray]] = {
     ast.Add: np.add,

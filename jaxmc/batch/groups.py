@@ -14,8 +14,8 @@ from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.target import Model, tracing
 from jaxmc.driver.storage.identity import scattered
 from jaxmc.kernels.hamiltonian.microcanonical import microcanonical
+from jaxmc.readers.files import quote
 from jaxmc.readers.tables import Table
-from jaxmc.readers.text import quote
 
 MASK = "mask"
 _MOST_CELLS = 2**28

@@ -23,7 +23,7 @@ from jaxmc.methods.check import KernelCheck
 from jaxmc.methods.particle_draws import ParticleDraws, particle_summary
 from jaxmc.methods.perfect import ExactDraws
 from jaxmc.methods.rejection import RejectionDraws
-from jaxmc.readers.text import read_bytes
+from jaxmc.readers.files import read_bytes
 from jaxmc.report import outline
 from jaxmc.report.record import Record, plain
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from jaxmc.core.errors import JaxmcError, as_bad_input
 from jaxmc.core.validation import suggest
-from jaxmc.readers.text import decode, read_bytes
+from jaxmc.readers.files import decode, read_bytes
 
 _REFERENCE = re.compile(r"(.+\.py):(\w+)", re.IGNORECASE)
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError, as_bad_input
-from jaxmc.readers.columns import Cell, Column, Loader, as_cell, check_cell_count, missing, parse_text
-from jaxmc.readers.text import quote
+from jaxmc.readers.columns import Cell, Column, Loaders, as_cell, check_cell_count, missing, parse_text
+from jaxmc.readers.files import quote
 
 
 @dataclass
@@ -19,7 +19,7 @@ class _JsonObject:
     pairs: list[tuple[str, object]]  # not a dict, so that a repeated key is seen
 
 
-def json_columns(text: str, source: str) -> list[tuple[str, Loader]]:
+def json_columns(text: str, source: str) -> Loaders:
     """The variables of a JSON object, or of the object under its "data" key."""
     with as_bad_input(lambda error: f"{source} is not valid JSON: {error}."):
         content = json.loads(text, object_pairs_hook=_JsonObject)
@@ -29,14 +29,14 @@ def json_columns(text: str, source: str) -> list[tuple[str, Loader]]:
     return nested_columns((inner if isinstance(inner, _JsonObject) else content).pairs, source)
 
 
-def nested_columns(variables: Iterable[tuple[str, object]], source: str) -> list[tuple[str, Loader]]:
+def nested_columns(variables: Iterable[tuple[str, object]], source: str) -> Loaders:
     def load(name: str, value: object, _as_text: bool) -> Column:
         return _nested(name, value, f"{source}, variable {quote(name)}")
 
     return [(name, partial(load, name, value)) for name, value in variables]
 
 
-def array_columns(form: str, content: bytes, source: str) -> list[tuple[str, Loader]]:
+def array_columns(form: str, content: bytes, source: str) -> Loaders:
     """The columns of a Parquet file, the arrays of an .npz, the fields of a structured .npy, or a plain one."""
     with as_bad_input(partial(_damage, source, form)):
         if form == "Parquet":
@@ -52,7 +52,7 @@ def array_columns(form: str, content: bytes, source: str) -> list[tuple[str, Loa
     return [(name, partial(load, name)) for name in names or [Path(source).name.partition(".")[0]]]
 
 
-def _parquet(content: bytes, source: str) -> list[tuple[str, Loader]]:
+def _parquet(content: bytes, source: str) -> Loaders:
     try:
         import pyarrow
         import pyarrow.parquet

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc.core.errors import JaxmcError
-from jaxmc.readers.text import quote
+from jaxmc.readers.files import quote
 
 Cell = str | int | float  # a number only where the format stores one (xlsx, JSON)
 
 MAX_CELLS = 20_000_000
-PADDING = " \t\n\x00\u00a0\u200b\u3000\ufeff"  # what people and exports leave around a value
+PADDING = " \t\n\x00\x1e\u00a0\u200b\u3000\ufeff"  # what people and exports leave around a value
 LABEL_NAME = re.compile(r"(?i)(?<![a-z])(id|code|group|label|item|section|version|class|category|icd|site)s?(?![a-z])")
 OUTLINE = re.compile(r"\d+\.(0|[1-9]\d*)")  # as in sections 1.9 and 1.10
 
@@ -41,22 +41,18 @@ class Column(NamedTuple):
     file_marks: Collection[str] = "."  # the decimal marks in use around the column
 
     def error(self, cell: Cell, problem: str) -> JaxmcError:
-        first = np.argmax(self.codes == self.cells.index(cell))
-        return JaxmcError(f"{self.locate(int(first))}: {problem}")
-
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        return values[self.codes.ravel()].reshape(self.codes.shape)
+        return JaxmcError(f"{self.locate(int(np.argmax(self.codes == self.cells.index(cell))))}: {problem}")
 
 
-# It is told whether text is wanted, and gives cells that are yet to be checked, or checked values.
-Loader = Callable[[bool], Column | np.ndarray]
+# For each name, a function that is told whether text is wanted, and gives unchecked cells or checked values.
+Loaders = list[tuple[str, Callable[[bool], Column | np.ndarray]]]
 
 
 def as_cell(value: object) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return value
     if isinstance(value, datetime.datetime):
         return value.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return value
     return "" if value is None else str(value).strip(PADDING)
 
 
@@ -66,7 +62,6 @@ def is_number(cell: Cell) -> bool:
 
 
 def is_word(cell: Cell) -> bool:
-    """Whether the cell is text: neither a number nor a stand-in for a missing one."""
     return not is_number(cell) and str(cell).lower() not in _PLACEHOLDERS
 
 
@@ -74,16 +69,14 @@ def decimal_marks(cells: Iterable[Cell]) -> dict[str, str]:
     """The decimal marks that these cells prove, each with its first proof. 0,5 is one, while 1,234 and 12 are not."""
     proofs: dict[str, str] = {}
     for cell in cells:
-        if isinstance(cell, str) and ("." in cell or "," in cell):
-            marks = [mark for mark in ".," if _NUMBER[mark].fullmatch(cell)]
-            if len(marks) == 1:
-                proofs.setdefault(marks[0], cell)
+        marks = [mark for mark in ".," if isinstance(cell, str) and _NUMBER[mark].fullmatch(cell)]
+        if len(marks) == 1:
+            proofs.setdefault(marks[0], str(cell))
     return proofs
 
 
 def missing(cell: Cell) -> str:
-    found = "" if cell == "" else f" ({quote(cell)})"
-    return f"the value is missing{found}. Fill it in, or remove its row."
+    return f"the value is missing{f' ({quote(cell)})' if cell else ''}. Fill it in, or remove its row."
 
 
 def check_cell_count(count: int, source: str) -> None:
@@ -93,51 +86,47 @@ def check_cell_count(count: int, source: str) -> None:
 
 def parse_column(column: Column, decimal: str | None) -> np.ndarray:
     """Numbers if at least half the values are numbers, truth values if most are those, and otherwise text."""
-    codes, counts = np.unique(column.codes.ravel()[:: column.codes.size // 5000 | 1], return_counts=True)
-    sample = [column.cells[code] for code in codes]
-    num_words = counts @ [is_word(cell) for cell in sample]
-    if counts @ [is_number(cell) for cell in sample] >= num_words:
+    sample = [column.cells[code] for code in column.codes.ravel()[:: column.codes.size // 5000 | 1]]
+    words = [str(cell).lower() for cell in sample if is_word(cell)]
+    if sum(map(is_number, sample)) >= len(words):
         return _numbers(column, decimal or _decimal_mark(column))
-    is_truth = 2 * counts @ [str(cell).lower() in ("true", "false") for cell in sample] > num_words
+    is_truth = 2 * (words.count("true") + words.count("false")) > len(words)
     for cell in column.cells:
         if str(cell).lower() in _MISSING:
             raise column.error(cell, missing(cell))
         if is_truth and str(cell).lower() not in ("true", "false"):
             raise column.error(cell, f"expected true or false, like the rest; got {quote(cell)}.")
     if is_truth:
-        return column.spread(np.array([str(cell).lower() == "true" for cell in column.cells]))
+        return np.array([str(cell).lower() == "true" for cell in column.cells])[column.codes, ...]
     return parse_text(column)
 
 
 def parse_text(column: Column) -> np.ndarray:
-    """The cells as text, with accents in their composed form."""
     texts = [unicodedata.normalize("NFC", str(cell)) for cell in column.cells]
     # Fixed-width strings are as wide as the longest, so one long note could take gigabytes.
     longest = max(map(len, texts), default=0)
-    return column.spread(np.array(texts, f"U{longest}" if column.codes.size * longest <= 50_000_000 else object))
+    return np.array(texts, f"U{longest}" if column.codes.size * longest <= 50_000_000 else object)[column.codes, ...]
 
 
 def _decimal_mark(column: Column) -> str:
     proofs = decimal_marks(column.cells)
     if len(proofs) == 2:
         early, late = proofs.values()
-        problem = f"{quote(late)} has another decimal mark than {quote(early)} above it. Write them all one way."
-        raise column.error(late, problem)
+        raise column.error(late, f"{quote(late)} has another decimal mark than {quote(early)} above it. Use one.")
+    marks = set(proofs or column.file_marks)
     for mark, other in _OTHER_MARK.items():
         marked = [cell for cell in column.cells if isinstance(cell, str) and mark in cell]
         unsure = next(filter(re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}").fullmatch, marked), None)
-        if unsure and set(proofs or column.file_marks) == {mark}:
-            proofs = {mark: unsure}
         # A mark is dropped as a thousands separator only if this very column shows it in that role.
-        elif unsure and other not in decimal_marks(marked):
+        if unsure and marks != {mark} and other not in decimal_marks(marked):
             fix = f"Pass decimal={mark!r} to read it as a fraction, or decimal={other!r} to read it as"
             raise column.error(unsure, f"{quote(unsure)} is ambiguous. {fix} {unsure.replace(mark, '')}.")
-    return next(iter(proofs), ".")
+    return max(marks, default=".")
 
 
 def _numbers(column: Column, mark: str) -> np.ndarray:
     values: dict[Cell, float] = {}
-    for cell in dict.fromkeys(column.cells):
+    for cell in column.cells:
         if str(cell).lower() in _PLACEHOLDERS:
             raise column.error(cell, missing(cell))
         if isinstance(cell, str) and not _NUMBER[mark].fullmatch(cell):
@@ -159,4 +148,4 @@ def _numbers(column: Column, mark: str) -> np.ndarray:
             if are_codes or LABEL_NAME.search(column.name) or (is_outline and long.endswith(".10")):
                 fix = f"If they are labels, pass text=[{column.name!r}]. If they are equal, write them alike."
                 raise column.error(cell, f"{quote(cell)} and {quote(other)} above it would become one number. {fix}")
-    return column.spread(np.array([values[cell] for cell in column.cells], kind))
+    return np.array([values[cell] for cell in column.cells], kind)[column.codes, ...]

@@ -1,149 +1,146 @@
-"""A table in a text file: its separator, and the columns that pandas reads below its header."""
+"""A table in a text file: find the separator and the header, and read the lines below it with pandas."""
 
-import itertools
+import io
 import re
-from collections.abc import Iterable, Iterator
+import warnings
+from functools import cache, partial
 
 import numpy as np
+import pandas
 
 from jaxmc.core.errors import JaxmcError
-from jaxmc.readers.columns import LABEL_NAME, OUTLINE, PADDING, Cell, Column, check_cell_count, decimal_marks, is_word
-from jaxmc.readers.grid import Grid
-from jaxmc.readers.header import Head, Row
-from jaxmc.readers.lines import END, NO_DELIMITER, Lines
-from jaxmc.readers.text import quote
+from jaxmc.readers.columns import LABEL_NAME, OUTLINE, PADDING, Column, Loaders, as_cell, check_cell_count, is_number
+from jaxmc.readers.layout import Layout, Row, fits
 
-_TITLE = re.compile(r"(?i)[^(\[]*(\w \w|data|results|table|:$)[^(\[]*")  # brackets would hold a column's unit
+_END = "\x1e"  # a last cell for each row, since pandas fills a short row without a word
+_TITLED_PAIRS = re.compile(r"(?im)^(?=.*(?:\w \w|data|results|table|:$))([^(\[,\n]*)(\n+-?\d+,(0|[1-9]\d*))++\s*\Z")
+# Before pandas 3.1, its default converter may miss the last digit.
+_EXACT = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pandas.__version__) < "3.1.0" else {}
 
 
-def text_grid(text: str, source: str, delimiter: str | None, header_row: int | None, decimal: str | None) -> "TextGrid":
-    declared = re.match(r'(?i)"?sep=([^"\n])"?[^\S\n]*(?=\n)', text)
-    if declared:
+def text_columns(text: str, source: str, delimiter: str | None, header_row: int | None, decimal: str | None) -> Loaders:
+    """pandas' numbers are kept where the rules of `parse_column` could give no others. The rest go to those rules."""
+    if declared := re.match(r'(?i)"?sep=([\t !#-~])"?[^\S\n]*(?=\n)', text):
         delimiter = delimiter or declared[1]
         text = text[declared.end() :]
-    head, header = _find_header(_plausible_heads(text, source, delimiter, header_row or 1), header_row)
-    below = head.below(header)
-    pairs = below and all(re.fullmatch(r"-?\d+,(0|[1-9]\d*)", str(row.at(0))) and not row.quoted for row in below)
-    if head.delimiter == NO_DELIMITER and pairs and not (decimal or header_row) and _TITLE.fullmatch(str(header.at(0))):
-        raise JaxmcError(
-            f"{head.where} {header.number}: {quote(header.at(0))} could be a title over two columns that have no "
-            "header, or the name of one column with decimal commas. Add a header below it, or pass decimal=','."
-        )
-    mark = str(head.delimiter)
-    # Spreadsheets pad the end with empty rows, while pandas writes a lone missing value as "".
-    padding = mark + PADDING + '"' * (len(header.cells) > 1)
-    if not text[text.rfind("\n", 0, -1) + 1 :].strip(padding):
-        text = text[: text.index("\n", len(text.rstrip(padding)))]
-    return TextGrid(Lines(text, mark, source), head, header, decimal)
+    layout = _layout(text, source, delimiter, header_row, decimal)
+    lines = _data_lines(text, layout)
+    names = layout.names(layout.header)
+    check_cell_count(len(lines) * len(names), source)
+    mark = decimal or ("," if layout.delimiter != "," and layout.file_marks(False) == {","} else ".")
+    words = dict.fromkeys(set(range(len(names))) - set(layout.numeric), object)
+    gaps = dict.fromkeys(layout.numeric, ["", "NA"]) | {len(names): [_END]}
+    data = _read(lines, layout.delimiter, range(len(names) + 1), dtype=words, na_values=gaps, decimal=mark)
+    layout.check(data, uneven=_rows(lines[data.pop(len(names)).notna()], layout.delimiter))
+    leads = [lead for lead in {layout.delimiter, *'\n\t "'} if lead in text]  # what may stand before a cell
+    file_has = cache(lambda pattern: bool(re.search(pattern, text)))
+
+    def is_doubtful(column: int, values: np.ndarray) -> bool:
+        """Whether the column may have another decimal mark, or labels that have become one number."""
+        if values.dtype.kind == "i":
+            return any(file_has(rf"{re.escape(lead)}0\d(?!:)") for lead in leads) and not data[column].is_unique
+        sample = [str(row[column]) for row in layout.sample.values()]
+        is_outline = all(map(OUTLINE.fullmatch, sample)) and file_has(r"\.10(?!\d)")
+        has_codes = values.max() >= 2**53 or any(re.fullmatch(r"0\d+|\d+E\d+", cell) for cell in sample)
+        may_be_labels = (is_outline or has_codes or LABEL_NAME.search(names[column])) and not data[column].is_unique
+        return bool(may_be_labels) or (not decimal and layout.file_marks((values == values.round()).any()) != {mark})
+
+    def load(column: int, as_text: bool) -> Column | np.ndarray:
+        values = data[column].to_numpy()
+        if not as_text and values.dtype.kind in "if" and np.isfinite(values).all() and not is_doubtful(column, values):
+            return values
+        written = data if column in words else _read(lines, layout.delimiter, range(column, column + 1))
+        return layout.column(names[column], written[column])
+
+    return [(name, partial(load, column)) for column, name in enumerate(names) if name]
 
 
-def _find_header(heads: Iterable[Head], header_row: int | None) -> tuple[Head, Row]:
-    failures = []
-    for head in heads:
-        header = head.find_header(header_row)
-        if header and head.fits(header):
-            return head, header
-        failures.append(head.no_header())
-    raise failures[0]
-
-
-def _plausible_heads(text: str, source: str, delimiter: str | None, first_row: int) -> Iterator[Head]:
-    """The first rows under each delimiter worth trying. The best comes first: it leaves the most cells as numbers."""
-    num_lines = first_row + min(30 + text.count("\n", 0, 50_000), 2000)  # fewer if they are long
+def _layout(text: str, source: str, delimiter: str | None, header_row: int | None, decimal: str | None) -> Layout:
+    """The first rows, under the delimiter that finds a header and leaves the most cells as numbers."""
+    num_lines = (header_row or 1) + min(30 + text.count("\n", 0, 50_000), 2000)  # fewer if they are long
     start = "\n".join(text[:4_000_000].split("\n", num_lines)[:num_lines])
-    misquoted = set()
 
-    def under(mark: str) -> Head:
-        lines = Lines(start, mark, source)
-        if (lines.misquoted <= 3).any():
-            misquoted.add(mark)
-        return Head(lines.rows(lines.numbers[lines.numbers >= first_row][:250]), mark, source)
+    def under(mark: str) -> Layout:
+        lines = _lines(start, mark).dropna().loc[header_row:].iloc[:250]
+        layout = Layout(_rows(lines, mark), mark, source, header_row)
+        if not layout.possible_headers() and _has_row_labels(layout, lines):
+            layout.rows[min(layout.plain)].insert(0, "")
+        return layout
 
     if delimiter:
-        yield under(delimiter)
-        return
-    marked = [head for head in map(under, filter(start.__contains__, "\t;,")) if head.width > 1]
-    marked.sort(key=lambda head: -head.numeric_share)
-    spaced = (head for head in map(under, [" "]) if head.numeric or (not marked and all(map(head.fits, head.rows))))
-    unlikely = []
-    for head in itertools.chain(marked, spaced):
-        # A wrong delimiter leaves quotation marks where none can stand, or neither numbers nor a first row that fits.
-        if head.delimiter in misquoted or not (head.numeric or all(map(head.fits, head.rows[:1]))):
-            unlikely.append(head)
-        else:
-            yield head
-    yield from unlikely
-    if (lone := under(NO_DELIMITER)).numeric or not marked:
-        yield lone
+        return under(delimiter)
+    if not (decimal or header_row) and (title := _TITLED_PAIRS.search(start)):
+        raise JaxmcError(
+            f"{source}: {title[1]!r} could be a title over two columns that have no header, or the name of one "
+            "column with decimal commas. Add a header below it, or pass decimal=','."
+        )
+    marked = [layout for layout in map(under, filter(start.__contains__, "\t;,")) if len(layout.usual) > 1]
+    marked.sort(key=lambda layout: (-layout.numeric_share, -len(layout.rows)))
+    # A wrong delimiter leaves neither numbers nor a first row like the others.
+    likely = [layout for layout in marked if layout.numeric or fits(layout.rows[min(layout.rows)], layout.usual)]
+    if layout := next(filter(Layout.possible_headers, likely), None):
+        return layout
+    spaced, lone = under(" "), under("\x1f")
+    if spaced.numeric or (not marked and all(fits(row, spaced.usual) for row in spaced.rows.values())):
+        likely.append(spaced)
+    layouts = likely + marked + ([lone] if lone.numeric or not marked else [])
+    return next(filter(Layout.possible_headers, layouts), layouts[0])
 
 
-class TextGrid(Grid):
-    """pandas' numbers are taken where the rules of `parse_column` could give no others. Other columns are left
-    as written, for those rules."""
+def _has_row_labels(layout: Layout, lines: pandas.Series) -> bool:
+    """As R's write.table begins each row, under a header that is one name short."""
+    header, *rows = list(layout.plain.values()) or [[]]
+    labels = [str(row[0]) for row in rows]
+    if not rows or len(header) != len(layout.usual) - 1 or any(map(is_number, header)) or len(set(labels)) < len(rows):
+        return False
+    # Unquoted, a label could be the first half of 1,5 or 1 234, or the first word of a name.
+    are_counts = all(map(str.isdecimal, labels)) and labels == sorted(labels, key=int) and not is_number(lines.iloc[1])
+    are_names = len(header) > 1 and layout.numeric[:1] == [1]
+    return all(lines[n][0] == '"' for n in layout.plain) or (layout.delimiter != "," and (are_counts or are_names))
 
-    def __init__(self, lines: Lines, head: Head, header: Row, decimal: str | None) -> None:
-        for number in lines.misquoted:
-            raise JaxmcError(f"{head.where} {number}: a quotation mark is unclosed or misplaced. Mend or double it.")
-        width = len(header.cells)
-        self._lines = lines
-        self._header = header
-        self._decimal = decimal
-        initials = lines.initials()
-        is_skipped = (initials == ord("\n")) & (width > 1)  # in a lone column, a blank row is a missing value
-        is_marked = initials == ord("#")
-        is_skipped[is_marked] = [self._is_comment(row, head) for row in lines.rows(lines.numbers[is_marked])]
-        super().__init__(head, header, lines.numbers[~is_skipped])
-        check_cell_count(len(self.numbers) * width, lines.source)
-        self._mark = decimal or ("," if lines.delimiter != "," and self.file_marks(False) == {","} else ".")
-        words = {column: object for column in range(width) if self.sample and is_word(self.sample[0].at(column))}
-        gaps = {column: ["", "NA"] for column in range(width) if column not in words} | {width: [END]}
-        frame = lines.read(self.numbers, range(width + 1), dtype=words, na_values=gaps, decimal=self._mark)
-        for row in lines.rows(self.numbers[frame[width].notna()]):  # those that do not end where the header does
-            if not self._fits(row):
-                raise JaxmcError(
-                    f"{self.where} {row.number} has {len(row.cells)} values, starting {quote(row.cells[0])}, but the "
-                    f"header has {header.extent}. Complete or delete it, and quote values that hold a separator."
-                )
-        self._converted = {column: values.to_numpy() for column, values in frame.items() if values.dtype.kind in "if"}
-        self._cells = {column: lines.distinct(frame[column]) for column in words}
-        for column in range(width):
-            if column not in self._converted:
-                self.refuse_summary_rows(column)
 
-    def _fits(self, row: Row) -> bool:
-        return not row.extent or (len(row.cells) >= self._header.extent and row.extent <= len(self._header.cells))
+def _lines(text: str, delimiter: str) -> pandas.Series:
+    """The text of each row by the number of its first line, or None where a quotation mark is unclosed or misplaced."""
+    text = text.replace("\0", "\u200b")  # pandas would end the cell there; this is padding too
+    if delimiter == " ":
+        text = re.sub("(?m)^ *# +", "#", text.replace("\t", " "))  # or else "#" would be a cell
+    mark = re.escape(delimiter)
+    if '"' not in text or re.fullmatch(rf'(?:[^"]*+(?<![^\n{mark}])"[^"\n]*+"(?![^\n{mark}]))*+[^"]*+', text):
+        lines = text.split("\n")  # several times faster, and enough for tidy quotation marks
+        return pandas.Series(np.fromiter(lines, object), range(1, len(lines) + 1), object, copy=False)
+    cell = rf' *+(?:"[^"]*+(?:""[^"]*+)*+" *?|(?!")[^{mark}\n]*+)'
+    lines = re.split(rf"({cell}(?:{mark}{cell})*+)\n|.*\n", text + "\n")[1::2]
+    return pandas.Series(lines, np.cumsum([1] + [1 + (line or "").count("\n") for line in lines[:-1]]), object)
 
-    def _is_comment(self, row: Row, head: Head) -> bool:
-        """In a first column of numbers "#" comments a row out; among text it may begin a label."""
-        is_struck = 0 in head.numeric and re.match(r"#[-+. \d]", str(row.at(0)))
-        return bool(is_struck) or not self._fits(row)
 
-    def rows(self, numbers: np.ndarray) -> list[Row]:
-        return self._lines.rows(numbers)
+def _data_lines(text: str, layout: Layout) -> pandas.Series:
+    """Those below the header, without comments, blank lines and the empty rows at the end."""
+    lines = _lines(text, layout.delimiter)
+    for number in lines.index[lines.isna()]:
+        raise JaxmcError(f"{layout.where} {number}: a quotation mark is unclosed or misplaced. Mend or double it.")
+    header = layout.rows[layout.header]
+    padding = layout.delimiter + PADDING + '"' * (len(header) > 1)  # pandas writes a lone missing value as ""
+    lines = lines.loc[layout.header + 1 : next(n for n, line in lines.iloc[::-1].items() if line.strip(padding))]
+    spaces = " " if layout.delimiter == "\t" else " \t"
+    odd = [i for i, line in enumerate(lines.tolist()) if line[:1] in " \t#" and line.lstrip(spaces)[:1] in "#"]
+    rows = _rows(lines.iloc[odd], layout.delimiter)
+    # In a first column of numbers "#" comments a row out; among text it may begin a label.
+    struck = [n for n, row in rows.items() if 0 in layout.numeric and re.match(r"#[-+. \d]", str(row[0]))]
+    return lines.drop(struck + [number for number, row in rows.items() if not fits(row, header)])
 
-    def cells(self, column: int) -> tuple[list[Cell], np.ndarray]:
-        if column not in self._cells:
-            frame = self._lines.read(self.numbers, range(column, column + 1), dtype=object, na_filter=False)
-            self._cells[column] = self._lines.distinct(frame[column])
-        return self._cells[column]
 
-    def load(self, column: int, as_text: bool) -> Column | np.ndarray:
-        values = self._converted.get(column)
-        if as_text or values is None or not np.isfinite(values).all() or self._is_doubtful(column):
-            return super().load(column, as_text)
-        return values
+def _rows(lines: pandas.Series, delimiter: str) -> dict[int, Row]:
+    width = 1 + max((len(line.split(delimiter.strip(" ") or None)) for line in lines), default=0)
+    check_cell_count(len(lines) * width, "The file")
+    table = _read(lines, delimiter, range(width)).to_numpy().tolist()
+    return {n: list(map(as_cell, row[: row.index(_END) or 1])) for n, row in zip(lines.index, table, strict=True)}
 
-    def _is_doubtful(self, column: int) -> bool:
-        """Whether a column of numbers may have another decimal mark, or labels that have become one number."""
-        values = self._converted[column]
-        sample = [str(row.at(column)) for row in self.sample]
-        if values.dtype.kind == "i":
-            may_be_labels = self._lines.has_leading_zeros
-        else:
-            marks = set(self._decimal or decimal_marks(sample)) or self.file_marks((values == values.round()).any())
-            if marks != {self._mark}:
-                return True
-            is_outline = all(map(OUTLINE.fullmatch, sample)) and self._lines.has_tenth_section
-            has_codes = values.max() >= 2**53 or any(re.fullmatch(r"0\d+|\d+E\d+", cell) for cell in sample)
-            may_be_labels = bool(is_outline or has_codes or LABEL_NAME.search(self.names[column]))
-        return may_be_labels and not (np.diff(np.sort(values)) > 0).all()
+
+def _read(lines: pandas.Series, delimiter: str, columns: range, **conversion: object) -> pandas.DataFrame:
+    """These cells of these lines, as they are written unless pandas is given options for their conversion."""
+    header = delimiter.join(map(str, range(columns.stop)))  # or else the first row would set the width
+    content = io.BytesIO(f"{delimiter}{_END}\n".join([header, *lines.tolist(), ""]).encode())
+    options = {"header": 0, "names": range(columns.stop), "usecols": columns, "index_col": False, "dtype": object}
+    options |= {"sep": r"\s+"} if delimiter == " " else {"sep": delimiter, "skipinitialspace": True}
+    with warnings.catch_warnings(action="ignore", category=pandas.errors.DtypeWarning):  # `load` reads it as written
+        return pandas.read_csv(content, keep_default_na=False, **options | conversion | _EXACT).set_axis(lines.index)

@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxmc.core import validation
 from jaxmc.core.errors import JaxmcError
-from jaxmc.readers.packing import read_unpacked
-from jaxmc.readers.text import FilePath, decode, quote
+from jaxmc.readers.files import FilePath, decode, quote, read_unpacked
 
 MAX_CITIES = 10_000
 

@@ -2,65 +2,53 @@
 
 import io
 import warnings
+from functools import partial
 
-import numpy as np
+import openpyxl
+import pandas
 
 from jaxmc.core.errors import JaxmcError, as_bad_input
-from jaxmc.readers.columns import PADDING, Cell, as_cell, check_cell_count
-from jaxmc.readers.grid import Grid
-from jaxmc.readers.header import Head, Row
+from jaxmc.readers.columns import Loaders, as_cell, check_cell_count
+from jaxmc.readers.layout import Layout, Row, extent
 
 
-class SheetGrid(Grid):
-    """The table on the named sheet, or on the only visible one that holds data."""
-
-    def __init__(self, content: bytes, source: str, sheet: str | None, header_row: int | None) -> None:
-        with as_bad_input(lambda error: f"{source} is damaged, or is not an xlsx workbook ({error!r}). Save it again."):
-            sheets = _read_sheets(content, source, sheet)
-        names = [name for name, rows in sheets.items() if Head(rows, None, source).numeric]  # not a page of notes
-        names = names or [name for name, rows in sheets.items() if any(row.extent for row in rows)]
-        if not names:
-            raise Head([], None, source).no_header()
-        if len(names) > 1:
-            raise JaxmcError(f"{source} has data on several sheets, {names}. Choose one, as in sheet={names[0]!r}.")
-        self._rows = sheets[names[0]]
-        head = Head(self._rows[(header_row or 1) - 1 :], None, f"{source}, sheet {names[0]!r}")
-        header = head.find_header(header_row)
-        if not header:
-            raise head.no_header()
-        # In a lone column, a blank row cannot be told from a missing value.
-        is_lone = sum(name != "" for name in header.cells) == 1
-        last = max(row.number for row in self._rows if row.extent)
-        numbers = [row.number for row in self._rows[:last] if is_lone or row.cells not in ([], [""])]
-        super().__init__(head, header, np.array(numbers))
-        for column in range(len(self.names)):
-            self.refuse_summary_rows(column)
-
-    def rows(self, numbers: np.ndarray) -> list[Row]:
-        return [self._rows[number - 1] for number in numbers.tolist()]
-
-    def cells(self, column: int) -> tuple[list[Cell], np.ndarray]:
-        return [row.at(column) for row in self.rows(self.numbers)], np.arange(len(self.numbers))
+def sheet_columns(content: bytes, source: str, sheet: str | None, header_row: int | None) -> Loaders:
+    """From the named sheet, or from the only visible one that holds data."""
+    damage = as_bad_input(lambda error: f"{source} is damaged, or is not an xlsx workbook ({error!r}). Save it again.")
+    with damage, warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no values
+        sheets = _read_sheets(content, source, sheet)
+    layouts = {title: Layout(rows, "", f"{source}, sheet {title!r}", header_row) for title, rows in sheets.items()}
+    titles = [title for title in sheets if layouts[title].numeric] or [title for title in sheets if layouts[title].rows]
+    if len(titles) > 1:
+        raise JaxmcError(f"{source} has data on several sheets, {titles}. Choose one, as in sheet={titles[0]!r}.")
+    title = (titles or list(sheets))[0]
+    rows, layout = sheets[title], layouts[title]
+    names = layout.names(layout.header)
+    below = range(layout.header + 1, max(number for number, row in rows.items() if extent(row)) + 1)
+    is_lone = sum(map(bool, names)) == 1  # and then a blank row cannot be told from a missing value
+    numbers = [number for number in below if is_lone or number in rows]
+    data = pandas.DataFrame([rows.get(number, [""] * len(names)) for number in numbers], numbers, dtype=object)
+    layout.check(data.iloc[:, : extent(rows[layout.header])], uneven={})  # cells beside the table are notes
+    return [(name, partial(layout.column, name, data[column])) for column, name in enumerate(names) if name]
 
 
-def _read_sheets(content: bytes, source: str, wanted: str | None) -> dict[str, list[Row]]:
-    import openpyxl
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which hold no values
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
-        chosen = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        if wanted is not None:
-            key = wanted.strip(PADDING).lower()
-            chosen = [sheet for sheet in book.worksheets if sheet.title.strip(PADDING).lower() == key]
-            if not chosen:
-                raise JaxmcError(f"{source} has no sheet {wanted!r}; its sheets are {book.sheetnames}.")
-        sheets: dict[str, list[Row]] = {sheet.title: [] for sheet in chosen}
-        for sheet in chosen:
-            sheet.reset_dimensions()  # some programs declare a wrong size, which would cut rows off
-            count = 0
-            for number, values in enumerate(sheet.values, 1):
-                count += len(values) or 1
-                check_cell_count(count, source)
-                sheets[sheet.title].append(Row(number, list(map(as_cell, values))))
-        return sheets
+def _read_sheets(content: bytes, source: str, wanted: str | None) -> dict[str, dict[int, Row]]:
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+    visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    named = [sheet for sheet in book.worksheets if sheet.title.strip().lower() == str(wanted).strip().lower()]
+    sheets = {}
+    for sheet in visible if wanted is None else named:
+        sheet.reset_dimensions()  # some programs declare a wrong size, which would cut rows off
+        rows: dict[int, Row] = {}
+        count = 0
+        for number, values in enumerate(sheet.values, 1):
+            count += len(values) or 1
+            check_cell_count(count, source)
+            if (row := list(map(as_cell, values))) not in ([], [""]):
+                rows[number] = row
+        width = max(map(extent, rows.values()), default=0)
+        check_cell_count(len(rows) * width, source)
+        sheets[sheet.title] = {number: (row + [""] * width)[:width] for number, row in rows.items()}
+    if not sheets:
+        raise JaxmcError(f"{source} has no sheet {wanted!r}; its sheets are {book.sheetnames}.")
+    return sheets

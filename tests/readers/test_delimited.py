@@ -1,6 +1,7 @@
 """The numbers that pandas converts must be those that the cell-by-cell rules give, in a file of any size."""
 
 import csv
+from functools import partial
 
 import numpy as np
 import pandas
@@ -9,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc import JaxmcError
-from jaxmc.readers import columns, delimited, lines
+from jaxmc.readers import columns, delimited
 from tests.readers.test_table_traps import READ, REFUSED
 from tests.readers.test_tables import SAVED_AS
 
@@ -29,23 +30,21 @@ def outcome(read, content):
     return {name: attempt(lambda name=name: (table[name].dtype, table[name].tolist())) for name in table}
 
 
+def _unconverted(read, lines, delimiter, columns, **conversion):
+    """With every column as written, only the cell-by-cell rules make numbers."""
+    return read(lines, delimiter, columns, **conversion | {"dtype": object})
+
+
 def assert_both_ways_agree(read, content):
     expected = outcome(read, content)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(delimited.TextGrid, "_is_doubtful", lambda *_: True)
+        patch.setattr(delimited, "_read", partial(_unconverted, delimited._read))
         assert outcome(read, content) == expected
 
 
 def test_known_files_read_alike(read):
     for content in [*SAVED_AS.values(), *(case[0] for case in [*READ.values(), *REFUSED.values()])]:
         assert_both_ways_agree(read, content)
-
-
-def test_a_block_may_end_within_a_letter_a_number_or_a_quoted_cell(read, monkeypatch):
-    contents = [*SAVED_AS.values(), *(case[0] for case in REFUSED.values()), 'x, g\n  1.5, "é,\n男"\n  007, ü\n']
-    expected = [outcome(read, content) for content in contents]
-    monkeypatch.setattr(lines, "_BLOCK_BYTES", 3)
-    assert [outcome(read, content) for content in contents] == expected
 
 
 KINDS = [["1", "-2", "30"], ["0.5", "1.25", "3"], ["1.234", "2.500"], ["0,5", "2,25"], ["a", "b c"], ["true", "FALSE"]]

@@ -15,7 +15,7 @@ import pytest
 
 import jaxmc
 from jaxmc import JaxmcError
-from jaxmc.readers import packing
+from jaxmc.readers import files
 from tests.readers.test_tables import CLEAN, ROWS, VALUES, workbook
 
 TEXT = CLEAN.encode()
@@ -97,16 +97,7 @@ REFUSED = {
     "too large for int64": npz(y=np.array([2**63], np.uint64)),
     "Python objects": npz(y=np.array([None])),
     "2 files.*a.csv": zipped({"a.csv": TEXT, "b.csv": TEXT}),
-    "archive within an archive.*Unpack": zipped({"a.csv.gz": gzip.compress(TEXT)}),
-    "7-Zip.*Unpack": b"7z\xbc\xaf",
-    "OpenDocument": zipped({"mimetype": "", "content.xml": ""}),
-    "tar archive": gzip.compress(tarfile.TarInfo("a.csv").tobuf()),
-    "R data file": gzip.compress(b"X\n\x00\x00\x00\x03"),
-    "pickle": pickle.dumps(VALUES),
-    "HDF5": b"\x89HDF\r\n\x1a\n",
-    "Feather": b"ARROW1\x00\x00",
-    "Stata": b"<stata_dta><header>",
-    "SQLite": b"SQLite format 3\x00",
+    "2 files.*mimetype.*save as CSV": zipped({"mimetype": "", "content.xml": ""}),
 }
 
 
@@ -116,8 +107,25 @@ def test_what_cannot_be_read_is_named(read, message):
         read(REFUSED[message])["y"]
 
 
+FOREIGN = {
+    "gzip in zip": zipped({"a.csv.gz": gzip.compress(TEXT)}),
+    "zip in zip": zipped({"a.zip": zipped({"a.csv": TEXT})}),
+    "tar": gzip.compress(tarfile.TarInfo("a.csv").tobuf()),
+    "R": gzip.compress(b"X\n\x00\x00\x00\x03\x00\x04\x03\x01"),
+    "pickle": pickle.dumps(VALUES),
+    "HDF5": b"\x89HDF\r\n\x1a\n\x00\x00\x00\x00\x00\x08\x08\x00",
+    "xls": b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(16),
+}
+
+
+@pytest.mark.parametrize("form", list(FOREIGN))
+def test_other_formats_are_not_taken_for_text(read, form):
+    with pytest.raises(JaxmcError, match="not a text file.*old .xls, an archive.*CSV"):
+        read(FOREIGN[form])
+
+
 def test_unpacking_has_a_limit(read, monkeypatch):
-    monkeypatch.setattr(packing, "MAX_BYTES", 1000)
+    monkeypatch.setattr(files, "MAX_BYTES", 1000)
     with pytest.raises(JaxmcError, match="more than the limit of 1,000"):
         read(gzip.compress(TEXT * 100))
 

@@ -34,6 +34,7 @@ READ = {
     "19 digits": ("id\n8901410321111851072\n8901410321111851073\n", {"id": [8901410321111851072, 8901410321111851073]}),
     "blank lines and padding": ("x,y\n1,2\n\n  \n3,4\n,\n,\n\n", {"x": [1, 3], "y": [2, 4]}),
     "blank rows of a sheet": (workbook(a=[["x", "y"], [1, 2], [], [3, 4], ["", ""]]), {"x": [1, 3], "y": [2, 4]}),
+    "a note beside a sheet's table": (workbook(a=[["x"], [1], [2], [3], [4, "Total"]]), {"x": [1, 2, 3, 4]}),
     "totals as labels": ("g,y\nHDL,1\nLDL,3\nTotal protein,7\nSummer,2\n", {"g": None, "y": [1, 3, 7, 2]}),
     "totals as a category": ("g,y\nPartial,1\nPartial,4\nTotal,2\nTotal,3\n", {"g": None, "y": [1, 4, 2, 3]}),
     "one column with a unit": ("Body mass (kg)\n1,2\n3,4\n", {"Body mass (kg)": [1.2, 3.4]}),

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc import JaxmcError
-from jaxmc.readers import columns, packing
+from jaxmc.readers import columns, files
 from jaxmc.readers.tables import read_table
 
 CLEAN = "n,dose\n1,0.5\n2,-1234.25\n3,2.125\n"
@@ -85,11 +85,12 @@ def test_every_form_gives_the_clean_result(read, form):
         ("y,2019,2020\n1,2,3\n", {"header_row": 1}, [1]),
         ("Title\nx;y\n1;2,5\n", {"header_row": 2}, [2.5]),
         ('x,y\n1,"a\n\n# b"\n2,5" pipe\n3,c\0\n\0', {}, ["a\n\n# b", '5" pipe', "c"]),
-        ('x¦y\n1¦"a¦b"\n', {"delimiter": "¦"}, ["a¦b"]),
+        ('x|y\n1|"a|b"\n', {"delimiter": "|"}, ["a|b"]),
         ("x,y\n1,é\n".encode("utf-8-sig"), {"encoding": "cp1252"}, ["é"]),
         ("x:y\n1:2\n", {"delimiter": ":"}, [2]),
         ('{"Y": 1, "y": [[1, 2], [3, "-Inf"]]}', {}, [[1, 2], [3, -np.inf]]),
         ('{"y": 3}', {}, 3),
+        ('{"y": true}', {}, True),
         pytest.param(workbook(a=ROWS, b=[["y"], [1.234]]), {"sheet": "B"}, [1.234], id="sheet"),
     ],
 )
@@ -137,12 +138,16 @@ def test_values(read, content, options, expected):
         pytest.param(workbook(a=[["x", "y"], [1, 2], [3]]), "sheet 'a', row 3.*missing", id="empty cell"),
         pytest.param(workbook(a=ROWS, b=ROWS), "several sheets", id="two sheets"),
         pytest.param(workbook(a=ROWS)[:900], "damaged", id="cut workbook"),
-        (b"\xd0\xcf\x11\xe0", "old .xls"),
     ],
 )
 def test_errors_name_the_place_and_cause(read, content, message):
     with pytest.raises(JaxmcError, match=message):
         read(content)["y"]
+
+
+def test_a_delimiter_beyond_ascii_is_refused(read):
+    with pytest.raises(JaxmcError, match="one character of ASCII"):
+        read("x¦y\n1¦2\n", delimiter="¦")
 
 
 def test_mapping(read):
@@ -176,7 +181,7 @@ def test_size_limits(read, tmp_path, monkeypatch):
         file.truncate(100_000_001)
     with pytest.raises(JaxmcError, match="limit is 100,000,000"):
         read_table(tmp_path / "big.csv")
-    monkeypatch.setattr(packing, "MAX_UNPACKED_BYTES", 10_000)
+    monkeypatch.setattr(files, "MAX_UNPACKED_BYTES", 10_000)
     with pytest.raises(JaxmcError, match="unpacks to"):
         read(workbook(a=ROWS))
     monkeypatch.setattr(columns, "MAX_CELLS", 7)

@@ -3,7 +3,7 @@ import gzip
 import pytest
 
 from jaxmc import JaxmcError
-from jaxmc.readers.text import decode, read_bytes
+from jaxmc.readers.files import decode, read_bytes
 
 TEXT = 'a = 1\nname = "Zürich"\n'
 
