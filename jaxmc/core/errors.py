@@ -57,6 +57,11 @@ class Problem:
         return f"{self.kind}: {self.message}"
 
 
+def listed(problems: list[Problem]) -> list[tuple[str, str]]:
+    """As kinds and messages, which can be stored and can pass between hosts."""
+    return [(problem.kind, problem.message) for problem in problems]
+
+
 def announced(problems: list[Problem]) -> list[Problem]:
     """`problems`, each raised as a warning at the line that called the public function that calls this."""
     for problem in problems:

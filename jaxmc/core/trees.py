@@ -131,9 +131,9 @@ def taken(tree: PyTree, rows: Numbers | slice) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
-def stacked(trees: Sequence[PyTree]) -> PyTree:
-    """Pytrees of one structure along a new first axis, in NumPy."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+def stacked(trees: Sequence[PyTree], axis: int = 0) -> PyTree:
+    """Pytrees of one structure along a new axis, in NumPy."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves, axis), *trees)
 
 
 def concatenated(trees: Sequence[PyTree]) -> PyTree:

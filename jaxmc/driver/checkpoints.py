@@ -4,14 +4,13 @@ import functools
 
 import numpy as np
 
-from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.trees import taken
 from jaxmc.driver.engine.chains import Chains
 from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.driver.load import open_sink
 from jaxmc.driver.records import Schema, Streamed
-from jaxmc.driver.request import Request, Standing
+from jaxmc.driver.request import Request
 from jaxmc.driver.saving import write_model
 from jaxmc.driver.stopping import OpenLength
 from jaxmc.driver.storage import identity
@@ -19,6 +18,7 @@ from jaxmc.driver.storage.directory import Checkpoint
 from jaxmc.driver.storage.keeper import Keeper
 from jaxmc.driver.storage.leaves import named_leaves
 from jaxmc.driver.warmup import records
+from jaxmc.driver.warmup.cohort import Cohort
 
 
 class Checkpoints(Keeper):
@@ -76,51 +76,43 @@ class Checkpoints(Keeper):
             self.perform(lambda: write_model(self.directory, request.setup.model.origin))
         return Streamed(chains.layout, chains.tiling.axis, self.sink, self.perform)
 
-    def restore(self, found: Checkpoint, standing: Standing, chains: Chains) -> None:
-        """Bring `standing` and `chains` from the start of the run to where it stands."""
+    def cohort(self, found: Checkpoint, begun: Cohort) -> Cohort | None:
+        """The stored one, like that which has just `begun`. None if its warm-up must begin again."""
         self.notes = [*found["storage_notes"], *self.notes]
-        for phase, seconds in found["timings"].items():
-            standing.timings[phase] = standing.timings.get(phase, 0.0) + seconds
-        starts, plan = taken(chains.states(), 0), standing.warm.plan
+        starts = taken(begun.chains.states(), 0)
         try:
-            warm = records.restored(plan, standing.warm.chains, found["warmup"], starts)
+            cohort = records.restored(begun.plan, begun.chains, found["warmup"], starts)
         except records.Outdated:
-            warm = None
-        if warm is None or self.tiling is None:
+            cohort = None
+        if cohort is None or self.tiling is None:
             if found["warmed"]:
                 self.outdated("the kernel's settings or the tiles")
             self.notes.append(records.BEGAN_AGAIN)
-            return
-        states = self.restored(records.states_like(plan, warm.kernel, starts), "states", 1)
-        standing.warm = warm.at(taken(states, None))
-        standing.evaluations = found["evaluations"]
-        standing.warmed, standing.groups = found["warmed"], found["groups"]
+            return None
+        states = self.restored(records.states_like(begun.plan, cohort.kernel, starts), "states", 1)
+        return cohort.at(taken(states, None)).replace(starts=begun.starts)
+
+    def wanted(self, found: Checkpoint) -> int:
+        """The draws a chain to have at the next verdict."""
         length = self.request.length
         same_length = self._open_ended or (found["length"] == [*length] and found["wanted"] <= length.cap)
-        standing.wanted = found["wanted"] if same_length else max(standing.wanted, found["record"]["drawn"])
+        return found["wanted"] if same_length else max(length.first, found["record"]["drawn"])
 
-    def write(self, standing: Standing, chains: Chains, notes: list[str], problems: list[Problem] | None) -> None:
-        """Draws first, then the checkpoint that counts them. With `problems`, the run is finished."""
+    def write(self, cohort: Cohort, standing: Checkpoint) -> None:
+        """Draws first, then the checkpoint that counts them. If `standing` has problems, the run is finished."""
 
         def record() -> Checkpoint:
             self.perform(self.sink.sync)
-            return {
+            return standing | {
                 "schema": self.sink.schema.plain(),
                 "keep_draws": self.request.keep_draws,
                 "record": self.sink.state,
                 "length": self.request.length,
-                "wanted": standing.wanted,
-                "tiling": chains.tiling._asdict(),
-                "units": chains.setup.units,
-                "warmed": standing.warmed,
-                "warmup": records.plain(standing.warm),
-                "states": named_leaves(taken(chains.states(), 0)),
-                "groups": standing.groups,
-                "evaluations": standing.evaluations,
-                "notes": notes,
+                "tiling": cohort.chains.tiling._asdict(),
+                "units": cohort.chains.setup.units,
+                "warmup": records.plain(cohort),
+                "states": named_leaves(taken(cohort.chains.states(), 0)),
                 "storage_notes": self.notes,
-                "timings": standing.timings,
-                "problems": None if problems is None else [[problem.kind, problem.message] for problem in problems],
             }
 
         self.save(record)

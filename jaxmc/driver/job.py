@@ -12,13 +12,12 @@ import numpy as np
 from jaxmc.adaptation.remedies import events
 from jaxmc.core import numerics
 from jaxmc.core.black_box import recipe_of
-from jaxmc.core.errors import Problem
-from jaxmc.core.trees import Position, taken
+from jaxmc.core.errors import Problem, listed
+from jaxmc.core.trees import Position, stacked, taken
 from jaxmc.core.xla import shortcuts
 from jaxmc.core.xla.compilation import run_once
 from jaxmc.driver.block import Block, Drawn, Fit
 from jaxmc.driver.checkpoints import Checkpoints
-from jaxmc.driver.checks.exactness import require_exact
 from jaxmc.driver.checks.live_parts import require_unchanged
 from jaxmc.driver.checks.problems import precision_problems
 from jaxmc.driver.default_kernel import cast_notes
@@ -37,7 +36,7 @@ from jaxmc.driver.judge import Judge, Listed
 from jaxmc.driver.long_quantities import LongQuantities
 from jaxmc.driver.moments import Moments
 from jaxmc.driver.records import InMemory, Kept, Schema, Streamed
-from jaxmc.driver.request import Request, Standing
+from jaxmc.driver.request import Request
 from jaxmc.driver.run import Run
 from jaxmc.driver.scalars import as_scalars
 from jaxmc.driver.stopping import Length
@@ -72,10 +71,6 @@ class Job(Block):
     @property
     def chains(self) -> Chains:
         return self.cohort.chains
-
-    @property
-    def standing(self) -> Standing:
-        return Standing(self.cohort, self.groups, self.fit.wanted, self.timings, bool(self.tuned), self.uncounted)
 
     @property
     def warmup_steps(self) -> int:
@@ -123,7 +118,7 @@ class Job(Block):
         for draw in range(drawn, drawn + length):
             chains.advance(warm.kernels, warm.steps + draw * thin, rows, thin)
             found.append(position(taken(chains.states(), 0)))
-        return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *found)
+        return stacked(found, axis=1)
 
     def last_positions(self) -> Position:
         with self.request.numerics.settled().in_force(), self.request.placement.as_default():
@@ -175,7 +170,7 @@ class Job(Block):
         self.gauge = Gauge(chains.layout)
         chains.compile(with_chunk=not plan.expects_a_map)
         if not self.checkpoints.found:
-            require_exact(setup.kernel, setup.model.density(), setup.position(0), request.num_warmup)
+            request.require_exact(setup)
 
         def start() -> None:
             started = chains.started(kernel, plan.superchains, plan.climb)
@@ -184,12 +179,13 @@ class Job(Block):
         self.hosts.each(start)
 
     def _restore(self, found: Checkpoint) -> None:
-        standing = self.standing
-        self.checkpoints.restore(found, standing, self.chains)
-        self.warming = [standing.warm.replace(starts=self.cohort.starts)]
-        self.groups = standing.groups
-        self.fit.wanted = standing.wanted
-        self.uncounted = standing.evaluations
+        for phase, seconds in found["timings"].items():
+            self.timings[phase] = self.timings.get(phase, 0.0) + seconds
+        if cohort := self.checkpoints.cohort(found, self.cohort):
+            self.warming = [cohort]
+            self.groups = found["groups"]
+            self.uncounted = found["evaluations"]
+            self.fit.wanted = self.checkpoints.wanted(found)
 
     def _follow(self, before: "Job") -> None:
         chains = copy.copy(before.chains)
@@ -284,7 +280,16 @@ class Job(Block):
     def _save(self, problems: list[Problem] | None = None) -> None:
         self.record.flush()
         if self.checkpoints.directory:
-            self.checkpoints.write(self.standing, self.chains, self._notes(), problems)
+            standing = {
+                "wanted": self.fit.wanted,
+                "warmed": bool(self.tuned),
+                "groups": self.groups,
+                "evaluations": self.uncounted,
+                "notes": self._notes(),
+                "timings": self.timings,
+                "problems": None if problems is None else listed(problems),
+            }
+            self.checkpoints.write(self.cohort, standing)
 
     def _interrupted(self) -> list[Problem]:
         if not self.fit.drawn:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.core.errors import Problem
+from jaxmc.core.errors import Problem, listed
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.diagnostics import Verdict
 from jaxmc.driver.checks.problems import Assessment, problems_of_run
@@ -66,5 +66,4 @@ class Judge:
         """Of draws that end here."""
         tracked = self.request.track is not None
         found = problems_of_run(setup, kernel, self.assessment, kept, ruling.verdict, ends, tracked=tracked)
-        found += [*ruling.obstacles, *self.length.problems(self.drawn, ruling.verdict)]
-        return [(problem.kind, problem.message) for problem in found]
+        return listed([*found, *ruling.obstacles, *self.length.problems(self.drawn, ruling.verdict)])

@@ -1,4 +1,4 @@
-"""The arguments of `sample`, and the state of its run."""
+"""The arguments of `sample` and `sample_many`."""
 
 import dataclasses
 import functools
@@ -12,6 +12,7 @@ from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, require_kernel
 from jaxmc.core.numerics import Numerics
 from jaxmc.core.trees import PyTree
+from jaxmc.driver.checks.exactness import require_exact
 from jaxmc.driver.complex_starts import in_real_numbers
 from jaxmc.driver.default_chains import default_chains
 from jaxmc.driver.default_kernel import with_default_kernel
@@ -21,7 +22,6 @@ from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starts import chain_count
 from jaxmc.driver.numpy_track import traceable
 from jaxmc.driver.stopping import Length
-from jaxmc.driver.warmup.cohort import Cohort
 from jaxmc.driver.warmup.plan import Plan
 
 
@@ -106,6 +106,9 @@ class Request:
             setup, self.num_warmup, self.num_chains, reparameterise=self.reparameterise, lone=lone, earlier=self.earlier
         )
 
+    def require_exact(self, setup: Setup) -> None:
+        require_exact(setup.kernel, setup.model.density(), setup.position(0), self.num_warmup)
+
     def require_same_length(self) -> None:
         """On every host."""
         if self.placement.hosts.lead(lambda: repr(self.length)) != repr(self.length):
@@ -124,18 +127,3 @@ class Request:
         names = ("num_chains", "num_warmup", "thin", "keep_draws", "reparameterise")
         # The probes tell one function from another.
         return {name: vars(self)[name] for name in names} | {"track": self.track and (lambda: None)}
-
-
-@dataclasses.dataclass
-class Standing:
-    """How far a run has come. With the chains' states and the draws, it is all that a checkpoint restores."""
-
-    warm: Cohort
-    groups: np.ndarray | None
-    """For each chain, its superchain."""
-    wanted: int
-    """The draws a chain to have at the next verdict."""
-    timings: dict[str, float]
-    warmed: bool = False
-    evaluations: int = 0
-    """Of a black box, that no draw's statistics hold yet."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmc.core import archive
 from jaxmc.core.density import with_data
-from jaxmc.core.errors import JaxmcError, restated
+from jaxmc.core.errors import JaxmcError, listed, restated
 from jaxmc.core.origin import Origin
 from jaxmc.core.trees import PyTree, leaves_by_name
 from jaxmc.driver.engine.target import on_device
@@ -82,7 +82,7 @@ def _save_draws(run: "Run", directory: Directory) -> None:
         )
         sink.write(leaves, stats)
     sink.sync()
-    directory.write(record | {"problems": [[problem.kind, problem.message] for problem in run.problems]})
+    directory.write(record | {"problems": listed(run.problems)})
     sink.publish()
 
 

@@ -1,12 +1,16 @@
 """Draws as a table of named scalars, which is how diagnostics see them."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmc.core.trees import PyTree, leaf_names, scalar_names
+
+Table = tuple[np.ndarray, list[str]]
+"""Draws as (chain, draw, scalar), and the scalars' names."""
 
 
 class Parts(NamedTuple):
@@ -40,8 +44,8 @@ def as_real(draws: PyTree) -> Any:
     return jax.tree.map(split, draws) if any(leaf.dtype.kind == "c" for leaf in jax.tree.leaves(draws)) else draws
 
 
-def as_scalars(draws: PyTree, *, padded: bool = False) -> tuple[np.ndarray, list[str]]:
-    """A (chain, draw, scalar) array and its names. With `padded`, scalars that are ever NaN are left out."""
+def as_scalars(draws: PyTree, *, padded: bool = False) -> Table:
+    """With `padded`, scalars that are ever NaN are left out."""
     leaves = jax.tree.leaves(as_real(draws))
     names = names_of_scalars(draws)
     blocks = [leaf.reshape(*leaf.shape[:2], int(np.prod(leaf.shape[2:]))) for leaf in leaves]
@@ -50,6 +54,21 @@ def as_scalars(draws: PyTree, *, padded: bool = False) -> tuple[np.ndarray, list
         present = ~np.isnan(table).any(axis=(0, 1))
         return table[..., present], [name for name, keep in zip(names, present, strict=True) if keep]
     return table, names
+
+
+def measured_together(
+    tables: Iterable[Table], measure: Callable[[np.ndarray, list[str]], np.ndarray], most: int
+) -> Iterator[tuple[Table, np.ndarray]]:
+    """Each of some tables of equally many draws, with `measure`'s row for each of its scalars.
+
+    It is called on about `most` values at once, which is many times faster than on each small table.
+    """
+    tables = iter(tables)
+    for first in tables:
+        some = [first, *itertools.islice(tables, max(most // max(first[0].size, 1) - 1, 0))]
+        joined = np.concatenate([table.T for table, _ in some]).T
+        rows = measure(joined, [name for _, names in some for name in names])
+        yield from zip(some, np.split(rows, np.cumsum([len(names) for _, names in some[:-1]], dtype=int)), strict=True)
 
 
 def names_of_scalars(draws: PyTree) -> list[str]:

@@ -71,9 +71,7 @@ def log_evidence(run: Run, *, level: float = 0.95) -> Evidence:
         job = run._job
         require_continuous(job.chains.setup)
         with job.again():
-            mean, mcse, own = bridge(
-                job.chains.setup, job.standing.warm.kernel, job.positions(_MOST_DRAWS), job.request.seed
-            )
+            mean, mcse, own = bridge(job.chains.setup, job.cohort.kernel, job.positions(_MOST_DRAWS), job.request.seed)
         radius = NormalDist().inv_cdf((1 + level) / 2) * mcse
         result = Evidence(mean, mcse, mean - radius, mean + radius)
     result.problems = [*announced(own), *run.problems]

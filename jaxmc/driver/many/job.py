@@ -9,7 +9,6 @@ import numpy as np
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.xla import platform, shortcuts
 from jaxmc.driver.block import DONE
-from jaxmc.driver.checks.exactness import require_exact
 from jaxmc.driver.engine.cores import core_count
 from jaxmc.driver.engine.data_sets import DataSets
 from jaxmc.driver.engine.rows import require_draws, require_memory
@@ -75,7 +74,7 @@ class ManyJob:
         self.cohorts = Cohorts(request, self.sets, self._most_sets)
         chains = self.cohorts.chains
         if not found:
-            require_exact(setup.kernel, setup.model.density(), setup.position(0), request.num_warmup)
+            request.require_exact(setup)
         require_draws(chains.layout, kept=request.keep_draws)
         batch = chains.tiling.width * request.placement.size
         tiles = max(_FEWEST_TILES, 2 * core_count()) if platform.on_cpu() and request.placement.size == 1 else 1

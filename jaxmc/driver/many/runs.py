@@ -21,7 +21,7 @@ from jaxmc.driver.engine.target import for_the_caller, on_device, plain_data
 from jaxmc.driver.many.store import Blocks
 from jaxmc.driver.records import Schema, public_stats
 from jaxmc.driver.run import Run
-from jaxmc.driver.scalars import as_scalars, in_leaves
+from jaxmc.driver.scalars import Table, as_scalars, in_leaves, measured_together
 
 if TYPE_CHECKING:
     import pandas
@@ -204,21 +204,21 @@ class Runs:
         self, numbers: range, var_names: str | Sequence[str] | None
     ) -> Iterator[tuple[int, list[str], np.ndarray]]:
         """Sets with equally many draws are summarised together, which is many times faster."""
-        alike: dict[int, list[tuple[int, np.ndarray, list[str]]]] = {}
+
+        def summarize(joined: np.ndarray, names: list[str]) -> np.ndarray:
+            return diagnostics.summarize(joined, names, circular=in_leaves(names, self._schema.angles)).to_numpy()
+
+        alike: dict[int, dict[int, Table]] = {}
         for number, run in zip(numbers, map(self._run, numbers), strict=True):
             if run.moments is not None:
                 yield number, list((frame := run.summary(var_names)).index), frame.to_numpy()
             else:
-                table, names = as_scalars(summaries.chosen(run.draws, var_names), padded=run.padded)
-                alike.setdefault(table.shape[1], []).append((number, table, names))
+                table = as_scalars(summaries.chosen(run.draws, var_names), padded=run.padded)
+                alike.setdefault(table[0].shape[1], {})[number] = table
         for group in alike.values():
-            at_once = max(_MOST_VALUES // max(group[0][1].size, 1), 1)
-            for some in (group[first : first + at_once] for first in range(0, len(group), at_once)):
-                joined = np.concatenate([table.T for _, table, _ in some]).T
-                circular = np.concatenate([in_leaves(names, self._schema.angles) for _, _, names in some])
-                values, start = diagnostics.summarize(joined, [""] * len(circular), circular=circular).to_numpy(), 0
-                for number, _, names in some:
-                    yield number, names, values[start : (start := start + len(names))]
+            summarized = measured_together(group.values(), summarize, _MOST_VALUES)
+            for number, ((_, names), values) in zip(group, summarized, strict=True):
+                yield number, names, values
 
     def _described(self, found: dict[int, Problem]) -> str:
         names, first = [repr(self.labels[number]) for number in found], next(iter(found.values()))

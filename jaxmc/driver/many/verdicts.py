@@ -19,6 +19,7 @@ from jaxmc.driver.judge import Ends, Judge, Listed, Ruling
 from jaxmc.driver.many.fits import SetFit
 from jaxmc.driver.records import Kept, public_stats
 from jaxmc.driver.request import Request
+from jaxmc.driver.scalars import measured_together
 
 _LENGTH_GRAIN = 25  # draws; sets that want about as many are drawn and judged together
 
@@ -55,12 +56,10 @@ def _kept(fit: SetFit, layout: RowLayout, thin: int) -> Kept:
 
 def _verdicts(kept: list[Kept], assessment: Assessment, scalars: int) -> Iterator[Verdict]:
     wanted_ess = assessment.until_ess or 0
-    at_once = max(values_at_once() // sum(leaf.size for leaf in jax.tree.leaves(kept[0].draws)), 1)
-    for first in range(0, len(kept), at_once):
-        tables = [assessment.table(each.draws) for each in kept[first : first + at_once]]
-        joined = np.concatenate([table.T for table, _ in tables]).T
-        measured, start = np.array(measure_screened(joined, scalars, wanted_ess)), 0
-        for table, names in tables:
-            own = Measurements(*measured[:, start : start + len(names)])
-            start += len(names)
-            yield conclude(own, names, table, table, tails=wanted_ess > 0)
+
+    def measure(joined: np.ndarray, names: list[str]) -> np.ndarray:
+        return np.transpose(measure_screened(joined, scalars, wanted_ess))
+
+    tables = (assessment.table(each.draws) for each in kept)
+    for (table, names), rows in measured_together(tables, measure, values_at_once()):
+        yield conclude(Measurements(*rows.T), names, table, table, tails=wanted_ess > 0)
