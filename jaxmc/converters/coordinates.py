@@ -54,15 +54,20 @@ class SimplexCoordinates(Support):
     """Stick-breaking, under which a Dirichlet's coordinates are independent, in place of PyMC's centred logarithms."""
 
     def constrain(self, free: Array) -> tuple[Array, Array | float]:
-        logits = free - _offsets(free)
-        nothing = jnp.zeros_like(free[..., :1])
-        log_shares = jnp.concatenate([jax.nn.log_sigmoid(logits), nothing], -1)
-        logs = log_shares + jnp.concatenate([nothing, jax.nn.log_sigmoid(-logits).cumsum(-1)], -1)
+        logs = broken_stick(free)
         return (logs - logs.mean(axis=-1, keepdims=True))[..., :-1], -free[..., 0].size * math.log(logs.shape[-1])
 
     def unconstrain(self, value: Array) -> Array:
         logs = jnp.concatenate([value, -value.sum(axis=-1, keepdims=True)], -1)
         return value - jax.lax.cumlogsumexp(logs, logs.ndim - 1, reverse=True)[..., 1:] + _offsets(value)
+
+
+def broken_stick(free: Array) -> Array:
+    """The logs of a simplex's shares, of which there is one more than coordinates."""
+    logits = free - _offsets(free)
+    nothing = jnp.zeros_like(free, shape=(*free.shape[:-1], 1))
+    log_shares = jnp.concatenate([jax.nn.log_sigmoid(logits), nothing], -1)
+    return log_shares + jnp.concatenate([nothing, jax.nn.log_sigmoid(-logits).cumsum(-1)], -1)
 
 
 def _offsets(leaf: Array) -> np.ndarray:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc.core.errors import JaxmcError
+from jaxmc.core.errors import JaxmcError, first_line
 from jaxmc.core.trees import Numbers, PyTree, is_float
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.core.xla.options import RUN_ONCE
@@ -124,10 +124,9 @@ def running(what: str) -> Iterator[None]:
         try:
             yield
         except IndexError as error:
-            first_line = (str(error).splitlines() or [""])[0].rstrip(".")
-            if "out of" not in first_line:
+            if "out of" not in first_line(error):
                 raise
             raise JaxmcError(
-                f"{what} raised IndexError: {first_line}. Counting starts at 0: if the indices run from 1 to n, as in "
-                "Stan and R, subtract 1."
+                f"{what} raised IndexError: {first_line(error)}. Counting starts at 0: if the indices run from 1 to "
+                "n, as in Stan and R, subtract 1."
             ) from error

@@ -57,6 +57,11 @@ class Problem:
         return f"{self.kind}: {self.message}"
 
 
+def first_line(error: BaseException) -> str:
+    """Of its message, to stand within a sentence."""
+    return str(error).partition("\n")[0].rstrip(".")
+
+
 def listed(problems: list[Problem]) -> list[tuple[str, str]]:
     """As kinds and messages, which can be stored and can pass between hosts."""
     return [(problem.kind, problem.message) for problem in problems]

@@ -32,8 +32,13 @@ def leaf_names(tree: PyTree) -> list[str]:
     return [path_name(path) for path, _ in jax.tree.leaves_with_path(tree)]
 
 
+def with_names(tree: PyTree) -> list[tuple[str, Numbers]]:
+    """Each leaf after its name, which need not be distinct."""
+    return [(path_name(path), leaf) for path, leaf in jax.tree.leaves_with_path(tree)]
+
+
 def leaves_by_name(tree: PyTree) -> dict[str, Any]:
-    return dict(zip(leaf_names(tree), jax.tree.leaves(tree), strict=True))
+    return dict(with_names(tree))
 
 
 def path_name(path: Sequence[Hashable]) -> str:
@@ -139,6 +144,11 @@ def stacked(trees: Sequence[PyTree], axis: int = 0) -> PyTree:
 def concatenated(trees: Sequence[PyTree]) -> PyTree:
     """Pytrees of one structure along their first axis, in NumPy."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def as_rows(tree: PyTree) -> np.ndarray:
+    """Leaves that share a first axis, as one (row, scalar) table in float64."""
+    return np.hstack([np.asarray(leaf).reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)], dtype=float)
 
 
 def finite_rows(x: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from jaxmc.core.black_box import lacks_gradient
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.support import real
-from jaxmc.core.trees import Position, leaf_names
+from jaxmc.core.trees import Position, leaves_by_name
 from jaxmc.driver.engine import integer_starts
 from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.engine.starts import PerChain
@@ -21,7 +21,7 @@ from jaxmc.kernels.learned_proposal import learned_proposal
 def with_default_kernel(set_up: Callable[[Kernel], Setup], init: Position | PerChain) -> tuple[Kernel, Setup]:
     """Both defaults move real numbers, so a start that is plainly discrete is an error."""
     given = init.positions if isinstance(init, PerChain) else host_position(init)
-    leaves = dict(zip(leaf_names(given), jax.tree.leaves(given), strict=True))
+    leaves = leaves_by_name(given)
     if flags := [name for name, leaf in leaves.items() if leaf.dtype == np.bool_]:
         raise JaxmcError(
             f"The default kernel needs real numbers, but leaf {flags[0]!r} is boolean. "

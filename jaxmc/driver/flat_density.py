@@ -15,7 +15,7 @@ from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.support import real
 from jaxmc.core.transform import Transform
-from jaxmc.core.trees import Position, PyTree, is_float, taken
+from jaxmc.core.trees import Position, PyTree, as_rows, is_float, taken
 from jaxmc.core.xla import options
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.driver.engine.devices import Placement
@@ -49,7 +49,7 @@ class FlatDensity:
         score: Score | None = None,
         placement: Placement | None = None,
     ) -> None:
-        self.position = jax.tree.map(lambda leaf: leaf[0], positions)
+        self.position = taken(positions, 0)
         self.size = block.kernel.transform.size
         self._model = model
         self._block = block
@@ -120,7 +120,7 @@ class FlatDensity:
     def vectors(self, positions: Position) -> np.ndarray:
         """(position, scalar), in float64, for a density that was made `for_search`."""
         if all(each == real for each in self._block.kernel.transform.supports):
-            return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(positions)], dtype=float)
+            return as_rows(positions)
         with self._placed():
             return self._unconstrain.run((), positions, seconds=0).astype(float)
 

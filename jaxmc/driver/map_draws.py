@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmc.core import random, validation
 from jaxmc.core.errors import JaxmcError
-from jaxmc.core.trees import PyTree
+from jaxmc.core.trees import PyTree, taken
 from jaxmc.core.xla.compilation import compile_in_background
 from jaxmc.driver.engine.memory import free_memory
 from jaxmc.driver.engine.target import tracing
@@ -32,7 +32,7 @@ def map_draws(
         return jax.tree.map(jnp.asarray, function(key, draw))
 
     with tracing(what):
-        shapes = jax.eval_shape(one, 0, jax.tree.map(lambda leaf: leaf[0, 0], draws))
+        shapes = jax.eval_shape(one, 0, taken(draws, (0, 0)))
     size = max(1, sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes)))
     if total * size > 0.7 * free_memory():
         raise JaxmcError(

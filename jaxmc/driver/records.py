@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmc.core.kernel import EVENTS
-from jaxmc.core.trees import PyTree, leaf_names
+from jaxmc.core.trees import PyTree, leaf_names, with_names
 from jaxmc.driver.engine.rows import RowLayout, Rows, window
 
 _BLOCK_BYTES = 2**23
@@ -158,7 +158,7 @@ class Schema:
         """From (chain, draw, ...) arrays that are like the run's but for those two axes."""
         leaves, statistics = (
             [Column(name, array.shape[2:], array.dtype.name) for name, array in arrays]
-            for arrays in (zip(leaf_names(draw), jax.tree.leaves(draw), strict=True), stats.items())
+            for arrays in (with_names(draw), stats.items())
         )
         row_bytes = sum(math.prod(each.shape) * np.dtype(each.dtype).itemsize for each in leaves + statistics)
         structure = jax.tree.structure(draw)

@@ -10,7 +10,7 @@ from jaxmc.core import archive
 from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError, listed, restated
 from jaxmc.core.origin import Origin
-from jaxmc.core.trees import PyTree, leaves_by_name
+from jaxmc.core.trees import PyTree, leaves_by_name, taken
 from jaxmc.driver.engine.target import on_device
 from jaxmc.driver.export import named_arrays
 from jaxmc.driver.records import Schema
@@ -46,7 +46,7 @@ def _has_log_likelihood(run: "Run") -> bool:
     """Whether the model has observations, and the draws all that their density needs."""
     if run._origin.log_likelihood is None:
         return False
-    draw = jax.tree.map(lambda leaf: leaf[0, 0], run.draws)
+    draw = taken(run.draws, (0, 0))
     try:
         with run._numerics().in_force():
             jax.eval_shape(with_data(run._origin.log_likelihood, on_device(run.data)), draw)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.core.trees import PyTree, leaf_names, scalar_names
+from jaxmc.core.trees import PyTree, scalar_names, with_names
 
 Table = tuple[np.ndarray, list[str]]
 """Draws as (chain, draw, scalar), and the scalars' names."""
@@ -72,8 +72,7 @@ def measured_together(
 
 
 def names_of_scalars(draws: PyTree) -> list[str]:
-    pairs = zip(leaf_names(draws), jax.tree.leaves(draws), strict=True)
-    return [each for name, leaf in pairs for each in names_in_leaf(name, leaf.shape[2:], leaf.dtype)]
+    return [each for name, leaf in with_names(draws) for each in names_in_leaf(name, leaf.shape[2:], leaf.dtype)]
 
 
 def in_leaves(names: Sequence[str], leaves: Sequence[str]) -> np.ndarray:

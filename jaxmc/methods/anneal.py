@@ -15,7 +15,7 @@ from jaxmc.core import validation
 from jaxmc.core.density import UserDensity
 from jaxmc.core.errors import JaxmcError, Problem
 from jaxmc.core.kernel import Kernel, require_kernel
-from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names
+from jaxmc.core.trees import Numbers, Position, PyTree, is_float, with_names
 from jaxmc.core.validation import Seed
 from jaxmc.driver import attempts
 from jaxmc.driver.engine import units
@@ -290,7 +290,7 @@ def _search_problems(scores: np.ndarray, best_scores: np.ndarray, sign: int, goa
 def _default_kernel(init: Position) -> Kernel:
     has_chain_axis = isinstance(init, PerChain)
     position = init.positions if has_chain_axis else host_position(init)
-    for name, leaf in zip(leaf_names(position), jax.tree.leaves(position), strict=True):
+    for name, leaf in with_names(position):
         if leaf.ndim > has_chain_axis and not is_float(leaf):
             raise JaxmcError(
                 f"Leaf {name!r} of the start is an array of {leaf.dtype}, but the default kernel moves real numbers. "

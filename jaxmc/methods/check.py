@@ -11,7 +11,7 @@ from jaxmc.core import random, validation
 from jaxmc.core.density import UserDensity, UserFunction, with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Kernel, require_kernel
-from jaxmc.core.trees import Position, PyTree, form_of, leaf_names, taken
+from jaxmc.core.trees import Position, PyTree, form_of, leaf_names, taken, with_names
 from jaxmc.core.validation import Seed
 from jaxmc.core.xla.compilation import run_once, run_optimised
 from jaxmc.diagnostics.invariance import largest_shift
@@ -223,7 +223,7 @@ def _table(kernel: Kernel, positions: Position, logdensities: np.ndarray) -> tup
     columns: dict[str, np.ndarray] = {}
     if isinstance(kernel, Joint):
         simulated = {"data": positions[SIMULATED]}
-        for name, leaf in zip(leaf_names(simulated), jax.tree.leaves(simulated), strict=True):
+        for name, leaf in with_names(simulated):
             values = leaf.reshape(len(leaf), -1)
             columns |= {f"mean of {name}": values.mean(axis=1), f"sd of {name}": values.std(axis=1)}
         kernel, positions = kernel.kernels[0], positions[PARAMETERS]

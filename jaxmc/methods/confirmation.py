@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxmc.core.errors import Problem
-from jaxmc.core.trees import Position, is_float
+from jaxmc.core.trees import Position, as_rows, is_float
 from jaxmc.methods.restarts import Report
 
 _TIES_OF_REAL_STATES, _TIES_OF_DISCRETE_STATES = 8, 4
@@ -49,5 +49,5 @@ def disagreement(
 
 def _distances(states: Position, chain: int) -> np.ndarray:
     """From each chain's state to that of `chain`."""
-    table = np.hstack([np.asarray(leaf, float).reshape(len(leaf), -1) for leaf in jax.tree.leaves(states)])
+    table = as_rows(states)
     return np.linalg.norm(table - table[chain], axis=1)

@@ -13,7 +13,7 @@ from jaxmc.core.density import UserDensity, with_data
 from jaxmc.core.directions import circular
 from jaxmc.core.errors import Problem
 from jaxmc.core.origin import Origin
-from jaxmc.core.trees import Keywords, Position, PyTree, leaf_names
+from jaxmc.core.trees import Keywords, Position, PyTree, leaf_names, taken
 from jaxmc.diagnostics.angles import unwrapped
 from jaxmc.driver import summaries
 from jaxmc.driver.engine.target import for_the_caller
@@ -90,7 +90,7 @@ def recorded(
 ) -> Keywords:
     """The fields of `ParticleDraws` that follow from the last `positions`."""
     model = dataclasses.replace(population.model, logdensity=logdensity)
-    origin = model.fixed(None, jax.tree.map(lambda leaf: leaf[0, 0], positions)).origin
+    origin = model.fixed(None, taken(positions, (0, 0))).origin
     if track is None:
         draws = positions
         supports = zip(leaf_names(positions), jax.tree.leaves(population.support), strict=True)

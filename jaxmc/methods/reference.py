@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core import validation
-from jaxmc.core.errors import JaxmcError
+from jaxmc.core.errors import JaxmcError, first_line
 from jaxmc.core.origin import Prior, origin_of
 from jaxmc.core.support import real
 from jaxmc.core.trees import Position, PyTree
@@ -60,7 +60,7 @@ def _first_positions(prior: Prior, seed: np.ndarray, count: int, data: PyTree) -
     try:
         return prior.draws(np.random.default_rng(seed).spawn(1)[0], count, on_device(data))
     except Exception as error:
-        cause = (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
+        cause = first_line(error) or type(error).__name__
         raise JaxmcError(
             f"The particles start as draws from the model's prior, and it gives none: {cause}. Give each variable a "
             "proper prior that can be drawn from, or use jaxmc.sample and then jaxmc.log_evidence."

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from jaxmc.core.trees import scalar_names
-from jaxmc.report.plots import BAND, MOST_CHAINS, POOLED, address_of, bin_edges, bin_heights, panels_of
+from jaxmc.report.plots import BAND, MOST_CHAINS, POOLED, address_of, draw_density, panels_of
 
 # What a method keeps of each stage or time: the array, its title, and whether its scale is logarithmic.
 _SERIES = {
@@ -80,10 +80,6 @@ def _densities(scalars: tuple[np.ndarray, ...]) -> str:
     for panel, draws in itertools.zip_longest(panels, scalars):
         if draws is None:
             panel.set_visible(False)
-            continue
-        edges = bin_edges(draws)
-        for replicate in draws[:MOST_CHAINS]:
-            panel.stairs(bin_heights(replicate, edges), edges, linewidth=0.7, alpha=0.6)
-        panel.stairs(bin_heights(draws, edges), edges, color=POOLED, linewidth=1.5)
-        panel.set_yticks([])
+        else:
+            draw_density(panel, draws, slice(MOST_CHAINS))
     return address_of(figure)

@@ -5,6 +5,7 @@ import io
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -35,11 +36,7 @@ def scalar_strip(draws: np.ndarray) -> str:
     rank.fill_between(pooled, below.min(axis=0) - pooled, below.max(axis=0) - pooled, color=BAND, linewidth=0)
     rank.plot(pooled, (below[shown] - pooled).T, linewidth=0.9)
 
-    edges = bin_edges(draws)
-    for chain in draws[shown]:
-        density.stairs(bin_heights(chain, edges), edges, linewidth=0.7, alpha=0.6)
-    density.stairs(bin_heights(draws, edges), edges, color=POOLED, linewidth=1.5)
-    density.set_yticks([])
+    draw_density(density, draws, shown)
 
     covariance = diagnostics.autocovariance(draws)[: min(_MOST_LAGS, max(length // 2, 1))]
     if covariance[0] > 0:
@@ -99,6 +96,15 @@ def overview_plot(summary: dict[str, Any]) -> str:
     for panel in panels[1:]:
         panel.set_ylim(bottom=0)
     return address_of(figure)
+
+
+def draw_density(panel: Axes, draws: np.ndarray, shown: slice | np.ndarray) -> None:
+    """Of all chains together, over those of the `shown` ones."""
+    edges = bin_edges(draws)
+    for chain in draws[shown]:
+        panel.stairs(bin_heights(chain, edges), edges, linewidth=0.7, alpha=0.6)
+    panel.stairs(bin_heights(draws, edges), edges, color=POOLED, linewidth=1.5)
+    panel.set_yticks([])
 
 
 def bin_edges(values: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.converters.coordinates import broken_stick
 from jaxmc.converters.numpyro.sites import Site, innermost, masked_entries, plain_support
 from jaxmc.core.cholesky_supports import correlation_cholesky
 from jaxmc.core.trees import Numbers
@@ -119,11 +120,7 @@ def _own_image(site: Site, transform: "Transform", free: Array) -> _Image | None
 
 
 def _broken_stick(free: Array) -> _Image:
-    logits = free - np.log(np.arange(free.shape[-1], 0, -1)).astype(free.dtype)
-    nothing = jnp.zeros_like(free, shape=(*free.shape[:-1], 1))
-    log_shares = jnp.concatenate([jax.nn.log_sigmoid(logits), nothing], -1)
-    log_left = jnp.concatenate([nothing, jax.nn.log_sigmoid(-logits).cumsum(-1)], -1)
-    logs = log_shares + log_left
+    logs = broken_stick(free)
     held = jnp.maximum(logs, log_floor(free.dtype))
     value = jnp.exp(with_gradient_of(logs, held))
     return _Image(value, logs.sum(-1), lax.stop_gradient(value * (logs - held)))

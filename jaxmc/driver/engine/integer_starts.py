@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from jaxmc.core.trees import Position, is_float, leaf_names
+from jaxmc.core.trees import Position, is_float, leaves_by_name, with_names
 from jaxmc.core.xla import jaxprs
 from jaxmc.core.xla.jaxprs import Atom, Equation, Program
 
@@ -14,13 +14,12 @@ _STEPWISE = frozenset({"floor", "ceil", "round", "sign"})
 
 def integer_leaves(position: Position) -> list[str]:
     """The names of those that hold integers or booleans."""
-    pairs = zip(leaf_names(position), jax.tree.leaves(position), strict=True)
-    return [name for name, leaf in pairs if not is_float(leaf)]
+    return [name for name, leaf in with_names(position) if not is_float(leaf)]
 
 
 def kernel_call(position: Position, discrete: list[str]) -> str:
     """The argument that samples these leaves as discrete ones, and the others as the default does."""
-    leaves = dict(zip(leaf_names(position), jax.tree.leaves(position), strict=True))
+    leaves = leaves_by_name(position)
     gibbs = {
         name: f"jaxmc.discrete_gibbs({'[False, True]' if np.result_type(leaves[name]) == np.bool_ else 'values'})"
         for name in discrete

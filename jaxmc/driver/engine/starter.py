@@ -12,7 +12,7 @@ from jax import Array
 from jaxmc.adaptation.approach import Evaluate
 from jaxmc.adaptation.limits import ordinary_range
 from jaxmc.core.kernel import Kernel, KernelState
-from jaxmc.core.trees import Position, PyTree, leaf_names
+from jaxmc.core.trees import Position, PyTree, with_names
 from jaxmc.core.xla import options, platform
 from jaxmc.core.xla.batching import ChainFunction
 from jaxmc.core.xla.callbacks import calls_back
@@ -195,6 +195,5 @@ class Starter:
 
 def _levels(states: KernelState) -> np.ndarray:
     """The first log-density that the states hold, which is on the scale that the kernel moves on."""
-    named = zip(leaf_names(states), jax.tree.leaves(states), strict=True)
-    levels = next((leaf for name, leaf in named if name.endswith("logdensity")), None)
+    levels = next((leaf for name, leaf in with_names(states) if name.endswith("logdensity")), None)
     return np.asarray(states.logdensity) if levels is None else levels.reshape(len(levels), -1)[:, 0]

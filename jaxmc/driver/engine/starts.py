@@ -14,7 +14,7 @@ from jaxmc.core.density import with_data
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.gradient import value_and_gradient
 from jaxmc.core.kernel import KernelState
-from jaxmc.core.trees import Position, PyTree, is_float, leaf_names, ravel, stacked
+from jaxmc.core.trees import Position, PyTree, is_float, leaf_names, ravel, stacked, with_names
 from jaxmc.core.xla.compilation import compile_in_background, run_once
 from jaxmc.driver.engine import rounding
 from jaxmc.driver.engine.target import Model, host_position
@@ -65,9 +65,7 @@ def per_chain(positions: Position) -> PerChain:
             except ValueError as error:
                 raise JaxmcError(f"per_chain needs positions of one structure and shape: {error}") from error
         positions = host_position(positions)
-    lengths = {
-        name: leaf.shape[:1] for name, leaf in zip(leaf_names(positions), jax.tree.leaves(positions), strict=True)
-    }
+    lengths = {name: leaf.shape[:1] for name, leaf in with_names(positions)}
     if len(set(lengths.values())) != 1 or () in lengths.values():
         raise JaxmcError(f"per_chain needs every leaf to begin with the same chain axis, got leading shapes {lengths}.")
     return PerChain(positions)
@@ -125,7 +123,7 @@ def where_usable(trial: Begun, states: KernelState, wanted: np.ndarray | bool = 
 def usable(begun: Begun) -> np.ndarray:
     state, logdensity = begun
     finite = np.isfinite(logdensity)
-    for name, leaf in zip(leaf_names(state), jax.tree.leaves(state), strict=True):
+    for name, leaf in with_names(state):
         if name.endswith(("gradient", "position")):
             finite &= np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1)
     return finite

@@ -14,7 +14,7 @@ from jax.tree_util import PyTreeDef
 from jaxmc.core import validation
 from jaxmc.core.black_box import BlackBox
 from jaxmc.core.density import Density, UserDensity, as_exact_scalar, model_density
-from jaxmc.core.errors import JaxmcError
+from jaxmc.core.errors import JaxmcError, first_line
 from jaxmc.core.numerics import NeedsFloat64, TracingError, is_wide
 from jaxmc.core.ordered import flatten_in_order, map_in_order
 from jaxmc.core.origin import Origin, origin_of
@@ -239,8 +239,7 @@ def tracing(what: str, hint: str = "") -> Iterator[None]:
                 " A sparse matrix in data arrives as a jax.experimental.sparse.BCOO, which has `@`, `*`, `.T` and "
                 "`.todense()`. For anything else, pass matrix.toarray()."
             )
-        first_line = (str(error).splitlines() or [""])[0].rstrip(".")
-        raise TracingError(f"{what} raised {type(error).__name__}: {first_line}.{hint}") from error
+        raise TracingError(f"{what} raised {type(error).__name__}: {first_line(error)}.{hint}") from error
 
 
 def _met_a_tracer(error: BaseException | None) -> bool:

@@ -15,7 +15,7 @@ from jaxmc.core.black_box import black_boxes
 from jaxmc.core.kernel import KernelState
 from jaxmc.core.support import in_units, real
 from jaxmc.core.transform import Transform
-from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names, same_structure, spans, taken
+from jaxmc.core.trees import Numbers, Position, PyTree, is_float, same_structure, spans, taken, with_names
 from jaxmc.core.xla.compilation import Executable, compile_in_background
 from jaxmc.core.xla.options import RUN_ONCE, Options
 from jaxmc.driver.engine.setup import Setup
@@ -192,7 +192,7 @@ def _alarming(setup: Setup, states: KernelState) -> np.ndarray:
 
 
 def _signs(states: KernelState) -> Iterator[np.ndarray]:
-    for name, leaf in zip(leaf_names(states), jax.tree.leaves(states), strict=True):
+    for name, leaf in with_names(states):
         if name.endswith("gradient"):
             yield (np.abs(leaf).max(axis=1) < 1 / _ALARMING) | (np.abs(leaf).min(axis=1) > limits.EXTREME_SCALE)
         elif name.endswith(("position", "logdensity")) and leaf.dtype.kind == "f":

@@ -17,7 +17,7 @@ from jaxmc.core.density import Density, LogDensity, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import Info, Kernel, State, Traits
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Numbers, Position, is_float, leaf_names
+from jaxmc.core.trees import Numbers, Position, is_float, with_names
 from jaxmc.kernels.compose.substeps import num_scalars, strongly_typed
 
 
@@ -97,7 +97,7 @@ class DiscreteGibbs(Kernel):
         if validation.is_traced(self.values):
             return
         values = np.asarray(self.values)
-        for name, leaf in zip(leaf_names(position), jax.tree.leaves(position), strict=True):
+        for name, leaf in with_names(position):
             dtype = jnp.result_type(leaf)
             held = values.astype(dtype)
             if np.unique(held).size < values.size or not (is_float(leaf) or (held == values).all()):

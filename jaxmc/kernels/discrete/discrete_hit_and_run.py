@@ -19,7 +19,7 @@ from jaxmc.core.density import LogDensity, UserFunction, as_density
 from jaxmc.core.errors import JaxmcError
 from jaxmc.core.kernel import LEAST_SPREAD, Info, Kernel, State
 from jaxmc.core.struct import static
-from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names, pack, ravel, select, spans
+from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names, pack, ravel, select, spans, with_names
 from jaxmc.core.xla.sequential_vmap import sequential_vmap
 from jaxmc.kernels.base.natural_scale import as_membership, box, numbers
 
@@ -104,7 +104,7 @@ class DiscreteHitAndRun(Kernel):
         return jnp.minimum(16 / decay + 64, _LONGEST_BY_DEFAULT).astype(np.int32)
 
     def cast(self, logdensity: LogDensity, position: Position) -> Position:
-        for name, leaf in zip(leaf_names(position), jax.tree.leaves(position), strict=True):
+        for name, leaf in with_names(position):
             if is_float(leaf):
                 raise JaxmcError(
                     f"discrete_hit_and_run moves integers, but leaf {name!r} is {jnp.result_type(leaf)}. Start it at "

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxmc.core import random
 from jaxmc.core.density import Density
-from jaxmc.core.trees import Numbers, Position, PyTree, is_float, leaf_names, scalar_names, spans, taken
+from jaxmc.core.trees import Numbers, Position, PyTree, as_rows, is_float, leaf_names, scalar_names, spans, taken
 from jaxmc.core.xla import jaxprs, options
 from jaxmc.core.xla.compilation import Executable, compile_in_background, shelf_for
 from jaxmc.core.xla.work import work
@@ -82,7 +82,7 @@ class Flows:
 
     def _free_walk(self) -> np.ndarray:
         """(step, walker, column), with every proposal accepted."""
-        walk = [np.tile(self._table(taken(self.start, None)), (self.batch, 1))]
+        walk = [np.tile(as_rows(taken(self.start, None)), (self.batch, 1))]
         for _ in range(_WALK_STEPS):
             moved = self._proposed(walk[-1])
             walk.append(np.where(self._usable(moved)[:, None], moved, walk[-1]))
@@ -160,7 +160,7 @@ class Flows:
     def _is_visited(self, centre: np.ndarray, wall: int | None) -> bool:
         if wall is None:
             return True
-        rows = np.tile(self._table(taken(self.start, None)), (self.batch, 1))
+        rows = np.tile(as_rows(taken(self.start, None)), (self.batch, 1))
         rows[1:, wall] = centre[wall]
         at_start, at_wall = self._logdensities(rows)[:2]
         return at_wall > at_start - _UNVISITED
@@ -175,7 +175,7 @@ class Flows:
 
     def _proposed(self, rows: np.ndarray, number: int | None = None) -> np.ndarray:
         number = next(self.batches) if number is None else number
-        return self._table(self._compiled_proposal(np.uint32(number), self._positions(rows)))
+        return as_rows(self._compiled_proposal(np.uint32(number), self._positions(rows)))
 
     def _logdensities(self, rows: np.ndarray) -> np.ndarray:
         self.asked_density = True
@@ -200,17 +200,13 @@ class Flows:
         example = self._positions(np.zeros((self.batch, self.size)))
         return compile_in_background(batched, np.uint32(0), example, options=options.RUN_ONCE).result()
 
-    def _table(self, positions: Position) -> np.ndarray:
-        leaves = map(np.asarray, jax.tree.leaves(positions))
-        return np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves], dtype=float)
-
     def _positions(self, rows: np.ndarray) -> Position:
         pairs = zip(spans([leaf.shape for leaf in self.leaves]), self.leaves, strict=True)
         leaves = [rows[:, span].reshape(len(rows), *leaf.shape).astype(leaf.dtype) for span, leaf in pairs]
         return jax.tree.unflatten(self.structure, leaves)
 
     def _rounded(self, rows: np.ndarray) -> np.ndarray:
-        return self._table(self._positions(rows))
+        return as_rows(self._positions(rows))
 
     def _described(self, centre: np.ndarray) -> str:
         pairs = zip(leaf_names(self.start), self.leaves, strict=True)
