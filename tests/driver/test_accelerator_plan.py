@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.core.xla import compilation
+from jaxmc.core.xla import compilation, platform
 from jaxmc.driver.engine import memory, one_set, program, starter, target, tiles, transfers
 from jaxmc.driver.warmup import slopes
 from tests import harness
@@ -201,3 +201,21 @@ def test_a_users_own_precision_stands(monkeypatch):
     with jax.default_matmul_precision("bfloat16"):
         quietly(jaxmc.sample, logdensity, np.zeros(3), num_chains=4, num_warmup=0, num_draws=10)
     assert set(seen) == {"bfloat16"}
+
+
+@pytest.mark.parametrize("retry_share", [None, 0.5])
+def test_trajectories_in_parts_of_known_length_end_where_a_cpus_do(retry_share):
+    kernel = jaxmc.microcanonical().replace(step_size=0.25, trajectory_length=2.0, retry_share=retry_share)
+    kernel = kernel.replace(metric=jaxmc.hmc(0.1).metric)
+
+    def steps_on(name):
+        def step(key):
+            state, info = kernel.step(key, quadratic, kernel.init(quadratic, normal(key)))
+            return state.position, info["n_steps"]
+
+        with platform.planning_for(name):
+            return jax.lax.map(step, jax.random.split(jax.random.key(0), 200))
+
+    (ends, counts), (expected, expected_counts) = steps_on("gpu"), steps_on("cpu")
+    assert set(np.asarray(counts) % 4) == {0, 1, 2, 3} and np.array_equal(counts, expected_counts)
+    np.testing.assert_allclose(ends, expected, atol=1e-4)

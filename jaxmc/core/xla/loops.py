@@ -1,5 +1,6 @@
-"""Ways to write a loop's body so that XLA edits a large array in place, and does not copy it at every step."""
+"""Ways to write a loop so that XLA edits a large array in place, or so that a GPU seldom waits for the host."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,6 +10,42 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc.core.trees import Numbers, PyTree
+from jaxmc.core.xla import jaxprs
+
+_BLOCK = 4  # passes; the body is compiled once more for each
+_LONGEST_BODY = 300  # operations; beside more a wait is little, and five copies would double the compilation
+
+
+def in_known_counts(count: Array, body: Callable[[Array, PyTree], PyTree], value: PyTree) -> PyTree:
+    """`lax.fori_loop(0, count, body, value)` for a `count` of one or more, as loops whose lengths XLA knows.
+
+    On a GPU the host waits to read each test of any other loop. Here it reads one choice, and a test for each block.
+    """
+    body = jax.jit(body, inline=True)  # so that it is traced once
+    zero = jnp.zeros_like(count)
+    if len(list(jaxprs.equations(jax.make_jaxpr(body)(zero, value)))) > _LONGEST_BODY:
+        return lax.fori_loop(np.int32(1), count, body, body(zero, value))
+
+    def passes(length: int, first: Numbers, value: PyTree) -> PyTree:
+        return lax.fori_loop(0, length, lambda index, value: body((first + index).astype(count.dtype), value), value)
+
+    first, blocks, singly = _in_parts(count)
+    openings = [functools.partial(passes, length, zero) for length in range(1, _BLOCK + 1)]
+    value = lax.switch(first - 1, openings, value)
+    value = lax.fori_loop(0, blocks, lambda block, value: passes(_BLOCK, first + _BLOCK * block, value), value)
+    return lax.fori_loop(np.int32(0), singly, lambda index, value: body(first + index, value), value)
+
+
+@jax.custom_batching.custom_vmap
+def _in_parts(count: Array) -> tuple[Numbers, Numbers, Numbers]:
+    """The first passes, the blocks that follow, and the passes that go singly. XLA drops a loop of a constant 0."""
+    return (count - 1) % _BLOCK + 1, (count - 1) // _BLOCK, np.int32(0)
+
+
+@_in_parts.def_vmap
+def _(size: int, batched: list[bool], count: Array) -> tuple[tuple[Numbers, ...], tuple[bool, ...]]:
+    """Counts that differ would each wait for the others' openings and blocks."""
+    return (jnp.int32(1), jnp.int32(0), count - 1), (False, False, True)
 
 
 def when(condition: ArrayLike, update: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:

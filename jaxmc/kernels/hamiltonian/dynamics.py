@@ -24,6 +24,7 @@ from jaxmc.core.metric import Metric, MetricLike, metric_fields
 from jaxmc.core.struct import Fields, static
 from jaxmc.core.trees import Numbers, Position
 from jaxmc.core.xla import platform
+from jaxmc.core.xla.loops import in_known_counts
 from jaxmc.kernels.base.vector import GradientKernel, GradientState
 from jaxmc.kernels.hamiltonian import retries
 from jaxmc.kernels.hamiltonian.retries import Flight, Proposal
@@ -137,11 +138,9 @@ class Dynamics(GradientKernel):
             x = flight.point.position + h * self.metric.unwhiten(flight.momentum[:size])
             return flight._replace(point=GradientState(x, *value_and_gradient(density, x)))
 
-        first = np.int32(0)
-        if not platform.on_cpu():
-            # The host waits to read each test of a loop. There is always a first step, and often no other.
-            first, flight = np.int32(1), leapfrog(jnp.int32(0), flight)
-        return kicked(lax.fori_loop(first, plan.steps, leapfrog, flight), half)
+        if platform.on_cpu():
+            return kicked(lax.fori_loop(np.int32(0), plan.steps, leapfrog, flight), half)
+        return kicked(in_known_counts(plan.steps, leapfrog, flight), half)
 
     def plan(self, key: Array) -> Plan:
         return self.plan_from(lax.optimization_barrier(random.bits(key)[0]))
