@@ -14,9 +14,10 @@ from benchmarks.gpu.models import MODELS
 
 PARTS = ("checks", *MODELS, "sets")
 SAMPLERS = ("jaxmc", "numpyro", "blackjax")
-_QUICK_CHECKS = ["killed", "mala"]
+_QUICK_CHECKS = ["killed", "conditional map", "retries"]
 _MOST_WORKERS = 6  # for each precision; they mostly wait for the compiler
-_CHECK_SECONDS, _SAMPLER_SECONDS = 150, 60
+_SECONDS = 520  # which leaves time to start and to print, within nine minutes
+_SHARES = {"ceilings": 3, "checks": 33, "logistic": 17, "crossed": 18, "spatial": 16, "sets": 17}
 
 
 class Benchmark:
@@ -25,6 +26,16 @@ class Benchmark:
     def __init__(self, path, quick, samplers):
         self.path, self.quick, self.samplers = str(path), quick, samplers
         self.failed = False
+        self.deadline = 0.0
+        """Of the part in progress, by `time.monotonic`."""
+
+    def run(self, parts, seconds):
+        """Each part has its share of the time that is left."""
+        end = time.monotonic() + seconds
+        for index, part in enumerate(parts):
+            share = _SHARES[part] / sum(_SHARES[each] for each in parts[index:])
+            self.deadline = time.monotonic() + share * (end - time.monotonic())
+            self.model(part) if part in MODELS else getattr(self, part)()
 
     def checks(self):
         workers = max(min(harness.core_count() // 2, _MOST_WORKERS), 1)
@@ -38,7 +49,7 @@ class Benchmark:
         self._in_a_process(
             "answers:check_unclaimed",
             ("checks", "jaxmc"),
-            timeout=_CHECK_SECONDS,
+            share=1,
             float64=dtype == "float64",
             env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
             names=_QUICK_CHECKS if self.quick else None,
@@ -47,37 +58,38 @@ class Benchmark:
         )
 
     def model(self, name):
-        self._timed("jaxmc_on", (name, "jaxmc"), model=name)
-        for peer in SAMPLERS[1:]:
-            self._timed("peer_on", (name, peer), model=name, sampler=peer)
+        self._timed("jaxmc_on", (name, "jaxmc"), 0.6, model=name)
+        self._timed("peer_on", (name, "blackjax"), 0.5, model=name, sampler="blackjax")
+        self._timed("peer_on", (name, "numpyro"), 1, model=name, sampler="numpyro")
 
     def sets(self):
-        self._timed("jaxmc_on_sets", ("sets", "jaxmc"))
+        self._timed("jaxmc_on_sets", ("sets", "jaxmc"), 0.7)
         for ours in (each for each in results.read(self.path, "answer") if each["name"] == "sets"):
-            self._timed("numpyro_on_sets", ("sets", "numpyro"), ess=ours["ess"])
+            self._timed("numpyro_on_sets", ("sets", "numpyro"), 1, ess=ours["ess"])
 
     def ceilings(self):
-        self._timed("ceilings", ("card", "jaxmc"))
+        self._timed("ceilings", ("card", "jaxmc"), 1)
 
-    def _timed(self, function, label, **arguments):
+    def _timed(self, function, label, share, **arguments):
         if label[1] not in self.samplers:
             return
         # NumPyro's estimator of ESS scores every sampler.
         if absent := [name for name in (label[1], "numpyro") if not importlib.util.find_spec(name)]:
             results.record(self.path, "gap", *label, why=f"{absent[0]} is not installed")
             return
-        options = {"timeout": _SAMPLER_SECONDS, "float64": False, "quick": self.quick}
-        self._in_a_process(f"speed:{function}", label, **options, **arguments)
+        self._in_a_process(f"speed:{function}", label, share, float64=False, quick=self.quick, **arguments)
 
-    def _in_a_process(self, function, label, **arguments):
-        began = time.perf_counter()
+    def _in_a_process(self, function, label, share, **arguments):
+        """It is killed after this `share` of the time that its part has left. What it has recorded stays."""
+        began = time.monotonic()
+        timeout = max(round(share * (self.deadline - began), 1), 0)
         try:
-            harness.in_fresh_process(f"benchmarks.gpu.{function}", path=self.path, **arguments)
+            harness.in_fresh_process(f"benchmarks.gpu.{function}", timeout=timeout, path=self.path, **arguments)
         except harness.ProcessFailed as error:
             print(error, file=sys.stderr)
             results.record(self.path, "gap", *label, why=str(error).splitlines()[0][:200])
             self.failed |= label[1] == "jaxmc"
-        print(f"{', '.join(label)}: {time.perf_counter() - began:.0f} s", file=sys.stderr, flush=True)
+        print(f"{', '.join(label)}: {time.monotonic() - began:.0f} s", file=sys.stderr, flush=True)
 
 
 def main():
@@ -85,15 +97,14 @@ def main():
     parser.add_argument("--quick", action="store_true", help="small, and with few of the checks: for a CPU")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=SAMPLERS)
+    parser.add_argument("--seconds", type=float, default=_SECONDS, help="for all the parts together")
     parser.add_argument("--out", type=Path, default=harness.OUT / "gpu.jsonl", help="written as the results come")
     options = parser.parse_args()
     options.out.parent.mkdir(parents=True, exist_ok=True)
     options.out.write_text("")
 
     benchmark = Benchmark(options.out, options.quick, options.samplers)
-    benchmark.ceilings()
-    for part in options.parts:
-        benchmark.model(part) if part in MODELS else getattr(benchmark, part)()
+    benchmark.run(["ceilings", *options.parts], options.seconds)
     print(results.tables(options.out), end="\n\n")
     for card in results.read(options.out, "ceilings"):
         print(f"{card['device']}: {card['bytes'] / 1e12:.2f} TB/s, {card['operations'] / 1e12:.1f} TFLOP/s in float32")

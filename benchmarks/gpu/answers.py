@@ -1,4 +1,4 @@
-"""Known answers: those of `jaxmc selftest`, one for each family of kernels, and a run that is killed and resumed."""
+"""Known answers: those of `jaxmc selftest`, each family of kernels, the remedies, and a run that is killed and resumed."""
 
 import itertools
 import multiprocessing
@@ -11,17 +11,21 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import jaxmc
 from benchmarks.gpu.results import record
 from jaxmc.batch import selftest_checks
 from jaxmc.batch.selftest_checks import against
 from jaxmc.core import numerics
+from jaxmc.kernels.base.reparameterised import Reparameterised
 
 _CUTS = np.array([0.02, 0.3, 0.7, 0.98])
 _START = {"share": 0.5, "x": 0.0}
 _SUPPORT = {"share": jaxmc.interval(0, 1)}
+_SCORES = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+_ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+SCHOOLS = {"start": {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)}, "support": {"tau": jaxmc.positive}}
 
 
 def _skewed(p):
@@ -87,23 +91,40 @@ def reversible_jump():
     return against([(run.draws["model"], 2 / 3), _follows(run.draws["b"][..., 0], stats.norm())], run.problems)
 
 
-def hierarchy():
-    """The eight schools of Rubin (1981), centred, against quadrature over their scale."""
-    y = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
-    sigma = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+def schools(p):
+    """The eight of Rubin (1981), centred."""
+    normal = jax.scipy.stats.norm.logpdf
+    prior = normal(p["mu"], scale=5) + normal(p["tau"], scale=5) + normal(p["theta"], p["mu"], p["tau"]).sum()
+    return prior + normal(_SCORES, p["theta"], _ERRORS).sum()
 
-    def logdensity(p):
-        normal = jax.scipy.stats.norm.logpdf
-        prior = normal(p["mu"], scale=5) + normal(p["tau"], scale=5) + normal(p["theta"], p["mu"], p["tau"]).sum()
-        return prior + normal(y, p["theta"], sigma).sum()
+
+def conditional_map():
+    """Against quadrature over the schools' scale."""
 
     def marginal(tau):
-        return stats.norm.pdf(tau, scale=5) * stats.multivariate_normal.pdf(y, cov=25 + np.diag(sigma**2 + tau**2))
+        covariance = 25 + np.diag(_ERRORS**2 + tau**2)
+        return stats.norm.pdf(tau, scale=5) * stats.multivariate_normal.pdf(_SCORES, cov=covariance)
 
     cuts = np.array([0.1, 1, 4, 10])
     masses = np.array([integrate.quad(marginal, 0, cut, epsabs=0)[0] for cut in (*cuts, 60)])
-    run = jaxmc.sample(logdensity, {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)}, support={"tau": jaxmc.positive})
+    run = jaxmc.sample(schools, SCHOOLS["start"], support=SCHOOLS["support"])
+    if not isinstance(run.kernel, Reparameterised):
+        return False, "warm-up took no conditional map"
     return against([(run.draws["tau"][..., None] <= cuts, masses[:-1] / masses[-1])], run.problems)
+
+
+def retries():
+    """A normal whose second scale is expit(x[0]), in steps that are unstable where that is under a quarter."""
+
+    def logdensity(x):
+        return jax.scipy.stats.norm.logpdf(x, scale=jnp.array([1, jax.nn.sigmoid(x[0])])).sum()
+
+    kernel = jaxmc.hmc(0.5, 4).replace(retry_share=0.75)
+    run = jaxmc.sample(logdensity, np.zeros(2), kernel=kernel, num_chains=256, num_warmup=100, num_draws=1000)
+    if run.stats["n_steps"].max() == 4:
+        return False, "no trajectory was retried"
+    first, second = np.moveaxis(run.draws, -1, 0)
+    return against([_follows(first, stats.norm()), _follows(second / special.expit(first), stats.norm())], run.problems)
 
 
 def nested_sampling():
@@ -148,7 +169,8 @@ _KERNELS = ("hmc", "mala", "random_walk", "slice_sampler", "differential_evoluti
 SELFTEST = {name: check for name, check in selftest_checks.CHECKS.items() if name != "speed"}
 CHECKS = {
     "killed": killed,
-    "hierarchy": hierarchy,
+    "conditional map": conditional_map,
+    "retries": retries,
     "tempering": tempering,
     "reversible jump": reversible_jump,
     "nested sampling": nested_sampling,
