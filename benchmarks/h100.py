@@ -10,6 +10,7 @@ from unittest import mock
 import jax
 import numpy as np
 
+from jaxmc.core import numerics
 from jaxmc.core.xla import platform
 from jaxmc.driver.engine import program as engine
 
@@ -47,12 +48,13 @@ class Traced(NamedTuple):
 
     function: object
     arguments: tuple
+    float64: bool = False
 
     def compile(self):
         shapes = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype, sharding=_sharding()), self.arguments
         )
-        with platform.planning_for("gpu"):
+        with numerics.precision(float64=self.float64), platform.planning_for("gpu"):
             return Compiled(jax.jit(self.function).lower(*shapes).compile({"xla_gpu_autotune_level": 0}))
 
 
@@ -60,24 +62,34 @@ class _Enough(BaseException):
     pass
 
 
-def programs_of(call, count):
-    """The first `count` programs that `call()` would compile on a GPU. Until the last of them, it runs on the CPU."""
-    found, compile_ = [], engine.compile_in_background
+def programs_of(call, count=None, of=engine):
+    """The first `count` programs, or all, that `call()` would compile on a GPU, from within the module `of`.
 
-    def noted(function, *arguments, options):
-        found.append(Traced(function, arguments))
+    Until the last of them, it runs on the CPU.
+    """
+    found, compile_ = [], of.compile_in_background
+
+    def noted(function, *arguments, **options):
+        found.append(Traced(function, arguments, numerics.is_float64()))
         if len(found) == count:
             raise _Enough
-        return compile_(function, *arguments, options=options)
+        return compile_(function, *arguments, **options)
 
     with (
         mock.patch.object(jax, "default_backend", lambda: "gpu"),
-        mock.patch.object(engine, "compile_in_background", noted),
+        mock.patch.object(of, "compile_in_background", noted),
         contextlib.suppress(_Enough),
     ):
         call()
-    assert len(found) == count, f"the call compiled {len(found)} programs"
+    assert count in (None, len(found)), f"the call compiled {len(found)} programs"
     return found
+
+
+class Loop(NamedTuple):
+    test: str
+    body: str
+    known: int | None
+    """Its passes, if XLA knows them. It then runs no test."""
 
 
 class Compiled:
@@ -91,9 +103,35 @@ class Compiled:
         return _INSTRUCTION.findall(self._bodies[computation])
 
     def loops(self, computation):
-        """The test and the body of each loop directly inside it."""
-        lines = [rest for _, _, operation, rest in self.instructions(computation) if operation == "while"]
-        return [tuple(re.search(rf"{part}=%([\w.-]+)", line)[1] for part in ("condition", "body")) for line in lines]
+        """Those directly inside it."""
+        found = []
+        for rest in self._calls(computation, "while"):
+            test, body = (re.search(rf"{part}=%([\w.-]+)", rest)[1] for part in ("condition", "body"))
+            known = re.search(r'known_trip_count":\{"n":"(\d+)', rest)
+            found.append(Loop(test, body, known and int(known[1])))
+        return found
+
+    def branches(self, computation):
+        """Of each choice directly inside it. XLA lists a true branch first, and here it is last."""
+        named = r"(?:branch_computations=\{|false_computation=|true_computation=)((?:%[\w.-]+(?:, )?)+)"
+        lists = (re.findall(named, rest) for rest in self._calls(computation, "conditional"))
+        return [re.findall(r"%([\w.-]+)", " ".join(reversed(each))) for each in lists]
+
+    def _calls(self, computation, kind):
+        return [rest for _, _, operation, rest in self.instructions(computation) if operation == kind]
+
+    def cost(self, computation, passes=0, branch=0):
+        """The kernels launched and the host's waits, if each loop of unknown length makes so many `passes`.
+
+        The host reads each choice, here of this `branch`, and each test of such a loop.
+        """
+        total = np.array([len(self.kernels(computation)), 0])
+        for choice in self.branches(computation):
+            total += self.cost(choice[branch], passes, branch) + [0, 1]
+        for test, body, known in self.loops(computation):
+            total += (known or passes) * self.cost(body, passes, branch)
+            total += 0 if known else (passes + 1) * np.array([len(self.kernels(test)), 1])
+        return total
 
     def kernels(self, *computations):
         """The instructions in them that are launched, leaving out those of inner loops."""
@@ -108,11 +146,11 @@ class Compiled:
             total += 2 * sum(sizes[:-2]) if "dynamic_update_slice" in name else sum(sizes)
         return total
 
-    def transition_and_leapfrog(self):
-        """The two loops of a Hamiltonian kernel's chunk."""
-        (transition,) = self.loops(self.entry)
-        (leapfrog,) = self.loops(transition[1])
-        return transition, leapfrog
+    def draw_cost(self, passes=0, branch=0):
+        """The `cost` of one draw of a chunk, with the test that leads to it."""
+        (draws,) = self.loops(self.entry)
+        kernels, waits = self.cost(draws.body, passes, branch).tolist()
+        return kernels + len(self.kernels(draws.test)), waits + 1
 
 
 def _bytes(shape):

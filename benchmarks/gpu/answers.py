@@ -1,4 +1,4 @@
-"""Known answers: those of `jaxmc selftest`, each family of kernels, the remedies, and a run that is killed and resumed."""
+"""Known answers: those of `jaxmc selftest`, each family of kernels, two remedies, and a kill with resume."""
 
 import itertools
 import multiprocessing
