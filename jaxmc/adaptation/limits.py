@@ -211,8 +211,9 @@ SPREADING = 3.0  # the growth of an interquartile range over the metric's window
 MOST_TAIL_CORRELATION = 0.6
 LEAST_EXPLAINED = 0.9  # of the probes that fell outside
 
-# Independence samplers.
-DEFENDED_DRAWS = 16_000  # of a default run, for whose length their weights are judged before it begins
+# After warm-up.
+MOST_RETUNED_STEPS = 128  # in a trajectory; a sine of raw Julian dates ends at 1,024, and gains nothing
+DEFENDED_DRAWS = 16_000  # of a default run, for which an independence sampler's weights are judged beforehand
 
 # Coordinates.
 TRIAL_ROUNDS = 32

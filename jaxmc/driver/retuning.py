@@ -7,6 +7,7 @@ import numpy as np
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.remedies import aids
 from jaxmc.adaptation.remedies.events import LightProposal, ManyModes, MinorMode, Retuned, StuckChains
+from jaxmc.core.combinator import nested_kernels
 from jaxmc.core.errors import Problem
 from jaxmc.core.kernel import Kernel
 from jaxmc.core.per_set import apart, is_apart, together
@@ -14,6 +15,7 @@ from jaxmc.core.trees import taken
 from jaxmc.driver.checks.proposal_tails import proposal_problems
 from jaxmc.driver.warmup.cohort import Cohort
 from jaxmc.driver.warmup.slopes import slopes_of
+from jaxmc.kernels.hamiltonian.dynamics import Dynamics
 from jaxmc.kernels.independence import proposes_independently
 
 # Not divergences: retries are their remedy, and drawing until there are none would only hide them.
@@ -30,6 +32,8 @@ def retuned(cohort: Cohort, problems: list[Problem], steps: int) -> Cohort | Non
     is_free = plan.free.aids and plan.free.length and plan.free.copies
     if not kinds or not is_free or any(isinstance(event, Retuned | ManyModes) for event in events):
         return None
+    if any(map(_ended_slow, nested_kernels(cohort.kernel))) or any(each.kind == "tree_depth" for each in problems):
+        return None
     x = plan.block.state_in(cohort.chains.states()).vector[0]
     values, gradients = slopes_of(plan.block, cohort.chains, 0)(x)
     if not np.isfinite(values + gradients.sum(axis=1)).all():
@@ -40,6 +44,13 @@ def retuned(cohort: Cohort, problems: list[Problem], steps: int) -> Cohort | Non
     moves = [event for event in events if isinstance(event, StuckChains | MinorMode)]
     fresh = Cohort.begun(plan, cohort.chains).at(states)
     return fresh.replace(steps=cohort.steps + steps, starts=cohort.starts, events=apart([(*moves, Retuned(kinds))]))
+
+
+def _ended_slow(kernel: Kernel) -> bool:
+    """Then warm-up has met the difficulty already, and another would be as long and end no better."""
+    if not isinstance(kernel, Dynamics) or kernel.trajectory_length is None:
+        return False
+    return bool(kernel.trajectory_length > limits.MOST_RETUNED_STEPS * kernel.step_size)
 
 
 def defended(cohort: Cohort) -> list[Cohort]:
