@@ -7,6 +7,8 @@ from scipy import stats
 
 import jaxmc
 from benchmarks import answers, hard_targets
+from jaxmc.core.numerics import Numerics
+from jaxmc.driver import attempts
 from jaxmc.kernels.aids.aid import Aid
 from tests.harness import assert_follows, assert_mean
 
@@ -68,6 +70,16 @@ def test_a_kink_or_a_sharp_bend_is_no_step():
 def test_maxima_against_their_wall_match_a_grid(shape):
     run = assert_right(hard_targets.maxima(shape), num_draws=300)
     assert "against a wall" in " ".join(run.notes)
+
+
+@pytest.mark.slow
+def test_a_wall_takes_a_run_from_float32_to_float64_unless_that_was_asked_for(monkeypatch):
+    target = hard_targets.maxima(-1.5)
+    with pytest.warns(jaxmc.SamplingWarning):
+        run = jaxmc.sample(target.logdensity, target.init, support=target.supports(), num_draws=50, dtype="float32")
+    assert 'try dtype="float64"' in " ".join(run.notes)
+    monkeypatch.setattr(attempts, "_first_numerics", lambda *given: Numerics(False, may_widen=True))  # as on a GPU
+    assert "ran in float64" in assert_right(target, num_draws=300).notes[-1]
 
 
 @pytest.mark.parametrize("name", ["two_modes", "change_time"])

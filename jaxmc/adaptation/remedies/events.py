@@ -82,6 +82,14 @@ class FollowedWall(NamedTuple):
         )
 
 
+class CoarseWall(NamedTuple):
+    def note(self) -> str:
+        return (
+            "The posterior lies against a wall that no support declares, which slows the chains. float32 is too coarse "
+            'to follow it; try dtype="float64".'
+        )
+
+
 class HeavyTails(NamedTuple):
     names: list[str]
 
@@ -150,7 +158,7 @@ class Noted(NamedTuple):
 
 
 Aided: TypeAlias = Modes | Steps | FollowedWall | HeavyTails | LightProposal
-Event: TypeAlias = StuckChains | MinorMode | ManyModes | Retuned | Aided | Coordinates | Noted
+Event: TypeAlias = StuckChains | MinorMode | ManyModes | CoarseWall | Retuned | Aided | Coordinates | Noted
 
 
 def notes(events: Sequence[Event]) -> list[str]:

@@ -11,10 +11,11 @@ import numpy as np
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.approach import Evaluate
 from jaxmc.adaptation.remedies import aids
-from jaxmc.adaptation.remedies.events import FollowedWall
-from jaxmc.adaptation.remedies.protocol import Evidence, Outcomes, TryKernel, for_each
+from jaxmc.adaptation.remedies.events import CoarseWall, FollowedWall
+from jaxmc.adaptation.remedies.protocol import Adopt, Evidence, Outcome, Outcomes, for_each
 from jaxmc.adaptation.remedies.steps import slice_widths
-from jaxmc.core.per_set import together
+from jaxmc.core import numerics
+from jaxmc.core.per_set import apart, together
 from jaxmc.core.trees import taken
 from jaxmc.kernels.aids.wall import BISECTIONS, Wall
 
@@ -26,28 +27,43 @@ def review(evidence: Evidence) -> Outcomes:
     if evidence.is_on_trial or not evidence.history.samples or evidence.size > limits.LARGEST_WALLED:
         return []
 
-    def review_set(row: int) -> TryKernel | None:
+    def review_set(row: int) -> Outcome | None:
         states = taken(evidence.chains.states(), row)
-        wall = followed(evidence.chains.moved_slopes(row), states.inner[0].position[:_MOST_CHAINS])
-        if wall is None:
+        evaluate, x = evidence.chains.moved_slopes(row), states.inner[0].position[:_MOST_CHAINS]
+        if x.dtype != np.float64:
+            return _in_float32(evidence, row) if aids.are_slow(evidence)[row] and _probed(evaluate, x) else None
+        if (wall := followed(evaluate, x)) is None:
             return None
         return aids.tried(evidence, row, wall, FollowedWall(*aids.names(evidence, wall.axis[None])), states)
 
     return for_each(together(evidence.memories, lambda memory: memory[0].outside) > limits.WALLED, review_set)
 
 
-def followed(evaluate: Evaluate, x: np.ndarray) -> Wall | None:
-    """For chains at the rows of `x`. None unless one wall explains all that lies outside the support near them."""
-    if x.dtype != np.float64:  # the distances to such a wall would be lost in rounding
+def _in_float32(evidence: Evidence, row: int) -> Adopt | None:
+    """The distances to a wall would be lost in rounding. So begin again in float64, or else say that it would help."""
+    if numerics.current().may_widen:
+        raise numerics.NeedsFloat64
+    if CoarseWall in map(type, evidence.events[row]):
         return None
+    return Adopt(apart([taken(evidence.kernels, row)]), event=CoarseWall())
+
+
+def _probed(evaluate: Evaluate, x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Points as (side, axis, chain), and which are outside. None if there is no wall, or only a flat one."""
     chains, size = x.shape
-    spread = x.std(axis=0, dtype=float)
-    moves = _PROBED * spread * np.stack([-np.eye(size), np.eye(size)])
+    moves = _PROBED * x.std(axis=0, dtype=float) * np.stack([-np.eye(size), np.eye(size)])
     probes = x + moves[:, :, None]
     is_outside = ~np.isfinite(evaluate(probes.reshape(-1, size))[0]).reshape(2, size, chains)
-    # A wall that only one coordinate leads to is flat.
-    if np.count_nonzero(is_outside.any(axis=(0, 2))) < 2:
+    return (probes, is_outside) if np.count_nonzero(is_outside.any(axis=(0, 2))) > 1 else None
+
+
+def followed(evaluate: Evaluate, x: np.ndarray) -> Wall | None:
+    """For chains at the rows of `x`. None unless one wall explains all that lies outside the support near them."""
+    if not (found := _probed(evaluate, x)):
         return None
+    probes, is_outside = found
+    chains, size = x.shape
+    spread = x.std(axis=0, dtype=float)
     beyond = probes[is_outside][:: -(-is_outside.sum() // (4 * chains))]
     sides = sorted(itertools.product(range(2), range(size)), key=lambda side: -is_outside[side].sum())
     for upper, axis in sides[: limits.MOST_WALL_AXES]:
