@@ -13,7 +13,7 @@ from jaxmc.readers.columns import LABEL_NAME, OUTLINE, PADDING, Column, Loaders,
 from jaxmc.readers.layout import Layout, Row, fits
 
 _END = "\x1e"  # a last cell for each row, since pandas fills a short row without a word
-_TITLED_PAIRS = re.compile(r"(?im)^(?=.*(?:\w \w|data|results|table|:$))([^(\[,\n]*)(\n+-?\d+,(0|[1-9]\d*))++\s*\Z")
+_TITLE = re.compile(r"(?i)[^(\[]*(\w \w|data|results|table|:$)[^(\[]*")  # brackets would hold a column's unit
 # Before pandas 3.1, its default converter may miss the last digit.
 _EXACT = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pandas.__version__) < "3.1.0" else {}
 
@@ -23,11 +23,17 @@ def text_columns(text: str, source: str, delimiter: str | None, header_row: int 
     if declared := re.match(r'(?i)"?sep=([\t !#-~])"?[^\S\n]*(?=\n)', text):
         delimiter = delimiter or declared[1]
         text = text[declared.end() :]
-    layout = _layout(text, source, delimiter, header_row, decimal)
+    layout = _layout(text, source, delimiter, header_row)
     lines = _data_lines(text, layout)
     names = layout.names(layout.header)
+    are_pairs = len(names) == 1 and all(re.fullmatch(r" *-?\d+,(0|[1-9]\d*) *", line) for line in lines.iloc[:200])
+    if are_pairs and len(lines) and not (decimal or header_row) and _TITLE.fullmatch(names[0][:200]):
+        raise JaxmcError(
+            f"{layout.where} {layout.header}: {names[0]!r} could be a title over two columns that have no header, or "
+            "the name of one column with decimal commas. Add a header below it, or pass decimal=','."
+        )
     check_cell_count(len(lines) * len(names), source)
-    mark = decimal or ("," if layout.delimiter != "," and layout.file_marks(False) == {","} else ".")
+    mark = decimal or ("," if layout.delimiter != "," and layout.decimal_marks() == {","} else ".")
     words = dict.fromkeys(set(range(len(names))) - set(layout.numeric), object)
     gaps = dict.fromkeys(layout.numeric, ["", "NA"]) | {len(names): [_END]}
     data = _read(lines, layout.delimiter, range(len(names) + 1), dtype=words, na_values=gaps, decimal=mark)
@@ -43,7 +49,8 @@ def text_columns(text: str, source: str, delimiter: str | None, header_row: int 
         is_outline = all(map(OUTLINE.fullmatch, sample)) and file_has(r"\.10(?!\d)")
         has_codes = values.max() >= 2**53 or any(re.fullmatch(r"0\d+|\d+E\d+", cell) for cell in sample)
         may_be_labels = (is_outline or has_codes or LABEL_NAME.search(names[column])) and not data[column].is_unique
-        return bool(may_be_labels) or (not decimal and layout.file_marks((values == values.round()).any()) != {mark})
+        marks = set(decimal or layout.decimal_marks(sample, has_whole_numbers=(values == values.round()).any()))
+        return bool(may_be_labels) or marks != {mark}
 
     def load(column: int, as_text: bool) -> Column | np.ndarray:
         values = data[column].to_numpy()
@@ -55,7 +62,7 @@ def text_columns(text: str, source: str, delimiter: str | None, header_row: int 
     return [(name, partial(load, column)) for column, name in enumerate(names) if name]
 
 
-def _layout(text: str, source: str, delimiter: str | None, header_row: int | None, decimal: str | None) -> Layout:
+def _layout(text: str, source: str, delimiter: str | None, header_row: int | None) -> Layout:
     """The first rows, under the delimiter that finds a header and leaves the most cells as numbers."""
     num_lines = (header_row or 1) + min(30 + text.count("\n", 0, 50_000), 2000)  # fewer if they are long
     start = "\n".join(text[:4_000_000].split("\n", num_lines)[:num_lines])
@@ -63,21 +70,17 @@ def _layout(text: str, source: str, delimiter: str | None, header_row: int | Non
     def under(mark: str) -> Layout:
         lines = _lines(start, mark).dropna().loc[header_row:].iloc[:250]
         layout = Layout(_rows(lines, mark), mark, source, header_row)
-        if not layout.possible_headers() and _has_row_labels(layout, lines):
-            layout.rows[min(layout.plain)].insert(0, "")
+        if not layout.possible_headers() and (header := _over_row_labels(layout, lines)):
+            header.insert(0, "")
         return layout
 
     if delimiter:
         return under(delimiter)
-    if not (decimal or header_row) and (title := _TITLED_PAIRS.search(start)):
-        raise JaxmcError(
-            f"{source}: {title[1]!r} could be a title over two columns that have no header, or the name of one "
-            "column with decimal commas. Add a header below it, or pass decimal=','."
-        )
     marked = [layout for layout in map(under, filter(start.__contains__, "\t;,")) if len(layout.usual) > 1]
     marked.sort(key=lambda layout: (-layout.numeric_share, -len(layout.rows)))
-    # A wrong delimiter leaves neither numbers nor a first row like the others.
-    likely = [layout for layout in marked if layout.numeric or fits(layout.rows[min(layout.rows)], layout.usual)]
+    # A wrong delimiter leaves quotation marks where none can stand, or neither numbers nor a first row that fits.
+    likely = [layout for layout in marked if not _lines(start, layout.delimiter).loc[:3].isna().any()]
+    likely = [layout for layout in likely if layout.numeric or fits(layout.rows[min(layout.rows)], layout.usual)]
     if layout := next(filter(Layout.possible_headers, likely), None):
         return layout
     spaced, lone = under(" "), under("\x1f")
@@ -87,16 +90,19 @@ def _layout(text: str, source: str, delimiter: str | None, header_row: int | Non
     return next(filter(Layout.possible_headers, layouts), layouts[0])
 
 
-def _has_row_labels(layout: Layout, lines: pandas.Series) -> bool:
-    """As R's write.table begins each row, under a header that is one name short."""
-    header, *rows = list(layout.plain.values()) or [[]]
-    labels = [str(row[0]) for row in rows]
-    if not rows or len(header) != len(layout.usual) - 1 or any(map(is_number, header)) or len(set(labels)) < len(rows):
-        return False
+def _over_row_labels(layout: Layout, lines: pandas.Series) -> Row | None:
+    """The header of R's write.table, which is one name short because each row begins with a label of its own."""
+    first = next((number for number, row in layout.plain.items() if len(row) == len(layout.usual)), 0)
+    above = max((number for number in layout.plain if number < first), default=0)
+    header = layout.plain.get(above, [])
+    labels = [str(row[0]) for number, row in layout.plain.items() if number >= first]
+    if not above or len(header) != len(layout.usual) - 1 or any(map(is_number, header)) or len({*labels}) < len(labels):
+        return None
     # Unquoted, a label could be the first half of 1,5 or 1 234, or the first word of a name.
-    are_counts = all(map(str.isdecimal, labels)) and labels == sorted(labels, key=int) and not is_number(lines.iloc[1])
+    are_counts = all(map(str.isdecimal, labels)) and labels == sorted(labels, key=float) and not is_number(lines[first])
     are_names = len(header) > 1 and layout.numeric[:1] == [1]
-    return all(lines[n][0] == '"' for n in layout.plain) or (layout.delimiter != "," and (are_counts or are_names))
+    are_quoted = lines[above][0] == lines[first][0] == '"'
+    return header if are_quoted or (layout.delimiter != "," and (are_counts or are_names)) else None
 
 
 def _lines(text: str, delimiter: str) -> pandas.Series:
@@ -108,7 +114,7 @@ def _lines(text: str, delimiter: str) -> pandas.Series:
     if '"' not in text or re.fullmatch(rf'(?:[^"]*+(?<![^\n{mark}])"[^"\n]*+"(?![^\n{mark}]))*+[^"]*+', text):
         lines = text.split("\n")  # several times faster, and enough for tidy quotation marks
         return pandas.Series(np.fromiter(lines, object), range(1, len(lines) + 1), object, copy=False)
-    cell = rf' *+(?:"[^"]*+(?:""[^"]*+)*+" *?|(?!")[^{mark}\n]*+)'
+    cell = rf' *+(?:"[^"]*+(?:""[^"]*+)*+"(?: *+(?=[{mark}\n]))?|(?!")[^{mark}\n]*+)'
     lines = re.split(rf"({cell}(?:{mark}{cell})*+)\n|.*\n", text + "\n")[1::2]
     return pandas.Series(lines, np.cumsum([1] + [1 + (line or "").count("\n") for line in lines[:-1]]), object)
 

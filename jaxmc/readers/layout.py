@@ -85,11 +85,12 @@ class Layout:
         first, *others = map(str, self.rows[number])
         return [re.sub("^#(?! *of ) *(?=.)", "", first), *others]
 
-    def file_marks(self, has_whole_numbers: bool) -> set[str]:
-        """The decimal marks in use, for a column whose own cells prove none."""
+    def decimal_marks(self, own: Iterable[Cell] = (), *, has_whole_numbers: bool = False) -> set[str]:
+        """Those that a column's `own` cells prove, or else those in use around it."""
+        proved = set(decimal_marks(own)) or self._proved
         # Where 1.234 is a thousand, spreadsheets use semicolons or tabs. With tabs it takes a further sign.
         tabs_in_doubt = self.delimiter == "\t" and (self._is_continental or has_whole_numbers)
-        return self._proved if self._proved or tabs_in_doubt or self.delimiter in (";", "") else {"."}
+        return proved if proved or tabs_in_doubt or self.delimiter in (";", "") else {"."}
 
     def column(self, name: str, written: pandas.Series, _as_text: bool = False) -> Column:
         def locate(index: int) -> str:
@@ -98,7 +99,7 @@ class Layout:
         codes, distinct = pandas.factorize(written.to_numpy())
         cells = [cell.strip(PADDING) if isinstance(cell, str) else cell for cell in distinct.tolist()]
         has_whole_numbers = self.delimiter == "\t" and any(str(cell).lstrip("-").isdigit() for cell in cells)
-        return Column(name, cells, codes, locate, self.file_marks(has_whole_numbers))
+        return Column(name, cells, codes, locate, self.decimal_marks(has_whole_numbers=has_whole_numbers))
 
     def check(self, data: pandas.DataFrame, uneven: dict[int, Row]) -> None:
         """Refuse rows of totals, and any among those that do not end where the header does that cannot be data."""
