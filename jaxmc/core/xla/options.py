@@ -18,9 +18,15 @@ REQUIRED: Options = (
 That is https://github.com/jax-ml/jax/issues/39103. All the options below change only speed and rounding.
 """
 
-LARGE_ARRAYS: Options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False}
-"""For any long loop. The cores go to separate tiles of chains, not to parts of one product."""
-SMALL_ARRAYS = LARGE_ARRAYS | {"xla_cpu_experimental_ynn_fusion_type": ""}
+_NO_PARTS = "cpu-parallel-task-assigner"  # it splits even a short gather among threads, if that reads a long array
+LARGE_ARRAYS: Options = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": _NO_PARTS,
+}
+"""For any long loop. The cores go to separate tiles of chains, not to parts of one operation."""
+NO_LIBRARY: Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+SMALL_ARRAYS = LARGE_ARRAYS | NO_LIBRARY
 """For loops over small arrays, where calls to the YNNPACK library cost more than they save."""
 # Where XLA still has it, the older code generator is quicker, and as good for tiny arrays.
 _QUICK_EMITTERS: Options = {"xla_cpu_use_fusion_emitters": False}
@@ -37,13 +43,10 @@ def for_chunk(width: int, largest_array: int, *, leapfrog: bool) -> Options:
     """For the loop of `sample`. Since they can change rounding, they never depend on a run's length."""
     tiny = largest_array <= TINY
     options = for_tiles(width) | (_QUICK_EMITTERS if tiny else {})
-    if not leapfrog:
+    if not leapfrog or not tiny:
         return options
     # XLA would make one function of the whole loop, which suits scalar work but compiles on one core only.
-    options |= {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+    options |= {"xla_disable_hlo_passes": f"{_NO_PARTS},small-while-loop-hoisting"}
     # A few chains of a tiny model are done in a small part of the time that they take to compile.
-    return (
-        options | {"xla_backend_optimization_level": 1}
-        if tiny and 1 < width <= (16 if largest_array <= 16 else 8)
-        else options
-    )
+    is_brief = 1 < width <= (16 if largest_array <= 16 else 8)
+    return options | {"xla_backend_optimization_level": 1} if is_brief else options

@@ -90,7 +90,7 @@ def _is_key(value: Array) -> bool:
 @contextlib.contextmanager
 def lowering_for(chosen: options.Options) -> Iterator[None]:
     """Programs lowered inside will be compiled with these options. Under most, a marked loop can fail to compile."""
-    token = _allowed.set(options.SMALL_ARRAYS.items() <= chosen.items())
+    token = _allowed.set(options.NO_LIBRARY.items() <= chosen.items())
     try:
         yield
     finally:
