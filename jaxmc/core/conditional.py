@@ -18,13 +18,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc.core.archive import Plain
 from jaxmc.core.skew import Skew
 from jaxmc.core.struct import Struct, static
-from jaxmc.core.trees import Numbers
-from jaxmc.core.xla.sweep import added, at, sweep
+from jaxmc.core.trees import Numbers, taken
+from jaxmc.core.xla.sweep import added, at, narrow_product, sweep
+
+_UNROLLED_GENERATIONS = 3  # which compile sooner than a loop and its gradient
 
 
 class Kind(enum.IntEnum):
@@ -173,8 +176,7 @@ class ConditionalMap(Struct):
 
     def _factored(self, vector: Array) -> Array:
         values = self.monomials.at(*self._factors(at(vector, self.hyperparameters)))
-        # A GPU's default would round the factors to 10 bits.
-        entries = jnp.matmul(self.shared, values[: self.shared.shape[1]], precision="highest")
+        entries = narrow_product(self.shared, values[: self.shared.shape[1]])
         places, monomials, coefficients = self.local
         if places.size:
             entries = added(entries, places, coefficients * at(values, monomials))
@@ -211,10 +213,12 @@ class ConditionalMap(Struct):
             logs, negative = (lax.dynamic_update_slice(*pair, (start,)) for pair in zip(known, found, strict=True))
             return (logs, negative), None
 
-        if not room.size:
-            return logs, negative
-        starts = 2 * len(theta) + width * jnp.arange(generations)
-        return lax.scan(derive, (logs, negative), (self.derived, starts))[0]
+        known, rows = (logs, negative), (self.derived, 2 * len(theta) + width * np.arange(generations))
+        if generations > _UNROLLED_GENERATIONS:
+            return lax.scan(derive, known, rows)[0]
+        for generation in range(generations):
+            known, _ = derive(known, taken(rows, generation))
+        return known
 
 
 def _stretched(vector: Array, direction: Array, factor: Array) -> Array:

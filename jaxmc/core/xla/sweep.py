@@ -17,6 +17,19 @@ def added(array: Array, places: Array, values: Array) -> Array:
     return array.at[places].add(values, **_IN_BOUNDS)
 
 
+@jax.custom_vjp
+def narrow_product(fixed: Array, vector: Array) -> Array:
+    """Of a tall matrix that is never differentiated. As a sum it fuses with what follows, where a product would not."""
+    return (fixed * vector).sum(axis=1)
+
+
+def _product_backwards(fixed: Array, slopes: Array) -> tuple[None, Array]:
+    return None, lax.dot(slopes, fixed, precision="highest")  # a GPU's default would round to 10 bits
+
+
+narrow_product.defvjp(lambda fixed, vector: (narrow_product(fixed, vector), fixed), _product_backwards)
+
+
 def sweep(work: Array, operations: Array) -> Array:
     """`work` after `work[t] -= work[a] * work[b] / work[d]` for each (t, a, b, d), which are (batch, 4, operation).
 
