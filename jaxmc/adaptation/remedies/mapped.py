@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmc.adaptation.remedies.protocol import Evidence
+from jaxmc.adaptation.remedies.protocol import Chains, Evidence
 from jaxmc.core.conditional import ConditionalMap
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.trees import taken
@@ -46,6 +46,15 @@ def _inner(state: KernelState, position: np.ndarray, values: np.ndarray, gradien
     (inner,) = state.inner
     values, gradients = values.astype(inner.logdensity.dtype), gradients.astype(position.dtype)
     return (inner._replace(position=position, logdensity=values, gradient=gradients),)
+
+
+def slopes_at(
+    chains: Chains, row: int, coordinates: ConditionalMap, z: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One set's log-density and gradient at each `z`, and its x, by programs that are compiled already."""
+    values, gradients = chains.slopes(row)(chains.pulled_back(coordinates, z, z, are_original=False).x)
+    pulled = chains.pulled_back(coordinates, z, gradients, are_original=False)
+    return values + pulled.log_determinant, pulled.gradient.astype(float), pulled.x
 
 
 def states_like(block: GradientBlock, states: KernelState) -> KernelState:

@@ -13,7 +13,7 @@ from jaxmc.adaptation.conditional.quadratic import Budget, Fit, fitted
 from jaxmc.adaptation.conditional.roles import Scaling
 from jaxmc.adaptation.remedies import mapped
 from jaxmc.adaptation.remedies.protocol import Evidence, Phase
-from jaxmc.core.conditional import ConditionalMap, Pulled
+from jaxmc.core.conditional import ConditionalMap
 from jaxmc.core.skew import Skew
 
 
@@ -76,15 +76,13 @@ def _climbed(evidence: Evidence, row: int, fit: Fit, x: np.ndarray) -> tuple[np.
     """
     chains, slopes, is_free = evidence.chains, evidence.chains.slopes(row), ~fit.is_effect
 
-    def at(theta: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, Pulled]:
+    def at(theta: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         z[:, is_free] = theta
-        values, gradients = slopes(chains.pulled_back(fit.coordinates, z, z, are_original=False).x)
-        pulled = chains.pulled_back(fit.coordinates, z, gradients, are_original=False)
-        return values + pulled.log_determinant, pulled
+        return mapped.slopes_at(chains, row, fit.coordinates, z)
 
     def marginal(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, pulled = at(theta, np.zeros(x.shape))
-        return values, pulled.gradient[:, is_free].astype(float)
+        values, gradients, _ = at(theta, np.zeros(x.shape))
+        return values, gradients[:, is_free]
 
     values, gradients = slopes(x)
     start = chains.pulled_back(fit.coordinates, x, gradients, are_original=True)
@@ -99,10 +97,10 @@ def _climbed(evidence: Evidence, row: int, fit: Fit, x: np.ndarray) -> tuple[np.
         has_strayed &= ~(marginal(nearer)[0] <= marginal(theta)[0])
     theta = np.where(has_strayed[:, None], nearer, theta)
     theta = approach(marginal, theta, most_iterations=limits.MAPPED_CLIMB_ITERATIONS)
-    after, end = at(theta, chains.generator(row).standard_normal(x.shape))
-    moves = (is_drawn_in | has_strayed) & np.isfinite(after + end.gradient.sum(axis=1)) & ~(after < before - x.shape[1])
+    after, gradients, ends = at(theta, chains.generator(row).standard_normal(x.shape))
+    moves = (is_drawn_in | has_strayed) & np.isfinite(after + gradients.sum(axis=1)) & ~(after < before - x.shape[1])
     levels = np.nan_to_num(np.where(moves, after, before), nan=-np.inf)
-    return np.where(moves[:, None], end.x, x), levels, float(np.median(levels - before))
+    return np.where(moves[:, None], ends, x), levels, float(np.median(levels - before))
 
 
 def from_program(evidence: Evidence, row: int, x: np.ndarray) -> Candidate | None:

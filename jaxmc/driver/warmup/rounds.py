@@ -8,6 +8,7 @@ import numpy as np
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.approach import Evaluate
 from jaxmc.adaptation.conditional.reading import Reading
+from jaxmc.adaptation.remedies import mapped
 from jaxmc.adaptation.remedies.protocol import History, Sample
 from jaxmc.adaptation.stages import Stage
 from jaxmc.adaptation.tuners.protocol import Round
@@ -25,6 +26,7 @@ from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.driver.warmup.cohort import Cohort
 from jaxmc.driver.warmup.plan import Plan
 from jaxmc.driver.warmup.slopes import moved_slopes_of, slopes_of, slopes_of_each
+from jaxmc.kernels.base.reparameterised import Reparameterised
 from jaxmc.kernels.gradient_blocks import GradientBlock
 
 _PULLED_AT_ONCE = 8
@@ -160,7 +162,10 @@ class ChainsInWarmup:
         return slopes_of(self._plan.block, self.chains, row, many=many)
 
     def moved_slopes(self, row: int, *, many: bool = False) -> Evaluate:
-        return moved_slopes_of(self._plan.block, taken(self._kernels, row), self.chains, row, many=many)
+        kernel = taken(self._kernels, row)
+        if isinstance(kernel, Reparameterised) and not many:
+            return lambda z: mapped.slopes_at(self, row, kernel.coordinates, z)[:2]
+        return moved_slopes_of(self._plan.block, kernel, self.chains, row, many=many)
 
     def slopes_of_each(self, rows: np.ndarray, *, many: bool = False) -> Evaluate:
         return slopes_of_each(self._plan.block, self.chains.only(rows), many=many)
