@@ -10,6 +10,7 @@ from jaxmc.driver.storage.directory import Directory
 
 _FEW_CHAINS = 8  # still a tile for each of two cores, and enough starts to show a second mode
 _DEAR_WORK = 2**22  # of one density; below it, chains side by side cost little more than half as many
+_LONG_VECTOR = 2**11  # scalars, from which the metric, a map and the diagnostics make a step as dear
 _ESS_OF_A_CHAIN = 100  # at which R-hat passes
 
 
@@ -20,6 +21,7 @@ def default_chains(
     program = setup.inspection.program
     # Chains side by side read a data matrix once for all, so there eight cost nearly as much as sixteen.
     is_dear = _DEAR_WORK <= model_work(program) < math.inf and not is_mostly_products(program)
+    is_dear |= setup.size >= _LONG_VECTOR and model_work(program) < _DEAR_WORK
     if not is_dear or setup.own_starts or placement.platform != "cpu" or placement.size > 1:
         return usual
     if (stored := _stored_chains(directory)) in (usual, _FEW_CHAINS):

@@ -48,3 +48,8 @@ def test_a_long_run_or_a_given_shape_keeps_the_usual_number(options, dear):
 def test_a_stored_run_keeps_its_own_number(first, number, dear, tmp_path):
     calls = {"until_ess": 1000, **first}, {"until_ess": 1200}, {"num_draws": 2000}
     assert [chains(**call, directory=tmp_path) for call in calls] == [number] * 3
+
+
+def test_a_long_vector_is_costly_however_cheap_its_density(monkeypatch):
+    monkeypatch.setattr(default_chains, "_LONG_VECTOR", 3)
+    assert chains(until_ess=1000) == 8
