@@ -1,17 +1,21 @@
 """Speed, pinned by counts: gradients, compilations, compiled kernels and draws. Times belong to `benchmarks/`."""
 
 import re
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import threadpoolctl
+from scipy import stats
 
 import jaxmc
 from benchmarks import targets
 from benchmarks.gradients import counting
+from jaxmc.adaptation import limits
 from jaxmc.adaptation.remedies import trials
+from jaxmc.adaptation.stages import Stage
 from jaxmc.core.xla import compilation
 from jaxmc.diagnostics import Verdict, judge
 from jaxmc.diagnostics.measurements import measure
@@ -20,6 +24,7 @@ from jaxmc.driver.engine.cores import on_cores
 from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.driver.scalars import as_scalars
 from jaxmc.driver.stopping import but_for_chance
+from jaxmc.driver.warmup import loop
 from tests import harness
 from tests.diagnostics.simulated import ar1, names_for
 
@@ -161,3 +166,19 @@ def test_tiles_run_over_one_blas_thread_and_the_limit_is_lifted_after():
 )
 def test_a_dear_warm_up_is_not_repeated_after_a_fit_that_gained_much(size, second_cost, divergences, again):
     assert trials.worth_another_fit([700, second_cost], size, trials.Counts(3, 270, divergences)) == again
+
+
+@pytest.mark.parametrize(
+    ("kernel", "given", "is_hastened"), [("hmc", {}, True), ("hmc", {"num_warmup": 200}, False), ("slow", {}, False)]
+)
+def test_rounds_shrink_to_one_step_once_tuning_has_settled(kernel, given, is_hastened, monkeypatch):
+    steps, run_round = [], loop.run_round
+    monkeypatch.setattr(loop, "run_round", lambda *each, **more: steps.append(each[3]) or run_round(*each, **more))
+    if kernel == "slow":  # so that no trajectory gets far
+        monkeypatch.setattr(limits, "most_leapfrog_steps", lambda share: 0.1)
+        monkeypatch.setattr(Stage, "at", classmethod(Stage.at.__wrapped__))
+    with warnings.catch_warnings(action="ignore" if kernel == "slow" else "error", category=jaxmc.SamplingWarning):
+        run = jaxmc.sample(normal, np.zeros(3), kernel=jaxmc.hmc(), reparameterise=False, **given)
+    assert (sum(steps) < 130) if is_hastened else (sum(steps) >= 200)
+    if is_hastened:
+        harness.assert_follows(run.draws, stats.norm())

@@ -9,11 +9,12 @@ import math
 from types import ModuleType
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.stages import Flag
-from jaxmc.core.trees import Numbers, where_rows
+from jaxmc.core.trees import Numbers, PyTree, where_rows
 
 _DECAY = 0.95
 _OVERHEAD = 0.5  # what a transition costs beyond its gradients, in gradients
@@ -72,8 +73,7 @@ def update(
     finite = xp.isfinite(moments).all(axis=(0, -1))
     watched = search._replace(centre=centre, moments=moments.swapaxes(0, -2), updates=updates)
 
-    variances = xp.stack([moments[0], moments[1] - moments[0] ** 2])
-    decorrelation = xp.clip(moments[2:] / variances, 1e-12, limits.MOST_DECORRELATION)
+    variances, decorrelation = _decorrelation(moments, xp)
     slopes = (change * xp.stack([reach, 2 * end * reach])).sum(axis=-2) / chains
     gains = slopes / variances / decorrelation * 2 / (2 - decorrelation)
     slowest = decorrelation.min(axis=(0, -1))
@@ -94,6 +94,23 @@ def update(
     moved = watched._replace(log_value=log_value, log_average=log_average, averaged=averaged, adam=adam)
     may_move = (updates >= limits.LENGTH_WATCHED_ROUNDS) & xp.isfinite(gradient)
     return where_rows(finite, where_rows(may_move, moved, watched), search)
+
+
+def _decorrelation(moments: Numbers, xp: ModuleType) -> tuple[Numbers, Numbers]:
+    """The variance and the J of each coordinate and of its square."""
+    variances = xp.stack([moments[0], moments[1] - moments[0] ** 2])
+    return variances, xp.clip(moments[2:] / variances, 1e-12, limits.MOST_DECORRELATION)
+
+
+def have_settled(memory: PyTree) -> bool:
+    """Whether one set's tuners learn lengths, and find that one trajectory takes even the slowest scalar far."""
+    nodes = jax.tree.leaves(memory, is_leaf=lambda node: isinstance(node, Length))
+    searches = [node for node in nodes if isinstance(node, Length)]
+    return bool(searches) and all(
+        each.updates >= limits.SETTLING_ROUNDS
+        and _decorrelation(each.moments, np)[1].min() > limits.SETTLED_DECORRELATION
+        for each in searches
+    )
 
 
 def compressed(

@@ -16,6 +16,7 @@ from jaxmc.adaptation.remedies.protocol import (
 )
 from jaxmc.adaptation.stages import BEFORE_ANY, Stage
 from jaxmc.adaptation.tuners.protocol import Round
+from jaxmc.adaptation.tuners.trajectory import have_settled
 from jaxmc.core.per_set import apart
 from jaxmc.core.trees import taken
 from jaxmc.driver.warmup.cohort import Cohort, merged
@@ -35,6 +36,8 @@ def next_stage(cohort: Cohort) -> list[Cohort]:
             return _after_reviews(cohort, due, BEFORE_ANY)
     steps = plan.lengths[number]
     is_tuning = plan.has_tuner and number < plan.tuning_stages
+    if is_tuning and plan.may_hasten and have_settled(taken(cohort.memories, 0)):
+        steps = 1  # the tuners see only a round's last step, and the others were there to part it from the one before
     if number >= plan.tuning_stages and cohort.chains.count < plan.chains:
         cohort = cohort.at(taken(cohort.chains.states(), np.s_[:, plan.groups]))  # the superchains fan out
     stats = run_round(cohort.chains, cohort.kernels, cohort.steps, steps, observe=is_tuning)

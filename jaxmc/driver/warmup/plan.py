@@ -104,6 +104,14 @@ class Plan:
         """Whether warm-up is likely to begin in other coordinates than the user's."""
         return bool(self.free.coordinates and self.reading and self.reading.roles.hierarchies)
 
+    @property
+    def may_hasten(self) -> bool:
+        """Whether rounds may shrink once tuning has settled.
+
+        Other data sets or blocks might still need them, and an accelerator's rounds cost more than their steps.
+        """
+        return self.free.length and self.is_lone and self.free.aids and platform.on_cpu()
+
     def use_superchains(self, tile_width: int) -> None:
         """Tune on a few chains if there are many, and end with stages in which their copies drift apart."""
         # On a CPU they fill a tile for each of two cores. On an accelerator, more of them cost little more.
