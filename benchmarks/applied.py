@@ -79,8 +79,7 @@ def measure_nutpie(name, seed, cap):
 
     model = applied_models.build(name)
     in_pymc = model.backend.model if name in applied_models.IN_BAMBI else model
-    names = [each.name for each in in_pymc.unobserved_RVs]
-    names = [each for each in names if "__obs__" not in in_pymc.named_vars_to_dims.get(each, ())]
+    names = applied_models.parameters(in_pymc)
     began = time.perf_counter()
     compiled = nutpie.compile_pymc_model(in_pymc, var_names=names)
     compiling = time.perf_counter() - began

@@ -30,14 +30,17 @@ def _codes(column):
     return codes, len(levels)
 
 
-def _correlated_effects(pm, design, group, y, scale):
+def _correlated_effects(pm, design, group, y, scale, centred=True):
     """Each of the design's coefficients varies by group."""
     codes, count = _codes(group)
     size = design.shape[1]
     means = pm.Normal("means", [y.mean()] + [0] * (size - 1), 2 * scale)
     spread = pm.HalfNormal.dist(scale, shape=size)
     factor, _, _ = pm.LKJCholeskyCov("factor", n=size, eta=2, sd_dist=spread, store_in_trace=False)
-    effects = pm.MvNormal("effects", means, chol=factor, shape=(count, size))
+    if centred:
+        effects = pm.MvNormal("effects", means, chol=factor, shape=(count, size))
+    else:
+        effects = pm.Deterministic("effects", means + pm.Normal("offsets", shape=(count, size)) @ factor.T)
     pm.Normal("y", (effects[codes] * design).sum(axis=1), pm.HalfNormal("sigma", scale), observed=y)
 
 
@@ -53,10 +56,10 @@ def sleepstudy(pm):
     _correlated_effects(pm, design, table.Subject, table.Reaction.to_numpy(), 50)
 
 
-def exam(pm):
+def exam(pm, centred=True):
     table = _table("mlmRev", "Exam")
     design = np.column_stack([np.ones(len(table)), table.standLRT, table.sex == "M"])
-    _correlated_effects(pm, design, table.school, table.normexam.to_numpy(), 1)
+    _correlated_effects(pm, design, table.school, table.normexam.to_numpy(), 1, centred)
 
 
 def dyestuff():
@@ -73,11 +76,15 @@ def wine(pm):
     pm.OrderedLogistic("y", score, cuts, compute_p=False, observed=table.rating.to_numpy() - 1)
 
 
-def theoph(pm):
+def theoph(pm, centred=True):
     table = _table("datasets", "Theoph")
     subject, count = _codes(table.Subject)
     means, sds = pm.Normal("means", [-2.5, 0.5, -3], 1), pm.HalfNormal("sds", 1, shape=3)
-    rates = pm.math.exp(pm.Normal("log_rates", means, sds, shape=(count, 3)))[subject]
+    if centred:
+        log_rates = pm.Normal("log_rates", means, sds, shape=(count, 3))
+    else:
+        log_rates = pm.Deterministic("log_rates", means + sds * pm.Normal("offsets", shape=(count, 3)))
+    rates = pm.math.exp(log_rates)[subject]
     elimination, absorption, clearance = rates[:, 0], rates[:, 1], rates[:, 2]
     time = table.Time.to_numpy()
     height = table.Dose.to_numpy() * elimination * absorption / (clearance * (absorption - elimination))
@@ -161,7 +168,7 @@ def lacks(name):
     return public_data.ABSENT if name == "nyc" and not NYC.exists() else None
 
 
-def build(name):
+def build(name, **options):
     """A `bambi.Model`, built, or a `pymc.Model`."""
     import pymc as pm
 
@@ -170,5 +177,11 @@ def build(name):
         model.build()
         return model
     with pm.Model() as model:
-        globals()[name](pm)
+        globals()[name](pm, **options)
     return model
+
+
+def parameters(model):
+    """The names of a PyMC model's unobserved variables, but for those of Bambi's that are as long as the data."""
+    names = [each.name for each in model.unobserved_RVs]
+    return [each for each in names if "__obs__" not in model.named_vars_to_dims.get(each, ())]
