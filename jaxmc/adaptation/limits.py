@@ -205,6 +205,7 @@ FEWEST_PROFILE_CELLS = 16
 PROFILE_REACH = 50.0  # in the chains' standard deviations; the cells widen as they near it
 PROFILE_CORE = 0.25  # likewise, within which they are even
 LARGEST_WALLED = 32  # parameters, since each then takes a slice at every step
+THIN_SHEET = 0.5  # the share of trajectories that end outside, from which float32 will not do: 0.8 on steep_maxima
 WALL_REACH = 32  # standard deviations each way, within which it is looked for
 MOST_WALL_AXES = 3  # that are tried
 SINGULAR_GRADIENT = 1e3  # in those standard deviations, beside the wall; it then gives the wall's slope

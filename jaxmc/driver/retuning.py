@@ -19,7 +19,7 @@ from jaxmc.kernels.hamiltonian.dynamics import Dynamics
 from jaxmc.kernels.independence import proposes_independently
 
 # Not divergences: retries are their remedy, and drawing until there are none would only hide them.
-_MENDED_BY_TUNING = {"multimodal", "r_hat", "stopped_early"}
+_MENDED_BY_TUNING = {"frozen_chain", "multimodal", "r_hat", "stopped_early"}
 
 
 def retuned(cohort: Cohort, problems: list[Problem], steps: int) -> Cohort | None:

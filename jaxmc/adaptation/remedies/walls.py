@@ -26,17 +26,19 @@ _PROBED = 2  # standard deviations from each chain
 def review(evidence: Evidence) -> Outcomes:
     if evidence.is_on_trial or not evidence.history.samples or evidence.size > limits.LARGEST_WALLED:
         return []
+    outside = together(evidence.memories, lambda memory: memory[0].outside)
 
     def review_set(row: int) -> Outcome | None:
         states = taken(evidence.chains.states(), row)
         evaluate, x = evidence.chains.moved_slopes(row), states.inner[0].position[:_MOST_CHAINS]
         if x.dtype != np.float64:
-            return _in_float32(evidence, row) if aids.are_slow(evidence)[row] and _probed(evaluate, x) else None
+            is_sheet = outside[row] > limits.THIN_SHEET and _probed(evaluate, x)
+            return _in_float32(evidence, row) if is_sheet else None
         if (wall := followed(evaluate, x)) is None:
             return None
         return aids.tried(evidence, row, wall, FollowedWall(*aids.names(evidence, wall.axis[None])), states)
 
-    return for_each(together(evidence.memories, lambda memory: memory[0].outside) > limits.WALLED, review_set)
+    return for_each(outside > limits.WALLED, review_set)
 
 
 def _in_float32(evidence: Evidence, row: int) -> Adopt | None:
