@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxmc.core.cgroups import core_count
 from jaxmc.core.errors import JaxmcError
@@ -113,10 +113,10 @@ def rows(block: Numbers) -> Numbers:
     return block.reshape(len(block), -1)
 
 
-def split_chains(block: Numbers) -> Numbers:
+def split_chains(block: Numbers, dtype: DTypeLike | None = None) -> Numbers:
     """First halves, then second halves, as chains of their own. An odd chain loses its middle draw."""
     half = block.shape[1] // 2
-    return on_device.module_of(block).concatenate([block[:, :half], block[:, -half:]], axis=2)
+    return on_device.module_of(block).concatenate([block[:, :half], block[:, -half:]], axis=2, dtype=dtype)
 
 
 def standardize(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -139,17 +139,18 @@ class _StandIns(on_device.Reduction):
     def __init__(self, block: Numbers) -> None:
         xp = on_device.module_of(block)
         block -= rows(block).mean(axis=1)[:, None, None]
-        block /= xp.sqrt(xp.vecdot(rows(block), rows(block)) / block[0].size)[:, None, None]
-        self._block = block
-        x = split_chains(block.astype(np.float32))
-        self.location = Variances(x)
-        self.spread = Variances(xp.sqrt(abs(x)))
-        self.squares = Variances(xp.square(x))
+        block *= xp.sqrt(block[0].size / xp.vecdot(rows(block), rows(block)))[:, None, None]
+        x = self._halves = split_chains(block, np.float32)
+        self.location = Variances(x, roughly=True)
+        self.spread = Variances(xp.sqrt(abs(x)), roughly=True)
+        self.squares = Variances(xp.square(x), roughly=True)
 
     @functools.cached_property
     def crosses(self) -> Numbers:
-        """Whether every chain has been on both sides of the mean."""
-        return ((self._block.min(axis=1) < 0) & (self._block.max(axis=1) > 0)).all(axis=1)
+        """Whether every chain has been on both sides of the mean. A product counts far sooner than `any` looks."""
+        x = self._halves
+        above = (np.ones(x.shape[1], x.dtype) @ (x > 0).astype(x.dtype)).reshape(len(x), 2, -1).sum(axis=1)
+        return ((above > 0) & (above < 2 * x.shape[1])).all(axis=1)
 
 
 def _by_stand_ins(found: _StandIns, limits: Limits, grouping: Grouping | None) -> np.ndarray:

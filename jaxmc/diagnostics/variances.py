@@ -17,15 +17,16 @@ class Variances(Reduction):
     sent = ("means", "lag_zero", "within", "variance", "moving", "autocovariance")
     deviations: Numbers = None
 
-    def __init__(self, block: Numbers) -> None:
+    def __init__(self, block: Numbers, *, roughly: bool = False) -> None:
+        """`roughly` spares a pass, and may leave a constant chain the variance of its rounding."""
         xp = module_of(block)
         _, self.length, self.count = block.shape
         self.size = self.length * self.count
         # Measured from its first draw, a constant chain has a variance of exactly zero.
-        self.deviations = block - block[:, :1]
-        offsets = xp.ones(self.length, block.dtype) @ self.deviations / self.length
-        self.deviations -= offsets[:, None]
-        self.means = block[:, 0].astype(np.float64) + offsets
+        moved = block if roughly else block - block[:, :1]
+        offsets = xp.ones(self.length, block.dtype) @ moved / self.length
+        self.deviations = moved - offsets[:, None]
+        self.means = offsets.astype(np.float64) + (0 if roughly else block[:, 0])
         self.lag_zero = xp.vecdot(rows(self.deviations), rows(self.deviations)).astype(np.float64) / self.size
         self.within = self.lag_zero * self.length / (self.length - 1)
         between = self.means.var(axis=1, ddof=1) if self.count > 1 else 0.0
