@@ -1,5 +1,6 @@
 """Reduce blocks of very many draws on a GPU. What is concluded from the reductions stays in NumPy."""
 
+import threading
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, ClassVar, Self
@@ -15,6 +16,7 @@ from jaxmc.core.xla.compilation import compile_in_background
 
 BLOCK_VALUES = 2**23
 _FEWEST_VALUES = 2**26  # NumPy is done with fewer before a program has been compiled for them
+_one_at_a_time = threading.Lock()  # bounds the memory; and on a CPU, XLA can deadlock on two FFTs at once
 
 
 class Reduction:
@@ -71,7 +73,8 @@ def compiled(reduce: Callable[[Numbers], PyTree], shape: tuple[int, ...], dtype:
     def run(block: np.ndarray) -> tuple[np.ndarray, PyTree]:
         if missing := shape[0] - len(block):
             block = np.pad(block, [(0, missing), (0, 0), (0, 0)], mode="edge")
-        with jax.enable_x64(True):
-            return jax.device_get(program(np.ascontiguousarray(block, sent)))
+        block = np.ascontiguousarray(block, sent)
+        with _one_at_a_time, jax.enable_x64(True):
+            return jax.device_get(program(block))
 
     return run
