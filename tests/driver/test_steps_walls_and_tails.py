@@ -72,6 +72,11 @@ def test_maxima_against_their_wall_match_a_grid(shape):
     assert "against a wall" in " ".join(run.notes)
 
 
+def test_flat_walls_need_no_float64():
+    target = hard_targets.load("hard_boundary")
+    assert "float64" not in " ".join(assert_right(target, dtype="float32").notes)
+
+
 @pytest.mark.slow
 def test_a_wall_takes_a_run_from_float32_to_float64_unless_that_was_asked_for(monkeypatch):
     target = hard_targets.maxima(-1.5)

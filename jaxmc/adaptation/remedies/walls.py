@@ -32,7 +32,7 @@ def review(evidence: Evidence) -> Outcomes:
         states = taken(evidence.chains.states(), row)
         evaluate, x = evidence.chains.moved_slopes(row), states.inner[0].position[:_MOST_CHAINS]
         if x.dtype != np.float64:
-            is_sheet = outside[row] > limits.THIN_SHEET and _probed(evaluate, x)
+            is_sheet = outside[row] > limits.THIN_SHEET and _is_slanted(evaluate, x)
             return _in_float32(evidence, row) if is_sheet else None
         if (wall := followed(evaluate, x)) is None:
             return None
@@ -50,22 +50,23 @@ def _in_float32(evidence: Evidence, row: int) -> Adopt | None:
     return Adopt(apart([taken(evidence.kernels, row)]), event=CoarseWall())
 
 
-def _probed(evaluate: Evaluate, x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Points as (side, axis, chain), and which are outside. None if there is no wall, or only a flat one."""
+def _is_slanted(evaluate: Evaluate, x: np.ndarray) -> bool:
+    """Whether one chain's value of a coordinate lies outside the support for another, as it cannot within a box."""
     chains, size = x.shape
-    moves = _PROBED * x.std(axis=0, dtype=float) * np.stack([-np.eye(size), np.eye(size)])
-    probes = x + moves[:, :, None]
-    is_outside = ~np.isfinite(evaluate(probes.reshape(-1, size))[0]).reshape(2, size, chains)
-    return (probes, is_outside) if np.count_nonzero(is_outside.any(axis=(0, 2))) > 1 else None
+    swapped = np.where(np.eye(size, dtype=bool)[:, None], np.roll(x, 1, axis=0), x)
+    return not np.isfinite(evaluate(swapped.reshape(size * chains, size))[0]).all()
 
 
 def followed(evaluate: Evaluate, x: np.ndarray) -> Wall | None:
     """For chains at the rows of `x`. None unless one wall explains all that lies outside the support near them."""
-    if not (found := _probed(evaluate, x)):
-        return None
-    probes, is_outside = found
     chains, size = x.shape
     spread = x.std(axis=0, dtype=float)
+    moves = _PROBED * spread * np.stack([-np.eye(size), np.eye(size)])
+    probes = x + moves[:, :, None]
+    is_outside = ~np.isfinite(evaluate(probes.reshape(-1, size))[0]).reshape(2, size, chains)
+    # A wall that only one coordinate leads to is flat.
+    if np.count_nonzero(is_outside.any(axis=(0, 2))) < 2:
+        return None
     beyond = probes[is_outside][:: -(-is_outside.sum() // (4 * chains))]
     sides = sorted(itertools.product(range(2), range(size)), key=lambda side: -is_outside[side].sum())
     for upper, axis in sides[: limits.MOST_WALL_AXES]:
