@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import gamma
 
 from jaxmc.adaptation import limits
 from tests import latent_models as models
@@ -76,6 +77,18 @@ def test_a_shape_parameter_is_held_still_in_every_term():
 
     fit = models.from_program(density, np.random.default_rng(0).normal(0, 0.2, (30, 14)))
     assert np.flatnonzero(fit.is_scale).tolist() == [0] and not fit.is_effect[1]
+
+
+def test_so_is_that_of_a_gamma_which_is_given_by_its_mean_and_sd():
+    def density(x):  # as Bambi writes it
+        mean = jnp.exp(x[2:][GROUP])
+        sd = mean / jnp.sqrt(200 * jnp.exp(x[1]))
+        return normal(x[2:], 0, x[0]) + gamma.logpdf(np.exp(0.1 * Y[GROUP]), mean**2 / sd**2, scale=sd**2 / mean).sum()
+
+    draws = np.random.default_rng(0).normal(np.r_[-2, 0, 0.1 * Y[:12]], 0.03, (30, 14))
+    fit = models.from_program(density, draws)
+    assert np.flatnonzero(fit.is_scale).tolist() == [0]
+    assert models.misfit(density, fit.coordinates, np.array([[-2.0, 0], [-1, 0]])) < 0.3
 
 
 def test_effects_that_scale_others_get_a_map_above_theirs():

@@ -44,6 +44,12 @@ class Form(NamedTuple):
         found = self.linear.has(self.linear.variables != NO_VARIABLE)
         return functools.reduce(np.logical_or, (term.numbers != 0 for term in self.terms), found)
 
+    @property
+    def lone_term(self) -> Term | None:
+        """If it is one function of the effects, such as a mean on a log link, times a monomial."""
+        is_lone = len(self.terms) == 1 and not self.linear.matrix.count_nonzero() and self.terms[0].numbers.all()
+        return self.terms[0] if is_lone and not curves.exact(self.terms[0].curve) else None
+
     def plus(self, other: "Form") -> "Form":
         return Form(self.linear.plus(other.linear), self.terms + other.terms)
 
@@ -107,6 +113,11 @@ class Algebra:
     def product(self, first: Form, second: Form) -> Form:
         if first is second:
             return self.power(first, 2)
+        if (one := first.lone_term) and (other := second.lone_term):
+            curve = Call(np.multiply, (one.curve, other.curve))
+            if len(curves.predictors_of(curve)) <= limits.MOST_PREDICTORS:
+                monomials = self.table.products(one.monomials, other.monomials)
+                return Form(first.linear, (Term(one.numbers * other.numbers, monomials, curve),))
         in_first, in_second = first.has_effects, second.has_effects
         # Where neither has an effect, the shorter sum becomes a factor.
         is_longer = np.diff(second.linear.matrix.indptr) > np.diff(first.linear.matrix.indptr)
@@ -120,14 +131,20 @@ class Algebra:
     def power(self, form: Form, exponents: np.ndarray | float) -> Form:
         exponents = np.broadcast_to(exponents, form.size).astype(float)
 
-        def of_factors(part: Form) -> Form:
-            numbers, monomials = self._as_monomials(part, Kind.SUM)
+        def raised(numbers: np.ndarray, monomials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             pairs, places = np.unique(monomials + 1j * exponents, return_inverse=True)
-            raised = np.array([self.table.raised(int(pair.real), pair.imag) for pair in pairs.tolist()])[places]
-            return Form(Polynomials.single(np.where(exponents % 1, np.abs(numbers), numbers) ** exponents, raised))
+            powers = np.array([self.table.raised(int(pair.real), pair.imag) for pair in pairs.tolist()])[places]
+            return np.where(exponents % 1, np.abs(numbers), numbers) ** exponents, powers
+
+        def of_factors(part: Form) -> Form:
+            return Form(Polynomials.single(*raised(*self._as_monomials(part, Kind.SUM))))
 
         if (exponents == 1).all():
             return form
+        # The monomial stays outside. A gamma's shape, as mean² / variance, would otherwise be a parabola in it.
+        if term := form.lone_term:
+            curve = Call(np.power, (term.curve, exponents))
+            return Form(form.linear, (Term(*raised(term.numbers, term.monomials), curve),))
         return self.function(form, np.square if (exponents == 2).all() else lambda x: x**exponents, of_factors)
 
     def function(self, form: Form, on_numbers: Callable[..., np.ndarray], on_factors: Callable[[Form], Form]) -> Form:

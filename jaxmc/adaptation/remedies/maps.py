@@ -60,7 +60,9 @@ def at_the_start(evidence: Evidence, row: int) -> tuple[Candidate, np.ndarray] |
     for _ in range(climbs):
         x, levels, gain = _climbed(evidence, row, found.fit, x)
         if not found.fit.is_exact:
-            found = from_program(evidence, row, _leading(x, levels)) or found
+            # If the map helped no chain, they are too far apart for one parabola.
+            fitted_to = _leading(x, levels) if gain else x[[levels.argmax()]]
+            found = from_program(evidence, row, fitted_to) or found
         has_arrived = found.fit.is_exact or not gain > limits.ordinary_range(x.shape[1])
         if has_arrived and np.ptp(levels) < 1.5 * limits.ordinary_range(x.shape[1]):
             break
@@ -72,7 +74,7 @@ def _climbed(evidence: Evidence, row: int, fit: Fit, x: np.ndarray) -> tuple[np.
 
     As written, a climb must stop far short of the top, which may be the bottom of a funnel. With the effects at their
     conditional mean, the hyperparameters climb Laplace's approximation to their marginal density instead. A chain whose
-    gradient does not point to that mean may be in another mode, and stays.
+    gradient does not point to that mean may be in another mode, and stays unless it is far lower.
     """
     chains, slopes, is_free = evidence.chains, evidence.chains.slopes(row), ~fit.is_effect
 
@@ -98,7 +100,12 @@ def _climbed(evidence: Evidence, row: int, fit: Fit, x: np.ndarray) -> tuple[np.
     theta = np.where(has_strayed[:, None], nearer, theta)
     theta = approach(marginal, theta, most_iterations=limits.MAPPED_CLIMB_ITERATIONS)
     after, gradients, ends = at(theta, chains.generator(row).standard_normal(x.shape))
-    moves = (is_drawn_in | has_strayed) & np.isfinite(after + gradients.sum(axis=1)) & ~(after < before - x.shape[1])
+    is_outdone = after - before > limits.climb_margin(x.shape[1])
+    moves = (
+        (is_drawn_in | has_strayed | is_outdone)
+        & np.isfinite(after + gradients.sum(axis=1))
+        & ~(after < before - x.shape[1])
+    )
     levels = np.nan_to_num(np.where(moves, after, before), nan=-np.inf)
     return np.where(moves[:, None], ends, x), levels, float(np.median(levels - before))
 
