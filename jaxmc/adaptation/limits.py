@@ -302,7 +302,7 @@ FEWEST_LOST = 16  # unless there are no more than this many such, as of fixed ef
 MOST_FAMILY_MONOMIALS = 16
 COARSE_ROUNDING = 1e-10  # which float32 exceeds
 PIVOT_RIDGE = 16  # roundings
-SCATTER_PRICE = 40  # of adding a term at an index, against one of a matrix product
+SCATTER_PRICE = 12  # of adding a term at an index, against one of a matrix product
 BATCH_OVERHEAD = 12  # of a turn of the loop, in operations,
 BATCH_OVERHEAD_ON_AN_ACCELERATOR = 4000  # and where it launches kernels
 

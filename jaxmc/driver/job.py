@@ -158,6 +158,7 @@ class Job(Block):
             tiling=self.checkpoints.tiling,
             placement=request.placement,
             self_contained=plan.may_rotate,
+            expects_a_map=lambda: plan.expects_a_map,
         )
         require_draws(chains.layout, kept=request.keep_draws)
         self.evaluations = Evaluations(chains, self.hosts)

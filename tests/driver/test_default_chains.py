@@ -1,11 +1,13 @@
 """A costly model that is asked for few effective draws runs fewer chains."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxmc
 from jaxmc.driver import default_chains
+from jaxmc.driver.engine.one_set import OneSet
 from tests.harness import assert_follows
 
 
@@ -53,3 +55,14 @@ def test_a_stored_run_keeps_its_own_number(first, number, dear, tmp_path):
 def test_a_long_vector_is_costly_however_cheap_its_density(monkeypatch):
     monkeypatch.setattr(default_chains, "_LONG_VECTOR", 3)
     assert chains(until_ess=1000) == 8
+
+
+@pytest.mark.parametrize(("reparameterise", "side_by_side"), [(True, True), (False, False)])
+def test_chains_of_a_long_hierarchy_run_side_by_side_for_the_sake_of_its_map(reparameterise, side_by_side, monkeypatch):
+    def stop(self, **_):
+        raise InterruptedError(self.tiling)
+
+    monkeypatch.setattr(OneSet, "compile", stop)
+    with pytest.raises(InterruptedError) as raised:
+        jaxmc.sample(lambda x: normal(x[1:] * jnp.exp(x[0])), np.zeros(10_000), reparameterise=reparameterise)
+    assert raised.value.args[0].in_turn != side_by_side

@@ -28,6 +28,8 @@ from jaxmc.driver.engine.tiles import Tiling
 from jaxmc.driver.engine.transfers import buffer_rows
 
 _RAGGED_NARROWING = 4  # each chain of a tile waits for its slowest
+_ARRAYS_OF_A_MAP = 8  # about, in lengths of the vector; a model with none longer costs less than its map
+_MAPPED_WIDTH = 4  # a map's operations wait for memory, and take little longer for four chains than for one
 
 
 class OneSet(Chains):
@@ -49,6 +51,7 @@ class OneSet(Chains):
         tiling: Tiling | None = None,
         placement: Placement | None = None,
         self_contained: bool = False,
+        expects_a_map: Callable[[], bool] = bool,
     ) -> None:
         starter = Starter(setup, host_arrays(kernel), seed)
         footprint = starter.function.footprint() * (_RAGGED_NARROWING if kernel.ragged else 1)
@@ -56,7 +59,10 @@ class OneSet(Chains):
         boxes = black_boxes(starter.function.program)
         if boxes:  # so that one call hands over every chain's position, for a pool or a vectorised function
             tiling = tiling or Tiling(each, 0)
-        tiling = tiling or Tiling.for_run(each, footprint, starter.function.largest_factor(), kernel.chains_last)
+        if tiling is None:
+            tiling = Tiling.for_run(each, footprint, starter.function.largest_factor(), kernel.chains_last)
+            if tiling.in_turn and footprint <= _ARRAYS_OF_A_MAP * setup.size and expects_a_map():
+                tiling = Tiling(min(-(-each // 2), _MAPPED_WIDTH), -1)
         shelf: dict[Hashable, Any] = {}
         if self_contained and track is None:
             trees = jax.tree.structure((starter.function.arguments, starter.shapes))
