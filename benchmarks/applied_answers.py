@@ -14,6 +14,7 @@ import numpy as np
 from benchmarks import applied_models, harness
 
 NON_CENTRED = ("exam", "theoph")
+UNJITTERED = ("grouseticks",)  # a random slope of its raw covariate is a start from which nutpie never moves
 DIAGONAL = ("nyc", "insteval", "verbagg")
 DRAWS = {"insteval": 1000, "verbagg": 1500, "mcycle": 4000, "uk_gas": 4000, "nyc": 4000}  # in each of four chains
 
@@ -38,7 +39,7 @@ def long_run(name):
     in_pymc = model.backend.model if name in applied_models.IN_BAMBI else model
     names = applied_models.parameters(in_pymc)
     trace = nutpie.sample(
-        nutpie.compile_pymc_model(in_pymc, var_names=names),
+        nutpie.compile_pymc_model(in_pymc, var_names=names, jitter_rvs=set() if name in UNJITTERED else None),
         adaptation="diag" if name in DIAGONAL else "low_rank",
         target_accept=0.8 if name in DIAGONAL else 0.97,
         chains=4,

@@ -19,9 +19,9 @@ def default_chains(
 ) -> int:
     """For the default kernel, in a run whose length is left to `until_ess` if that is given."""
     program = setup.inspection.program
+    work = model_work(program)
     # Chains side by side read a data matrix once for all, so there eight cost nearly as much as sixteen.
-    is_dear = _DEAR_WORK <= model_work(program) < math.inf and not is_mostly_products(program)
-    is_dear |= setup.size >= _LONG_VECTOR and model_work(program) < _DEAR_WORK
+    is_dear = work < math.inf and not is_mostly_products(program) if work >= _DEAR_WORK else setup.size >= _LONG_VECTOR
     if not is_dear or setup.own_starts or placement.platform != "cpu" or placement.size > 1:
         return usual
     if (stored := _stored_chains(directory)) in (usual, _FEW_CHAINS):
