@@ -187,6 +187,7 @@ MOST_HESSIAN_ROWS = 2**13  # with this many rows in all
 SAME_HEIGHT = 1e-4  # of two climbs that found one peak
 SEARCH_ENDS = 0.005  # the chance that one more climb finds a new peak
 MOST_UNSEEN_BASINS = 0.1  # that chance, beyond which a search that ran out of work has failed,
+PLAIN_LANDSCAPE = 0.5  # of the climbs at heavy peaks, from which that chance will do: 0.9 on a collapsing mixture
 MOST_UNSEEN_MASS = 0.05  # as it has with this much of the mass in peaks that were found only once
 MOST_JUMPED_MODES = 256  # bounds the work of a step,
 MOST_JUMPED_ENTRIES = 2**21  # as does this, of all their matrices

@@ -90,7 +90,10 @@ class Survey:
             self.climb(evaluate, self._starts(count, unit, generator))
             unseen_basins, unseen_mass = self._unseen()
             affordable = int(count * self._evaluations_left / (before - self._evaluations_left))
-            if max(unseen_basins, unseen_mass) < limits.SEARCH_ENDS or affordable < limits.FIRST_SEARCH_STARTS:
+            # A mixture has a spike of no mass at every datum. Those need not all be found, if most climbs pass them by.
+            is_plain = self._share_at_heavy_peaks() > limits.PLAIN_LANDSCAPE
+            has_ended = unseen_basins < (limits.MOST_UNSEEN_BASINS if is_plain else limits.SEARCH_ENDS)
+            if (has_ended and unseen_mass < limits.SEARCH_ENDS) or affordable < limits.FIRST_SEARCH_STARTS:
                 return unseen_basins < limits.MOST_UNSEEN_BASINS and unseen_mass < limits.MOST_UNSEEN_MASS
             count = min(2 * count, affordable)
 
@@ -98,6 +101,10 @@ class Survey:
         log_masses = np.array([peak.log_mass for peak in self.peaks])
         masses = np.exp(log_masses - log_masses.max())
         return masses / masses.sum()
+
+    def _share_at_heavy_peaks(self) -> float:
+        """Of the climbs that arrived."""
+        return np.sum(self.hits, where=self.weights() > limits.HEAVY_MODE) / (sum(self.hits) + len(self._heights))
 
     def _unseen(self) -> tuple[float, float]:
         """The shares of the climbs, and of the mass, in peaks that were found only once."""
