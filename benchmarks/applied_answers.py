@@ -14,8 +14,7 @@ import numpy as np
 from benchmarks import applied_models, harness
 
 NON_CENTRED = ("exam", "theoph")
-UNJITTERED = ("grouseticks",)  # a random slope of its raw covariate is a start from which nutpie never moves
-DIAGONAL = ("nyc", "insteval", "verbagg")
+DIAGONAL = ("nyc", "insteval", "verbagg", "grouseticks")
 DRAWS = {"insteval": 1000, "verbagg": 1500, "mcycle": 4000, "uk_gas": 4000, "nyc": 4000}  # in each of four chains
 
 
@@ -38,8 +37,12 @@ def long_run(name):
     model = applied_models.build(name, **({"centred": False} if name in NON_CENTRED else {}))
     in_pymc = model.backend.model if name in applied_models.IN_BAMBI else model
     names = applied_models.parameters(in_pymc)
+    start = {}
+    if name == "grouseticks":  # from the priors' wide scales, or a random slope of the raw covariate, it never moves
+        start["initial_points"] = {each: 0.5 for each in in_pymc.free_RVs if each.name.endswith("_sigma")}
+        start["jitter_rvs"] = {each for each in in_pymc.free_RVs if each.name != "HEIGHT"}
     trace = nutpie.sample(
-        nutpie.compile_pymc_model(in_pymc, var_names=names, jitter_rvs=set() if name in UNJITTERED else None),
+        nutpie.compile_pymc_model(in_pymc, var_names=names, **start),
         adaptation="diag" if name in DIAGONAL else "low_rank",
         target_accept=0.8 if name in DIAGONAL else 0.97,
         chains=4,
@@ -54,12 +57,13 @@ def long_run(name):
     return {"moments": moments, "r_hat": r_hat, "divergences": int(trace.sample_stats["diverging"].sum())}
 
 
-def compared(name, seeds, reference):
+def compared(name, seeds):
     """For each seed: its problems, its cost, and the gaps in standard errors, as (mean or sd, scalar)."""
     import jaxmc
     from benchmarks.applied import _scored
 
     warnings.simplefilter("ignore", jaxmc.SamplingWarning)
+    reference = harness.load_results("applied_answers")[name]["moments"]
     convert = jaxmc.from_bambi if name in applied_models.IN_BAMBI else jaxmc.from_pymc
     keywords, records = convert(applied_models.build(name)), []
     for seed in seeds:
@@ -98,7 +102,7 @@ def main():
             harness.save_results("applied_answers", {name: run})
         reference = harness.load_results("applied_answers")[name]
         if options.seeds:
-            settings = {"name": name, "seeds": list(options.seeds), "reference": reference["moments"]}
+            settings = {"name": name, "seeds": list(options.seeds)}
             rows.append(
                 _row(name, reference, harness.in_fresh_process("benchmarks.applied_answers:compared", **settings))
             )

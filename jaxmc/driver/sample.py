@@ -56,8 +56,8 @@ def sample(
         support: constraints, mirroring the position in whole or in part: `{"tau": jaxmc.positive}`.
         num_chains: by default 16 on a CPU and 1,024 on an accelerator. A costly model gets 8 on a CPU, if the kernel
             and `num_draws` are left out and `until_ess` is 1,600 or less.
-        num_warmup: steps of burn-in, which tune the kernel and are not kept. By default, the kernel's own number, and
-            more while the chains are still on their way.
+        num_warmup: steps of burn-in, which tune the kernel and are not kept. By default, the kernel's own number; fewer
+            if tuning settles early, and more while the chains are on their way. A remedy may begin them again.
         num_draws: kept draws a chain. By default 1,000 (fewer beyond 64 chains), and up to four times as many if
             R-hat needs them, or up to 100,000 if the steps are cheap. With `until_ess`, the least number.
         until_ess: go on until R-hat is at most 1.01, and every scalar has this many effective draws: in its bulk, its
