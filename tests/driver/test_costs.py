@@ -178,7 +178,7 @@ def test_rounds_shrink_to_one_step_once_tuning_has_settled(kernel, given, is_has
         monkeypatch.setattr(limits, "most_leapfrog_steps", lambda share: 0.1)
         monkeypatch.setattr(Stage, "at", classmethod(Stage.at.__wrapped__))
     with warnings.catch_warnings(action="ignore" if kernel == "slow" else "error", category=jaxmc.SamplingWarning):
-        run = jaxmc.sample(normal, np.zeros(3), kernel=jaxmc.hmc(), reparameterise=False, **given)
+        run = jaxmc.sample(normal, np.zeros(3), kernel=jaxmc.hmc(), **given)
     assert (sum(steps) < 130) if is_hastened else (sum(steps) >= 200)
     if is_hastened:
         harness.assert_follows(run.draws, stats.norm())

@@ -5,7 +5,7 @@ import numpy as np
 from jaxmc.adaptation import limits
 from jaxmc.adaptation.mixtures.elliptical import levelled
 from jaxmc.adaptation.remedies.events import Event
-from jaxmc.adaptation.remedies.protocol import Adopt, Evidence, Outcomes, TryKernel
+from jaxmc.adaptation.remedies.protocol import Adopt, Evidence, History, Outcomes, TryKernel
 from jaxmc.core.combinator import inner_kernels
 from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import apart
@@ -47,9 +47,9 @@ def with_defences(kernel: Kernel) -> Kernel:
     return kernel.replace(kernels=tuple(map(with_defences, inner_kernels(kernel))))
 
 
-def are_slow(evidence: Evidence) -> np.ndarray:
+def are_slow(history: History) -> np.ndarray:
     """For each set, whether its latest trajectories were long."""
-    latest = evidence.history.samples[-4:]
+    latest = history.samples[-4:]
     return np.mean([each.gradients / each.steps for each in latest], axis=0) > limits.SLOW_TRAJECTORY
 
 

@@ -48,7 +48,9 @@ def review(evidence: Evidence) -> Outcomes:
             aid = SlicesAndJumps(kernels=(), **aid.settings(), **aids.jumps(*normals).settings())
         return aids.tried(evidence, row, aid, Steps(aids.names(evidence, indices)), states)
 
-    return for_each(aids.are_slow(evidence) | are_apart(evidence.history.samples[-limits.WATCHED_ROUNDS :]), review_set)
+    return for_each(
+        aids.are_slow(evidence.history) | are_apart(evidence.history.samples[-limits.WATCHED_ROUNDS :]), review_set
+    )
 
 
 def slice_widths(x: np.ndarray) -> np.ndarray:

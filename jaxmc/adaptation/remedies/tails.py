@@ -31,7 +31,7 @@ def review(evidence: Evidence) -> Outcomes:
     # In learned coordinates, the tuner's points may be those of another trial.
     if evidence.phase.has_map:
         return []
-    return for_each(aids.are_slow(evidence), review_set)
+    return for_each(aids.are_slow(evidence.history), review_set)
 
 
 def _are_spreading(window: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxmc.adaptation import limits
+from jaxmc.adaptation.remedies.aids import are_slow
 from jaxmc.adaptation.remedies.protocol import (
     Adopt,
     Evidence,
@@ -36,7 +37,7 @@ def next_stage(cohort: Cohort) -> list[Cohort]:
             return _after_reviews(cohort, due, BEFORE_ANY)
     steps = plan.lengths[number]
     is_tuning = plan.has_tuner and number < plan.tuning_stages
-    if is_tuning and plan.may_hasten and have_settled(taken(cohort.memories, 0)):
+    if is_tuning and _has_settled(cohort):
         steps = 1  # the tuners see only a round's last step, and the others were there to part it from the one before
     if number >= plan.tuning_stages and cohort.chains.count < plan.chains:
         cohort = cohort.at(taken(cohort.chains.states(), np.s_[:, plan.groups]))  # the superchains fan out
@@ -55,6 +56,14 @@ def next_stage(cohort: Cohort) -> list[Cohort]:
         kernels, memories = plan.tuner.update(cohort.kernels, cohort.memories, seen)
     cohort = cohort.replace(kernels=kernels, memories=memories, history=extended(cohort.history, plan, seen, steps))
     return _after_reviews(cohort, [review for review in plan.reviews if stage.passes(review.after)], stage)
+
+
+def _has_settled(cohort: Cohort) -> bool:
+    if not cohort.plan.may_hasten or not cohort.history.samples:
+        return False
+    # Long trajectories may mean a funnel, which only a full trial can show.
+    is_judged = cohort.searches[0].phase is Phase.TRACED or not are_slow(cohort.history).any()
+    return is_judged and have_settled(taken(cohort.memories, 0))
 
 
 def _after_reviews(cohort: Cohort, due: list[Review], stage: Stage) -> list[Cohort]:
