@@ -1,4 +1,4 @@
-"""Fewer chains than usual, where each one's warm-up is dear and few draws are wanted."""
+"""Fewer chains than usual, where each one's warm-up is expensive and few draws are wanted."""
 
 import math
 from os import PathLike
@@ -9,8 +9,8 @@ from jaxmc.driver.engine.setup import Setup
 from jaxmc.driver.storage.directory import Directory
 
 _FEW_CHAINS = 8  # still a tile for each of two cores, and enough starts to show a second mode
-_DEAR_WORK = 2**22  # of one density; below it, chains side by side cost little more than half as many
-_LONG_VECTOR = 2**11  # scalars, from which the metric, a map and the diagnostics make a step as dear
+_EXPENSIVE_WORK = 2**22  # of one density; below it, chains side by side cost little more than half as many
+_LONG_VECTOR = 2**11  # scalars, from which the metric, a map and the diagnostics make a step as expensive
 _ESS_OF_A_CHAIN = 100  # at which R-hat passes
 
 
@@ -21,8 +21,10 @@ def default_chains(
     program = setup.inspection.program
     work = model_work(program)
     # Chains side by side read a data matrix once for all, so there eight cost nearly as much as sixteen.
-    is_dear = work < math.inf and not is_mostly_products(program) if work >= _DEAR_WORK else setup.size >= _LONG_VECTOR
-    if not is_dear or setup.own_starts or placement.platform != "cpu" or placement.size > 1:
+    is_expensive = (
+        work < math.inf and not is_mostly_products(program) if work >= _EXPENSIVE_WORK else setup.size >= _LONG_VECTOR
+    )
+    if not is_expensive or setup.own_starts or placement.platform != "cpu" or placement.size > 1:
         return usual
     if (stored := _stored_chains(directory)) in (usual, _FEW_CHAINS):
         return stored

@@ -21,7 +21,7 @@ def chains(**options):
 
 @pytest.fixture
 def dear(monkeypatch):
-    monkeypatch.setattr(default_chains, "_DEAR_WORK", 1)
+    monkeypatch.setattr(default_chains, "_EXPENSIVE_WORK", 1)
 
 
 def test_a_cheap_model_keeps_the_usual_number():

@@ -46,7 +46,7 @@ def compile_in_background(
     result: Future[Executable] = Future()
     placement = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(arguments))
     trees = jax.tree.structure(arguments), jax.tree.structure(traced.out_info)
-    cached = shelf_for(traced.jaxpr, trees, placement, tuple(options.items()))
+    cached = cache_for(traced.jaxpr, trees, placement, tuple(options.items()))
     if "executable" in cached:
         result.set_result(cached["executable"])
         return result
@@ -67,7 +67,7 @@ def compile_in_background(
     return result
 
 
-def shelf_for(program: jaxprs.Program, *more: Hashable) -> Cached:
+def cache_for(program: jaxprs.Program, *more: Hashable) -> Cached:
     """A place for what follows from `program` and `more` alone. It is the same place whenever they are the same."""
     if not (fingerprint := _fingerprint(program)):
         return {}

@@ -49,7 +49,7 @@ class Chains(ABC):
         *,
         thinned: bool,
         placement: Placement | None,
-        shelf: dict[Hashable, Any],
+        cache: dict[Hashable, Any],
         boxes: Sequence[BlackBox] = (),
     ) -> None:
         self.starter = starter
@@ -57,7 +57,7 @@ class Chains(ABC):
         self.seed = starter.seed
         self.chains = chains
         self.placement = placement
-        self.shelf = shelf
+        self.cache = cache
         """What is traced or compiled for this model, whichever sets run."""
         self.boxes = boxes
         self._trace = functools.partial(Chunk, self.setup, track=track, thinned=thinned, boxes=boxes)
@@ -147,9 +147,9 @@ class Chains(ABC):
         return math.inf
 
     def _chunk(self, state: KernelState) -> Chunk:
-        if (key := ("chunk", form_of(self._kernel))) not in self.shelf:
-            self.shelf[key] = self._trace(host_arrays(self._kernel), state)
-        return self.shelf[key]
+        if (key := ("chunk", form_of(self._kernel))) not in self.cache:
+            self.cache[key] = self._trace(host_arrays(self._kernel), state)
+        return self.cache[key]
 
     def _begin_with(self, program: Program) -> None:
         self.program = self._programs[form_of(self._kernel)] = program

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmc.driver.engine.program import Batch, Program
 from jaxmc.driver.engine.rows import Rows
-from jaxmc.driver.engine.transfers import Courier
+from jaxmc.driver.engine.transfers import Transfer
 
 
 class Filling:
@@ -27,14 +27,14 @@ class Filling:
     def fill(self, batch: int, state: Batch, call: Callable[[Batch, int, int], tuple[Batch, Batch]]) -> Batch:
         """The batch's last state. `call(state, first row, rows)` gives the next state and the buffers."""
         draws = next(iter(self._own.values())).shape[-2]
-        with Courier(remote=self._program.remote) as courier:
-            for start, rows in courier.pieces(draws, self._capacity):
+        with Transfer(remote=self._program.remote) as transfer:
+            for start, rows in transfer.pieces(draws, self._capacity):
                 state, stacked = call(state, start, rows)
                 used = {dtype: stacked[dtype] for dtype in self._own}
-                for dtype, block in self._own.items() if courier.remote else ():
+                for dtype, block in self._own.items() if transfer.remote else ():
                     ends = dict(zip(self._axes, block[..., :rows, :].shape, strict=True))
-                    used[dtype] = courier.corner(used[dtype], ends)
-                courier.send(functools.partial(self._deliver, batch, start, rows, used))
+                    used[dtype] = transfer.corner(used[dtype], ends)
+                transfer.send(functools.partial(self._deliver, batch, start, rows, used))
         return state
 
     def _deliver(self, batch: int, start: int, rows: int, stacked: Batch) -> None:

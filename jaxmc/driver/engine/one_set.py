@@ -13,7 +13,7 @@ from jaxmc.core.kernel import Kernel, KernelState
 from jaxmc.core.per_set import PerSet
 from jaxmc.core.trees import Numbers, PyTree, taken
 from jaxmc.core.xla import options
-from jaxmc.core.xla.compilation import shelf_for
+from jaxmc.core.xla.compilation import cache_for
 from jaxmc.driver.engine.chains import Call, Chains
 from jaxmc.driver.engine.chunk import Chunk
 from jaxmc.driver.engine.devices import Placement
@@ -63,15 +63,15 @@ class OneSet(Chains):
             tiling = Tiling.for_run(each, footprint, starter.function.largest_factor(), kernel.chains_last)
             if tiling.in_turn and footprint <= _ARRAYS_OF_A_MAP * setup.size and expects_a_map():
                 tiling = Tiling(min(-(-each // 2), _MAPPED_WIDTH), -1)
-        shelf: dict[Hashable, Any] = {}
+        cache: dict[Hashable, Any] = {}
         if self_contained and track is None:
             trees = jax.tree.structure((starter.function.arguments, starter.shapes))
             places = tuple(array.sharding for array in setup.model.arrays), tuple(placement.local if placement else ())
             hosts = placement.hosts.size if placement else 1
-            shelf = shelf_for(starter.function.program, trees, places, hosts, tiling, most, thinned)
+            cache = cache_for(starter.function.program, trees, places, hosts, tiling, most, thinned)
         if device_memory() is None:  # the tiles are settled, so another core can compile while the chunk is traced
-            starter.compile(tiling, most, shelf)
-        super().__init__(starter, track, most, thinned=thinned, placement=placement, shelf=shelf, boxes=boxes)
+            starter.compile(tiling, most, cache)
+        super().__init__(starter, track, most, thinned=thinned, placement=placement, cache=cache, boxes=boxes)
         if device_memory() is not None:
             states = 2 * each * size_in_bytes(starter.shapes)
             at_most = self._bytes_at_most(self.chunk, tiling)
@@ -86,7 +86,7 @@ class OneSet(Chains):
         """Begin compiling the chunk, and the starter if it has not begun. Their first use waits for them."""
         if with_chunk:
             self._begin_with(self._program_for(self.chunk, self.tiling))
-        self.starter.compile(self.tiling, self.chains, self.shelf)
+        self.starter.compile(self.tiling, self.chains, self.cache)
 
     def started(self, kernel: Kernel, count: int, improve: Improve | None = None) -> Self:
         """The first `count` chains at their starts, or the error that says why one cannot start."""
@@ -96,7 +96,7 @@ class OneSet(Chains):
             for program in self._programs.values():
                 program.compiled.result()
         except Exception:
-            self.shelf.clear()  # so that the next call tries again
+            self.cache.clear()  # so that the next call tries again
             raise
         return self.at(self.members, taken(states, None))
 
@@ -111,13 +111,13 @@ class OneSet(Chains):
 
     def _program_for(self, chunk: Chunk, tiling: Tiling) -> Program:
         capacity = self._capacity(tiling)
-        if (key := (chunk, tiling, capacity)) not in self.shelf:
+        if (key := (chunk, tiling, capacity)) not in self.cache:
             leapfrog = self.setup.kernel.traits().timed_trajectory
             chosen = options.for_chunk(tiling.width, self.starter.largest_array, leapfrog=leapfrog)
             (kernel, _, counts), own = chunk.arguments
             shared = kernel, self.setup.model.arrays, counts
-            self.shelf[key] = Program(chunk.function(capacity, tiling), shared, own, tiling, chosen, self.placement)
-        return self.shelf[key]
+            self.cache[key] = Program(chunk.function(capacity, tiling), shared, own, tiling, chosen, self.placement)
+        return self.cache[key]
 
     def _split(self, states: KernelState) -> list[Batch]:
         self._arrays = self._arrays or self.program.held(self.setup.model.arrays)

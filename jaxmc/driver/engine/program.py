@@ -25,7 +25,7 @@ from jaxmc.driver.engine.devices import Placement
 from jaxmc.driver.engine.hosts import Hosts
 from jaxmc.driver.engine.memory import device_memory, surely_fits
 from jaxmc.driver.engine.tiles import Tiling
-from jaxmc.driver.engine.transfers import Courier
+from jaxmc.driver.engine.transfers import Transfer
 
 _USABLE = 0.8  # of a device's memory; the rest is for buffers in transit, other programs and fragments
 
@@ -131,11 +131,11 @@ class Program:
     def join(self, batches: list[Batch], chains: int) -> PyTree:
         """The inverse of `split`, in NumPy and on every host."""
         if self.remote and self.hosts.size == 1:
-            axis, courier = self.tiling.axis, Courier(remote=True)
+            axis, transfer = self.tiling.axis, Transfer(remote=True)
             after_devices = axis == 0 and self.devices > 1
             batches = jax.tree.map(
                 lambda leaf: (
-                    courier.corner(leaf, {axis or after_devices - leaf.ndim: chains})
+                    transfer.corner(leaf, {axis or after_devices - leaf.ndim: chains})
                     if isinstance(leaf, jax.Array)
                     else leaf
                 ),

@@ -62,7 +62,7 @@ class SetChains(Chains):
     ) -> None:
         """`most_sets(row_bytes)` is the most sets whose draws the host can hold at once."""
         starter = SetStarter(setup, host_arrays(kernel), seed)
-        super().__init__(starter, track, chains, thinned=thinned, placement=placement, shelf={})
+        super().__init__(starter, track, chains, thinned=thinned, placement=placement, cache={})
         self.sets = sets
         largest = starter.largest_array
         self.within = Tiling.for_run(chains, largest, starter.function.largest_factor(), kernel.chains_last)

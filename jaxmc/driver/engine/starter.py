@@ -66,14 +66,14 @@ class Starter:
             state = kernel.init(density, kernel.disperse(step_key(seed, chain, attempt), density, position, move))
         return state, state.logdensity
 
-    def compile(self, tiling: Tiling, chains: int, shelf: dict[Hashable, Any] | None = None) -> None:
-        """Begin compiling, in the background, unless the programs are on the `shelf`."""
-        self.tiling, shelf = tiling, {} if shelf is None else shelf
+    def compile(self, tiling: Tiling, chains: int, cache: dict[Hashable, Any] | None = None) -> None:
+        """Begin compiling, in the background, unless the programs are on the `cache`."""
+        self.tiling, cache = tiling, {} if cache is None else cache
         self.options = RUN_ONCE if chains * self.largest_array < 2**16 else options.for_tiles(tiling.width)
-        if "starter" not in shelf:
+        if "starter" not in cache:
             program = Program.of(self.function, tiling, self.options)
-            shelf["starter"] = program, Comparison(self.function, self.setup.inspection.program, tiling)
-        self._program, self._comparison = shelf["starter"]
+            cache["starter"] = program, Comparison(self.function, self.setup.inspection.program, tiling)
+        self._program, self._comparison = cache["starter"]
 
     def program_of(self, function: ChainFunction, chosen: options.Options) -> Program:
         """Another function, for the same chains. The second of its shared arguments must be the model's arrays."""

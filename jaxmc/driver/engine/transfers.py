@@ -25,7 +25,7 @@ def buffer_rows(row_bytes: int) -> int:
     return min(max((_CPU_BUFFER_BYTES if platform.on_cpu() else accelerator) // row_bytes, 1), _MOST_ROWS)
 
 
-class Courier:
+class Transfer:
     """Brings buffers to the host. Unless they are `remote`, the host reads them where they are, and at once.
 
     Each delivery has been made by the end of the `with` block.

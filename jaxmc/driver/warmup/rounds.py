@@ -151,12 +151,12 @@ class ChainsInWarmup:
             (host_arrays(coordinates), np.bool_(are_original)),
             (vectors.astype(dtype), gradients.astype(dtype)),
         )
-        if (key := ("pulled back", form_of(shared))) not in self.chains.shelf:
+        if (key := ("pulled back", form_of(shared))) not in self.chains.cache:
             function = ChainFunction(lambda shared, row: shared[0].pulled_back(*row, shared[1]), shared, taken(rows, 0))
             tiling = Tiling(min(len(vectors), _PULLED_AT_ONCE), -1)
             is_short = self._plan.is_lone and vectors.shape[1] <= limits.LARGEST_DENSE
-            self.chains.shelf[key] = Program.of(function, tiling, RUN_ONCE if is_short else for_tiles(tiling.width))
-        return self.chains.shelf[key], shared, rows
+            self.chains.cache[key] = Program.of(function, tiling, RUN_ONCE if is_short else for_tiles(tiling.width))
+        return self.chains.cache[key], shared, rows
 
     def slopes(self, row: int, *, many: bool = False) -> Evaluate:
         return slopes_of(self._plan.block, self.chains, row, many=many)

@@ -52,10 +52,10 @@ def slopes_of(block: GradientBlock, chains: Chains, row: int, *, many: bool = Fa
     starter = chains.starter
     positions = taken(chains.states(), np.s_[row, :1]).position if block.path else starter.setup.positions
     if isinstance(chains, SetChains):
-        if "slopes" not in chains.shelf:
+        if "slopes" not in chains.cache:
             program_of = functools.partial(row_program, rows=BATCH, widest=BATCH, total=BATCH * chains.sets.count)
-            chains.shelf["slopes"] = FlatDensity(starter.setup.model, block, positions, program_of)
-        return chains.shelf["slopes"].on_other_data(chains.model(row), positions).slopes
+            chains.cache["slopes"] = FlatDensity(starter.setup.model, block, positions, program_of)
+        return chains.cache["slopes"].on_other_data(chains.model(row), positions).slopes
     many &= starter.options is options.RUN_ONCE and starter.largest_array > options.TINY
     if not block.path and not many:
         return functools.partial(starter.slopes, starter.kernel)
@@ -69,11 +69,11 @@ def moved_slopes_of(block: GradientBlock, kernel: Kernel, chains: Chains, row: i
     if type(kernel) is Unconstrained and not many:
         return slopes_of(block, chains, row)
     setup = chains.starter.setup
-    if (key := ("moved slopes", form_of(kernel.replace(kernels=())))) not in chains.shelf:
+    if (key := ("moved slopes", form_of(kernel.replace(kernels=())))) not in chains.cache:
         program_of = functools.partial(row_program, rows=BATCH, widest=BATCH, total=_SEARCHED_ROWS)
-        chains.shelf[key] = FlatDensity(setup.model, GradientBlock(kernel), setup.positions, program_of)
+        chains.cache[key] = FlatDensity(setup.model, GradientBlock(kernel), setup.positions, program_of)
     model = chains.model(row) if isinstance(chains, SetChains) else setup.model
-    return chains.shelf[key].on_other_data(model, setup.positions, kernel).slopes
+    return chains.cache[key].on_other_data(model, setup.positions, kernel).slopes
 
 
 def slopes_of_each(block: GradientBlock, chains: Chains, *, many: bool = False) -> Evaluate:

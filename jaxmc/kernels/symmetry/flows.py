@@ -20,7 +20,7 @@ from jaxmc.core import random
 from jaxmc.core.density import Density
 from jaxmc.core.trees import Numbers, Position, PyTree, as_rows, is_float, leaf_names, scalar_names, spans, taken
 from jaxmc.core.xla import jaxprs, options
-from jaxmc.core.xla.compilation import Executable, compile_in_background, shelf_for
+from jaxmc.core.xla.compilation import Executable, cache_for, compile_in_background
 from jaxmc.core.xla.work import work
 from jaxmc.kernels.symmetry.regions import BINS, Box, Lattice, States, tolerance
 
@@ -56,7 +56,7 @@ class Flows:
         self.batch = min(affordable, _LARGEST_BATCH)
         if any(equation.primitive.name in _SLOW_PRIMITIVES for equation in jaxprs.equations(program)):
             self.batch = min(self.batch, max(self.batch // _SLOW_FACTOR, _SMALLEST_BATCH))
-        self.shelf = shelf_for(program, Flows, *(leaf.tobytes() for leaf in self.leaves))
+        self.cache = cache_for(program, Flows, *(leaf.tobytes() for leaf in self.leaves))
         epsilons = [jax.numpy.finfo(leaf.dtype).eps if is_float(leaf) else 0 for leaf in self.leaves]
         self.rounding = np.repeat(np.array(epsilons, float), [leaf.size for leaf in self.leaves])
         self.generator = np.random.default_rng(0)
@@ -65,7 +65,7 @@ class Flows:
 
     def asymmetry(self) -> str | None:
         """Where moves one way outnumber those back. None if no such place is found, or the test would cost too much."""
-        if self.shelf or self.batch < _SMALLEST_BATCH or any(map(np.iscomplexobj, self.leaves)):
+        if self.cache or self.batch < _SMALLEST_BATCH or any(map(np.iscomplexobj, self.leaves)):
             return None
         with np.errstate(all="ignore"):
             walk = self._free_walk()
@@ -77,7 +77,7 @@ class Flows:
                     if self._is_lopsided(region, apart) and self._is_visited(centre, wall):
                         return self._described(centre)
         if not self.asked_density:
-            self.shelf["passes under any density"] = True
+            self.cache["passes under any density"] = True
         return None
 
     def _free_walk(self) -> np.ndarray:
