@@ -171,15 +171,18 @@ def main():
     parser.add_argument("--models", nargs="+", choices=applied_models.NAMES, default=applied_models.NAMES)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0], help="the seeds themselves, not a count")
     parser.add_argument("--cap", type=float, default=45, help="seconds for each run")
+    parser.add_argument("--peer-once", action="store_true", help="run nutpie, which takes longest, on one seed only")
     options = parser.parse_args()
-    results = {}
+    results, peers = {}, {}
     with contextlib.suppress(KeyboardInterrupt):  # Ctrl-C gives the table so far
-        for seed, name in itertools.product(options.seeds, options.models):
+        for name, seed in itertools.product(options.models, options.seeds):
             if lack := applied_models.lacks(name):
                 print(f"{name} is skipped: {lack}", file=sys.stderr)
                 continue
             key = f"{name}/{seed}"
-            results[key] = [_measured(sampler, name, seed, options.cap) for sampler in ("jaxmc", "nutpie")]
+            if name not in peers or not options.peer_once:
+                peers[name] = _measured("nutpie", name, seed, options.cap)
+            results[key] = [_measured("jaxmc", name, seed, options.cap), peers[name]]
             harness.save_results("applied", {key: results[key]})
             print(key, *map(_cells, results[key]), file=sys.stderr, flush=True)
     print(report(results))

@@ -121,7 +121,7 @@ class LearnedProposal(VectorKernel):
 
 @validation.strict_keywords
 def learned_proposal() -> Kernel:
-    """Adaptive Metropolis for a density with no gradient and expensive evaluations. It is the default for a `black_box`.
+    """Adaptive Metropolis for a density with no gradient and expensive evaluations; the default for a `black_box`.
 
     In warm-up (burn-in) the chains first climb by a random walk, each on its own. Then a mixture of Student t
     distributions is fitted to all of them, while the density's tails are raised so that it comes to cover those too.
