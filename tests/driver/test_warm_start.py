@@ -39,7 +39,7 @@ def test_it_begins_where_the_chains_ended_and_with_their_settings_and_then_tunes
     wider = jaxmc.sample(lambda x: logdensity(x / 10, 0), first)
     ratios = np.diag(wider.kernel.kernels[0].metric.factor) / np.diag(first.kernel.kernels[0].metric.factor)
     np.testing.assert_allclose(ratios, 10, rtol=0.3)
-    assert wider._job.warmup_steps < first._job.warmup_steps
+    assert sample(first, 0)._job.warmup_steps < first._job.warmup_steps
 
 
 def test_a_loaded_run_gives_its_last_draws(tmp_path):

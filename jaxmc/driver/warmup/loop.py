@@ -61,9 +61,8 @@ def next_stage(cohort: Cohort) -> list[Cohort]:
 def _has_settled(cohort: Cohort) -> bool:
     if not cohort.plan.may_hasten or not cohort.history.samples:
         return False
-    # Long trajectories may mean a funnel, which only a full trial can show.
-    is_judged = cohort.searches[0].phase is Phase.TRACED or not are_slow(cohort.history).any()
-    return is_judged and have_settled(taken(cohort.memories, 0))
+    # Long trajectories may mean a funnel or a poor map, which only a full trial can show.
+    return not are_slow(cohort.history).any() and have_settled(taken(cohort.memories, 0))
 
 
 def _after_reviews(cohort: Cohort, due: list[Review], stage: Stage) -> list[Cohort]:

@@ -108,9 +108,9 @@ class Plan:
     def may_hasten(self) -> bool:
         """Whether rounds may shrink once tuning has settled.
 
-        Other data sets or blocks might still need them, and an accelerator's rounds cost more than their steps.
+        Other data sets, blocks or an aid might still need them, and an accelerator's rounds cost more than their steps.
         """
-        return self.free.length and self.is_lone and self.free.aids and platform.on_cpu()
+        return self.free.length and self.is_lone and self.free.aids and self.unaided is self and platform.on_cpu()
 
     def use_superchains(self, tile_width: int) -> None:
         """Tune on a few chains if there are many, and end with stages in which their copies drift apart."""
