@@ -1,6 +1,7 @@
-"""Exp(1) by a Laplace random walk, and by independent proposals from Exp(λ). With λ = 5 their tail is too light."""
+"""Exp(1) by a Laplace random walk, and by independent proposals from Exp(λ).
 
-import warnings
+With λ = 5 their tail is too light, so warm-up adds a heavy-tailed proposal beside them.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +22,12 @@ def main(quick=False):
     independent = jaxmc.independence(lambda key, data: jax.random.exponential(key) / data, lambda y, data: -data * y)
     cases = {"Laplace walk": (walk, 0.0), "λ = 0.5": (independent, 0.5), "λ = 5": (independent, 5.0)}
     figure, axes = plt.subplots(2, 3, figsize=(12, 6), sharey="row", layout="constrained")
-    results, problems = [], {}
+    results, notes = [], {}
     for (name, (kernel, rate)), (trace, histogram) in zip(cases.items(), axes.T, strict=True):
-        with warnings.catch_warnings(action="ignore", category=jaxmc.SamplingWarning):
-            run = jaxmc.sample(logdensity, 1.0, kernel=kernel, data=rate, num_draws=5000 if quick else 20_000)
-        problems[name] = [problem.kind for problem in run.problems]
-        found = [compare(f"{name}: E[x]", run.draws, 1), compare(f"{name}: P(x > 3)", run.draws > 3, np.exp(-3))]
-        print(f"{name}: problems: {', '.join(problems[name]) or 'none'}")
-        results += [] if run.problems else found
+        run = jaxmc.sample(logdensity, 1.0, kernel=kernel, data=rate, num_draws=5000 if quick else 20_000)
+        notes[name] = run.notes
+        results += [compare(f"{name}: E[x]", run.draws, 1), compare(f"{name}: P(x > 3)", run.draws > 3, np.exp(-3))]
+        print(name, *run.notes)
         trace.plot(run.draws[0, :2000], linewidth=0.5)
         trace.set(title=name, xlabel="draw", ylabel="x")
         grid = np.linspace(0, 6, 61)
@@ -36,7 +35,7 @@ def main(quick=False):
         histogram.plot(grid, np.exp(-grid), "k")
         histogram.set(xlabel="x", ylabel="density")
     save(figure, "exponential")
-    return results, problems
+    return results, notes
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ def test_the_known_answers(name, tmp_path):
     assert (tmp_path / f"{name}.png").exists()
 
 
-def test_only_the_light_tailed_proposal_has_problems():
-    results, problems = exponential.main(quick=True)
+def test_only_the_light_tailed_proposal_needs_a_remedy():
+    results, notes = exponential.main(quick=True)
     assert_known(results)
-    assert [name for name, kinds in problems.items() if kinds] == ["λ = 5"]
+    assert [name for name, own in notes.items() if own] == ["λ = 5"]
