@@ -104,7 +104,7 @@ class Table:
         def packed(rows: Sequence[Sequence[int]]) -> Monomials:
             slots = max((len(self.powers[each]) for row in rows for each in row), default=0)
             # A refit may gain or lose a factor, and another shape would be compiled again.
-            shape = len(rows), room(slots + slots % 2 * (slots > 1)), room(max(map(len, rows), default=0))
+            shape = len(rows), room(slots + slots % 2), room(max(map(len, rows), default=0))
             factors, powers = np.zeros(shape, np.int32), np.zeros(shape)
             for i, row in enumerate(rows):
                 for column, monomial in enumerate(row):
