@@ -154,11 +154,15 @@ def main():
     parser.add_argument("--every", type=int, default=1, help="take only every so many of them")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cap", type=float, default=120, help="seconds for each sampler on each program")
+    parser.add_argument("--over", type=float, help="keep only those that Stan finishes, in over this many seconds")
     options = parser.parse_args()
     chosen = [each for each in programs_in(options.folder.absolute()).items() if re.search(options.only, each[0])]
     results = {}
     for name, files in chosen[:: options.every]:
-        results[name] = [_measured(sampler, *files, options.seed, options.cap) for sampler in ("jaxmc", "stan")]
+        theirs = _measured("stan", *files, options.seed, options.cap)
+        if options.over is not None and theirs.get("seconds", 0) <= options.over:
+            continue
+        results[name] = [_measured("jaxmc", *files, options.seed, options.cap), theirs]
         harness.save_results("stan_programs", {name: results[name]})
     report(results)
     print(harness.machine_line("stanli"))
