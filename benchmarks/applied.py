@@ -4,6 +4,8 @@ Each library gets a new process for each model, and is charged for converting an
 call with `until_ess=1000`. nutpie runs a chain on each core, with its diagonal metric and then its low-rank one, and is
 credited with the better. Its sampling time is scaled to 1,000 effective draws, as is that of any run which the cap
 stops after warm-up. The ESS is the least in the bulk over every x and (x − mean)². Runs with problems count too.
+
+nutpie keeps what it compiles on the disk. So it gets a second time too, with the compilation of a later process.
 """
 
 import argparse
@@ -14,6 +16,7 @@ import os
 import signal
 import statistics
 import sys
+import tempfile
 import threading
 import time
 import warnings
@@ -73,8 +76,7 @@ def measure_jaxmc(name, seed, cap):
     return {"seconds": seconds, "cost": cost, "problems": problems, "timings": run.timings, **scores}
 
 
-def measure_nutpie(name, seed, cap):
-    """The two metrics share one compilation, and each is charged for it."""
+def _compiled_by_nutpie(name):
     import nutpie
 
     model = applied_models.build(name)
@@ -82,7 +84,16 @@ def measure_nutpie(name, seed, cap):
     names = applied_models.parameters(in_pymc)
     began = time.perf_counter()
     compiled = nutpie.compile_pymc_model(in_pymc, var_names=names)
-    compiling = time.perf_counter() - began
+    return model, names, compiled, time.perf_counter() - began
+
+
+def nutpie_compiling(name):
+    return _compiled_by_nutpie(name)[-1]
+
+
+def measure_nutpie(name, seed, cap):
+    """The two metrics share one compilation, and each is charged for it."""
+    model, names, compiled, compiling = _compiled_by_nutpie(name)
     runs = {}
     for metric in ["diag"] if name in DIAGONAL_ONLY else ["diag", "low_rank"]:
         try:
@@ -127,15 +138,23 @@ def _nutpie_record(trace, names, compiling, seconds):
     return {"seconds": compiling + to_goal, "cost": cost, "problems": problems, "compiling": compiling, **scores}
 
 
-def _measured(sampler, name, seed, cap):
-    if sampler == "nutpie" and not importlib.util.find_spec("nutpie"):
-        return {"failure": "not installed"}
-    runs = 1 if sampler == "jaxmc" or name in DIAGONAL_ONLY else 2
+def _measured(function, timeout, **arguments):
     try:
-        function = f"benchmarks.applied:measure_{sampler}"
-        return harness.in_fresh_process(function, timeout=runs * cap + _MARGIN, name=name, seed=seed, cap=cap)
+        return harness.in_fresh_process(f"benchmarks.applied:{function}", timeout=timeout + _MARGIN, **arguments)
     except harness.ProcessFailed as error:
         return {"failure": str(error).splitlines()[0][:90]}
+
+
+def _peer(name, seed, cap):
+    if not importlib.util.find_spec("nutpie"):
+        return {"failure": "not installed"}
+    with tempfile.TemporaryDirectory() as cache:
+        runs = 1 if name in DIAGONAL_ONLY else 2
+        result = _measured("measure_nutpie", runs * cap, cache=cache, name=name, seed=seed, cap=cap)
+        if "failure" in result:
+            return result
+        again = harness.in_fresh_process("benchmarks.applied:nutpie_compiling", cache=cache, name=name)
+    return result | {"cached": result["seconds"] - result["compiling"] + again}
 
 
 def _agree(ours, theirs):
@@ -154,15 +173,19 @@ def report(results):
     """A row for each model and seed. The cost is of gradients after warm-up, for each effective draw."""
     rows, ratios = [], []
     for key, (ours, theirs) in results.items():
-        both = "failure" not in ours and "failure" not in theirs
-        ratios += [theirs["seconds"] / ours["seconds"]] if both else []
-        compared = [ratios[-1], "yes" if _agree(ours, theirs) else "NO"] if both else [None, None]
-        rows.append([key, *_cells(ours), *_cells(theirs), theirs.get("metric"), *compared])
-    header = ["model/seed", "jaxmc", "cost", "seconds", "nutpie", "cost", "seconds", "metric", "ratio", "means agree"]
-    lines = [harness.markdown_table(header, rows), ""]
-    with contextlib.suppress(statistics.StatisticsError):
-        mean = statistics.geometric_mean(ratios)
-        lines.append(f"On the {len(ratios)} that both finished, nutpie takes {mean:.2f} times as long as jaxmc.")
+        compared = [None] * 4
+        if "failure" not in ours and "failure" not in theirs:
+            ratios.append([theirs[each] / ours["seconds"] for each in ("seconds", "cached")])
+            compared = [theirs["cached"], *ratios[-1], "yes" if _agree(ours, theirs) else "NO"]
+        rows.append([key, *_cells(ours), theirs.get("metric"), *_cells(theirs), *compared])
+    header = ["model/seed", "jaxmc", "cost", "seconds", "metric", "nutpie", "cost", "seconds", "cached"]
+    lines = [harness.markdown_table([*header, "ratio", "cached", "means agree"], rows), ""]
+    if ratios:
+        first, later = map(statistics.geometric_mean, zip(*ratios, strict=True))
+        lines.append(
+            f"On the {len(ratios)} that both finished, nutpie takes {first:.2f} times as long as jaxmc, or "
+            f"{later:.2f} times with its cache."
+        )
     return "\n".join([*lines, harness.machine_line("pymc", "bambi", "nutpie")])
 
 
@@ -181,8 +204,9 @@ def main():
                 continue
             key = f"{name}/{seed}"
             if name not in peers or not options.peer_once:
-                peers[name] = _measured("nutpie", name, seed, options.cap)
-            results[key] = [_measured("jaxmc", name, seed, options.cap), peers[name]]
+                peers[name] = _peer(name, seed, options.cap)
+            ours = _measured("measure_jaxmc", options.cap, name=name, seed=seed, cap=options.cap)
+            results[key] = [ours, peers[name]]
             harness.save_results("applied", {key: results[key]})
             print(key, *map(_cells, results[key]), file=sys.stderr, flush=True)
     print(report(results))

@@ -23,10 +23,11 @@ class ProcessFailed(RuntimeError):
     """A benchmark's process raised an error, died or ran out of time. The first line says which."""
 
 
-def in_fresh_process(function, *, timeout=None, float64=True, env=None, python=None, **arguments):
+def in_fresh_process(function, *, timeout=None, float64=True, env=None, python=None, cache=None, **arguments):
     """Call `function`, written "module:name", in a new interpreter whose compilation caches are empty.
 
     The arguments and the result travel as JSON. `env` adds environment variables; `python` is another interpreter.
+    `cache` is a folder in which Numba and PyTensor find what earlier processes compiled.
     """
     with tempfile.TemporaryDirectory() as scratch:
         result = Path(scratch) / "result.json"
@@ -34,9 +35,9 @@ def in_fresh_process(function, *, timeout=None, float64=True, env=None, python=N
             **os.environ,
             "JAX_ENABLE_X64": str(int(float64)),
             "JAX_ENABLE_COMPILATION_CACHE": "0",
-            "NUMBA_CACHE_DIR": scratch,
+            "NUMBA_CACHE_DIR": cache or scratch,
             # With no C++ compiler PyTensor skips building helpers that a model compiled by Numba never uses.
-            "PYTENSOR_FLAGS": f"base_compiledir={scratch},cxx=",
+            "PYTENSOR_FLAGS": f"base_compiledir={cache or scratch},cxx=",
             **(env or {}),
         }
         command = [python or sys.executable, "-m", "benchmarks.harness", function, json.dumps(arguments), str(result)]
