@@ -1,3 +1,4 @@
+import importlib
 import os
 import tempfile
 import warnings
@@ -17,6 +18,12 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
     for name, value in ("compilation_cache_dir", f"{folder}-tests"), ("persistent_cache_min_compile_time_secs", 0):
         jax.config.update(f"jax_{name}", value)
         os.environ[f"JAX_{name.upper()}"] = str(value)
+
+
+def pytest_configure(config):
+    if config.getoption("numprocesses", None):
+        # ArviZ 0.23 renames a file at each day's first import, which fails if two workers do it at once.
+        importlib.import_module("arviz")
 
 
 @pytest.fixture

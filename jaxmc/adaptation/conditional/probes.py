@@ -184,7 +184,7 @@ def _colours(links: sparse.csr_array, effects: np.ndarray) -> np.ndarray:
     degrees = np.diff(among.indptr)
     # The k most linked get their own colours, and the rest then need about as many as the next has links.
     by_degree = np.argsort(-degrees, kind="stable")
-    hubs = int(np.argmin(np.arange(len(effects) + 1) + np.append(degrees[by_degree], 0)))
+    hubs = int(np.argmin(np.arange(len(effects) + 1) + np.pad(degrees[by_degree], (0, 1))))
     rest = np.sort(by_degree[hubs:])
     near = among[rest][:, rest]
     near, own = near @ near, np.full(len(rest), NOBODY)
