@@ -7,7 +7,7 @@ import jaxmc
 from jaxmc.adaptation.approach import approach
 from jaxmc.adaptation.remedies import burn_in
 from jaxmc.adaptation.stages import round_lengths
-from jaxmc.adaptation.tuners import metric
+from jaxmc.adaptation.tuners import metric, trajectory
 from tests import harness
 
 SDS = np.logspace(-2, 2, 6)
@@ -129,3 +129,15 @@ def test_a_low_rank_metric_keeps_its_shape_when_there_are_fewer_points_than_its_
     x, gradient = np.random.default_rng(0).normal(size=(2, 5, 2000))
     found = metric.estimate("low_rank", metric.Points(x, gradient), np.ones(2000), 5)
     assert found.directions.shape == metric.from_scales("low_rank", np.ones(2000)).directions.shape
+
+
+@pytest.mark.parametrize("is_chaotic", [True, False])
+def test_under_a_map_noise_shortens_trajectories_and_slow_progress_lengthens_them(is_chaotic):
+    for seed in range(5):
+        rng, search = np.random.default_rng(seed), trajectory.start(40)
+        for _ in range(40):
+            origin, fresh, velocity = rng.normal(size=(3, 16, 40))
+            end, reach = (fresh, 50 * velocity) if is_chaotic else (origin + 0.3 * velocity, 0.3 * velocity)
+            search = trajectory.update(search, origin, end, reach, 20.0, 0.0, settle=False, is_mapped=True)
+        growth = search.log_value - trajectory.start(40).log_value
+        assert growth < -1.5 if is_chaotic else growth > 1.5

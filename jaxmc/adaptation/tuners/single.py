@@ -208,8 +208,9 @@ def _next_length(kernel: Any, memory: Memory, seen: Round) -> trajectory.Length:
         moves = trajectory.compressed(search, *moves, xp) if seen.reparameterised else moves
         step = xp.asarray(kernel.step_size, float)
         length = xp.asarray(kernel.trajectory_length, float)
+        settle, is_mapped = seen.stage.settles_length, seen.reparameterised
         moved = trajectory.update(
-            search, *moves, length / step, memory.outside, settle=seen.stage.settles_length, xp=xp
+            search, *moves, length / step, memory.outside, settle=settle, is_mapped=is_mapped, xp=xp
         )
         shortest = limits.SHORTEST_LENGTH * step
         if seen.reparameterised:

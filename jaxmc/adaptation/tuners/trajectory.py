@@ -53,6 +53,7 @@ def update(
     outside: Numbers,
     *,
     settle: Flag,
+    is_mapped: bool,
     xp: ModuleType = np,
 ) -> Length:
     """One Adam step from one transition of each chain. `reach` is the derivative of `end` in the log of the length.
@@ -83,6 +84,10 @@ def update(
     # One axis at a time, since NumPy would add a lone data set's terms in another order.
     gain = (attention * gains).sum(axis=0).sum(axis=-1) / attention.sum(axis=0).sum(axis=-1)
     gradient = gain - cost + 1.5 * xp.log1p(-outside)
+    if is_mapped:
+        # Long after a trajectory has forgotten its start, this derivative is all noise, and hides the cost of length.
+        # So noise counts against it. That is not done otherwise, since heavy tails give large ones that are real.
+        gradient -= gradient**2 / limits.STEEPEST_LENGTH_GRADIENT
 
     clipped = xp.minimum(xp.maximum(gradient, -limits.STEEPEST_LENGTH_GRADIENT), limits.STEEPEST_LENGTH_GRADIENT)
     direction, adam = _adam(clipped, search.adam, xp)
