@@ -78,6 +78,7 @@ def assert_right(run):
     harness.assert_follows(run.draws["x"][..., 0] - 0.7 * run.draws["scale"], stats.norm())
 
 
+@pytest.mark.slow
 def test_whole_states_leave_the_device_in_few_rounds(compiled, monkeypatch):
     joins, join = [], program.Program.join
     monkeypatch.setattr(program.Program, "join", lambda *given: joins.append(bool(compiled)) or join(*given))
@@ -85,6 +86,7 @@ def test_whole_states_leave_the_device_in_few_rounds(compiled, monkeypatch):
     assert len(compiled) == 1 and sum(joins) < 20
 
 
+@pytest.mark.slow
 def test_a_run_that_is_stopped_there_goes_on_from_its_checkpoint(compiled, monkeypatch, tmp_path):
     next_stage = loop.next_stage
 
@@ -101,6 +103,7 @@ def test_a_run_that_is_stopped_there_goes_on_from_its_checkpoint(compiled, monke
     np.testing.assert_array_equal(resumed.draws["x"], quietly(sample, kernel=jaxmc.hmc(), num_chains=64).draws["x"])
 
 
+@pytest.mark.slow
 def test_data_sets_that_part_ways_share_one_program(compiled):
     data = many.regressions(np.logspace(-1, 1, 12))
     many.assert_right(many.sample_many(data), data, range(12))

@@ -170,6 +170,7 @@ def test_what_numpyro_refuses_and_a_module_without_priors_are_refused():
             jaxmc.from_numpyro(model, -np.ones(2))
 
 
+@pytest.mark.slow
 def test_unused_and_auxiliary_entries_raise_no_alarm():
     """With scoped names and a complex site too. Any problem is an error here."""
 

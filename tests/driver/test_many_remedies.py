@@ -195,6 +195,7 @@ def test_a_set_that_is_still_on_its_way_goes_back(num_warmup):
     assert runs.troubled == ([1] if num_warmup else [])
 
 
+@pytest.mark.slow
 def test_a_minor_mode_is_left_and_one_that_matters_gets_its_weight():
     def logdensity(x, drop):
         return jnp.logaddexp(-50 * jnp.sum((x - 1) ** 2), -drop - 50 * jnp.sum((x + 1) ** 2))

@@ -58,6 +58,7 @@ def one_factor(first_is_positive):
     return logdensity, start, dict.fromkeys(["noise", "first"][: 1 + first_is_positive], jaxmc.positive)
 
 
+@pytest.mark.slow
 def test_a_factors_mirrored_mode_is_left_if_a_constraint_makes_it_light():
     logdensity, start, support = one_factor(first_is_positive=True)
     run = jaxmc.sample(logdensity, start, support=support)
@@ -65,6 +66,7 @@ def test_a_factors_mirrored_mode_is_left_if_a_constraint_makes_it_light():
 
 
 @pytest.mark.parametrize("reparameterise", [True, False])
+@pytest.mark.slow
 def test_with_no_constraint_a_factor_takes_each_sign_equally(reparameterise):
     logdensity, start, support = one_factor(first_is_positive=False)
     run = jaxmc.sample(logdensity, start, support=support, reparameterise=reparameterise)
@@ -73,6 +75,7 @@ def test_with_no_constraint_a_factor_takes_each_sign_equally(reparameterise):
     assert_mean(run.draws["first"] > 0, 0.5)
 
 
+@pytest.mark.slow
 def test_a_mode_that_is_far_lower_but_wide_gets_its_weight():
     run = jaxmc.sample(two_modes(np.log(3), sd=0.6), np.ones(30))
     is_wide = run.draws.mean(axis=2) < 0
@@ -81,6 +84,7 @@ def test_a_mode_that_is_far_lower_but_wide_gets_its_weight():
     assert_follows(np.where(is_wide, (run.draws[..., 0] + 1) / 0.6, (run.draws[..., 0] - 1) / 0.1), stats.norm())
 
 
+@pytest.mark.slow
 def test_skewed_scalars_that_the_modes_share_do_not_hinder_the_jumps():
     run = jaxmc.sample(lambda x: two_modes(np.log(0.25))(x[0]) + jnp.sum(2 * x[1:] - jnp.exp(x[1:])), np.zeros(60))
     assert not run.problems
@@ -89,6 +93,7 @@ def test_skewed_scalars_that_the_modes_share_do_not_hinder_the_jumps():
 
 
 @pytest.mark.parametrize("name", ["switched_labels", "aliases"])
+@pytest.mark.slow
 def test_modes_that_no_chain_found_get_their_weights(name):
     target = hard_targets.load(name)
     run = jaxmc.sample(target.logdensity, target.init, support=target.supports(), num_chains=4, num_draws=4000)
@@ -111,11 +116,13 @@ def test_a_mode_that_the_jumps_cannot_reach_is_not_passed_over(monkeypatch):
     assert "found 3 that matter" in run.notes[-1] and {"multimodal", "r_hat"} & set(problems)
 
 
+@pytest.mark.slow
 def test_more_modes_than_a_search_can_find_are_still_reported():
     run, problems = warned(lambda x: two_modes(0)(x[0]) + jax.vmap(two_modes(0))(x[1:]).sum(), np.zeros(24))
     assert "multimodal" in problems and "too many left" in run.notes[-1]
 
 
+@pytest.mark.slow
 def test_a_warm_start_keeps_the_modes_weights():
     run = jaxmc.sample(two_modes(-1), jaxmc.sample(two_modes(0), np.zeros(2)))
     assert not run.problems

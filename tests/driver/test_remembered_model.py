@@ -92,6 +92,7 @@ def bounded(bound):
     ],
     ids=["sample", "anneal"],
 )
+@pytest.mark.slow
 def test_a_stored_black_box_is_known_by_what_it_closes_over(stored, tmp_path, monkeypatch):
     first = stored(box := bounded(10), tmp_path)
     np.testing.assert_array_equal(stored(box, tmp_path), first)

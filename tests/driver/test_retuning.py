@@ -39,6 +39,7 @@ def test_modes_that_only_the_draws_show_get_their_weights(modes_show_late, tmp_p
     np.testing.assert_allclose(sample(keep_draws=False).summary()["mean"], run.summary()["mean"])
 
 
+@pytest.mark.slow
 def test_each_data_set_is_retuned_by_itself(modes_show_late):
     def logdensity(x, apart):
         return two_modes(x) * apart - (1 - apart) * jnp.sum(x**2)

@@ -22,6 +22,7 @@ def assert_right(target, **options):
 
 
 @pytest.mark.parametrize("later_rate", [6, 3])
+@pytest.mark.slow
 def test_a_change_time_gets_the_conjugate_sum(later_rate):
     run = assert_right(hard_targets.change_time(later_rate))
     assert "jumps as time changes" in " ".join(run.notes) and run.kernel.kernels[0].indices.tolist() == [2]
@@ -50,6 +51,7 @@ def test_a_density_that_is_all_steps():
     assert_mean(np.floor(abs(run.draws[..., :1])) == np.arange(5), stats.geom(1 - np.exp(-0.7)).pmf(np.arange(1, 6)))
 
 
+@pytest.mark.slow
 def test_only_the_data_sets_with_steps_are_sliced():
     def logdensity(x, height):
         return -jnp.sum(x**2) / 2 + height[0] * (x[0] > 0)
@@ -67,6 +69,7 @@ def test_a_kink_or_a_sharp_bend_is_no_step():
 
 
 @pytest.mark.parametrize("shape", [-0.7, -1.5])
+@pytest.mark.slow
 def test_maxima_against_their_wall_match_a_grid(shape):
     run = assert_right(hard_targets.maxima(shape), num_draws=300)
     assert "against a wall" in " ".join(run.notes)

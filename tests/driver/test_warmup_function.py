@@ -74,6 +74,7 @@ def test_each_kernel_reaches_its_acceptance_rate(kernel, rate):
     assert_mean(draws[..., None] * draws[..., None, :], COVARIANCE)
 
 
+@pytest.mark.slow
 def test_under_vmap_each_density_gets_its_own_tuning():
     def run(scale):
         def logdensity(s):
@@ -102,6 +103,7 @@ def test_blocks_are_tuned_and_a_given_setting_stays():
     assert (info["y.step_size"] == 2.5).all()
 
 
+@pytest.mark.slow
 def test_a_kernel_that_sample_tuned_is_tuned_further():
     kernel = jaxmc.sample(lambda x: norm.logpdf(x).sum(), np.zeros(6), num_draws=100).kernel
     kernel, states = jaxmc.warmup(KEY, gaussian, starts(64, 6), kernel=kernel, num_steps=100)
@@ -110,6 +112,7 @@ def test_a_kernel_that_sample_tuned_is_tuned_further():
     assert info["acceptance_rate"].mean() > 0.7
 
 
+@pytest.mark.slow
 def test_monte_carlo_em_keeps_its_acceptance_as_the_density_narrows():
     """Standard normal effects are each seen five times, through noise whose sd is learned: from 3 down to 0.03."""
     rng = np.random.default_rng(0)
@@ -162,6 +165,7 @@ def test_sample_under_a_trace_points_here(transform):
         transform(lambda mean: jaxmc.sample(lambda x: norm.logpdf(x, mean).sum(), 0.0).draws)(np.zeros(2))
 
 
+@pytest.mark.slow
 def test_distant_starts_on_a_narrow_ridge():
     """A line through years that are not centred, with a flat prior and a known noise."""
     years = np.column_stack([np.ones(50), np.arange(1970, 2020)])

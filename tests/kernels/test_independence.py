@@ -53,6 +53,7 @@ def test_normal_proposals_for_a_student_t_are_a_problem_that_the_draws_do_not_sh
 
 
 @pytest.mark.parametrize("sd", [1.0, 2.0])
+@pytest.mark.slow
 def test_warm_up_defends_a_light_proposal_and_the_tails_are_right(sd):
     for seed in range(3):
         run = jaxmc.sample(t5, 0.0, kernel=normals(sd), num_draws=10_000, seed=seed)
@@ -67,6 +68,7 @@ def test_a_stored_run_goes_on_with_its_defence(tmp_path):
     np.testing.assert_array_equal(sample(directory=tmp_path, num_draws=1200).draws, sample(num_draws=1200).draws)
 
 
+@pytest.mark.slow
 def test_only_the_data_sets_with_heavy_tails_are_defended():
     light, heavy = jaxmc.sample_many(t.logpdf, 0.0, data=np.array([1e4, 3]), kernel=normals(1.5), num_chains=16)
     assert not light.kernel.is_defended and heavy.kernel.is_defended
